@@ -1,0 +1,1 @@
+"""Speed, memory and simulation studies. Run all with ``python -m benchmarks``."""

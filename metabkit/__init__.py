@@ -1,0 +1,10 @@
+"""Time-course metabolomics: normalization, iCARH, DPPCA and PLS selection.
+
+The public names are listed in ``__init__.pyi`` here and in each subpackage, and load on first use.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

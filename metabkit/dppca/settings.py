@@ -1,0 +1,7 @@
+"""The ``dppca`` section of a study file."""
+
+from metabkit.options import Options
+
+
+class Settings(Options):
+    """Settings of the analysis."""

@@ -1,0 +1,29 @@
+"""The one exception for bad input, and the wording that its messages share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something that the user can mend. The message names the place and the remedy."""
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first few names and count the rest."""
+    quoted = [f'"{name}"' for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    folded = {str(item).casefold(): str(item) for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if nearest:
+        return f'Did you mean "{folded[nearest[0]]}"?'
+    return f"Choose from {listing(folded.values(), 12)}." if folded else "There are none."
+
+
+def count(number: int, noun: str, plural: str | None = None) -> str:
+    """``1 feature``, ``2,488 features``."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"

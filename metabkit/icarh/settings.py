@@ -1,0 +1,7 @@
+"""The ``icarh`` section of a study file."""
+
+from metabkit.options import Options
+
+
+class Settings(Options):
+    """Settings of the analysis."""

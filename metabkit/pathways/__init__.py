@@ -1,0 +1,5 @@
+"""Pathways from KGML, KEGG, SBML and sets, matched to a study's features."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

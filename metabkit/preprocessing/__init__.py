@@ -1,0 +1,1 @@
+"""From values as read to values that the analyses can use."""

@@ -1,0 +1,108 @@
+"""A study file opened: the chain from its files to what each analysis takes."""
+
+import importlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from metabkit import studyfile
+from metabkit.errors import InputError
+from metabkit.options import Options
+from metabkit.pathways.model import Pathways
+from metabkit.results import Result
+from metabkit.settings import StudyFile
+from metabkit.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Project:
+    """Settings and where they were read. Each stage is computed once, on first use."""
+
+    path: Path
+    settings: StudyFile
+
+    @classmethod
+    def open(cls, path: str | Path, overrides: Mapping[str, Any] | None = None) -> "Project":
+        """Open a study file, or a bare data file, with nested `overrides` laid over it."""
+        path = Path(path).expanduser()
+        if path.suffix.lower() in studyfile.SUFFIXES:
+            return cls(path, studyfile.read_settings(path, overrides))
+        return cls(path, StudyFile.parse({"data": path.name, **(overrides or {})}))
+
+    @cached_property
+    def raw(self) -> Study:
+        """The study as read."""
+        from metabkit.io.assemble import read_study
+
+        settings = self.settings
+        sections = (settings.preprocess, settings.normalize)
+        named = [name for part in sections if part is not None for name in part.sample_columns()]
+        return read_study(settings, self.path.parent, named=named)
+
+    @cached_property
+    def study(self) -> Study:
+        """The study after preprocessing."""
+        from metabkit.preprocessing.steps import preprocess
+
+        return preprocess(self.raw, settings=self.settings.preprocess)
+
+    @cached_property
+    def normalized(self) -> Study:
+        """What iCARH, DPPCA and PLS take: normalized values if the study file asks for them."""
+        if self.settings.normalize is None:
+            return self.study
+        from metabkit.normalize.method import normalized_study
+
+        return normalized_study(self.study, self.settings.normalize)
+
+    @cached_property
+    def pathways(self) -> Pathways | None:
+        """The pathways, matched to the features that preprocessing kept."""
+        if self.settings.pathways is None:
+            return None
+        from metabkit.pathways.sources import read_pathways
+
+        return read_pathways(self.study, self.settings.pathways, self.path.parent)
+
+    def arguments(self, analysis: str) -> tuple[Any, ...]:
+        """The positional arguments of an analysis's ``fit`` and ``check``."""
+        if analysis == "normalize":
+            return (self.study,)
+        return (self.normalized, self.pathways) if analysis == "icarh" else (self.normalized,)
+
+    def check(self, analysis: str) -> None:
+        """Raise `InputError` if the analysis cannot use this study, without fitting it."""
+        arguments = self.arguments(analysis)
+        try:
+            _method(analysis).check(*arguments, settings=self.settings.section(analysis))
+        except InputError as error:
+            raise InputError(f"{self.path}, {analysis}: {error}") from None
+
+    def fit(self, analysis: str, settings: Options | None = None) -> Result:
+        """Run an analysis with the study file's seed and, by default, its settings."""
+        return _method(analysis).fit(
+            *self.arguments(analysis),
+            settings=settings or self.settings.section(analysis),
+            seed=self.settings.seed,
+        )
+
+
+def _method(analysis: str) -> Any:
+    return importlib.import_module(f"metabkit.{analysis}.method")
+
+
+def read(path: str | Path) -> Study:
+    """The study that a study file or a bare data file describes, with its values as written."""
+    return Project.open(path).raw
+
+
+def load(path: str | Path) -> Study:
+    """The study after the study file's ``preprocess`` section: ready for any analysis."""
+    return Project.open(path).study
+
+
+def load_pathways(path: str | Path) -> Pathways | None:
+    """The pathways that a study file names, matched to its features; None if it names none."""
+    return Project.open(path).pathways

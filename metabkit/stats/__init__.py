@@ -1,0 +1,1 @@
+"""What the analyses share: resampling by subject, error rates, MCMC machinery."""

@@ -1,0 +1,15 @@
+"""False discovery rates."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.stats import false_discovery_control
+
+
+def benjamini_hochberg(p: ArrayLike) -> np.ndarray:
+    """q-values over all the p-values given. NaN stays NaN and does not count as a test."""
+    values = np.asarray(p, dtype=float)
+    q = np.full(values.shape, np.nan)
+    tested = ~np.isnan(values)
+    if tested.any():
+        q[tested] = false_discovery_control(values[tested].clip(0, 1))
+    return q

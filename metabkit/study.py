@@ -1,0 +1,249 @@
+"""`Study`: the one validated container that every step takes and returns."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, count, listing, suggest
+
+DESIGN = ("subject", "group", "time", "dose")
+
+
+@dataclass(frozen=True)
+class Step:
+    """What one step did, in a sentence, and what it dropped, each name with its reason."""
+
+    name: str
+    summary: str
+    dropped_features: Mapping[str, str] = field(default_factory=dict)
+    dropped_samples: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """Measurements and what is known about them. No step changes a study; each returns a new one.
+
+    Attributes
+    ----------
+    values
+        Samples × features, floats, NaN where missing. Ids and names are text.
+    samples
+        One row per sample. The design columns are ``subject`` and ``group`` (text), ``time`` and
+        ``dose`` (numbers) and ``qc`` (true for pooled QCs), each present where known. Other
+        columns keep the names that they had in the files.
+    features
+        One row per feature, with its annotations. ``source`` names its file if there are several.
+    omics
+        Samples × variables of a second omic, NaN where not measured.
+    control
+        The reference group.
+    time_labels
+        How each time was written, where that was not a plain number.
+    source_columns
+        By source, the sample columns that differ between data files, such as an internal standard.
+    log_base
+        The base, if `values` are logarithms.
+    raw
+        The study as it was read, once preprocessing has run.
+    inputs
+        SHA-256 of each file read, by name.
+    """
+
+    values: pd.DataFrame
+    samples: pd.DataFrame
+    features: pd.DataFrame
+    omics: pd.DataFrame | None = None
+    title: str = "Untitled study"
+    control: str | None = None
+    simulated: bool = False
+    time_labels: Mapping[float, str] = field(default_factory=dict)
+    source_columns: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    log_base: float | None = None
+    raw: "Study | None" = None
+    steps: tuple[Step, ...] = ()
+    inputs: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        ids, names = self.values.index, self.values.columns
+        for kind, index in (("sample", ids), ("feature", names)):
+            if index.empty:
+                raise InputError(f"The study has no {kind}s. Check the data and any filters.")
+            if index.has_duplicates:
+                twice = listing(index[index.duplicated()].unique())
+                raise InputError(f"The {kind} {twice} appears twice. Give each its own name.")
+        by_sample = [self.samples, self.omics, *self.source_columns.values()]
+        if not all(table is None or table.index.equals(ids) for table in by_sample):
+            raise InputError("Every sample table must have the rows of `values`, in their order.")
+        if not self.features.index.equals(names):
+            raise InputError("`features` must have one row per column of `values`, in their order.")
+        if self.control is not None and self.control not in self.groups:
+            raise InputError(
+                f'control: there is no group "{self.control}". {suggest(self.control, self.groups)}'
+            )
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        sample: str | None = None,
+        subject: str | None = None,
+        time: str | None = None,
+        group: str | None = None,
+        dose: str | None = None,
+        other: Sequence[str] = (),
+        control: str | None = None,
+        qc: Mapping[str, Any] | None = None,
+        features: pd.DataFrame | None = None,
+        omics: pd.DataFrame | None = None,
+        title: str = "Untitled study",
+    ) -> "Study":
+        """Build a study from a table with one row per sample.
+
+        The arguments name columns, as ``columns``, ``control`` and ``qc`` do in a study file. The
+        remaining numeric columns are features. Without `sample`, the index gives the ids. `omics`
+        is indexed by sample id and `features` by feature name.
+        """
+        from metabkit.io.frame import study_from_frame
+
+        roles = {"sample": sample, "subject": subject, "time": time, "group": group, "dose": dose}
+        return study_from_frame(
+            frame,
+            columns={**roles, "other": list(other)},
+            control=control,
+            qc=qc,
+            features=features,
+            omics=omics,
+            title=title,
+        )
+
+    @property
+    def is_qc(self) -> pd.Series:
+        """Whether each sample is a pooled QC."""
+        return self.samples.get("qc", pd.Series(False, self.samples.index)).astype(bool)
+
+    @property
+    def design(self) -> pd.DataFrame:
+        """The design columns that this study has, for the samples that are not QCs."""
+        return self.samples.loc[~self.is_qc, [name for name in DESIGN if name in self.samples]]
+
+    @property
+    def groups(self) -> list[str]:
+        """The groups, control first and the rest sorted, so that row order does not matter."""
+        found = self.design.get("group", pd.Series()).dropna().unique()
+        return sorted(found, key=lambda group: (group != self.control, group))
+
+    @property
+    def times(self) -> list[float]:
+        """The times, ascending."""
+        return sorted(map(float, self.design.get("time", pd.Series()).dropna().unique()))
+
+    def time_label(self, time: float) -> str:
+        """A time as the user wrote it."""
+        return self.time_labels.get(time, f"{time:.10g}")
+
+    def covariates(self, source: str | None = None) -> pd.DataFrame:
+        """`samples` as the features of one data file see it."""
+        own = self.source_columns.get(source or "")
+        if own is None:
+            return self.samples
+        return self.samples.drop(columns=own.columns, errors="ignore").join(own)
+
+    def replace(self, step: Step | None = None, **changes: Any) -> Self:
+        """A copy with some attributes changed, and `step` added to its history."""
+        if step is not None:
+            changes["steps"] = (*self.steps, step)
+        return dataclasses.replace(self, **changes)
+
+    def select(
+        self,
+        *,
+        samples: Sequence[str] | None = None,
+        features: Sequence[str] | None = None,
+        reason: str = "not selected",
+        name: str = "select",
+    ) -> Self:
+        """Keep these samples and features. The others are recorded as dropped for `reason`."""
+        rows = _kept(self.values.index, samples, "sample")
+        columns = _kept(self.values.columns, features, "feature")
+        lost = {"sample": self.values.index[~rows], "feature": self.values.columns[~columns]}
+        counts = [count(len(names), kind) for kind, names in lost.items() if len(names)]
+        if not counts:
+            return self
+        kept = self.samples.loc[rows]
+        return self.replace(
+            Step(
+                name,
+                f"Left out {' and '.join(counts)}: {reason}.",
+                dropped_features=dict.fromkeys(lost["feature"], reason),
+                dropped_samples=dict.fromkeys(lost["sample"], reason),
+            ),
+            values=self.values.loc[rows, columns],
+            samples=kept,
+            features=self.features.loc[columns],
+            omics=None if self.omics is None else self.omics.loc[rows],
+            source_columns={key: table.loc[rows] for key, table in self.source_columns.items()},
+            control=self.control if self.control in set(kept.get("group", ())) else None,
+        )
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """Everything that a step left out. Columns: kind, name, step, reason."""
+        rows = [
+            (kind, name, step.name, reason)
+            for step in self.steps
+            for kind, lost in (("sample", step.dropped_samples), ("feature", step.dropped_features))
+            for name, reason in lost.items()
+        ]
+        return pd.DataFrame(rows, columns=["kind", "name", "step", "reason"])
+
+    def summary(self) -> dict[str, str]:
+        """The study in a few labelled lines."""
+        design, qcs = self.design, int(self.is_qc.sum())
+        lines = {
+            "Samples": f"{len(self.values):,}" + (f", of which {qcs} pooled QCs" if qcs else ""),
+            "Features": f"{self.values.shape[1]:,}",
+            "Missing values": f"{np.isnan(self.values.to_numpy()).mean():.1%}",
+        }
+        if "subject" in design:
+            lines["Subjects"] = f"{design['subject'].nunique():,}"
+        if self.groups:
+            marked = (g + " (control)" * (g == self.control) for g in self.groups)
+            lines["Groups"] = "; ".join(marked)
+        if self.times:
+            lines["Times"] = ", ".join(map(self.time_label, self.times))
+        if self.omics is not None:
+            lines["Second omic"] = count(self.omics.shape[1], "variable")
+        if self.simulated:
+            lines["Origin"] = "Simulated"
+        if self.steps:
+            lines["Steps"] = " ".join(step.summary for step in self.steps)
+        return lines
+
+    def __repr__(self) -> str:
+        return "\n".join([self.title, *(f"  {k}: {v}" for k, v in self.summary().items())])
+
+    def _repr_html_(self) -> str:
+        left = 'style="text-align:left;vertical-align:top"'
+        rows = "".join(
+            f"<tr><th {left}>{key}</th><td {left}>{escape(text)}</td></tr>"
+            for key, text in self.summary().items()
+        )
+        return (
+            f'<table class="mk-summary tex2jax_ignore mathjax_ignore">'
+            f"<caption {left}>{escape(self.title)}</caption>{rows}</table>"
+        )
+
+
+def _kept(index: pd.Index, wanted: Sequence[str] | None, kind: str) -> np.ndarray:
+    if wanted is None:
+        return np.ones(len(index), dtype=bool)
+    unknown = pd.Index(wanted).difference(index)
+    if len(unknown):
+        raise InputError(f'There is no {kind} "{unknown[0]}". {suggest(unknown[0], index)}')
+    return index.isin(wanted)

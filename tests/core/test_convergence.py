@@ -1,0 +1,45 @@
+import arviz
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+from metabkit.stats import convergence, posterior
+
+
+@pytest.mark.parametrize("persistence", [-0.3, 0, 0.6, 0.95])
+def test_r_hat_and_ess_match_arviz(persistence):
+    rng = np.random.default_rng(0)
+    draws = lfilter([1], [1, -persistence], rng.standard_t(4, (4, 501, 4)), axis=1)
+    draws[0, :, 1] += 1
+    draws[0, :, 2] *= 3
+    draws[..., 3] = draws[..., 3].round()
+    r_hat, ess = convergence.r_hat_and_ess(draws)
+    for i in range(4):
+        assert r_hat[i] == pytest.approx(float(arviz.rhat(draws[..., i])), abs=1e-6)
+        assert ess[i] == pytest.approx(float(arviz.ess(draws[..., i])), rel=0.01)
+
+
+def stacked(shift):
+    rng = np.random.default_rng(1)
+    chains = [{"a": rng.normal(shift * c, size=(800, 2)), "fixed": np.ones(800)} for c in range(4)]
+    return posterior.from_chains(chains, {"a": ["feature"], "fixed": []}, {"feature": ["x", "y"]})
+
+
+@pytest.mark.parametrize(("shift", "converged"), [(0, True), (1, False)])
+def test_verdict(shift, converged):
+    table = convergence.diagnose(stacked(shift), ["a", "fixed"])
+    assert list(table["parameter"]) == ["a[x]", "a[y]"]
+    assert convergence.verdict(table)[0] is converged
+
+
+def test_one_stuck_parameter_among_many_is_not_converged():
+    table = pd.DataFrame({"r_hat": [1.0] * 500 + [1.5], "ess_bulk": 1000})
+    assert "has not converged" in convergence.verdict(table)[1]
+
+
+def test_summary_is_the_central_95_percent_interval():
+    table = posterior.summarize(stacked(0)["a"])
+    assert list(table["feature"]) == ["x", "y"]
+    expected = [[0, 1, -1.96, 1.96]] * 2
+    np.testing.assert_allclose(table[["mean", "sd", "lower", "upper"]], expected, atol=0.13)
