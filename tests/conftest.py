@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -18,3 +19,30 @@ def shared():
     if not (folder / "studies").is_dir():
         pytest.skip("the public data and reference results are not at ../shared")
     return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Headless Chromium under Playwright, from ``METABKIT_CHROMIUM`` or the PATH."""
+    # Playwright keeps an event loop running in this thread, so it lives for one module only.
+    names = ("chromium", "chromium-browser", "google-chrome", "chrome")
+    found = os.environ.get("METABKIT_CHROMIUM") or next(filter(None, map(shutil.which, names)), "")
+    if not found:
+        reason = "Chromium is not on the PATH, and METABKIT_CHROMIUM does not name it"
+        if os.environ.get("CI"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+    from playwright.sync_api import sync_playwright
+
+    flags = [
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]
+    with sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(executable_path=found, args=flags)
+        yield chromium
+        chromium.close()
