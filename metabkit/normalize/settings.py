@@ -1,7 +1,60 @@
 """The ``normalize`` section of a study file."""
 
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
 from metabkit.options import Options
+
+SCREEN_FIELDS = ("screen", "test", "alpha", "fold_change")
 
 
 class Settings(Options):
-    """Settings of the analysis."""
+    """Which unwanted effects to remove, and which differences to list."""
+
+    fixed: list[str] = Field(
+        [],
+        description="Columns whose effect is removed as a fixed term: a slope for numbers, such "
+        "as tissue mass or an internal standard, and a mean per level for text.",
+    )
+    random: list[str] = Field(
+        [],
+        description="Columns whose effect is removed as a random term, such as run day or batch.",
+    )
+    categorical: list[str] = Field(
+        [], description="Fixed terms whose numbers are labels, such as batches 1, 2 and 3."
+    )
+    screen: Literal["q", "p", "fold", "q_and_fold", "p_and_fold"] = Field(
+        "q",
+        description="What a comparison must pass to be listed and exported. The findings always "
+        "rest on the mixed model's q-values.",
+    )
+    test: Literal["mixed", "tukey"] = Field(
+        "mixed",
+        description="Whose p and q the screen uses: the mixed model's, or those of MetabR's Tukey "
+        "test on normalized values, which finds too much when batches and groups overlap.",
+    )
+    alpha: float = Field(0.05, gt=0, lt=1, description="The screen's limit for p or q.")
+    fold_change: float = Field(
+        1.5, ge=1, description="The screen's smallest fold change, up or down."
+    )
+    kegg_column: str | None = Field(
+        None,
+        description="The feature annotation with KEGG ids, for the Pathway Projector files. "
+        "Default: a column named KEGG or KEGG id if there is one, or else the feature names.",
+    )
+    engine: Literal["batched", "statsmodels"] = Field(
+        "batched",
+        description="What estimates the variances. statsmodels is a slow cross-check.",
+    )
+
+    @field_validator("fixed", "random", "categorical", mode="before")
+    @classmethod
+    def _one_or_several(cls, value: Any) -> Any:
+        if value is None:
+            return []
+        return [value] if isinstance(value, str) else value
+
+    def sample_columns(self) -> list[str]:
+        """The columns of the fixed and random terms."""
+        return list(dict.fromkeys([*self.fixed, *self.random, *self.categorical]))

@@ -1,0 +1,129 @@
+"""Corrections that divide values by a factor: drift over the run, and dilution."""
+
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, count, listing
+from metabkit.preprocessing.covariates import by_source, find_column
+from metabkit.preprocessing.settings import Settings
+from metabkit.study import Step, Study
+
+MIN_DRIFT_QCS = 4
+_NEIGHBOURS = 5  # a local line through fewer QCs follows their noise
+
+
+def correct_drift(study: Study, settings: Settings) -> Study:
+    """Remove a LOWESS curve through each batch's QCs. Each batch keeps its mean QC level."""
+    logs, is_qc = _natural_logs(study), study.is_qc.to_numpy()
+    drift = np.zeros_like(logs)
+    fitted = skipped = 0
+    for table, features in by_source(study):
+        order, batches = _run(table, settings)
+        for batch in np.unique(batches):
+            rows = np.flatnonzero(batches == batch)
+            qcs = rows[is_qc[rows]]
+            seen = ~np.isnan(logs[np.ix_(qcs, features)])
+            patterns, which = np.unique(seen.T, axis=0, return_inverse=True)
+            for number, pattern in enumerate(patterns):
+                alike, used = features[which.ravel() == number], qcs[pattern]
+                if len(used) < MIN_DRIFT_QCS:
+                    skipped += len(alike)
+                    continue
+                weights = _curve(order[used], order[rows], settings.drift_span)
+                # A QC that helped to draw its own curve would look better than any sample can.
+                for own, row in enumerate(np.searchsorted(rows, used)):
+                    others = np.delete(used, own)
+                    without = _curve(order[others], order[[used[own]]], settings.drift_span)
+                    weights[row] = np.insert(without[0], own, 0)
+                pooled = logs[np.ix_(used, alike)]
+                drift[np.ix_(rows, alike)] = weights @ pooled - pooled.mean(axis=0)
+                fitted += len(alike)
+    if not fitted:
+        raise InputError(
+            f"preprocess, drift: no batch has {MIN_DRIFT_QCS} pooled QCs with a value. Mark the "
+            "QCs with qc: {column: value}, or leave drift out."
+        )
+    along = f'"{settings.run_order}"' if settings.run_order else "the row order"
+    within = f' within each "{settings.batch}"' if settings.batch else ""
+    summary = f"Corrected drift along {along}{within} by LOWESS through the pooled QCs."
+    if skipped:
+        summary += (
+            f" {skipped:,} of {fitted + skipped:,} feature-batch pairs had under {MIN_DRIFT_QCS} "
+            "QC values and stay uncorrected."
+        )
+    return _divide(study, drift, Step("drift", summary))
+
+
+def correct_dilution(study: Study) -> Study:
+    """Divide each sample by its median quotient to the median QC, or else the median sample."""
+    logs = pd.DataFrame(_natural_logs(study), study.values.index)
+    has_qcs = study.is_qc.any()
+    reference = (logs[study.is_qc] if has_qcs else logs).median()
+    quotients = (logs - reference).median(axis=1)
+    known = np.exp(quotients.dropna())
+    if known.empty:
+        raise InputError("preprocess, pqn: there are no positive values to compare. Leave pqn out.")
+    summary = (
+        f"Corrected dilution by probabilistic quotients to the median "
+        f"{'QC' if has_qcs else 'sample'} (factors {known.min():.2g} to {known.max():.2g})."
+    )
+    if lacking := int(quotients.isna().sum()):
+        summary += f" {count(lacking, 'sample')} with no positive value stayed uncorrected."
+    return _divide(study, quotients.fillna(0).to_numpy()[:, None], Step("pqn", summary))
+
+
+def _natural_logs(study: Study) -> np.ndarray:
+    values = study.values.to_numpy()
+    if study.log_base is not None:
+        return values * np.log(study.log_base)
+    return np.log(np.where(values > 0, values, np.nan))
+
+
+def _divide(study: Study, log_factor: np.ndarray, step: Step) -> Study:
+    if study.log_base is None:
+        return study.replace(step, values=study.values * np.exp(-log_factor))
+    return study.replace(step, values=study.values - log_factor / np.log(study.log_base))
+
+
+def _run(table: pd.DataFrame, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's place in the run and its batch."""
+    order = pd.Series(np.arange(len(table), dtype=float), table.index)
+    batch = pd.Series(0, table.index)
+    if settings.run_order is not None:
+        written = find_column(table, settings.run_order, "preprocess, run_order")
+        order = pd.to_numeric(written, errors="coerce")
+    if settings.batch is not None:
+        batch = find_column(table, settings.batch, "preprocess, batch")
+    for column, wanted in ((order, "number"), (batch, "value")):
+        if column.isna().any():
+            raise InputError(
+                f'preprocess, drift: column "{column.name}" has no {wanted} for '
+                f"{listing(table.index[column.isna()])}. Fill it in."
+            )
+    repeated = pd.DataFrame({"order": order, "batch": batch}).duplicated(keep=False)
+    if repeated.any():
+        raise InputError(
+            f'preprocess, drift: {listing(table.index[repeated], 4)} share places in "{order.name}"'
+            ". Give each injection its own, or name the batch column if the count restarts."
+        )
+    return order.to_numpy(dtype=float), pd.factorize(batch)[0]
+
+
+def _curve(known: np.ndarray, wanted: np.ndarray, span: float) -> np.ndarray:
+    """Weights, wanted × known, that give the curve. It stays level beyond the outermost QCs."""
+    rank = np.argsort(known)
+    smoother = _smoother(tuple(known[rank]), span)
+    weights = np.column_stack([np.interp(wanted, known[rank], unit) for unit in smoother])
+    return weights[:, np.argsort(rank)]
+
+
+@lru_cache(maxsize=256)
+def _smoother(places: tuple[float, ...], span: float) -> np.ndarray:
+    """LOWESS without robustness passes is linear, so its fits to unit vectors serve all features."""
+    from statsmodels.nonparametric.smoothers_lowess import lowess
+
+    share = min(1.0, max(span, _NEIGHBOURS / len(places)))
+    units = np.eye(len(places))
+    return np.array([lowess(y, places, frac=share, it=0, return_sorted=False) for y in units])

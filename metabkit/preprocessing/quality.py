@@ -1,0 +1,32 @@
+"""What was detected, and how well the pooled QCs agree."""
+
+import numpy as np
+import pandas as pd
+
+from metabkit.study import Study
+
+MIN_QCS = 3
+
+
+def intensities(study: Study) -> pd.DataFrame:
+    """The values on their original scale."""
+    if study.log_base is None:
+        return study.values
+    with np.errstate(over="ignore"):
+        linear = study.log_base ** study.values.to_numpy()
+    return pd.DataFrame(linear, study.values.index, study.values.columns)
+
+
+def qc_cv(study: Study) -> pd.Series:
+    """Each feature's SD over mean in the QCs, on the original scale. NaN with under three QCs."""
+    pooled = intensities(study)[study.is_qc]
+    mean = pooled.mean()
+    return (pooled.std() / mean.where(mean > 0)).where(pooled.count() >= MIN_QCS)
+
+
+def detected(study: Study) -> pd.DataFrame:
+    """Samples × features, true where the file held a value, and no zero that means "not seen"."""
+    seen = study.values.notna()
+    if study.raw is None or not any(step.name == "zeros" for step in study.steps):
+        return seen
+    return seen & (study.raw.values.reindex_like(study.values) != 0)

@@ -1,0 +1,198 @@
+"""The preprocessing steps, in the order in which they run."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, count
+from metabkit.preprocessing import quality
+from metabkit.preprocessing.corrections import correct_dilution, correct_drift
+from metabkit.preprocessing.settings import Settings
+from metabkit.study import Step, Study
+
+_BASES: dict[int | str | None, float] = {2: 2.0, 10: 10.0, "e": math.e}
+
+
+def preprocess(study: Study, *, settings: Settings | None = None, **options: Any) -> Study:
+    """Filter, correct and log-transform a study.
+
+    The steps run in this order: zeros, detection filter, drift, dilution, QC CV filter, logarithm.
+    `options` are single settings, such as ``min_detected=0.7``. A study that holds logarithms
+    already is filtered and corrected as it stands.
+
+    Returns
+    -------
+    Study
+        With ``raw`` (the study as read), ``log_base``, and what each step did in ``steps``.
+    """
+    settings = Settings.resolve(settings, options)
+    raw, zeros = study.raw or study, settings.zeros
+    _refuse_infinite(study)
+    if study.log_base is not None:
+        _refuse_other_scale(study, settings)
+        zeros = "real"  # a zero is now the logarithm of one
+    elif settings.logged is not None:
+        study = _declare_logged(study, _BASES[settings.logged])
+    takes_log = settings.takes_log and study.log_base is None
+    if takes_log:
+        _refuse_negative(study)
+    if zeros == "auto":
+        zeros = "missing" if takes_log else "real"
+
+    study = study.replace(raw=raw)
+    if zeros != "real":
+        study = _replace_zeros(study, impute=zeros == "half_minimum")
+    study = _filter_detection(study, settings.min_detected)
+    if settings.drift or settings.pqn:
+        study = _correct(study, settings)
+    if settings.max_qc_cv is not None:
+        study = _filter_qc_cv(study, settings.max_qc_cv)
+    return _take_logs(study, _BASES[settings.log]) if takes_log else study
+
+
+def ready(study: Study) -> Study:
+    """The study as an analysis takes it: with the default preprocessing, unless it has had some."""
+    if not isinstance(study, Study):
+        raise InputError(
+            f"Expected a Study, not {type(study).__name__}. Make one with metabkit.load(path) or "
+            "metabkit.Study.from_frame(table, ...)."
+        )
+    return study if study.raw is not None else preprocess(study)
+
+
+def _first_cell(study: Study, where: np.ndarray) -> str:
+    row, column = np.argwhere(where)[0]
+    return (
+        f'feature "{study.values.columns[column]}" is {study.values.iat[row, column]:.4g} in '
+        f'sample "{study.values.index[row]}"'
+    )
+
+
+def _refuse_infinite(study: Study) -> None:
+    infinite = np.isinf(study.values.to_numpy())
+    if infinite.any():
+        raise InputError(
+            f"The {_first_cell(study, infinite)}. Leave such cells empty, so that they are missing."
+        )
+
+
+def _refuse_negative(study: Study) -> None:
+    negative = study.values.to_numpy() < 0
+    if negative.any():
+        raise InputError(
+            f"A negative value has no logarithm: {_first_cell(study, negative)} "
+            f"({count(int(negative.sum()), 'negative value')} in all). If the values are "
+            "logarithms already, give their base with preprocess: {logged: 2}. To analyse them as "
+            "they are, set preprocess: {log: none}."
+        )
+
+
+def _refuse_other_scale(study: Study, settings: Settings) -> None:
+    """What was decided when the logs were taken cannot be changed afterwards."""
+    asked = settings.logged or (settings.log if "log" in settings.model_fields_set else None)
+    lost = study.raw is not None and bool(
+        (study.values.isna() & (study.raw.values.reindex_like(study.values) == 0)).any(axis=None)
+    )
+    if (asked and _BASES.get(asked) != study.log_base) or (
+        lost and settings.zeros in ("half_minimum", "real")
+    ):
+        raise InputError(
+            f"This study holds {_log_name(study.log_base)} values already, so its scale and its "
+            "zeros are settled. Preprocess study.raw, or metabkit.read(path), instead."
+        )
+
+
+def _log_name(base: float | None) -> str:
+    return "natural log" if base == math.e else f"log{base:g}"
+
+
+def _declare_logged(study: Study, base: float) -> Study:
+    huge = np.abs(study.values.to_numpy()) * math.log10(base) > 100
+    if huge.any():
+        raise InputError(
+            f"preprocess, logged: {_first_cell(study, huge)}, which is too large for a logarithm. "
+            "Leave logged out."
+        )
+    step = Step("log", f"The values were {_log_name(base)} already.")
+    return study.replace(step, log_base=base)
+
+
+def _take_logs(study: Study, base: float) -> Study:
+    logarithm = {2.0: np.log2, 10.0: np.log10}.get(base, np.log)
+    step = Step("log", f"Took {_log_name(base)} of the values.")
+    return study.replace(step, values=logarithm(study.values), log_base=base)
+
+
+def _replace_zeros(study: Study, *, impute: bool) -> Study:
+    zero = study.values == 0
+    total = int(zero.to_numpy().sum())
+    if not total:
+        return study
+    values, meaning = study.values.mask(zero), "missing"
+    if impute:
+        if study.log_base is None:
+            half = values.where(values > 0).min() / 2
+        else:
+            half = values.min() - math.log(2, study.log_base)
+        filled = np.where(zero, half.to_numpy(), values)
+        values = pd.DataFrame(filled, values.index, values.columns)
+        meaning = "half of each feature's smallest value"
+    summary = f"Set {count(total, 'zero')} ({total / zero.size:.1%} of values) to {meaning}."
+    return study.replace(Step("zeros", summary), values=values)
+
+
+def _filter_detection(study: Study, share: float) -> Study:
+    design = study.design
+    if design.index.empty:
+        raise InputError("Every sample is marked as a pooled QC. Check the qc setting.")
+    seen = quality.detected(study).loc[design.index]
+    groups = design["group"] if study.groups else np.zeros(len(design))
+    best = seen.groupby(groups).mean().max()
+    ever = seen.any()
+    if not ever.any():
+        raise InputError("No feature has a value in any study sample. Check the data.")
+    where = "every group" if len(study.groups) > 1 else "the samples"
+    keep = ever & (best >= share - 1e-12)
+    if not keep.any():
+        raise InputError(
+            f"preprocess, min_detected: no feature reaches {share:.0%}; the best has "
+            f"{best.max():.0%}. Lower it."
+        )
+    reason = f"detected in under {100 * share:g}% of {where}"
+    study = _keep(study, ever, "detection", "not detected in any study sample")
+    return _keep(study, keep[ever], "detection", reason)
+
+
+def _correct(study: Study, settings: Settings) -> Study:
+    """Drift and dilution are judged from measured values, and leave filled-in ones alone."""
+    measured, filled = quality.detected(study), study.values
+    study = study.replace(values=filled.where(measured))
+    if settings.drift:
+        study = correct_drift(study, settings)
+    if settings.pqn:
+        study = correct_dilution(study)
+    return study.replace(values=study.values.where(measured, filled))
+
+
+def _filter_qc_cv(study: Study, limit: float) -> Study:
+    cv = quality.qc_cv(study)
+    if cv.isna().all():
+        raise InputError(
+            f"preprocess, max_qc_cv: no feature has a value in {quality.MIN_QCS} pooled QCs. Mark "
+            "the QCs with qc: {column: value}, or leave max_qc_cv out."
+        )
+    if not (cv <= limit).any():
+        raise InputError(
+            f"preprocess, max_qc_cv: no feature is within {limit:.0%}; the best has "
+            f"{cv.min():.0%}. Raise it."
+        )
+    study = _keep(study, cv.notna(), "qc_cv", f"no CV, with under {quality.MIN_QCS} QC values")
+    return _keep(study, cv.dropna() <= limit, "qc_cv", f"QC CV above {100 * limit:g}%")
+
+
+def _keep(study: Study, keep: pd.Series, name: str, reason: str) -> Study:
+    if keep.all():
+        return study
+    return study.select(features=list(keep.index[keep]), reason=reason, name=name)
