@@ -41,8 +41,8 @@ class Settings(Options):
     )
     recenter: bool = Field(
         True,
-        description="Centre the data and the response in each fit. Off, as in the authors' "
-        "program, the data are centred once and the response never.",
+        description="Centre the data and the response in each bootstrap resample. Off, as in the "
+        "authors' program, the data are centred once and the response never.",
     )
     resample: Literal["subject", "sample"] = Field(
         "subject",
@@ -51,7 +51,7 @@ class Settings(Options):
     )
     stratify: bool = Field(True, description="Keep the group sizes in every bootstrap resample.")
     folds: int = Field(
-        7, ge=2, le=1000, description="Cross-validation folds; fewer if there are fewer subjects."
+        20, ge=2, le=1000, description="Cross-validation folds, at most one per subject."
     )
     resamples: int = Field(200, ge=10, le=10_000, description="Balanced bootstrap resamples.")
     permutations: int = Field(

@@ -1,0 +1,228 @@
+"""What is compared with what, and the X and Y of each of the five models."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, count, listing
+from metabkit.pls.settings import Settings
+from metabkit.stats import permutation
+from metabkit.study import Study
+from metabkit.timecourse import TimeCourse, arrange
+
+TRILINEAR = (4, 5)
+TIMED = (2, 3, 5)  # the models whose Y holds the time response
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """The series of one group and of the control, at the times that both were sampled."""
+
+    group: str
+    values: np.ndarray  # series × time × feature
+    visited: np.ndarray  # series × time
+    series: pd.DataFrame  # subject, group
+    treated: np.ndarray  # per series: 1 in `group`, 0 in the control
+    times: np.ndarray
+    responds: np.ndarray  # per time
+
+    @property
+    def varies(self) -> np.ndarray:
+        """Whether each feature has two different values."""
+        return np.fmax.reduce(self.values, axis=(0, 1)) > np.fmin.reduce(self.values, axis=(0, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One model on one comparison. A row is a sample in models 1 to 3, a series in 4 and 5."""
+
+    comparison: Comparison
+    model: int
+    settings: Settings
+
+    @property
+    def trilinear(self) -> bool:
+        return self.model in TRILINEAR
+
+    @cached_property
+    def series_of(self) -> np.ndarray:
+        """Each row's series."""
+        visited = self.comparison.visited
+        return np.arange(len(visited)) if self.trilinear else np.nonzero(visited)[0]
+
+    @property
+    def time_of(self) -> np.ndarray:
+        """Each sample's position in the times."""
+        return np.nonzero(self.comparison.visited)[1]
+
+    @property
+    def subjects(self) -> np.ndarray:
+        """Each series' subject, as a code."""
+        return pd.factorize(self.comparison.series["subject"], sort=True)[0]
+
+    @property
+    def units(self) -> np.ndarray:
+        """For each row, what folds and resamples take it with."""
+        by_subject = self.settings.resample == "subject"
+        return self.subjects[self.series_of] if by_subject else np.arange(len(self.series_of))
+
+    @property
+    def x(self) -> np.ndarray:
+        """Rows × times × features, with one time where rows are samples."""
+        values = self.comparison.values
+        return values if self.trilinear else values[self.comparison.visited][:, None]
+
+    @property
+    def time_code(self) -> np.ndarray:
+        """The time response at each time."""
+        return np.where(self.comparison.responds, self.settings.response_weight, 1.0)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """Each row's class, 0 or 1: whether it is treated or, in model 2, at a response time."""
+        if self.model == 2:
+            return self.comparison.responds[self.time_of].astype(int)
+        return self.comparison.treated[self.series_of]
+
+    def y(self, labels: np.ndarray) -> np.ndarray:
+        """Labellings × rows × 1. Model 5 gets the group: centred, its Y is a multiple of it."""
+        if self.model == 2:
+            return np.where(labels, self.settings.response_weight, 1.0)[..., None]
+        size = self.time_code[self.time_of] if self.model == 3 else 1.0
+        return ((2.0 * labels - 1) * size)[..., None]
+
+    def bootstrap_y(self) -> np.ndarray:
+        """1 × rows × responses. Only without centring does model 5 need a response per time."""
+        if self.model == 5 and not self.settings.recenter:
+            return np.where(self.labels[:, None], self.time_code, -1.0)[None]
+        return self.y(self.labels[None])
+
+    def on_samples(self, predicted: np.ndarray, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Predictions of `y` as predictions of the model's own Y, for samples at these places."""
+        if self.model == 5:
+            return (predicted[rows] + 1) / 2 * (self.time_code[times] + 1) - 1
+        return predicted[rows]
+
+    def relabel(self, rng: np.random.Generator) -> permutation.Relabelling:
+        """Labellings × rows: groups move between subjects or, in model 2, times within a series."""
+        most = self.settings.permutations
+        if self.model != 2:
+            drawn = permutation.relabel(self.subjects, self.comparison.treated, most, rng)
+            return permutation.Relabelling(drawn.labels[:, self.series_of], drawn.possible)
+        free = np.bincount(self.series_of)[self.series_of] > 1
+        drawn = permutation.relabel(self.series_of[free], self.labels[free], most, rng)
+        labels = np.tile(self.labels, (len(drawn.labels), 1))
+        labels[:, free] = drawn.labels
+        return permutation.Relabelling(labels, drawn.possible)
+
+
+def compare(study: Study, settings: Settings) -> tuple[list[Comparison], list[str]]:
+    """Each group against the control, and notes for the reader. Refuses what cannot be fitted."""
+    course = arrange(study, "PLS")
+    if len(course.groups) < 2 and settings.models != [2]:
+        raise InputError(
+            "PLS compares groups, and this study has only one. Name the group column in the study "
+            "file, columns: {group: ...}, or look for changes over time with model: 2."
+        )
+    wanted = _response_times(study, settings)
+    notes = list(course.notes)
+    comparisons = []
+    for group in course.groups[1:] or course.groups:
+        comparison, left_out = _comparison(course, group, wanted)
+        if left_out:
+            notes.append(
+                f'The comparison of "{group}" with "{course.groups[0]}" leaves out the times '
+                f"{listing(map(study.time_label, left_out))}, at which they were not both sampled."
+            )
+        _check(comparison, course.groups[0], settings)
+        comparisons.append(comparison)
+    return comparisons, notes
+
+
+def _response_times(study: Study, settings: Settings) -> list[float] | None:
+    """The response times as numbers. Each may be written as a number or as in the data."""
+    if settings.response_times is None:
+        return None
+    by_label = {study.time_label(time).casefold(): time for time in study.times}
+    times = []
+    for written in settings.response_times:
+        number = by_label.get(str(written).strip().casefold(), written)
+        number = pd.to_numeric(number, errors="coerce")
+        near = [time for time in study.times if np.isclose(time, number, rtol=1e-9, atol=0)]
+        if not near:
+            shown = written if isinstance(written, str) else f"{written:.10g}"
+            raise InputError(
+                f'response_times: no sample was taken at "{shown}". Choose from '
+                f"{listing(map(study.time_label, study.times), 30)}."
+            )
+        times.append(near[0])
+    return times
+
+
+def _comparison(
+    course: TimeCourse, group: str, wanted: list[float] | None
+) -> tuple[Comparison, list[float]]:
+    """The comparison, and the times that only one side has: there, time would pass for group."""
+    sides = [(course.series["group"] == name).to_numpy() for name in (course.groups[0], group)]
+    control_seen, group_seen = (course.visited[side].any(axis=0) for side in sides)
+    shared = control_seen & group_seen
+    rows = (sides[0] | sides[1]) & course.visited[:, shared].any(axis=1)
+    times = np.array(course.times)[shared]
+    if wanted is None:
+        wanted = list(times[1:-1] if len(times) > 2 else times[1:])
+    whole = rows.all() and shared.all()
+    comparison = Comparison(
+        group=group,
+        values=course.values if whole else course.values[np.ix_(rows, shared)],
+        visited=course.visited[np.ix_(rows, shared)],
+        series=course.series[rows].reset_index(drop=True),
+        treated=sides[1][rows].astype(int),
+        times=times,
+        responds=np.isin(times, wanted),
+    )
+    return comparison, np.array(course.times)[control_seen ^ group_seen].tolist()
+
+
+def _check(comparison: Comparison, control: str, settings: Settings) -> None:
+    names = list(dict.fromkeys([comparison.group, control]))
+    place = " and ".join(f'"{name}"' for name in names)
+    if not len(comparison.times):
+        raise InputError(
+            f"{place} were never sampled at the same time, so PLS cannot tell group from time. "
+            "Give matching visits the same time, or leave a group out with keep."
+        )
+    for name in names:
+        subjects = comparison.series.loc[comparison.series["group"] == name, "subject"]
+        if len(subjects) < 2:
+            raise InputError(
+                f'Group "{name}" has one subject ({listing(subjects)}), and PLS needs at least '
+                "two in each group to validate on a subject that it has not seen. Check "
+                "columns: {subject: ...}, or leave the group out with keep."
+            )
+    if not comparison.varies.any():
+        raise InputError(f"No feature varies among the samples of {place}. Check the data.")
+    timed = [model for model in settings.models if model in TIMED]
+    if timed and len(comparison.times) < 2:
+        raise InputError(
+            f"Model {timed[0]} needs at least two times, and the samples of {place} have one. "
+            "Use model: 1."
+        )
+    if timed and not comparison.responds.any():
+        raise InputError(
+            f"response_times: {place} were not both sampled at any of these times. Add a time "
+            "that they share, or leave the setting out."
+        )
+    if 2 in timed:
+        inside, outside = (
+            comparison.visited[:, times].any(axis=1)
+            for times in (comparison.responds, ~comparison.responds)
+        )
+        both = comparison.series.loc[inside & outside, "subject"].nunique()
+        if both < 2:
+            raise InputError(
+                "Model 2 compares the response times with the other times within subjects, and "
+                f"{count(both, 'subject')} of {place} had samples at both. Change response_times "
+                "or use another model."
+            )

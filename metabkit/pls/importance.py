@@ -1,0 +1,44 @@
+"""Squared VIP and first loading weights, and their spread over bootstrap resamples."""
+
+import numpy as np
+
+from metabkit.pls import engine
+
+
+def bootstrap(
+    scaled: np.ndarray, y: np.ndarray, counts: np.ndarray, components: int, *, centre: bool = True
+) -> tuple[dict[str, np.ndarray], int]:
+    """Columns with a value per feature, and the number of resamples in which nothing could be fit.
+
+    ``vip_mean`` and ``vip_sd`` summarize J Σ_a w_ja² SS_a / Σ_a SS_a, ``weight_mean`` and
+    ``weight_sd`` summarize J w_j1², and ``weight`` is w_j1 of the fit to all rows.
+    """
+    rows, times, features = scaled.shape
+    kernel, flat = engine.gram(scaled), scaled.reshape(rows * times, features)
+    parts = [
+        engine.extract(kernel, y, counts[block], components, centre=centre)
+        for block in engine.blocks(len(counts), rows * max(times**2, components))
+    ]
+    explained = np.concatenate([part.explained for part in parts], axis=1)
+    duals = np.concatenate([part.duals for part in parts], axis=1)
+    usable = explained[0] > 0  # not so where a resample drew one group only
+    explained, duals = explained[:, usable], duals[:, usable] * np.sqrt(features)
+    shares = explained / explained.sum(axis=0)
+    names = ("vip_mean", "vip_sd", "weight_mean", "weight_sd")
+    columns = {name: np.zeros(features) for name in names}
+    for block in engine.blocks(features if usable.any() else 0, 2 * len(counts)):
+        squares = (duals.reshape(-1, len(flat)) @ flat[:, block]).reshape(*shares.shape, -1)
+        np.square(squares, out=squares)
+        for name, draws in (
+            ("vip", np.einsum("abj,ab->bj", squares, shares)),
+            ("weight", squares[0]),
+        ):
+            mean = draws.mean(axis=0)
+            draws -= mean
+            spread = np.einsum("bj,bj->j", draws, draws) / max(len(draws) - 1, 1)
+            columns[f"{name}_mean"][block], columns[f"{name}_sd"][block] = mean, np.sqrt(spread)
+    whole = engine.extract(kernel, y, np.ones((1, rows)), 1, centre=centre)
+    # The sign of a singular vector is arbitrary: make the scores rise with the response.
+    sign = np.sign(whole.row_weights[0, 0] @ y[0].mean(axis=1))
+    columns["weight"] = sign * (whole.duals[0, 0] @ flat)
+    return columns, int((~usable).sum())

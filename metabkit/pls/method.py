@@ -1,0 +1,160 @@
+"""Fit, validate, bootstrap and permute each model on each comparison."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metabkit import parallel
+from metabkit.options import DEFAULT_SEED
+from metabkit.pls import design, engine, findings, importance, significance, validation
+from metabkit.pls.design import Problem
+from metabkit.pls.result import Result
+from metabkit.pls.settings import Settings
+from metabkit.preprocessing.steps import ready
+from metabkit.stats import permutation, resampling
+from metabkit.stats.fdr import benjamini_hochberg
+from metabkit.study import Study
+
+_MOST_NULL_VALUES = 2000  # of Q² under permutation, kept for the chart
+
+
+def check(study: Study, *, settings: Settings | None = None) -> None:
+    """Raise `InputError` for any design or setting that `fit` would refuse."""
+    settings = Settings.resolve(settings, {})
+    _plan(design.compare(ready(study), settings)[0], settings)
+
+
+def fit(
+    study: Study, *, settings: Settings | None = None, seed: int = DEFAULT_SEED, **options: Any
+) -> Result:
+    """Select the features that respond differently in each group than in the control.
+
+    `options` are single settings, such as ``model=[1, 3]`` or ``response_times=[2, 4]``.
+
+    Returns
+    -------
+    Result
+        ``selection`` has a row per model, group and feature, ``validation`` per model and group.
+    """
+    settings = Settings.resolve(settings, options)
+    study = ready(study)
+    comparisons, notes = design.compare(study, settings)
+    plan = _plan(comparisons, settings)
+    jobs = [partial(_analyse, problem, fold_of, study, seed) for problem, fold_of in plan]
+    steps = sum(int(fold_of.max()) + 3 for _, fold_of in plan)
+    parts = parallel.run(jobs, label="PLS", total=steps)
+    tables: dict[str, Any] = {
+        name: pd.concat([part[name] for part in parts], ignore_index=True) for name in parts[0]
+    }
+    scores = tables["validation"]
+    corrected = scores.groupby("model")["p_permutation"].transform(benjamini_hochberg)
+    scores.insert(scores.columns.get_loc("p_permutation") + 1, "q", corrected)
+    return Result(
+        settings=settings,
+        seed=seed,
+        study=study,
+        response_times={c.group: c.times[c.responds].tolist() for c in comparisons},
+        notes=[*findings.data_notes(study, comparisons), *notes],
+        findings=[],
+        warnings=[],
+        methods="",
+        references=findings.references(settings),
+        **tables,
+    ).with_thresholds()
+
+
+def _plan(
+    comparisons: list[design.Comparison], settings: Settings
+) -> list[tuple[Problem, np.ndarray]]:
+    """Each model on each comparison, with its folds.
+
+    Folds do not follow the seed, so that `check` sees the very folds that `fit` will use.
+    """
+    plan = []
+    for model in settings.models:
+        for comparison in comparisons:
+            problem = Problem(comparison, model, settings)
+            fold_of = resampling.folds(problem.units, settings.folds, np.random.default_rng(0))
+            validation.most_components(problem, fold_of)
+            plan.append((problem, fold_of))
+    return plan
+
+
+def _analyse(
+    problem: Problem, fold_of: np.ndarray, study: Study, seed: int, tick: parallel.Tick
+) -> dict[str, pd.DataFrame]:
+    settings, comparison = problem.settings, problem.comparison
+    # Every model starts from the same streams, so its numbers do not depend on which others run.
+    shuffles, draws = np.random.default_rng(seed).spawn(2)
+    null = problem.relabel(shuffles)
+    checked = validation.cross_validate(problem, null.labels, fold_of, tick)
+    tests = significance.feature_tests(problem, null.labels, tick)
+    tick(1)
+    strata = comparison.treated[problem.series_of] if settings.stratify else None
+    spread, unusable = importance.bootstrap(
+        engine.standardize(problem.x, settings.scaling),
+        problem.bootstrap_y(),
+        resampling.balanced_bootstrap(problem.units, settings.resamples, draws, groups=strata),
+        checked.components,
+        centre=settings.recenter,
+    )
+    tick(1)
+    series, times = np.nonzero(comparison.visited)
+    rows = series if problem.trilinear else np.arange(len(series))
+    tables: dict[str, dict[str, Any]] = {
+        "selection": {
+            "feature": study.values.columns,
+            "difference": _difference(problem),
+            **spread,
+            **tests,
+        },
+        "validation": {
+            "components": [checked.components],
+            "q2": checked.q2[0],
+            "auc": validation.auc(problem.labels, checked.predictions),
+            "p_permutation": float(permutation.p_values(checked.q2)),
+            "smallest_p": significance.ties(null.labels).mean(),
+            "labellings": len(null.labels),
+            "exact": null.exact,
+            "folds": int(fold_of.max()) + 1,
+            "resamples": settings.resamples - unusable,
+        },
+        "cross_validation": {
+            "components": np.arange(len(checked.curve)) + 1,
+            "rmsecv": checked.rmsecv,
+            "q2": checked.curve,
+        },
+        "null": {"q2": checked.q2[1 : _MOST_NULL_VALUES + 1]},
+        "predictions": {
+            "subject": comparison.series["subject"].to_numpy()[series],
+            "actual_group": comparison.series["group"].to_numpy()[series],
+            "time": comparison.times[times],
+            "actual": problem.on_samples(problem.y(problem.labels)[:, 0], rows, times),
+            "prediction": problem.on_samples(checked.predictions, rows, times),
+        },
+    }
+    key = {"model": problem.model, "group": comparison.group}
+    return {name: pd.DataFrame(key | columns) for name, columns in tables.items()}
+
+
+def _difference(problem: Problem) -> np.ndarray:
+    """Group minus control, averaged over the response times, or all times if the model has none.
+
+    In model 2 it is response times minus other times, within series. It is 0 for a feature that
+    was never measured on both sides.
+    """
+    comparison = problem.comparison
+    if problem.model == 2:
+        values, side = comparison.values.swapaxes(0, 1), comparison.responds
+    else:
+        times = comparison.responds if problem.model in design.TIMED else slice(None)
+        values, side = comparison.values[:, times], comparison.treated == 1
+    return np.nan_to_num(_mean(_mean(values[side]) - _mean(values[~side])))
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    """`np.nanmean` over the first axis, without its warning where all are missing."""
+    known = (~np.isnan(values)).sum(axis=0)
+    return np.nansum(values, axis=0) / np.where(known, known, np.nan)

@@ -1,0 +1,151 @@
+"""A permutation test for each feature, with one null distribution pooled over the features.
+
+The statistic is the scaled feature's covariance with the response: its first loading weight before
+the weights are brought to unit length. It needs no choice of components. VIP would not do, since
+its squares sum to the number of features: real effects hide one another, and when there are many,
+none stands out. Each feature adds its own null to the pool, so the expected number of false
+findings comes out right even where features differ in their null distributions.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.stats import beta
+
+from metabkit.parallel import Tick
+from metabkit.pls import engine
+from metabkit.pls.design import Problem
+from metabkit.stats.fdr import benjamini_hochberg
+
+# From labellings × rows to labellings × features, centred on 0 under the null.
+Statistic = Callable[[np.ndarray], np.ndarray]
+
+_ROUNDING = 1e-9
+_OWN_CONFIDENCE = 0.99
+
+
+def feature_tests(problem: Problem, labels: np.ndarray, tick: Tick) -> dict[str, np.ndarray]:
+    """The columns ``p_permutation`` and ``q``. A feature that cannot differ has p = q = 1."""
+    statistic, tested = (_time_statistic if problem.model == 2 else _group_statistic)(problem)
+    p, q = np.ones(len(tested)), np.ones(len(tested))
+    if tested.any():
+        p[tested] = _pooled_p(statistic, labels, tick)
+        q[tested] = benjamini_hochberg(p[tested])
+    return {"p_permutation": p, "q": q}
+
+
+def ties(labels: np.ndarray) -> np.ndarray:
+    """Which labellings are the observed one or its mirror image, and so score as it does."""
+    same = labels == labels[0]
+    return same.all(axis=1) | ~same.any(axis=1)
+
+
+def _pooled_p(statistic: Statistic, labels: np.ndarray, tick: Tick) -> np.ndarray:
+    """The share of all features, under all labellings, that score at least as high.
+
+    A feature carried by one or two subjects has a null unlike the pool's. So p is never put below
+    a lower confidence limit of the p that the feature's own permutations give.
+    """
+    cut, other = np.abs(statistic(labels[:1])[0]) - _ROUNDING, ~ties(labels)
+    order = np.argsort(cut)
+    pooled, own = np.zeros(len(cut)), np.zeros(len(cut), dtype=int)
+    for block in engine.blocks(len(labels), len(cut)):
+        null = np.abs(statistic(labels[block]))
+        own += (null >= cut)[other[block]].sum(axis=0)
+        null = null.ravel()
+        null.sort()
+        pooled[order] += len(null) - np.searchsorted(null, cut[order])
+        tick(0)
+    counts, position = np.unique(own, return_inverse=True)
+    limit = beta.ppf(1 - _OWN_CONFIDENCE, np.maximum(counts, 1), other.sum() - counts + 1)
+    return np.maximum(pooled / (len(labels) * len(cut)), np.where(counts, limit, 0)[position])
+
+
+def _group_statistic(problem: Problem) -> tuple[Statistic, np.ndarray]:
+    """The sum over treated series of Σ_t v_t x_t, less its mean over all labellings.
+
+    The time weights v are equal in model 1, the time response in model 3, and estimated anew for
+    each labelling in models 4 and 5.
+    """
+    scores, subjects = _deviations(problem), problem.subjects
+    if not problem.trilinear:
+        weights = problem.time_code if problem.model == 3 else np.ones(scores.shape[1])
+        scores = (weights / weights.max() @ scores)[:, None]
+    # Labels move within a crossover subject, or among all the subjects that have one series.
+    block_of = np.where(np.bincount(subjects)[subjects] > 1, subjects, -1)
+    for block in np.unique(block_of):
+        rows = block_of == block
+        scores[rows] -= scores[rows].mean(axis=0)
+        scores[rows] *= np.ptp(problem.comparison.treated[rows])  # no labels to exchange
+    tested = np.abs(scores).max(axis=(0, 1)) > _ROUNDING
+    scores = np.ascontiguousarray(scores[..., tested])
+    flat, kernel = scores.reshape(len(scores) * scores.shape[1], -1), engine.gram(scores)
+    first_rows = np.unique(problem.series_of, return_index=True)[1]
+
+    def statistic(labels: np.ndarray) -> np.ndarray:
+        u = labels[:, first_rows].astype(float)
+        v = engine.direction(kernel, u)[0]
+        return (u[:, :, None] * v[:, None, :]).reshape(len(u), -1) @ flat
+
+    return statistic, tested
+
+
+def _deviations(problem: Problem) -> np.ndarray:
+    """Series × time × feature, scaled as in the model, with 0 where nothing was measured.
+
+    Each time's mean is taken off, or a trend that the groups share would pass for a difference
+    when they differ in size or in missed visits. So is each crossover subject's own level, which
+    cancels between its arms and therefore should not count in a feature's scale.
+    """
+    values, subjects = problem.comparison.values, problem.subjects
+    if problem.trilinear:
+        scaled = engine.standardize(values, problem.settings.scaling)
+    else:
+        samples = values.reshape(-1, 1, values.shape[2])
+        scaled = engine.standardize(samples, "slab").reshape(values.shape)
+    seen = ~np.isnan(values)
+    known = seen.sum(axis=0)
+    trend = scaled.sum(axis=0) / np.maximum(known, 1)
+    scaled -= trend
+    scaled *= seen
+    for subject in np.flatnonzero(np.bincount(subjects) > 1):
+        rows = subjects == subject
+        level = scaled[rows].sum(axis=(0, 1)) / np.maximum(seen[rows].sum(axis=(0, 1)), 1)
+        scaled[rows] -= level * seen[rows]
+    squares = np.einsum("itj,itj->j", scaled, scaled) + (known * trend**2).sum(axis=0)
+    return _ratio(scaled, squares / np.maximum(known.sum(axis=0), 1))
+
+
+def _time_statistic(problem: Problem) -> tuple[Statistic, np.ndarray]:
+    """Σ d / √Σ d², where d is a subject's contrast of response times with the other times.
+
+    Shuffling times breaks their autocorrelation, which changes the spread of d. Dividing by that
+    spread under each labelling keeps the test fair.
+    """
+    scaled = engine.standardize(problem.x, "slab")[:, 0]
+    seen = ~np.isnan(problem.x[:, 0])
+    varies = np.zeros(scaled.shape[1], dtype=bool)
+    for series in np.unique(problem.series_of):
+        rows = problem.series_of == series
+        mean = scaled[rows].sum(axis=0) / np.maximum(seen[rows].sum(axis=0), 1)
+        scaled[rows] = (scaled[rows] - mean) * seen[rows]
+        if np.ptp(problem.labels[rows]):
+            varies |= np.abs(scaled[rows]).max(axis=0) > _ROUNDING
+    subject_of = problem.subjects[problem.series_of]
+    members = [subject_of == subject for subject in np.unique(subject_of)]
+    parts = [np.ascontiguousarray(scaled[rows][:, varies]) for rows in members]
+
+    def statistic(labels: np.ndarray) -> np.ndarray:
+        total, squares = np.zeros((2, len(labels), varies.sum()))
+        for rows, part in zip(members, parts, strict=True):
+            contrast = labels[:, rows].astype(float) @ part
+            total += contrast
+            squares += np.square(contrast, out=contrast)
+        return _ratio(total, squares)
+
+    return statistic, varies
+
+
+def _ratio(total: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """total / √variance, and 0 where there is no variance."""
+    return total * np.sqrt(engine.reciprocal(variance, variance > _ROUNDING**2))
