@@ -1,0 +1,276 @@
+"""From a study file's settings to a `Study`."""
+
+import glob
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, count, listing
+from metabkit.io import design, words
+from metabkit.io.combine import combine
+from metabkit.io.design import Roles
+from metabkit.io.grid import Grid, read_grids
+from metabkit.io.omics import attach_omics
+from metabkit.io.reader import pick_sheet, read_data
+from metabkit.io.settings import DataSettings, Reading
+from metabkit.io.sheets import join_features, join_samples, key_column, read_sheet, short
+from metabkit.io.table import Column, Request, Table, lookup, to_frame, unused
+from metabkit.io.tables import sha256
+from metabkit.study import Step, Study
+
+
+class _Files:
+    """Finds the files that a study names, and records their hashes."""
+
+    def __init__(self, base: Path, encoding: str | None) -> None:
+        self.base, self.encoding = base, encoding
+        self.hashes: dict[str, str] = {}
+
+    def locate(self, written: str) -> tuple[str, Path, str | None]:
+        """The file and the worksheet of ``book.xlsx#Sheet``."""
+        file, sheet = written, None
+        if "#" in written and not self.path(written).exists():
+            file, _, sheet = written.rpartition("#")
+        return file, self.path(file), sheet
+
+    def path(self, written: str) -> Path:
+        path = self.base / Path(written).expanduser()
+        return path if path.exists() else self.base / Path(written.replace("\\", "/")).expanduser()
+
+    def data(self, request: Request) -> Table:
+        """The files of a `data` setting as one table."""
+        options, written = request.options, []
+        for name in [options.data] if isinstance(options.data, str) else options.data:
+            is_pattern = any(c in name for c in "*?[") and not self.path(name).exists()
+            written += (sorted(glob.glob(name, root_dir=self.base)) if is_pattern else []) or [name]  # noqa: PTH207
+        if len(set(written)) < len(written):
+            twice = next(name for name in written if written.count(name) > 1)
+            raise InputError(f'Setting "data": {twice} is listed twice. Keep one.')
+        tables = []
+        for name, label in zip(written, _labels(written), strict=True):
+            file, path, sheet = self.locate(name)
+            table = read_data(path, request, sheet or options.sheet)
+            if table.ids is not None:
+                table.ids.require_unique("sample id", _repeat_hint(table.ids))
+            table.origins = [label] * len(table.values)
+            self.hashes[file] = sha256(path)
+            for other in table.companions:
+                self.hashes[Path(file).with_name(other.name).as_posix()] = sha256(other)
+            tables.append(table)
+        return combine(tables, options)
+
+    def sheets(self, written: str) -> list[Grid]:
+        """The worksheets that a `samples` or `features` setting may mean."""
+        file, path, sheet = self.locate(written)
+        grids = read_grids(path, encoding=self.encoding)
+        self.hashes[file] = sha256(path)
+        return [pick_sheet(grids, sheet, path)] if sheet else list(grids.values())
+
+
+def _labels(written: Sequence[str]) -> list[str]:
+    """A short, distinct name for each file."""
+    paths = [Path(name.removesuffix(".gz")) for name in written]
+    labels = [path.name.partition("#")[2] or path.stem for path in paths]
+    if len(set(labels)) < len(labels):
+        labels = [f"{path.parent.name}/{path.stem}" for path in paths]
+    return labels if len(set(labels)) == len(labels) else list(written)
+
+
+def _repeat_hint(ids: Column) -> str:
+    if len(set(ids.cells)) > 0.6 * len(ids.cells):
+        return ""
+    return f"; or, if these are subjects, set columns: {{subject: {ids.name}}}; or set layout: long"
+
+
+def _best_sheet(grids: list[Grid], ids: Sequence[str], kind: words.Words) -> Grid:
+    """The smallest worksheet among those that list most of these ids."""
+    if len(grids) == 1:
+        return grids[0]
+
+    def score(grid: Grid) -> tuple[int, int]:
+        try:
+            return key_column(read_sheet(grid), ids, kind)[1], -grid.width
+        except InputError:
+            return -1, 0
+
+    return max(grids, key=score)
+
+
+def mentioned(options: Reading, *more: Sequence[str]) -> list[str]:
+    """The sample columns that settings name."""
+    columns = options.columns
+    roles = [spec if isinstance(spec, str) else spec.source for spec in columns.roles().values()]
+    names = [columns.sample, *roles, *columns.other, *(name for part in more for name in part)]
+    return [name for name in names if name is not None]
+
+
+def read_tables(settings: DataSettings, files: _Files, named: Sequence[str]) -> Table:
+    """The data files with their sheets joined."""
+    grids = files.sheets(settings.samples) if settings.samples else []
+    known: frozenset[str] = frozenset()
+    if len(grids) == 1:
+        sheet = read_sheet(grids[0])
+        name = settings.columns.sample or words.SAMPLE.best(column.name for column in sheet)
+        known = frozenset((lookup(sheet, name or "") or sheet[0]).cells) - {""}
+    names = mentioned(settings, named, list(settings.qc), list(settings.keep))
+    table = files.data(Request(settings, names, known))
+    if grids:
+        grid = _best_sheet(grids, table.ids.cells if table.ids else [], words.SAMPLE)
+        join_samples(table, read_sheet(grid), grid.name)
+        table.name += f" and {grid.name}"
+        table.notes += [f"{short(grid.name)}: {note}" for note in grid.notes]
+    if settings.features:
+        grid = _best_sheet(files.sheets(settings.features), table.features, words.FEATURE)
+        join_features(table, read_sheet(grid), grid.name)
+    return table
+
+
+def read_study(settings: DataSettings, base: Path, *, named: Sequence[str] = ()) -> Study:
+    """Read the files that `settings` name, relative to `base`.
+
+    `named` are sample columns that other sections of the study file mention. They must exist,
+    and they are not features.
+    """
+    files = _Files(base, settings.encoding)
+    table = read_tables(settings, files, named)
+    omics = None
+    if (options := settings.omics) is not None:
+        inherited = {"encoding": options.encoding or settings.encoding}
+        ids = frozenset(table.ids.cells if table.ids else ())
+        names = mentioned(options, mentioned(settings))
+        omics = files.data(Request(options.model_copy(update=inherited), names, ids))
+    study = build_study(table, settings, named, omics)
+    data = settings.data if isinstance(settings.data, str) else settings.data[0]
+    return study.replace(title=settings.title or Path(data).name, inputs=files.hashes)
+
+
+def settle_roles(table: Table, settings: DataSettings, named: Sequence[str]) -> tuple[Roles, str]:
+    """The design columns, and a sentence on those that were guessed."""
+    roles = settings.columns.roles()
+    if roles:
+        return {**table.roles, **roles}, ""
+    guessed = design.guess_roles(table, settings, [*named, *settings.columns.other])
+    parts = ", ".join(f'{role} is "{name}"' for role, name in guessed.items())
+    return guessed, f"Guessed from the names: {parts} (set by columns)." if guessed else ""
+
+
+def _pooled(
+    table: Table, settings: DataSettings, roles: Roles, guessing: bool, notes: list[str]
+) -> np.ndarray | None:
+    if settings.qc:
+        return np.logical_or.reduce(design.chosen_by(table, "qc", settings.qc, roles))
+    flags = lookup(table.fields, "qc")
+    if flags is not None and {c.lower() for c in flags.cells} <= {"true", "false", "0", "1"}:
+        table.fields = [column for column in table.fields if column is not flags]
+        notes.append(f'The column "{flags.name}" marks the pooled QCs.')
+        return np.array([cell.lower() in ("true", "1") for cell in flags.cells])
+    for column in table.fields if guessing else ():
+        if column.name == roles.get("group") or words.key(column.name) in (
+            "sampletype",
+            "filetype",
+        ):
+            labels = sorted(cell for cell in set(column.cells) if cell in words.QC)
+            if labels and not set(column.cells) <= set(labels) and settings.control not in labels:
+                notes.append(f'Guessed: {listing(labels)} in "{column.name}" marks pooled QCs.')
+                return np.isin(column.cells, labels)
+    return None
+
+
+def build_study(
+    table: Table, settings: DataSettings, named: Sequence[str], omics: Table | None = None
+) -> Study:
+    """The study that a table and its settings make."""
+    columns = settings.columns
+    if columns.sample is not None:
+        table.ids = design.column_for(table, columns.sample)
+        table.ids.require_unique("sample id")
+    for name in columns.other:
+        if lookup(table.annotations, name) is None:
+            design.column_for(table, name)
+    roles, guess = settle_roles(table, settings, named)
+    for spec in roles.values():
+        design.role_column(table, spec)
+    notes = [guess] if guess else []
+    if table.ids is None:
+        table.ids = design.make_ids(table, roles)
+        table.notes.append(f'There are no sample ids, so they were made: "{table.ids.cells[0]}".')
+    elif columns.sample is None and table.ids.axis and table.ids.name != "sample":
+        table.notes.append(f'The sample ids are in "{table.ids.name}".')
+    read = " ".join([f"Read as {table.kind}.", *table.notes])
+    steps = [Step("read", read, dropped_samples=table.dropped)]
+    qc = _pooled(table, settings, roles, not columns.roles(), notes)
+    if settings.keep:
+        kept = np.logical_and.reduce(design.chosen_by(table, "keep", settings.keep, roles))
+        steps += _keep_step(table, kept, settings)
+        table, qc = _take(table, kept), None if qc is None else qc[kept]
+    assert table.ids is not None
+    found = design.read_design(table, roles, qc, settings)
+    index, names = (
+        pd.Index(table.ids.cells, name="sample"),
+        pd.Index(table.features, name="feature"),
+    )
+    others = design.other_columns(table, found, named)
+    samples = found.frame.set_axis(index).join(to_frame(others, index, table.decimal))
+    groups = samples.get("group", pd.Series(index=index))[~qc if qc is not None else slice(None)]
+    control = design.choose_control(settings.control, list(groups.dropna().unique()), found.notes)
+    if notes := notes + found.notes:
+        steps.append(Step("design", " ".join(notes)))
+    second = None
+    if omics is not None and settings.omics is not None:
+        second, step = attach_omics(omics, settings.omics, samples, roles, found.times, settings)
+        steps.append(step)
+
+    def spelt(column: Column) -> Column:
+        return replace(column, name=(lookup(others, column.name) or column).name)
+
+    return Study(
+        pd.DataFrame(table.values, index, names, copy=False),
+        samples,
+        _features(table, names),
+        omics=second,
+        title=settings.title or "Untitled study",
+        control=control,
+        simulated=settings.simulated,
+        time_labels=found.times.labels if found.times else {},
+        source_columns={
+            source: to_frame(
+                [spelt(c) for c in own if c.name not in design.RESERVED], index, table.decimal
+            )
+            for source, own in table.source_fields.items()
+        },
+        steps=tuple(steps),
+    )
+
+
+def _take(table: Table, kept: np.ndarray) -> Table:
+    """The kept samples, whose ids are still the same object as their column."""
+    taken = table.take(list(np.flatnonzero(kept)))
+    for old, new in zip(table.fields, taken.fields, strict=True):
+        if old is table.ids:
+            taken.ids = new
+    return taken
+
+
+def _keep_step(table: Table, kept: np.ndarray, settings: DataSettings) -> list[Step]:
+    assert table.ids is not None
+    rule = " and ".join(f"{name} is {' or '.join(v)}" for name, v in settings.keep.items())
+    if not kept.any():
+        raise InputError(f"{table.name}: there is no sample whose {rule}. Loosen keep.")
+    lost = table.ids.take(np.flatnonzero(~kept)).cells
+    summary = f"Kept the {count(int(kept.sum()), 'sample')} whose {rule}; left out {len(lost):,}."
+    return [Step("keep", summary, dropped_samples=dict.fromkeys(lost, "not selected by keep"))]
+
+
+def _features(table: Table, names: pd.Index) -> pd.DataFrame:
+    taken = [column.name for column in table.annotations]
+    data = {}
+    for column in table.annotations:
+        reserved = column.name in ("source", "feature")
+        name = unused(f"{column.name} (file)", taken) if reserved else column.name
+        is_id = words.key(name).endswith(("id", "identifier", "pubchem", "chebi", "cas"))
+        data[name] = column.text() if is_id else column.typed(table.decimal)
+    features = pd.DataFrame(data, index=names)
+    return features.assign(source=table.sources) if table.sources else features

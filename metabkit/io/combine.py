@@ -1,0 +1,196 @@
+"""Several data files as one table: joined over the same samples, or stacked."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from metabkit.errors import InputError, count, listing, suggest
+from metabkit.io import words
+from metabkit.io.design import Roles, make_ids
+from metabkit.io.settings import Derived, Reading
+from metabkit.io.sheets import match, same_cell, short
+from metabkit.io.table import Column, Table, lookup
+
+
+def combine(tables: Sequence[Table], options: Reading) -> Table:
+    """One table from those of several files."""
+    if len(tables) == 1:
+        return tables[0]
+    roles = options.columns.roles()
+    how = options.combine or _how(tables, roles)
+    table = _stack(tables) if how == "stack" else _join(tables, roles)
+    said = Counter(note for part in tables for note in set(part.notes))
+    notes = [
+        note if said[note] == len(tables) else f"{short(part.name)}: {note}"
+        for part in tables
+        for note in part.notes
+    ]
+    return replace(
+        table,
+        name=" and ".join(part.name for part in tables[:2]) + " (and more)" * (len(tables) > 2),
+        kind=f"{tables[0].kind}; the files hold "
+        + ("different samples" if how == "stack" else "the same samples"),
+        notes=[*dict.fromkeys(notes), *table.notes],
+        dropped={name: why for part in tables for name, why in part.dropped.items()},
+        companions=[path for part in tables for path in part.companions],
+    )
+
+
+def _how(tables: Sequence[Table], roles: Roles) -> str:
+    a, b = tables[:2]
+    shared = len(set(a.features) & set(b.features)) / min(len(a.features), len(b.features))
+    if shared <= 0.5:
+        return "join"
+    by_file = any(
+        s == "file" or (isinstance(s, Derived) and s.source == "file") for s in roles.values()
+    )
+    if by_file or a.ids is None or b.ids is None or a.ids.name in words.COUNTER:
+        return "stack"
+    if sum(j >= 0 for j in match(a.ids.cells, b.ids.cells)) <= len(a.ids.cells) / 2:
+        return "stack"
+    raise InputError(
+        f"{a.name} and {b.name} share both their sample ids and their feature names. Set "
+        "combine: join if they measure the same samples, or combine: stack if each file is "
+        "another subject or group."
+    )
+
+
+def _stack(tables: Sequence[Table]) -> Table:
+    spelling: dict[str, str] = {}
+    for part in tables:  # a later file may differ in letter case; within a file, case matters
+        known = list(dict.fromkeys(spelling.values()))
+        folded = {words.fold(name): name for name in known if name not in part.features}
+        for name in part.features:
+            spelling.setdefault(name, name if name in known else folded.pop(words.fold(name), name))
+    features = {name: j for j, name in enumerate(dict.fromkeys(spelling.values()))}
+    values = np.full((sum(len(part.values) for part in tables), len(features)), np.nan)
+    notes, start = [], 0
+    annotations: dict[str, Column] = {}
+    for part in tables:
+        positions = [features[spelling[name]] for name in part.features]
+        values[start : start + len(part.values), positions] = part.values
+        start += len(part.values)
+        if absent := set(features) - {spelling[name] for name in part.features}:
+            notes.append(
+                f"{short(part.name)} lacks {count(len(absent), 'feature')}, missing in its "
+                f"samples: {listing(sorted(absent), 4)}."
+            )
+        for column in part.annotations:
+            blank = Column(column.name, [""] * len(features), [part.name] * len(features))
+            cells = annotations.setdefault(column.name, blank).cells
+            for j, cell in zip(positions, column.cells, strict=True):
+                cells[j] = cells[j] or cell
+    names = {words.fold(c.name): c.name for part in reversed(tables) for c in part.fields}
+    order = dict.fromkeys(words.fold(c.name) for part in tables for c in part.fields)
+    fields = [_end_to_end(tables, [lookup(t.fields, names[n]) for t in tables]) for n in order]
+    origins = [origin for part in tables for origin in part.origins]
+    ids = None
+    if all(part.ids is not None for part in tables):
+        ids = _end_to_end(tables, [part.ids for part in tables])
+        same = lookup(fields, ids.name)
+        ids = same if same is not None and same.cells == ids.cells else ids
+        if len(set(ids.cells)) < len(ids.cells):
+            cells = [f"{file}_{cell}" for file, cell in zip(origins, ids.cells, strict=True)]
+            notes.append(f'Sample ids repeat between files, so each has its file: "{cells[0]}".')
+            ids = replace(ids, name="", cells=cells)
+    return replace(
+        tables[0],
+        values=values,
+        ids=ids,
+        features=list(features),
+        fields=fields,
+        annotations=list(annotations.values()),
+        origins=origins,
+        notes=notes,
+    )
+
+
+def _end_to_end(tables: Sequence[Table], columns: Sequence[Column | None]) -> Column:
+    cells: list[str] = []
+    places: list[str] = []
+    for table, column in zip(tables, columns, strict=True):
+        cells += column.cells if column else [""] * len(table.values)
+        places += column.places if column else [table.name] * len(table.values)
+    return replace(next(filter(None, columns)), cells=cells, places=places)
+
+
+def _keys(table: Table, roles: Roles) -> Column:
+    """What identifies a file's samples: their ids, or else their design."""
+    if table.ids is not None:
+        return table.ids
+    names = [column.name for column in table.fields]
+    roles = roles or {r: n for r, kind in words.ROLES.items() if (n := kind.best(names))}
+    ids = make_ids(table, roles)
+    if ids.cells[0] == "sample_1":
+        raise InputError(
+            f"{table.name} has no sample ids by which to join the other files. Name their "
+            "column: columns: {sample: ...}."
+        )
+    return ids
+
+
+def _join(tables: Sequence[Table], roles: Roles) -> Table:
+    first, ids = tables[0], _keys(tables[0], roles)
+    parts, notes = [first], []
+    for table in tables[1:]:
+        theirs = _keys(table, roles)
+        for mine, other, name in ((ids, theirs, table.name), (theirs, ids, first.name)):
+            rows = match(mine.cells, other.cells)
+            if -1 in rows:
+                i = rows.index(-1)
+                spare = [cell for j, cell in enumerate(other.cells) if j not in set(rows)]
+                raise InputError(
+                    f'{mine.where(i)}: sample "{mine.cells[i]}" is not in {name}. Files over the '
+                    "same samples must list the same ids; if they hold different samples, set "
+                    "combine: stack." + (f" {suggest(mine.cells[i], spare)}" if spare else "")
+                )
+        parts.append(table.take(match(ids.cells, theirs.cells)))
+    sources = [part.origins[0] for part in parts]
+    design = [spec if isinstance(spec, str) else spec.source for spec in roles.values()]
+    fields = list(first.fields)
+    own: dict[str, list[Column]] = {}
+    for column in (column for part in parts[1:] for column in part.fields):
+        if lookup(fields, column.name) is None:
+            fields.append(column)
+    for column in fields:
+        versions = {
+            s: c
+            for s, p in zip(sources, parts, strict=True)
+            if (c := lookup(p.fields, column.name))
+        }
+        for other in versions.values():
+            differ = [i for i, c in enumerate(other.cells) if not same_cell(c, column.cells[i])]
+            if not differ or column is first.ids:
+                continue
+            if words.find(column.name, design) is not None:
+                i = differ[0]
+                raise InputError(
+                    f'{other.where(i)}: "{other.cells[i]}" contradicts "{column.cells[i]}" in '
+                    f"{column.places[i]}. Correct one of them."
+                )
+            for source, version in versions.items():
+                own.setdefault(source, []).append(replace(version, name=column.name))
+            notes.append(f'"{column.name}" differs between the files; each keeps its own.')
+            break
+    uses = Counter(name for part in parts for name in part.features)
+    origin = [s for s, part in zip(sources, parts, strict=True) for _ in part.features]
+    names = [name for part in parts for name in part.features]
+    if shared := [name for name, n in uses.items() if n > 1]:
+        notes.append(f"In several files, so named with their file: {listing(shared, 4)}.")
+    annotations = []
+    for name in dict.fromkeys(column.name for part in parts for column in part.annotations):
+        found = [(lookup(part.annotations, name), len(part.features)) for part in parts]
+        cells = [cell for column, n in found for cell in (column.cells if column else [""] * n)]
+        annotations.append(Column(name, cells, origin))
+    return replace(
+        first,
+        values=np.hstack([part.values for part in parts]),
+        features=[n if uses[n] == 1 else f"{n} ({s})" for n, s in zip(names, origin, strict=True)],
+        fields=fields,
+        annotations=annotations,
+        sources=origin,
+        source_fields=own,
+        notes=notes,
+    )

@@ -1,0 +1,82 @@
+"""How a study was read: as an object, in words, and as a clean table."""
+
+import math
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, listing
+from metabkit.io.tables import write_table
+from metabkit.study import DESIGN, Study
+
+
+def describe(study: Study) -> dict[str, Any]:
+    """Counts and totals of the values as read, as JSON types."""
+    study = study.raw or study
+    values, design = study.values.to_numpy(), study.design
+    facts: dict[str, Any] = {
+        "title": study.title,
+        "n_samples": values.shape[0],
+        "n_features": values.shape[1],
+        "n_missing": int(np.isnan(values).sum()),
+        "n_zeros": int((values == 0).sum()),
+        # Summed row by row, so that the total does not depend on the layout of the file.
+        "total": math.fsum(np.nansum(np.ascontiguousarray(row)) for row in values),
+        "n_qc": int(study.is_qc.sum()),
+    }
+    if "subject" in design:
+        facts["n_subjects"] = int(design["subject"].nunique())
+    if study.groups:
+        facts |= {"groups": study.groups, "control": study.control}
+    if study.times:
+        facts |= {"times": study.times, "time_labels": list(map(study.time_label, study.times))}
+    if study.omics is not None:
+        facts["n_omics"] = study.omics.shape[1]
+    return facts | {
+        "sample_columns": list(study.samples.columns),
+        "feature_columns": list(study.features.columns),
+        "files": list(study.inputs),
+        "notes": [step.summary for step in study.steps],
+    }
+
+
+def describe_text(study: Study) -> str:
+    """What was read, and every guess and reinterpretation that went into it."""
+    study = study.raw or study
+    facts, lines = describe(study), study.summary()
+    lines.pop("Steps", None)
+    lines["Samples"] += f" ({listing(study.values.index, 3)})"
+    lines["Features"] += f" ({listing(study.values.columns, 3)})"
+    lines["Missing values"] = f"{facts['n_missing']:,} ({lines['Missing values']})"
+    lines["Zeros"] = f"{facts['n_zeros']:,}"
+    lines["Sum of values"] = f"{facts['total']:.10g}"
+    others = [name for name in study.samples if name not in (*DESIGN, "qc")]
+    for label, names in (("Sample columns", others), ("Annotations", facts["feature_columns"])):
+        if names:
+            lines[label] = listing(names, 10)
+    if study.inputs:
+        lines["Files"] = listing(study.inputs, 6)
+    text = [study.title, *(f"  {label + ':':<16}{value}" for label, value in lines.items())]
+    if study.steps:
+        text += ["", "How it was read"]
+    for note in facts["notes"]:
+        text += textwrap.wrap(
+            note, 100, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False
+        )
+    return "\n".join(text)
+
+
+def export(study: Study, path: str | Path) -> None:
+    """Write the values as read to a CSV file: sample, the design columns, then the features."""
+    study = study.raw or study
+    design = study.samples[[name for name in (*DESIGN, "qc") if name in study.samples]]
+    table = pd.concat(
+        [design.rename_axis("sample").reset_index(), study.values.reset_index(drop=True)], axis=1
+    )
+    try:
+        write_table(table, Path(path))
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror or error}.") from None

@@ -1,0 +1,287 @@
+"""From the columns that describe samples to a study's design: who, when, which group."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, listing, suggest
+from metabkit.io import words
+from metabkit.io.numbers import is_number
+from metabkit.io.settings import DataSettings, Derived
+from metabkit.io.sheets import same_cell
+from metabkit.io.table import BLANKS, Column, Table, lookup, no_column, unused
+from metabkit.io.times import Times, quantity, read_times
+
+RESERVED = ("sample", "subject", "group", "time", "dose", "qc")
+
+Roles = Mapping[str, str | Derived]
+
+
+def column_for(table: Table, name: str, roles: Roles | None = None) -> Column:
+    """The column that a setting names: one of the files', a role, "sample" or "file"."""
+    found = lookup(table.fields, name)
+    if roles and name in roles and (found is None or found.name != name):
+        return role_column(table, roles[name])
+    if found is not None:
+        return found
+    if table.ids is not None and words.find(name, ["sample", table.ids.name]) is not None:
+        return table.ids
+    if table.ids is not None and words.fold(name) == "sample":
+        return table.ids
+    if name == "file" and table.origins:
+        return Column("file", table.origins, table.origins, axis="")
+    known = [column.name for column in table.fields]
+    near = suggest(name, known).startswith("Did") or not suggest(name, table.features).startswith(
+        "Did"
+    )
+    raise no_column(table.name, name, known if near and known else table.features)
+
+
+def role_column(table: Table, spec: str | Derived, needed: Sequence[bool] | None = None) -> Column:
+    """The cells of a design column. A pattern must match in the `needed` samples."""
+    if isinstance(spec, str):
+        return column_for(table, spec)
+    column = column_for(table, spec.source)
+    if spec.pattern is None:
+        return column
+    matches = [re.search(spec.pattern, cell) for cell in column.cells]
+    for i, found in enumerate(matches):
+        if found is None and needed is not None and needed[i]:
+            raise InputError(
+                f"{column.where(i)}: the pattern '{spec.pattern}' does not match "
+                f'"{column.cells[i]}". Change the pattern, or leave the sample out with keep.'
+            )
+    return replace(column, cells=[(m[min(1, m.re.groups)] or "") if m else "" for m in matches])
+
+
+def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ()) -> dict[str, str]:
+    """The columns that are, by their names and cells, subject, time, group and dose."""
+    roles = dict(table.roles)
+    free = {
+        column.name: column
+        for column in table.fields
+        if not BLANKS.issuperset(column.cells) and words.find(column.name, taken) is None
+    }
+    size = len(table.values)
+
+    def levels(name: str) -> int:
+        return len(set(free[name].cells) - BLANKS)
+
+    def fits(role: str, name: str) -> bool:
+        if name in roles.values():
+            return False
+        if role == "dose":
+            return free[name].typed(table.decimal).dtype.kind == "f"
+        if role == "time":
+            cells = set(free[name].cells) - BLANKS
+            return (
+                sum(bool(re.search(r"\d|^(pre|post|before|after)$", c, re.I)) for c in cells)
+                > len(cells) / 2
+            )
+        return True
+
+    for role, kind in words.ROLES.items():
+        name = kind.best(name for name in free if name in kind and fits(role, name))
+        if name is not None:
+            roles.setdefault(role, name)
+    rest = [name for name in free if name not in roles.values()]
+    if "subject" not in roles and "time" in roles:
+        ids = [n for n in rest if words.key(n) in ("id", "name") and 1 < levels(n) < size]
+        roles |= {"subject": ids[0]} if ids else {}
+    if "time" not in roles and "subject" in roles and levels(roles["subject"]) < size:
+        for name in (name for name in rest if words.key(name) == "age"):
+            if len(set(zip(free[roles["subject"]].cells, free[name].cells, strict=True))) == size:
+                roles["time"] = name
+    if "group" not in roles:
+        labels = [
+            name
+            for name in rest
+            if name not in words.DESIGN
+            and name not in roles.values()
+            and 1 < levels(name) <= size / 2
+        ]
+        if len(labels) == 1:
+            roles["group"] = labels[0]
+    return roles
+
+
+def chosen_by(
+    table: Table, setting: str, wanted: Mapping[str, list[str]], roles: Roles
+) -> list[np.ndarray]:
+    """For each column of `keep` or `qc`, which samples have one of its values."""
+    masks = []
+    for name, values in wanted.items():
+        column = column_for(table, name, roles)
+        cells = list(dict.fromkeys(column.cells))
+        is_time = name == "time" or roles.get("time") == name or name in words.TIME
+        hits: set[str] = set()
+        for value in values:
+            found = {c for c in cells if same_cell(c, value) or (is_time and _same_time(c, value))}
+            if value in cells and (column is table.ids or _is_genotype(value)):
+                found = {value}
+            if not found:
+                raise InputError(
+                    f'{table.name}, column "{column.name}": no sample has the value "{value}" '
+                    f"that the setting {setting} names. {suggest(value, filter(None, cells))}"
+                )
+            hits |= found
+        masks.append(np.array([cell in hits for cell in column.cells]))
+    return masks
+
+
+def _same_time(cell: str, value: str) -> bool:
+    a, b = quantity(cell), quantity(value)
+    return a is not None and b is not None and a[0] == b[0] and (b[1] in ("", a[1]) or not a[0])
+
+
+def _is_genotype(label: str) -> bool:
+    """AA, Aa and aa differ only in letter case and are three groups."""
+    return bool(re.fullmatch(r"(?:([a-z])/?\1)+", label.lower()))
+
+
+def group_labels(column: Column, settings: DataSettings, notes: list[str]) -> list[str]:
+    """Group labels, with one spelling each and the `groups` setting applied."""
+    uses = Counter(cell for cell in column.cells if cell not in BLANKS)
+    renamed: dict[str, str] = {}
+    for group, labels in settings.groups.items():
+        listed = {label for others in settings.groups.values() for label in others}
+        for label in labels:
+            found = [c for c in uses if c == label or (same_cell(c, label) and c not in listed)]
+            if not found and not settings.keep:
+                raise InputError(
+                    f'{column.where(0)}: no sample has the label "{label}" that the setting '
+                    f"groups names. {suggest(label, uses)}"
+                )
+            for cell in found:
+                if renamed.setdefault(cell, group) != group:
+                    raise InputError(f'Setting "groups": "{label}" is in two groups. Keep one.')
+        notes.append(f'The group "{group}" is made of {listing(labels)}.')
+    spellings: dict[str, list[str]] = {}
+    for label in uses:
+        if label not in renamed and not _is_genotype(label):
+            spellings.setdefault(words.fold(label), []).append(label)
+    for labels in spellings.values():
+        if len(labels) > 1:
+            best = max(labels, key=lambda s: (s == settings.control, uses[s], not s.isupper()))
+            renamed |= dict.fromkeys(labels, best)
+            notes.append(f'{listing(labels)} were read as one group, "{best}".')
+    return [renamed.get(cell, cell) for cell in column.cells]
+
+
+def choose_control(given: str | None, groups: Sequence[str], notes: list[str]) -> str | None:
+    """The reference group: the one named, one whose name says so, or the first by name."""
+    if given is not None:
+        found = [g for g in groups if g == given] or [g for g in groups if same_cell(g, given)]
+        if not found:
+            raise InputError(
+                f'Setting "control": there is no group "{given}". '
+                + (suggest(given, groups) if groups else "Name the column: columns: {group: ...}.")
+            )
+        return found[0]
+    if len(groups) < 2:
+        return None
+    control = words.CONTROL.best(sorted(groups))
+    why = "by its name" if control else "as the first by name"
+    control = control or min(groups)
+    notes.append(f'No control was given, so "{control}" is the reference group, {why}.')
+    return control
+
+
+@dataclass
+class Design:
+    """The canonical columns, the columns that they came from, and the times as read."""
+
+    frame: pd.DataFrame
+    used: list[Column]
+    times: Times | None
+    notes: list[str]
+
+
+def read_design(
+    table: Table, roles: Roles, qc: np.ndarray | None, settings: DataSettings
+) -> Design:
+    """The design columns. Pooled QCs need no subject, time or dose."""
+    needed = [True] * len(table.values) if qc is None else list(~qc)
+    columns = {role: role_column(table, spec, needed) for role, spec in roles.items()}
+    data: dict[str, np.ndarray] = {}
+    notes: list[str] = []
+    times = None
+    if (subjects := columns.get("subject")) is not None:
+        data["subject"] = subjects.text()
+        folded = Counter(map(words.fold, set(subjects.cells)))
+        if alike := sorted({cell for cell in subjects.cells if folded[words.fold(cell)] > 1}):
+            notes.append(f"The subjects {listing(alike)} differ only in case and are kept apart.")
+    if "group" in columns:
+        labels = group_labels(columns["group"], settings, notes)
+        data["group"] = replace(columns["group"], cells=labels).text()
+    if (column := columns.get("time")) is not None:
+        pairs = zip(column.cells, needed, strict=True)
+        cells = [cell if need or is_number(cell) else "" for cell, need in pairs]
+        who = subjects.cells if subjects else None
+        times = read_times(replace(column, cells=cells), settings, table.decimal, who)
+        data["time"] = times.values
+        notes += times.notes
+    if (column := columns.get("dose")) is not None:
+        doses = column.floats(table.decimal)
+        for i, dose in enumerate(doses):
+            if dose is None and needed[i]:
+                raise InputError(
+                    f'{column.where(i)}: "{column.cells[i]}" is not a dose. Write a plain number, '
+                    "in one unit throughout."
+                )
+        data["dose"] = np.array(doses, dtype=float)
+    for role, values in data.items():
+        if blank := [i for i in np.flatnonzero(pd.isna(values)) if needed[i]]:
+            ids = table.ids.take(blank).cells if table.ids else [f"sample {i + 1}" for i in blank]
+            notes.append(f"No {role} is given for {listing(ids, 4)}.")
+    if qc is not None:
+        data["qc"] = qc
+    # A column stays beside its role if the role holds less than it did.
+    whole = [
+        r for r, s in roles.items() if isinstance(s, str) and (r != "group" or not settings.groups)
+    ]
+    frame = pd.DataFrame(data, index=range(len(table.values)))
+    return Design(frame, [columns[role] for role in whole], times, notes)
+
+
+def make_ids(table: Table, roles: Roles) -> Column:
+    """Ids for samples that have none: subject, group and time if these tell them apart."""
+    parts = [role_column(table, roles[r]).cells for r in ("subject", "group", "time") if r in roles]
+    size = len(table.values)
+    cells = ["_".join(filter(None, row)) for row in zip(*parts, strict=True)]
+    if len(set(cells) - {""}) < size:
+        cells = [f"sample_{n}" for n in range(1, size + 1)]
+    places = table.fields[0].places if table.fields else [table.name] * size
+    return Column("", cells, places, axis="")
+
+
+def other_columns(table: Table, design: Design, named: Sequence[str]) -> list[Column]:
+    """The columns that a study keeps beside its design, named as the study file spells them."""
+    spelt: dict[int, list[str]] = {}
+    for name in dict.fromkeys(named):
+        if name not in design.frame and name != "sample":
+            column = column_for(table, name)
+            if name in RESERVED:
+                raise InputError(
+                    f'{table.name}, column "{name}": this name is kept for the design. Name it '
+                    f"under columns: {{{name}: {name}}}, or rename it in the file."
+                )
+            spelt.setdefault(id(column), []).append(name)
+    kept: list[Column] = []
+    spent = {id(column) for column in (*design.used, table.ids)}
+    for column in {id(c): c for c in (*table.fields, table.ids) if c is not None}.values():
+        if id(column) in spelt:
+            kept += [replace(column, name=name) for name in spelt[id(column)]]
+        elif id(column) in spent:
+            continue
+        elif column.name in RESERVED:
+            name = unused(f"{column.name} (file)", (c.name for c in table.fields))
+            design.notes.append(f'The column "{column.name}" has no role and is kept as "{name}".')
+            kept.append(replace(column, name=name))
+        else:
+            kept.append(column)
+    return kept

@@ -1,0 +1,122 @@
+"""ISA-Tab as MetaboLights uses it: a metabolite assignment file and the files beside it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from metabkit.errors import count, listing
+from metabkit.io import words
+from metabkit.io.grid import Grid, read_grids
+from metabkit.io.header import find_body
+from metabkit.io.layouts import distinct_names, from_columns
+from metabkit.io.numbers import is_number
+from metabkit.io.sheets import join_samples, key_column, match, read_sheet
+from metabkit.io.table import Column, NoMeasurements, Request, Table, lookup, unused
+
+_ANNOTATION = re.compile(
+    r"database(_identifier|_version)?|chemical_(formula|shift)|smiles|inchi(_?key)?|multiplicity"
+    r"|metabolite_identification|mass_to_charge|fragmentation|modifications|charge|taxid|species"
+    r"|retention_time|reliability|uri|search_engine(_score)?|smallmolecule_abundance_\w+|opt_.*",
+    re.I,
+)
+_QUALIFIED = re.compile(r"(?:Factor Value|Characteristics|Parameter Value) ?\[(.*)\]", re.I)
+_PLUMBING = re.compile(r"(Term Source REF|Term Accession Number|Protocol REF)( \(\d+\))?", re.I)
+
+
+def read(grid: Grid, request: Request, path: Path) -> Table | None:
+    """An assignment file (m_), with the factors of the study file (s_) if that is beside it."""
+    header = [name.lower() for name in grid.row(0)[:100]]
+    if "metabolite_identification" not in header or "database_identifier" not in header:
+        _refuse_other_parts(grid, header, path)
+        return None
+    body = find_body(grid, grid.numbers[0], ragged=True)
+    known = [j for j in body.positions if _ANNOTATION.fullmatch(body.names[j])]
+    standard = [j for j in known if not body.names[j].lower().startswith("opt_")]
+    about = [
+        j
+        for j in body.positions
+        if j in known
+        or (j < standard[-1] and body.names[standard[-1]].lower().startswith("smallmolecule"))
+        or body.names[j] in words.ANNOTATION
+        or (j in body.textual and not any(map(is_number, body.probe[j])))
+    ]
+    samples = [j for j in body.positions if j not in about]
+    notes: list[str] = []
+    rows = [f"row {n}" for n in range(1, len(body.rows) + 1)]
+    names = distinct_names(body.column(header.index("metabolite_identification")), rows, notes)
+    kind = "a MetaboLights assignment file"
+    table = from_columns(body, request, kind, samples, about, features=names)
+    table.annotations = [column for column in table.annotations if any(column.cells)]
+    table.notes += notes
+    _join_study(table, path, request.options.encoding)
+    return table
+
+
+def tidy(columns: Sequence[Column]) -> list[Column]:
+    """An ISA sheet with ``Factor Value[Dose]`` as ``Dose`` and no ontology references."""
+    if not any(_PLUMBING.fullmatch(column.name) for column in columns):
+        return list(columns)
+    kept: list[Column] = []
+    for column in columns:
+        if _PLUMBING.fullmatch(column.name) or not any(column.cells):
+            continue
+        name = found[1] if (found := _QUALIFIED.fullmatch(column.name)) else column.name
+        if kept and re.fullmatch(r"Unit( \(\d+\))?", name):
+            last = kept[-1]
+            if last.name in words.TIME and len(set(column.cells) - {""}) > 1:
+                cells = [f"{a} {b}".strip() for a, b in zip(last.cells, column.cells, strict=True)]
+                kept[-1] = replace(last, cells=cells)
+            name = f"{last.name} unit"
+        kept.append(replace(column, name=unused(name, (other.name for other in kept))))
+    return kept
+
+
+def _join_study(table: Table, path: Path, encoding: str | None) -> None:
+    """Columns are named by sample, or by assay, which an assay file (a_) maps to samples."""
+    assert table.ids is not None
+    ids = table.ids.cells
+
+    def sheets(pattern: str) -> list[tuple[Path, list[Column]]]:
+        files = sorted(path.parent.glob(pattern))
+        return [(file, read_sheet(*read_grids(file, encoding=encoding).values())) for file in files]
+
+    names, through = ids, []
+    for file, sheet in sheets("a_*.txt"):
+        key, _ = key_column(sheet, ids, words.SAMPLE)
+        rows, samples = match(ids, key.cells), lookup(sheet, "Sample Name")
+        files = lookup(sheet, "Metabolite Assignment File")
+        if samples and files and path.name in files.cells and max(rows) >= 0:
+            names = [samples.cells[j] if j >= 0 else n for n, j in zip(ids, rows, strict=True)]
+            through = [file]
+            break
+    for file, sheet in sheets("s_*.txt"):
+        if (samples := lookup(sheet, "Sample Name")) is None:
+            continue
+        rows = match(names, samples.cells)
+        if max(rows) < 0:
+            continue
+        table.companions += [*through, file]
+        table.notes.append(f"The samples are described by {file.name}.")
+        if absent := [name for name, j in zip(ids, rows, strict=True) if j < 0]:
+            table.notes.append(f"It has no row for {listing(absent, 4)}.")
+        key = Column("sample", ids, table.ids.places)
+        join_samples(table, [key, *(c.take(rows) for c in sheet)], file.name, key=key)
+        return
+    table.notes.append("No study file (s_*.txt) beside it describes these samples.")
+
+
+def _refuse_other_parts(grid: Grid, header: list[str], path: Path) -> None:
+    if header[0] in ("ontology source reference", "investigation"):
+        kind = "an ISA-Tab investigation file"
+    elif "protocol ref" in header and "sample name" in header:
+        kind = f"an ISA-Tab {'study' if 'source name' in header else 'assay'} file"
+    else:
+        return
+    beside = sorted(file.name for file in path.parent.glob("m_*.tsv"))
+    size = f"It has {count(len(grid) - 1, 'row')}. " if "investigation" not in kind else ""
+    advice = (
+        f"{size}The measurements are in the assignment files ({listing(beside) or 'm_*.tsv'}). "
+        "Name one under data; the study and assay files beside it are then joined."
+    )
+    raise NoMeasurements(grid.name, kind, advice, n_rows=len(grid) - 1, data_files=beside)

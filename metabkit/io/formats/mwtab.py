@@ -1,0 +1,125 @@
+"""mwTab, the format of the Metabolomics Workbench, as text or JSON."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from metabkit.errors import InputError, listing
+from metabkit.io import words
+from metabkit.io.grid import Grid, clean
+from metabkit.io.header import find_body
+from metabkit.io.layouts import distinct_names, from_columns
+from metabkit.io.sheets import join_features, join_samples
+from metabkit.io.table import Column, NoMeasurements, Request, Table, unused
+
+_DATA = re.compile(r"((?:MS|NMR)_METABOLITE_DATA|NMR_BINNED_DATA)_START")
+
+Record = tuple[str, dict[str, str]]  # where it was written, and its fields
+
+
+def read(grid: Grid, request: Request, path: Path) -> Table | None:
+    """The text form."""
+    if not grid.raw(0, 1)[0].startswith("#METABOLOMICS WORKBENCH"):
+        return None
+    tags = grid.column(0, range(len(grid)))
+    records = []
+    for i, tag in enumerate(tags):
+        if tag == "SUBJECT_SAMPLE_FACTORS":
+            _, subject, sample, factors, more = map(clean, grid.raw(i, 5)[:5])
+            pairs = [*_pairs(factors, "|", ":"), *_pairs(more, ";", "=")]
+            records.append((grid.place(i), _record(sample, subject, pairs)))
+    blocks = [match[1] for tag in tags if (match := _DATA.fullmatch(tag))]
+    if not blocks and "#END" not in tags:
+        raise _truncated(grid, "#END")
+    if len(blocks) > 1:
+        raise InputError(f"{grid.name} holds {len(blocks)} analyses. Save each as its own file.")
+    data = _block(grid, tags, blocks[0]) if blocks else None
+    about = _block(grid, tags, "METABOLITES") if "METABOLITES_START" in tags else None
+    return _table(grid.name, data, about, records, request)
+
+
+def read_json(document: Mapping[str, Any], name: str, request: Request) -> Table:
+    """The JSON form."""
+    records = []
+    for n, item in enumerate(document["SUBJECT_SAMPLE_FACTORS"], 1):
+        pairs = [*item.get("Factors", {}).items(), *item.get("Additional sample data", {}).items()]
+        record = _record(item["Sample ID"], item.get("Subject ID", ""), pairs)
+        records.append((f"{name}, sample {n}", record))
+    section = next((v for k, v in document.items() if _DATA.fullmatch(f"{k}_START")), {})
+
+    def grid(items: Sequence[Mapping[str, Any]]) -> Grid | None:
+        keys = list(dict.fromkeys(key for item in items for key in item))
+        rows = [keys, *([str(item.get(key, "")) for key in keys] for item in items)]
+        return Grid.of(name, enumerate(rows)) if items else None
+
+    data, about = grid(section.get("Data", [])), grid(section.get("Metabolites", []))
+    return _table(name, data, about, records, request)
+
+
+def _pairs(text: str, between: str, within: str) -> list[tuple[str, str]]:
+    parts = (part.partition(within) for part in text.split(between))
+    return [(name.strip(), value.strip()) for name, found, value in parts if found]
+
+
+def _record(sample: str, subject: str, pairs: Sequence[tuple[str, Any]]) -> dict[str, str]:
+    record = {"Sample": clean(str(sample)), "Subject": "" if subject == "-" else str(subject)}
+    for name, value in pairs:
+        record[unused(name, record)] = "" if value == "-" else str(value)
+    return record
+
+
+def _truncated(grid: Grid, tag: str) -> InputError:
+    return InputError(
+        f"{grid.place(-1)}, column {grid.widths[-1]}: the file ends before {tag}, so it is "
+        "truncated. Download it again."
+    )
+
+
+def _block(grid: Grid, tags: list[str], name: str) -> Grid | None:
+    start = tags.index(f"{name}_START") + 1
+    if f"{name}_END" not in tags[start:]:
+        raise _truncated(grid, f"{name}_END")
+    rows = [i for i in range(start, tags.index(f"{name}_END", start)) if tags[i] != "Factors"]
+    block = Grid.of(grid.name, ((grid.numbers[i], grid.raw(i)[: grid.widths[i]]) for i in rows))
+    block.notes = grid.notes
+    return block if len(block) > 1 else None
+
+
+def _table(
+    name: str, data: Grid | None, about: Grid | None, records: list[Record], request: Request
+) -> Table:
+    if data is None:
+        raise NoMeasurements(
+            name,
+            "an mwTab file without a data block",
+            "Untargeted results come in a file of their own: name that under data.",
+            n_rows=len(records),
+        )
+    body = find_body(data, data.numbers[0])
+    first, *samples = body.positions
+    notes: list[str] = []
+    rows = [f"row {n}" for n in range(1, len(body.rows) + 1)]
+    names = distinct_names(body.column(first), rows, notes)
+    table = from_columns(body, request, "an mwTab file", samples, [first], features=names)
+    table.annotations, table.notes = [], table.notes + notes
+    if short := [data.numbers[i] for i in body.rows if data.widths[i] <= samples[-1]]:
+        table.notes.append(f"Rows {listing(short, 4)} end early; their last values are missing.")
+    if records:
+        places = [place for place, _ in records]
+        keys = dict.fromkeys(key for _, record in records for key in record)
+        sheet = [
+            Column(key, [record.get(key, "") for _, record in records], places) for key in keys
+        ]
+        join_samples(table, [c for c in sheet if any(c.cells)], name, key=sheet[0])
+    if about is not None:
+        listed = find_body(about, about.numbers[0])
+        sheet = listed.columns(listed.positions)
+        # The two blocks list the same rows, but punctuate their names differently.
+        if [words.key(c) for c in sheet[0].cells] == [
+            words.key(c) for c in body.column(first).cells
+        ]:
+            table.annotations = sheet
+        else:
+            join_features(table, sheet, name, required=False)
+    return table

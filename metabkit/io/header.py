@@ -1,0 +1,189 @@
+"""Finding a table inside a grid: its header, its body, and what surrounds them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from metabkit.errors import InputError, count
+from metabkit.io import words
+from metabkit.io.grid import Grid
+from metabkit.io.numbers import is_number, is_text
+from metabkit.io.table import Column, unused
+
+_SEARCHED = 60  # rows in which a header is looked for
+_PROBED = 24  # rows that show what kind of cells a column has
+
+
+@dataclass
+class Body:
+    """A header and the rows below it."""
+
+    grid: Grid
+    header: int
+    names: list[str]  # one per column of the grid; "column 3" where none was written
+    unnamed: set[int]
+    positions: list[int]  # the columns that have a name or a value
+    rows: list[int]
+    notes: list[str]
+
+    @cached_property
+    def places(self) -> list[str]:
+        """Where each row is."""
+        return [self.grid.place(i) for i in self.rows]
+
+    @cached_property
+    def probe(self) -> list[tuple[str, ...]]:
+        """For each column, its cells in a few rows spread over the table."""
+        last, size = len(self.rows) - 1, min(_PROBED, len(self.rows))
+        rows = [self.rows[n * last // max(1, size - 1)] for n in range(size)]
+        return list(zip(*map(self.grid.row, rows), strict=True))
+
+    @cached_property
+    def textual(self) -> set[int]:
+        """The columns that have more words than numbers."""
+        suspects = [j for j in self.positions if _has_text(self.probe[j])]
+        columns = zip(suspects, self.grid.columns(suspects, self.rows), strict=True)
+        return {j for j, cells in columns if mostly_text(cells)}
+
+    def columns(self, positions: Sequence[int]) -> list[Column]:
+        """These columns as text, under distinct names."""
+        found: list[Column] = []
+        for j, cells in zip(positions, self.grid.columns(positions, self.rows), strict=True):
+            name = unused(self.names[j], (column.name for column in found))
+            found.append(Column(name, cells, self.places))
+        return found
+
+    def column(self, position: int) -> Column:
+        """One column as text."""
+        return self.columns([position])[0]
+
+    def heading(self, positions: Sequence[int], names: Sequence[str] | None = None) -> Column:
+        """The names of these columns, as cells of the header."""
+        places = [f"{self.grid.place(self.header)}, column {j + 1}" for j in positions]
+        cells = ["" if j in self.unnamed else self.names[j] for j in positions]
+        return Column("", list(names or cells), places, axis="")
+
+    def across(self, i: int, positions: Sequence[int], name: str) -> Column:
+        """A row that says something about each of these columns."""
+        row = self.grid.row(i)
+        places = [f'{self.grid.place(i)}, column "{self.names[j]}"' for j in positions]
+        return Column(name, [row[j] for j in positions], places, axis="")
+
+    def find(self, name: str) -> int | None:
+        """The position of a column."""
+        return words.find(name, self.names)
+
+    def without(self, rows: Sequence[int]) -> "Body":
+        """The same table without these rows."""
+        if not rows:
+            return self
+        gone = set(rows)
+        kept = [i for i in self.rows if i not in gone]
+        if not kept:
+            raise _no_rows(self.grid, self.header)
+        return Body(
+            self.grid, self.header, self.names, self.unnamed, self.positions, kept, self.notes
+        )
+
+
+def _has_text(cells: Sequence[str]) -> bool:
+    return any(not cell.replace(".", "", 1).isdecimal() and is_text(cell) for cell in cells)
+
+
+def mostly_text(cells: Sequence[str]) -> bool:
+    """Whether more of these cells are words than numbers."""
+    return sum(map(is_text, cells)) > sum(map(is_number, cells))
+
+
+def find_body(grid: Grid, header_row: int | None = None, *, ragged: bool = False) -> Body:
+    """The table in a grid. With `ragged`, rows before the last may leave off empty cells."""
+    if header_row is not None and header_row not in grid.numbers:
+        raise InputError(f"{grid.name}, row {header_row} is empty. Correct header_row.")
+    header = _header(grid) if header_row is None else grid.numbers.index(header_row)
+    names, notes = grid.row(header), list(grid.notes)
+    end = len(grid)
+    for i in range(len(grid) - 1, header + 1, -1):
+        filled = [cell for cell in grid.row(i) if cell]
+        if len(filled) > 1 or len(names) < 2 or not is_text(filled[0]):
+            break
+        if filled[0][0] in "#*" or grid.numbers[i] > grid.numbers[i - 1] + 1:
+            end = i
+    rows = list(range(header + 1, end))
+    if not rows:
+        raise _no_rows(grid, header)
+    if end < len(grid):
+        notes.append(f"The text from row {grid.numbers[end]} on was taken as a footnote.")
+    width = grid.widths[header]
+    if grid.delimiter and _lacks_corner(grid, width, rows, names):
+        names, width = ["", *names[:-1]], width + 1
+    unnamed = {j for j, name in enumerate(names) if not name}
+    blank = sorted(unnamed)
+    used = {j for j, cells in zip(blank, grid.columns(blank, rows), strict=True) if any(cells)}
+    positions = [j for j in range(grid.width) if j not in unnamed or j in used]
+    names = [name or f"column {j + 1}" for j, name in enumerate(names)]
+    body = Body(grid, header, names, unnamed, positions, rows, notes)
+    if grid.delimiter:
+        _check_widths(body, width, ragged)
+    return body
+
+
+def _no_rows(grid: Grid, header: int) -> InputError:
+    return InputError(
+        f"{grid.name}, row {grid.numbers[header] + 1}, column 1: there is nothing below the "
+        "header. The file may be truncated; export or copy it again."
+    )
+
+
+def _header(grid: Grid) -> int:
+    """The first row that spans the table, unless it only groups the names in the next one."""
+
+    def filled(i: int) -> list[str]:
+        return [cell for cell in grid.raw(i) if cell.strip()]
+
+    first = range(min(len(grid), _SEARCHED))
+    sizes = [len(filled(i)) for i in first]
+    widest = max(sizes)
+    header = next(i for i in first if sizes[i] > widest / 2)
+    for i in range(header + 1, min(header + 12, len(first) - 1)):
+        names, below = filled(header), [cell.strip() for cell in filled(i)]
+        if not mostly_text(below[:200]):
+            break
+        repeats = len(set(names)) <= 0.6 * len(names) + 0.4
+        gap = grid.numbers[i] > grid.numbers[i - 1] + 1
+        narrow = len(names) < len(below) - (0 if gap or names[0].endswith(":") else 1)
+        if not (repeats or narrow):
+            break
+        if len(set(below)) == len(below) >= widest - 1:
+            header = i
+    return header
+
+
+def _lacks_corner(grid: Grid, width: int, rows: list[int], names: list[str]) -> bool:
+    """R writes no name above its row names, which leaves the header one cell short."""
+    if any(grid.widths[i] != width + 1 for i in rows[:-1] or rows) or grid.width != width + 1:
+        return False
+    if not names[0] or not any(grid.column(width, rows)):
+        return False
+    first = grid.column(0, rows)
+    return len(set(first)) > len(first) / 2
+
+
+def _check_widths(body: Body, width: int, ragged: bool) -> None:
+    grid = body.grid
+    needed = max(j for j in body.positions if j < width) + 1
+    ragged = ragged and any(grid.widths[i] < needed for i in body.rows[:-1])
+    for i in body.rows:
+        size = grid.widths[i]
+        if size < needed and not ragged:
+            cause = "The file may be truncated" if i == len(grid) - 1 else "A cell may be lost"
+            raise InputError(
+                f'{grid.place(i)}, column "{body.names[size]}": the row ends after '
+                f"{count(size, 'cell')}, but the header has {needed:,}. {cause}; complete the row "
+                "or export the file again."
+            )
+        if size > width and any(grid.row(i)[width:]):
+            raise InputError(
+                f"{grid.place(i)}, column {width + 1}: the row has {size:,} cells, but the header "
+                f'has {width:,}. Put quotes around cells that contain "{grid.delimiter}", or set '
+                f"header_row if row {grid.numbers[body.header]} is not the header."
+            )

@@ -1,0 +1,200 @@
+"""Cells as numbers: missing values, decimal marks and thousands separators."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from operator import itemgetter
+
+import numpy as np
+
+from metabkit.errors import InputError, count, listing
+from metabkit.io.grid import SEP, Grid, clean
+from metabkit.io.settings import Reading
+from metabkit.io.words import fold
+
+_MISSING = re.compile(
+    r"|[-–—.?]|--+|#?n[./]? ?[adfq]\.?|-?nan|<na>|null|none|missing|not (detected|found|measured)"
+    r"|(<|b|below)? ?(l?lo[dq]|[dq]l|l[dq])|<=? ?\d[\d.,]*(e-?\d+)?",
+    re.I,
+)
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_FORMS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
+        + _EXPONENT
+    )
+    for mark, other in (".,", ",.")
+}
+_GROUPING = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a clean cell is empty, or a usual word for no value."""
+    return _MISSING.fullmatch(cell) is not None
+
+
+def _plain(cell: str) -> str:
+    if cell.isascii():
+        return cell
+    return "".join(
+        c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in cell
+    ).translate({0x2212: "-", 0x2013: "-"})
+
+
+def to_number(cell: str, decimal: str = ".") -> float | None:
+    """The finite number in a clean cell, or None."""
+    cell = _plain(cell)
+    if not _FORMS[decimal].fullmatch(cell):
+        return None
+    number = float(cell.translate(_GROUPING[decimal]))
+    return number if math.isfinite(number) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether a clean cell is a number under either decimal mark."""
+    cell = _plain(cell)
+    return bool(_FORMS["."].fullmatch(cell) or _FORMS[","].fullmatch(cell))
+
+
+def is_text(cell: str) -> bool:
+    """Whether a clean cell is neither a number nor missing."""
+    return not is_number(cell) and not is_missing(cell)
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark shown by the first cell that is a number under one mark only."""
+    for cell in cells:
+        if "." in cell or "," in cell:
+            fits = [mark for mark in ".," if to_number(clean(cell), mark) is not None]
+            if len(fits) == 1:
+                return fits[0]
+    return None
+
+
+def ambiguous(place: str, cell: str) -> InputError:
+    """The refusal of a number such as ``1,234``."""
+    mark, other = ",." if "," in cell else ".,"
+    return InputError(
+        f'{place}: "{cell}" is ambiguous: {to_number(cell, mark):g} if "{mark}" is the decimal '
+        f'mark, {to_number(cell, other):g} if it separates thousands. Set decimal: "{mark}" for '
+        f'the first or decimal: "{other}" for the second.'
+    )
+
+
+@dataclass
+class Block:
+    """Measurements, the decimal mark if the cells showed it, and what to tell the user."""
+
+    values: np.ndarray
+    decimal: str | None
+    notes: list[str]
+
+
+def read_block(
+    grid: Grid,
+    rows: Sequence[int],
+    positions: Sequence[int],
+    names: Sequence[str],
+    options: Reading,
+) -> Block:
+    """Rows × positions of a grid as floats. `names` are the grid's column names, for messages."""
+
+    def place(i: int, j: int) -> str:
+        return f'{grid.place(rows[i])}, column "{names[positions[j]]}"'
+
+    def cells() -> Iterator[Sequence[str]]:
+        pick = itemgetter(*positions, positions[0])
+        return (pick(grid.raw(i))[:-1] for i in rows)
+
+    values, decimal, words = grid.block(rows, positions), None, dict[str, None]()
+    if values is None:
+        decimal = options.decimal or _settle(cells, grid.delimiter, place)
+        values = np.empty((len(rows), len(positions)))
+        parser = _Parser(decimal or ".", options.missing, place)
+        for i, row in enumerate(cells()):
+            values[i] = parser.parse(row, i)
+        words = dict.fromkeys(filter(None, map(clean, parser.blanks)))
+    if np.isinf(values).any():
+        i, j = np.argwhere(np.isinf(values))[0]
+        raise InputError(
+            f"{place(i, j)}: the value is infinite. Empty the cell if nothing was measured."
+        )
+    notes = ["The comma was read as the decimal mark."] if decimal == "," else []
+    if words:
+        notes.append(f"Cells with {listing(sorted(words), 5)} were read as missing.")
+    for word in options.missing:
+        if (number := to_number(word)) is not None and (hits := values == number).any():
+            values[hits] = np.nan
+            notes.append(f"{count(int(hits.sum()), 'value')} of {word} became missing.")
+    return Block(values, decimal, notes)
+
+
+def _settle(
+    cells: Callable[[], Iterator[Sequence[str]]],
+    delimiter: str | None,
+    place: Callable[[int, int], str],
+) -> str | None:
+    """The decimal mark of a block, unless the cells leave a doubt that matters."""
+    doubts: dict[str, tuple[int, int, str]] = {}
+    whole = padded = False
+    for i, row in enumerate(cells()):
+        joined = SEP.join(row)
+        whole = whole or bool(re.search(rf"(^|{SEP})[1-9]\d{{0,2}}({SEP}|$)", joined))
+        if "." not in joined and "," not in joined:
+            continue
+        if mark := decimal_mark(row):
+            return mark
+        for j, cell in enumerate(map(clean, row)):
+            for mark in ".,":
+                if mark in cell and is_number(cell):
+                    doubts.setdefault(mark, (i, j, cell))
+                    padded = padded or cell.endswith("0")
+    # A writer of decimals gives 12 and 1.2, or 12.000 and 1.200, but never 12 and 1.200.
+    european = delimiter == ";" or (delimiter == "\t" and whole and padded)
+    if doubt := doubts.get(",") or (doubts.get(".") if european else None):
+        raise ambiguous(place(*doubt[:2]), doubt[2])
+    return None
+
+
+class _Parser:
+    """Converts whole rows at once, and looks at single cells only where that fails."""
+
+    def __init__(self, decimal: str, missing: list[str], place: Callable[[int, int], str]) -> None:
+        self.decimal, self.place = decimal, place
+        self.missing = {fold(word) for word in missing}
+        self.blanks: dict[str, str] = {}
+
+    def parse(self, cells: Sequence[str], i: int) -> np.ndarray:
+        joined = SEP.join(cells)
+        quick: Iterable[str] = map(self.blanks.get, cells, cells) if self.blanks else cells
+        if self.decimal == ",":
+            joined = SEP.join(quick)
+            quick = joined.replace(",", ".").split(SEP)
+        # float() would accept 1_000, Inf, and a thousands point.
+        if not any(c in joined for c in ("_", "nf", "NF", *"." * (self.decimal == ","))):
+            try:
+                return np.fromiter(map(float, quick), float, len(cells))
+            except ValueError:
+                pass
+        return np.array([self._cell(cell, i, j) for j, cell in enumerate(cells)])
+
+    def _cell(self, written: str, i: int, j: int) -> float:
+        cell = clean(written)
+        if (number := to_number(cell, self.decimal)) is not None:
+            return number
+        if is_missing(cell) or fold(cell) in self.missing:
+            self.blanks[written] = "nan"
+            return np.nan
+        if is_number(cell):
+            raise InputError(
+                f'{self.place(i, j)}: "{cell}" is not a number with "{self.decimal}" as the '
+                "decimal mark, which is how this file is read. Use one mark throughout, or "
+                "correct the setting decimal."
+            )
+        raise InputError(
+            f'{self.place(i, j)}: "{cell[:60]}" is not a number. Correct it; or, if it means not '
+            f'measured, set missing: ["{cell[:60]}"]; or, if the column holds no measurements, '
+            "list it under columns: {other: [...]}."
+        )

@@ -1,0 +1,200 @@
+"""A second omic: matched to the samples, transformed and thinned."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, count, listing, suggest
+from metabkit.io import words
+from metabkit.io.design import Roles, role_column
+from metabkit.io.settings import DataSettings, Omics
+from metabkit.io.sheets import match, short
+from metabkit.io.table import Column, Table, lookup
+from metabkit.io.times import Times, quantity, read_times
+from metabkit.study import Step
+
+_LONG_NAME = 40
+
+
+def attach_omics(
+    table: Table,
+    options: Omics,
+    samples: pd.DataFrame,
+    roles: Roles,
+    times: Times | None,
+    settings: DataSettings,
+) -> tuple[pd.DataFrame, Step]:
+    """The omic with one row per sample of the study, NaN where it was not measured."""
+    notes = list(table.notes)
+    rows = [-1] * len(samples)
+    by_design = bool(options.columns.roles()) and options.columns.sample is None
+    if table.ids is not None and not by_design:
+        numbered = table.ids.name in words.COUNTER and all(map(quantity, table.ids.cells))
+        rows = rows if numbered else match(list(samples.index), table.ids.cells)
+    if max(rows) < 0:
+        rows = _match_visits(table, options, samples, roles, times, settings, notes)
+    found = np.array(rows)
+    used = sorted(set(rows) - {-1})
+    if spare := len(table.values) - len(used):
+        notes.append(f"{count(spare, 'row')} of it matched no sample of the study.")
+    values, names = _transform(table, used, options, notes)
+    filled = np.full((len(samples), len(names)), np.nan)
+    filled[found >= 0] = values[np.searchsorted(used, found[found >= 0])]
+    labels = short_names(names)
+    if labels != names:
+        notes.append("Taxa are named by their lowest known rank.")
+    summary = (
+        f"The second omic ({short(table.name.split(' and ')[0])}"
+        f"{' and others' * (' and ' in table.name)}) has {count(len(table.features), 'variable')} "
+        f"for {(found >= 0).sum():,} of {count(len(samples), 'sample')}."
+    )
+    return pd.DataFrame(filled, samples.index, labels), Step("omics", " ".join([summary, *notes]))
+
+
+def _match_visits(
+    table: Table,
+    options: Omics,
+    samples: pd.DataFrame,
+    roles: Roles,
+    times: Times | None,
+    settings: DataSettings,
+    notes: list[str],
+) -> list[int]:
+    """Match by subject and time, and by group where the omic has one."""
+    names = [column.name for column in table.fields]
+    columns: dict[str, Column] = {}
+    for role in ("subject", "time", "group"):
+        spec = roles.get(role)
+        if role not in samples:
+            continue
+        if (own := getattr(options.columns, role)) is not None:
+            columns[role] = role_column(table, own, [True] * len(table.values))
+        elif isinstance(spec, str) and (column := lookup(table.fields, spec)):
+            columns[role] = column
+        elif name := table.roles.get(role) or words.ROLES[role].best(names):
+            columns[role] = table.fields[names.index(name)]
+    if "subject" in samples and "subject" not in columns:
+        subjects = set(samples["subject"].dropna())
+        owners = [subjects & {file, *re.split(r"[-_. ]", file)} for file in table.origins]
+        if owners and all(len(owner) == 1 for owner in owners):
+            columns["subject"] = Column("file", [min(o) for o in owners], table.origins, axis="")
+            notes.append("Each file's subject was taken from its name.")
+    if "time" in samples and "time" not in columns and names[:1] == ["column 1"]:
+        parsed = [quantity(cell) for cell in table.fields[0].cells]
+        if all(time and time[0] in set(samples["time"]) for time in parsed):
+            columns["time"] = table.fields[0]
+            notes.append("Its unnamed first column was taken as the time.")
+    if settings.groups or samples.get("group") is None:
+        columns.pop("group", None)
+    crossover = "subject" in samples and "group" in samples
+    crossover = crossover and samples.groupby("subject")["group"].nunique().max() > 1
+    wanted = ["subject", *["time"] * ("time" in samples), *["group"] * crossover]
+    if lacking := [role for role in wanted if role not in columns]:
+        example = f' "{table.ids.cells[0]}"' if table.ids else ""
+        raise InputError(
+            f"{table.name}: no sample id{example} is one of the study's, such as "
+            f'"{samples.index[0]}", and there is no {lacking[0]} to match by. Name the columns: '
+            f"omics: {{columns: {{sample: ...}}}} or omics: {{columns: {{{lacking[0]}: ...}}}}."
+        )
+    theirs: list[Sequence[object]] = []
+    mine: list[Sequence[object]] = []
+    for role in wanted:
+        if role == "time":
+            read = read_times(columns[role], settings, table.decimal, like=times)
+            theirs.append(list(read.values.round(6)))
+            mine.append(list(samples[role].round(6)))
+        else:
+            spell = words.fold if role == "group" else str
+            theirs.append([spell(cell) for cell in columns[role].cells])
+            mine.append([spell(str(cell)) for cell in samples[role]])
+    visits = [", ".join(map(str, key)) for key in zip(*theirs, strict=True)]
+    Column(columns[wanted[-1]].name, visits, columns[wanted[-1]].places).require_unique(
+        "visit", " row"
+    )
+    position = {visit: j for j, visit in enumerate(visits)}
+    rows = [position.get(", ".join(map(str, key)), -1) for key in zip(*mine, strict=True)]
+    if max(rows) < 0:
+        raise InputError(
+            f"{columns[wanted[-1]].where(0)}: no sample of the study has this {' and '.join(wanted)} "
+            f"({visits[0]}), nor that of any other row. Check omics: {{columns: ...}}."
+        )
+    notes.append(f"It was matched by {' and '.join(wanted)}.")
+    return rows
+
+
+def _transform(
+    table: Table, used: list[int], options: Omics, notes: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    raw = pd.DataFrame(table.values[used], columns=table.features)
+    values = raw
+    if options.transform != "none":
+        if (raw < 0).any(axis=None):
+            i, j = np.argwhere(raw.to_numpy() < 0)[0]
+            place = table.fields[0].places[used[i]] if table.fields else table.name
+            raise InputError(
+                f'{place}, column "{raw.columns[j]}": {raw.iat[i, j]:g} is negative and has no '
+                "logarithm. If the values are transformed already, set omics: {transform: none}."
+            )
+        raw = raw.where((raw > 0).any(axis=1), np.nan, axis=0)  # all zeros: nothing was measured
+        present = raw.loc[:, (raw > 0).any()]
+        floor = present[present > 0].min(axis=None) / 2
+        if (present == 0).any(axis=None):
+            notes.append(f"Zeros became {floor:.3g}, half of its smallest value.")
+        values = np.log(present.mask(present == 0, floor))
+        if options.transform == "clr":
+            values = values.sub(values.mean(axis=1), axis=0)
+            notes.append("Values are centred log-ratios over all variables that occur.")
+        else:
+            values = values / np.log(2)
+            notes.append("Values are logarithms to base 2.")
+    if options.variables:
+        names, labels = list(values.columns), short_names(list(values.columns))
+        chosen = []
+        for name in options.variables:
+            j = words.find(name, names if name in names else labels)
+            if j is None:
+                raise InputError(f'{table.name}: no variable "{name}". {suggest(name, labels)}')
+            chosen.append(names[j])
+        values = values[list(dict.fromkeys(chosen))]
+    pool = options.variables and values.columns
+    unvarying = [n for n in (pool if options.variables else raw.columns) if raw[n].nunique() < 2]
+    if unvarying and len(used) > 1:
+        values = values.drop(columns=unvarying, errors="ignore")
+        notes.append(f"Left out because they never vary: {listing(short_names(unvarying), 4)}.")
+    if values.columns.empty:
+        raise InputError(f"{table.name}: no variable of the second omic varies. Check the file.")
+    if options.top is not None and options.top < values.shape[1]:
+        relative = options.transform == "clr"
+        score = (
+            raw.div(raw.sum(axis=1), axis=0).mean()[values.columns] if relative else values.var()
+        )
+        values = values[score.sort_values(ascending=False, kind="stable").index[: options.top]]
+        notes.append(f"The {options.top} most {'abundant' if relative else 'variable'} were kept.")
+    return values.to_numpy(), list(values.columns)
+
+
+def short_names(names: Sequence[str]) -> list[str]:
+    """Lineages such as ``d__Bacteria;...;g__Blautia`` cut to their last ranks, still distinct."""
+
+    def ranks(name: str) -> list[str]:
+        parts = [part.strip() for part in re.split(r"[;|]", name)]
+        if len(parts) < 3 or (len(name) <= _LONG_NAME and "__" not in name):
+            return [name]
+        bare = [re.sub(r"^(?:[a-zA-Z]|D_\d+)?__", "", part) for part in parts]
+        known = [part for part in bare if part] or ["Unassigned"]
+        return [*known[:-1], known[-1] + ("" if bare[-1] else " (unclassified)")]
+
+    lineages = [ranks(name) for name in names]
+    labels = [lineage[-1] for lineage in lineages]
+    for depth in (2, 3):
+        uses = Counter(labels)
+        pairs = zip(labels, lineages, strict=True)
+        labels = [label if uses[label] == 1 else " ".join(r[-depth:]) for label, r in pairs]
+    uses, seen = Counter(labels), Counter[str]()
+    for j, label in enumerate(labels):
+        seen[label] += 1
+        labels[j] = label if uses[label] == 1 else f"{label} #{seen[label]}"
+    return labels

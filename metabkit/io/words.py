@@ -1,0 +1,134 @@
+"""What column names and cell texts commonly mean. Every guess by name starts here."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+_BRACKETS = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
+_ISA = re.compile(r"(?:factor value|characteristics|parameter value)\s*\[(.*)\]", re.I)
+
+
+def fold(text: str) -> str:
+    """Text without the differences of letter case and spacing."""
+    return " ".join(text.casefold().split())
+
+
+def key(name: str) -> str:
+    """A name reduced to letters and digits, without a trailing unit: ``Time (h)`` is ``time``."""
+    if match := _ISA.fullmatch(name):
+        name = match[1]
+    return re.sub(r"[\W_]+", "", (_BRACKETS.sub("", name) or name).casefold())
+
+
+def find(name: str, names: Sequence[str]) -> int | None:
+    """The position of a name: as written, or else the one that differs only in its spelling."""
+    if name in names:
+        return names.index(name)
+    for simplify in (fold, lambda text: re.sub(r"[\s_.]+", "", text.casefold())):
+        wanted = simplify(name)
+        found = [i for i, other in enumerate(names) if simplify(other) == wanted]
+        if len(found) == 1:
+            return found[0]
+    return None
+
+
+class Words:
+    """A kind of name, as regular expressions on `key`. Earlier ones are the surer ones."""
+
+    def __init__(self, *patterns: str) -> None:
+        self.patterns = patterns
+        self._any = re.compile("|".join(patterns))
+
+    def __contains__(self, name: str) -> bool:
+        return self._any.fullmatch(key(name)) is not None
+
+    def best(self, names: Iterable[str]) -> str | None:
+        """The surest of these names, if any is of this kind."""
+        found = [name for name in names if name in self]
+        ranked = (n for pattern in self.patterns for n in found if re.fullmatch(pattern, key(n)))
+        return next(ranked, None)
+
+
+_ID = "(s|id|ids|no|nr|num|number|name|names|code)?"
+_UNIT = "(s|sec|seconds?|min|mins|minutes?|h|hr|hrs|hours?|d|days?|wk|weeks?|months?|y|years?)"
+
+SAMPLE = Words(
+    "sample(id|name|identifier)s?",
+    "samples?",
+    f"(sample|specimen|localsample|mbsample){_ID}",
+    "(raw|data)?filename|run(id|name)|muestra|probe|echantillon",
+    "id|identifier|name",
+)
+SUBJECT = Words(
+    f"(subject|subj|participant|patient|individual|volunteer|donor|person){_ID}",
+    f"(animal|mouse|rat|pig|cow|bird|fish|plant|infant|child|reactor|culture){_ID}|pid",
+)
+TIME = Words(
+    f"time(s|points?|pt)?(in)?{_UNIT}?|tp",
+    "hours?|hrs?|minutes?|mins|weeks?|months?|days?|hpi|dpi|postnatalday|studyday",
+    f"(challenge|sampling|sample|collection|elapsed|harvest|incubation)time{_UNIT}?",
+    f"visit{_ID}|t",
+    "(sampling|sample|collection|visit)?date(time)?",
+)
+GROUP = Words(
+    f"(treatment|study|sample|experimental)?group{_ID}|grp",
+    "treatments?|trt|condition|arm|diet|intervention|challenge",
+    "class(es|id)?|labels?|phenotype|genotype|strain|cohort|diagnosis|disease|status|factor",
+)
+DOSE = Words("dose|dosage")
+ROLES = {"subject": SUBJECT, "time": TIME, "group": GROUP, "dose": DOSE}
+COUNTER = Words(r"idx|index|no|nr|row|rowid|number|unnamed\d+|column\d+")
+DESIGN = Words(
+    *(pattern for kind in (SAMPLE, COUNTER, *ROLES.values()) for pattern in kind.patterns),
+    f"(batch|plate|block|run|injection|cage|litter|site|centre|center|family|well|vial){_ID}",
+    "(injection|inj|run|acquisition|analytical|analysis)?(order|sequence)|position|period",
+    f"(sample|bio|biological|tech|technical)?rep(licate)?{_ID}",
+    f"age{_UNIT}?|sex|gender|bmi|year|(body|sample|tissue|dry|wet|fresh)?weight(kg|mg|g)?|height",
+    r"quantity|is|istd|internalstandard|od\d*|dilution(factor)?|osmolality|cellcount",
+    r"(sample|injection|intracellular)?volume(sample)?|qc|(sample|file)type|(class|group)\d",
+    "notes?|comments?|remarks?|description|barcode|operator",
+)
+FEATURE = Words(
+    "(metabolite|compound|feature|analyte|lipid|molecule|biochemical|chemical)(s|names?)?",
+    "(metabolite|compound|feature|analyte|lipid|variable|peak|refmet)(s|id|name|identification)?",
+    "(protein|gene|otu|asv|species)(s|id|name)?|taxon|taxa|taxonomy|genus|cladename|datamatrix",
+)
+VALUE = Words(
+    "values?|intensity|abundance|concentration|conc|(peak)?area|(peak)?height",
+    "measurement|level|amount|response|signal|result|counts?",
+)
+SUMMARY = Words("(grand)?totals?|sum|mean|average|avg|median|sd|stdev|std|sem|r?cv|rsd")
+# Names that only a table with one row per feature has.
+CHEMISTRY = Words(
+    "(row|average|avg|med|mean|precursor|quant|calc)?(mz|moverz|masstocharge)(med|min|max|quant)?",
+    "(row|average|avg|med|mean)?(rt|retentiontime|rettime)(med|min|max|sec|s|minutes|seconds)?",
+    "(exact|neutral|monoisotopic|molecular|calc)?(mass|mw)|molecularweight|ri|retentionindex|ccs",
+    "(kegg|hmdb|chebi|pubchem|bigg|cas|lipidmaps|chemspider|metlin|comp|chem)(id|cid|no|number)?",
+    "(chemical|molecular)?formula|inchi(key)?|smiles|adducts?(type)?|(super|sub)?pathway",
+)
+ANNOTATION = Words(
+    *(pattern for kind in (CHEMISTRY, FEATURE, COUNTER, SUMMARY) for pattern in kind.patterns),
+    "id|name|label|charge|npeaks|mslevel|msilevel|pcgroup|isotopes?|polarity|(ion)?mode|platform",
+    "(adj)?[pq](val|value|adj)|fdr|(log2?)?(fc|fold|foldchange)|tstat|anova|vip|score|ppm",
+    "(qc|pool)(rsd|cv)|percmissing|units?|lod|loq|lloq|uloq|(pathway)?sortorder",
+    "notes?|comments?|remarks?|description|annotation|(sub|super|chemical)?class",
+)
+CONTROL = Words(
+    "controls?|ctrl|ctl|ctr|con|placebo|vehicle|sham|untreated|reference",
+    "healthy(controls?)?|wt|wildtype|normal|mock|baseline|before|pre",
+    "control.+|.+control",
+)
+QC = Words(r"(pool|pooled)?qcs?(pool|sample)?\d*|pool(ed)?\d*|qualitycontrol")
+
+RAW_FILE = re.compile(r"\.(mzml|mzxml|mzdata|cdf|raw|wiff2?|d|abf|lcd)$", re.I)
+LIKE_SAMPLE = re.compile(
+    rf"{RAW_FILE.pattern}|^[sp][-_ ]?\d+($|[-_ ])|(?<![a-z])(qc|blank|pool|sample|smp|subj|subject"
+    r"|patient|mouse|rat|ctrl|ctl|control|case|treated|wt|ko|rep)(?![a-z])",
+    re.I,
+)
+LIKE_FEATURE = re.compile(
+    r"^(ft|hmdb|chebi:|met|feature|peak|compound|metabolite|otu|asv)[-_ ]?\d+$|^c\d{5}$"
+    r"|^m\d+(\.\d+)?t\d+|\d(m/z|n)$|^\d+\.\d+([_/@]\d+(\.\d+)?)$|\d:\d|[dkpg]__"
+    r"|[a-z]{2}(ate|ine|ose|itol|erol|anol|amide| acid)\b"
+    r"|^(ala|arg|asn|asp|cys|gln|glu|gly|his|ile|leu|lys|phe|ser|thr|trp|tyr|val|a[mdt]p|nadp?h?)$",
+    re.I,
+)
