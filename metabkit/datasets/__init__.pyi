@@ -1,0 +1,2 @@
+from .download import available as available
+from .download import fetch as fetch

@@ -126,7 +126,8 @@ def _measure(
     pool = np.log2(np.exp2(levels).mean())
     batch = pd.factorize(sheet["batch"])[0]
     progress = sheet.groupby("batch")["run_order"].rank(pct=True).to_numpy()[:, None] - 0.5
-    recovery = rng.normal(0, 0.2, (len(sheet), 1))
+    # The pool is extracted once, so only the injected volume varies between QCs.
+    recovery = rng.normal(0, np.where(sheet[["type"]] == "QC", 0.05, 0.2))
     by_batch = (BATCHES, len(NAMES))
     logs = (
         levels.reindex(sheet.index).fillna(pool)
