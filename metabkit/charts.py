@@ -9,8 +9,11 @@ from typing import Any
 import altair as alt
 import pandas as pd
 
+from metabkit import rendering
 from metabkit.errors import InputError, suggest
 from metabkit.study import Study
+
+rendering.enable()
 
 Chart = alt.Chart | alt.LayerChart | alt.FacetChart | alt.HConcatChart | alt.VConcatChart
 

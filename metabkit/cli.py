@@ -1,13 +1,18 @@
 """The command line. Each command imports what it needs, so that ``--help`` is quick."""
 
-import json
+import shlex
+import signal
+import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import metabkit
+from metabkit import bundled
 from metabkit.errors import InputError
 
 app = typer.Typer(
@@ -25,6 +30,23 @@ Set = Annotated[
     typer.Option(
         "--set", metavar="KEY=VALUE", help="Change a setting, as in icarh.tau=5. Repeatable."
     ),
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the reports.")]
+Only = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAMES", help="Run only these analyses, as in icarh,pls."),
+]
+Templates = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--template",
+        metavar="PATH",
+        help="Your own notebook, or a folder of them, in place of a bundled template. Repeatable.",
+    ),
+]
+Jobs = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="Notebooks at a time. By default, one per core."),
 ]
 
 
@@ -44,6 +66,35 @@ def _options(
 
 
 @app.command()
+def demo(
+    out: Out = Path("reports"), only: Only = None, changes: Set = None, jobs: Jobs = None
+) -> None:
+    """Run all four analyses on the bundled, simulated study."""
+    run(bundled.demo_file(), out, only=only, changes=changes, jobs=jobs)
+
+
+@app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder to work in.")],
+    data: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Your table. Without it, a copy of the demo is used."),
+    ] = None,
+) -> None:
+    """Write a study file and notebooks to work in."""
+    from metabkit.report import workspace
+
+    folder = folder.expanduser()
+    for name, written in workspace.init(folder, data and data.expanduser()).items():
+        print(f"Wrote {folder / name}" if written else f"Kept  {folder / name}, which exists")
+    print(
+        f"\nNext, read {workspace.STUDY_FILE} and correct it where needed. Then:\n"
+        f"  metabkit check {_quoted(folder / workspace.STUDY_FILE)}\n"
+        f"  metabkit lab {_quoted(folder)}"
+    )
+
+
+@app.command()
 def check(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A study file or a data file.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
@@ -53,17 +104,110 @@ def check(
     changes: Set = None,
 ) -> None:
     """Say how a study file or a bare data file was read."""
-    from metabkit.io import describe
-    from metabkit.project import Project
+    from metabkit.report import checking
     from metabkit.report.overrides import parse_set
 
-    project = Project.open(file, parse_set(changes or ()))
-    if export is not None:
-        describe.export(project.raw, export)
-    if as_json:
-        print(json.dumps(describe.describe(project.raw), indent=1))
-    else:
-        print(describe.describe_text(project.raw))
+    checking.check(file, parse_set(changes or ()), as_json=as_json, export=export)
+
+
+@app.command()
+def run(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file.")],
+    out: Out,
+    only: Only = None,
+    changes: Set = None,
+    templates: Templates = None,
+    jobs: Jobs = None,
+) -> None:
+    """Run a study's analyses and write their reports."""
+    with _interruptible():
+        from metabkit.report import runner
+        from metabkit.report.plan import Request
+
+        request = Request.parse(study, out, only or (), changes or (), templates or ())
+        failures = runner.run(request, jobs=jobs)
+    print(f"Open {request.out / 'index.html'}")
+    raise typer.Exit(runner.exit_status(failures))
+
+
+@app.command()
+def batch(
+    studies: Annotated[list[Path], typer.Argument(metavar="STUDY...", help="Study files.")],
+    out: Out,
+    grid: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUES",
+            help="Run once per value, as in icarh.tau=1,5. Repeat it for every combination.",
+        ),
+    ] = None,
+    only: Only = None,
+    changes: Set = None,
+    templates: Templates = None,
+    jobs: Jobs = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler: its address or file."),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Repeat finished runs too.")] = False,
+) -> None:
+    """Run many studies or settings, and compare them."""
+    with _interruptible():
+        from metabkit.report import batch, runner
+        from metabkit.report.overrides import parse_grid
+        from metabkit.report.plan import Request
+
+        common = Request.parse(studies[0], out, only or (), changes or (), templates or ())
+        points = parse_grid(grid or ())
+        failures = batch.run(studies, common, points, jobs=jobs, scheduler=scheduler, force=force)
+    print(f"Open {common.out / 'index.html'}")
+    raise typer.Exit(runner.exit_status(failures))
+
+
+@app.command(context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]})
+def lab(
+    arguments: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[DIR] [JUPYTERLAB OPTIONS]",
+            help="A folder, by default this one, then any options such as --no-browser.",
+        ),
+    ] = None,
+) -> None:
+    """Open JupyterLab in a folder."""
+    from metabkit.report import workspace
+
+    options = list(arguments or ())
+    folder = options.pop(0) if options and not options[0].startswith("-") else "."
+    workspace.lab(Path(folder).expanduser(), options)
+
+
+def _quoted(path: Path) -> str:
+    """A path as it is typed into a shell."""
+    return subprocess.list2cmdline([path]) if sys.platform == "win32" else shlex.quote(str(path))
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Treat a request to terminate like Ctrl-C, and let no second one cut the tidying short."""
+    wanted = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
+    # Under nohup, SIGHUP is ignored and stays so.
+    handled = [n for n in wanted if n and signal.getsignal(n) != signal.SIG_IGN]
+
+    def interrupt(*_: Any) -> None:
+        for number in handled:
+            signal.signal(number, signal.SIG_IGN)
+        raise KeyboardInterrupt
+
+    before = {number: signal.signal(number, interrupt) for number in handled}
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("Interrupted. Analyses that had finished are kept.", file=sys.stderr)
+        raise typer.Exit(1) from None
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def main() -> None:
@@ -77,3 +221,7 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"Error: {place}{error.strerror or error}.", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,233 @@
+"""``metabkit batch``: many studies or settings, each run failing or finishing alone."""
+
+import dataclasses
+import itertools
+import json
+import os
+import re
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from metabkit import parallel
+from metabkit.errors import InputError, count
+from metabkit.options import merge
+from metabkit.report import folders, index, job, pages, runner
+from metabkit.report.job import Failure
+from metabkit.report.overrides import nest, spell
+from metabkit.report.plan import Plan, Request
+from metabkit.report.terminal import Terminal
+from metabkit.results import FORMAT_VERSION
+from metabkit.settings import ANALYSES
+
+REGISTER = "batch.json"
+
+_reading = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Task:
+    """One study at one point of the grid. Its folder is ``request.out``."""
+
+    request: Request
+    point: Mapping[str, Any]
+    force: bool
+
+    @property
+    def name(self) -> str:
+        """The name of the run's folder."""
+        return self.request.out.name
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a task ended. It has no entries if it failed before any notebook started."""
+
+    failures: Sequence[Failure] = ()
+    entries: Sequence[index.Entry] = ()
+    title: str = ""
+    simulated: bool = False
+
+    @property
+    def status(self) -> str:
+        """``failed``, ``unchanged`` or ``finished``."""
+        if self.failures:
+            return "failed"
+        return "unchanged" if all(e.status == "unchanged" for e in self.entries) else "finished"
+
+
+def run(
+    studies: Sequence[Path],
+    common: Request,
+    grid: Sequence[Mapping[str, Any]],
+    *,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    force: bool = False,
+) -> list[Failure]:
+    """Run each study at each point of the grid, with the options of `common`."""
+    out, terminal = common.out.absolute(), Terminal()
+    index.refuse_foreign(out)
+    tasks, register = _tasks(studies, common, grid, force)
+    if scheduler:
+        from metabkit.report import cluster
+
+        results = cluster.on_cluster(perform, tasks, cluster.connect(scheduler), jobs, terminal)
+    else:
+        cores = parallel.cores()
+        jobs = min(jobs or cores, len(tasks))
+        work = [partial(perform, task, max(1, cores // jobs), terminal) for task in tasks]
+        results = runner.in_threads(work, jobs)
+    outcomes: dict[int, Outcome] = {}
+    index.make_folder(out)
+    folders.write_text(out / REGISTER, json.dumps(register, indent=1, ensure_ascii=False))
+    _write_index(out, tasks, outcomes, "waiting")
+    try:
+        with closing(results):
+            for position, result in results:
+                outcome = Outcome([result]) if isinstance(result, Failure) else result
+                outcomes[position] = outcome
+                told = outcome.entries and not scheduler
+                why = f". {outcome.failures[0].message}" if outcome.failures and not told else ""
+                done = f"[{len(outcomes)}/{len(tasks)}]"
+                terminal.say(f"{done} {tasks[position].name}: {outcome.status}{why}")
+                # The page grows with the batch, so a long one rewrites it a hundred times at most.
+                if len(outcomes) % (1 + len(tasks) // 100) == 0:
+                    _write_index(out, tasks, outcomes, "waiting")
+    finally:
+        _write_index(out, tasks, outcomes, "interrupted")
+    terminal.say(_tally([outcome.status for outcome in outcomes.values()]))
+    return [failure for outcome in outcomes.values() for failure in outcome.failures]
+
+
+def perform(task: Task, threads: int, terminal: Terminal, stopped: runner.Stopped) -> Outcome:
+    """Do what is left of one run. This is what a thread or a Dask worker is given."""
+    try:
+        with _reading, _limited(threads):
+            if stopped():
+                raise CancelledError
+            index.refuse_foreign(task.request.out)
+            plan = Plan.make(task.request)
+            unchanged = [name for name in plan.templates if not task.force and plan.is_done(name)]
+            left = [name for name in plan.templates if name not in unchanged]
+            for analysis in left:
+                plan.project.check(analysis)
+        index.make_folder(plan.out)
+        outcomes: dict[str, Failure | None] = dict.fromkeys(unchanged)
+        for analysis in unchanged:
+            folders.forget_failure(plan.folder(analysis))
+        try:
+            for analysis in left:
+                name = f"{task.name}/{analysis}"
+                failure = runner.attend(plan, analysis, name, threads, terminal, stopped)
+                if failure and failure.kind == "KernelDied":  # as when a node is taken away
+                    failure = runner.attend(plan, analysis, name, threads, terminal, stopped)
+                outcomes[analysis] = failure
+        finally:
+            listed = index.write_run(plan, outcomes)
+    except CancelledError:
+        raise
+    except Exception as error:  # whatever went wrong, the other runs go on
+        return Outcome([Failure.of(error)])
+    entries = [
+        dataclasses.replace(entry, status="unchanged") if entry.analysis in unchanged else entry
+        for entry in listed
+        if entry.analysis in plan.templates
+    ]
+    failures = [failure for failure in outcomes.values() if failure]
+    return Outcome(failures, entries, plan.project.raw.title, plan.project.raw.simulated)
+
+
+@contextmanager
+def _limited(threads: int) -> Iterator[None]:
+    """Hold the checks, which run outside the kernels, to the task's share of the cores."""
+    before = os.environ.get("METABKIT_THREADS")
+    os.environ["METABKIT_THREADS"] = str(threads)
+    try:
+        with threadpool_limits(1, user_api="blas"):
+            yield
+    finally:
+        if before is None:
+            del os.environ["METABKIT_THREADS"]
+        else:
+            os.environ["METABKIT_THREADS"] = before
+
+
+def _tasks(
+    studies: Sequence[Path], common: Request, grid: Sequence[Mapping[str, Any]], force: bool
+) -> tuple[list[Task], dict[str, Any]]:
+    """The tasks, and the register that gives each the same folder in every later batch."""
+    out = common.out.resolve()
+    known = folders.read_json(out / REGISTER)
+    if (out / REGISTER).exists() and not isinstance(known.get("runs"), dict):
+        raise InputError(f"{out / REGISTER} is no record of a batch. Move it, or change --out.")
+    runs: dict[str, Any] = known.get("runs", {})
+    names = {json.dumps(source, sort_keys=True): name for name, source in runs.items()}
+    taken = {name.casefold() for name in [*runs, *(path.name for path in out.glob("*"))]}
+    paths = list(dict.fromkeys(p.expanduser().parent.resolve() / p.name for p in studies))
+    stems = [path.stem.casefold() for path in paths]
+    tasks = []
+    for path, point in itertools.product(paths, grid):
+        source = {"study": job.relative(path, out), "grid": point}
+        name = names.get(json.dumps(source, sort_keys=True), "")
+        if not name or name != _plain(name):
+            shared = stems.count(path.stem.casefold()) > 1
+            parts = [f"{path.parent.name}-{path.stem}" if shared else path.stem]
+            parts += [f"{key}={_plain(spell(value))}" for key, value in point.items()]
+            base = _plain(_plain("_".join(parts))[:80])
+            spare = itertools.chain([base], (f"{base}-{n}" for n in itertools.count(2)))
+            name = next(name for name in spare if name.casefold() not in taken)
+            taken.add(name.casefold())
+            runs[name] = source
+        overrides = merge(common.overrides, nest(point))
+        request = dataclasses.replace(common, study_file=path, out=out / name, overrides=overrides)
+        tasks.append(Task(request, point, force))
+    return tasks, {"format_version": FORMAT_VERSION, "runs": runs}
+
+
+def _plain(text: str) -> str:
+    """Text as a folder name that every system takes."""
+    return re.sub(r"[^\w.=+-]+", "+", text).strip("+.") or "_"
+
+
+def _tally(statuses: Sequence[str]) -> str:
+    parts = [f"{statuses.count(status)} {status}" for status in sorted(set(statuses))]
+    return f"{count(len(statuses), 'run')}: {', '.join(parts)}."
+
+
+def _write_index(
+    out: Path, tasks: Sequence[Task], outcomes: Mapping[int, Outcome], otherwise: str
+) -> None:
+    rows: list[dict[str, Any]] = []
+    for position, task in enumerate(tasks):
+        outcome = outcomes.get(position, Outcome())
+        refused = outcome.failures and not outcome.entries
+        rows.append(
+            {
+                "name": task.name,
+                "title": outcome.title or task.request.study_file.name,
+                "simulated": outcome.simulated,
+                "point": {key: spell(value) for key, value in task.point.items()},
+                "status": outcome.status if position in outcomes else otherwise,
+                "problem": index.without_folders(outcome.failures[0].message) if refused else "",
+                "entries": {entry.analysis: entry for entry in outcome.entries},
+            }
+        )
+    entries = [entry for outcome in outcomes.values() for entry in outcome.entries]
+    counted = {
+        analysis: sorted({n for e in entries if e.analysis == analysis for n in e.counts})
+        for analysis in ANALYSES
+        if any(entry.analysis == analysis for entry in entries)
+    }
+    tally = _tally([row["status"] for row in rows])
+    html = pages.render(
+        "batch.html", title="Batch", rows=rows, tally=tally, counted=counted, q=job.COUNTED_Q
+    )
+    folders.write_text(out / index.INDEX, html)

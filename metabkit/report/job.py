@@ -1,0 +1,150 @@
+"""One analysis carried from its template to a published folder, or to a kept notebook."""
+
+import contextlib
+import csv
+import json
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nbformat
+
+from metabkit.errors import InputError
+from metabkit.project import Project
+from metabkit.report import execution, export, folders
+from metabkit.report.plan import Plan, settings_digest
+from metabkit.report.provenance import now
+from metabkit.results import FORMAT_VERSION, MANIFEST
+
+COUNTED_Q = 0.05
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why something did not finish. `kind` is the name of the exception."""
+
+    kind: str
+    message: str
+    notebook: Path | None = None
+
+    @classmethod
+    def of(cls, error: Exception, notebook: Path | None = None) -> "Failure":
+        """The failure that an exception stands for."""
+        if isinstance(error, execution.NotebookError):
+            return cls(error.kind, str(error), notebook)
+        if isinstance(error, InputError):
+            return cls("InputError", str(error), notebook)
+        kind = type(error).__name__
+        return cls(kind, f"{kind}: {getattr(error, 'strerror', None) or error}", notebook)
+
+
+def perform(
+    plan: Plan,
+    analysis: str,
+    *,
+    threads: int,
+    report: Callable[[str, int], None],
+    stopped: Callable[[], bool],
+) -> Failure | None:
+    """Execute, export and publish. An earlier result stays until the new one is complete."""
+    folder, started = plan.folder(analysis), time.monotonic()
+    notebook = execution.parameterize(
+        plan.templates[analysis].notebook(),
+        # The plan's overrides already hold what the template's own parameters said.
+        {name: None for name, value in plan.templates[analysis].values.items() if value is not None}
+        | {
+            "study_file": relative(plan.project.path, folder),
+            "output_dir": ".",
+            "overrides": dict(plan.overrides) or None,
+        },
+    )
+    try:
+        with folders.staging(folder) as staged:
+            execution.execute(notebook, staged, threads=threads, report=report, stopped=stopped)
+            _write_report(plan, analysis, notebook, staged, time.monotonic() - started)
+            folders.publish(staged, folder)
+    except CancelledError:
+        raise
+    except Exception as error:  # whatever went wrong, the other analyses go on
+        return _keep(notebook, folder, error)
+    folders.forget_failure(folder)
+    return None
+
+
+def relative(path: Path, folder: Path) -> str:
+    """`path` as seen from `folder`, so that a notebook there can be run again where it lies."""
+    path = path.parent.resolve() / path.name
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:  # another drive
+        return str(path)
+
+
+def _write_report(
+    plan: Plan, analysis: str, notebook: nbformat.NotebookNode, staged: Path, seconds: float
+) -> None:
+    study, manifest = plan.project.raw, folders.read_json(staged / MANIFEST)
+    folders.write_text(staged / folders.NOTEBOOK, nbformat.writes(notebook))
+    html = export.report_html(
+        notebook,
+        analysis=analysis,
+        title=study.title,
+        simulated=study.simulated,
+        files=folders.sizes(staged),
+    )
+    folders.write_text(staged / folders.REPORT, html)
+    contents = manifest.get("contents", {})
+    record = {
+        "format_version": FORMAT_VERSION,
+        "title": study.title,
+        "simulated": study.simulated,
+        "findings": contents.get("findings", {}).get("value", []),
+        "warnings": contents.get("warnings", {}).get("value", []),
+        "counts": _count_discoveries(staged),
+        "finished": now(),
+        "seconds": round(seconds, 1),
+        "fingerprint": {} if _edited(plan, analysis, manifest) else plan.fingerprint(analysis),
+        "files": folders.sizes(staged),
+    }
+    folders.write_text(staged / folders.RECORD, json.dumps(record, indent=1, ensure_ascii=False))
+
+
+def _edited(plan: Plan, analysis: str, manifest: dict[str, Any]) -> bool:
+    """Whether the study changed after it was planned, so that the kernel may have read another."""
+    pathways = plan.project.pathways if analysis == "icarh" else None
+    planned = {**plan.project.raw.inputs, **(pathways.inputs if pathways else {})}
+    read = manifest.get("inputs", {})
+    if any(read.get(name, digest) != digest for name, digest in planned.items()):
+        return True
+    try:
+        latest = Project.open(plan.project.path, plan.overrides)
+    except InputError:
+        return True
+    return settings_digest(latest, analysis) != settings_digest(plan.project, analysis)
+
+
+def _count_discoveries(folder: Path) -> dict[str, int]:
+    """For each table with q-values, the rows below `COUNTED_Q`. A batch's index compares them."""
+    counts = {}
+    for name in ("contrasts", "treatment", "associations", "pathways", "trends", "selection"):
+        if (folder / f"{name}.csv").is_file():
+            with (folder / f"{name}.csv").open(encoding="utf-8", newline="") as file:
+                values = [row.get("q", row.get("q_mixed")) for row in csv.DictReader(file)]
+            if any(values):
+                counts[name] = sum(float(value) < COUNTED_Q for value in values if value)
+    return counts
+
+
+def _keep(notebook: nbformat.NotebookNode, folder: Path, error: Exception) -> Failure:
+    failure, failed = Failure.of(error), folders.failure_folder(folder)
+    with contextlib.suppress(OSError):  # the disk may be full
+        failed.mkdir(exist_ok=True)
+        account = {"kind": failure.kind, "message": failure.message, "failed": now()}
+        folders.write_text(failed / folders.ERROR, json.dumps(account, indent=1))
+        folders.write_text(failed / folders.NOTEBOOK, nbformat.writes(notebook))
+        failure = Failure.of(error, failed / folders.NOTEBOOK)
+    return failure

@@ -1,0 +1,75 @@
+"""The kernel that the runner starts: IPython's, which also reports progress and ends with it.
+
+Usage: ``python -m metabkit.report.kernel RUNNER_PID SCRATCH_FOLDER [ipykernel's options]``
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import sys
+import threading
+import time
+from pathlib import Path
+
+import psutil
+
+from metabkit import progress
+
+PROGRESS = "progress.jsonl"
+
+
+def kill_tree(process: psutil.Process) -> None:
+    """End a process and all that it started."""
+    with contextlib.suppress(psutil.Error):
+        for member in [*process.children(recursive=True), process]:
+            with contextlib.suppress(psutil.Error):
+                member.kill()
+
+
+def is_running(pid: int) -> bool:
+    """Whether a process of this machine has not ended."""
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+    except psutil.AccessDenied:
+        return True
+
+
+def _follow(runner: int, scratch: Path) -> None:
+    """A runner that is killed cannot stop its kernel, so the kernel watches."""
+    while is_running(runner):
+        time.sleep(0.25)
+    shutil.rmtree(scratch, ignore_errors=True)
+    kill_tree(psutil.Process())
+
+
+def _writer(path: Path) -> progress.Listener:
+    last = ("", -1)
+
+    def write(label: str, done: int, total: int) -> None:
+        nonlocal last
+        state = (label, 100 * done // max(total, 1))
+        if state != last:
+            last = state
+            with contextlib.suppress(OSError), path.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(state) + "\n")
+
+    return write
+
+
+def main() -> None:
+    """Run the kernel until the runner stops it or disappears."""
+    runner, scratch = int(sys.argv[1]), Path(sys.argv[2])
+    threading.Thread(target=_follow, args=(runner, scratch), daemon=True).start()
+    progress.listen_always(_writer(scratch / PROGRESS))
+    # ipykernel's own watch on its parent would end the process before `_follow` has tidied up.
+    os.environ.pop("JPY_PARENT_PID", None)
+    from ipykernel.kernelapp import IPKernelApp
+
+    IPKernelApp.launch_instance(sys.argv[3:])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""The HTML templates in ``assets/``. Every value put into them is escaped."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+import metabkit
+from metabkit.errors import count
+
+HEADINGS = {
+    "normalize": "Normalization and group comparisons",
+    "icarh": "Treatment effects and pathways (iCARH)",
+    "dppca": "Trajectories over time (DPPCA)",
+    "pls": "Discriminating features (PLS)",
+}
+
+
+def render(name: str, /, **values: Any) -> str:
+    """Fill the template of this file name."""
+    return _environment().get_template(name).render(values)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("assets"), encoding="utf-8"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(version=metabkit.__version__, headings=HEADINGS, count=count)
+    return environment
