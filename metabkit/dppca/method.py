@@ -1,0 +1,138 @@
+"""Fitting DPPCA: the six published steps, and the tests that say what changes over time."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from metabkit import parallel
+from metabkit.dppca.panels import Panel, components_above_noise, prepare, spectrum
+from metabkit.dppca.settings import Settings
+from metabkit.options import DEFAULT_SEED
+from metabkit.preprocessing.steps import ready
+from metabkit.study import Study
+
+if TYPE_CHECKING:
+    from metabkit.dppca.result import Result
+    from metabkit.dppca.tables import Fitted
+
+
+def check(study: Study, *, settings: Settings) -> None:
+    """Raise `InputError` if `fit` would refuse this study or these settings."""
+    prepare(ready(study), settings)
+
+
+def suggest_components(study: Study, *, settings: Settings | None = None, **options: Any) -> int:
+    """How many components stand above the noise at a typical time, and at least one.
+
+    This takes no sampling. Of the settings, only ``centre`` and ``scale`` matter.
+    """
+    settings = Settings.resolve(settings, {**options, "components": 1, "by_group": False})
+    course, panels, _ = prepare(ready(study), settings)
+    return max(1, components_above_noise(spectrum(panels[0], course.times)))
+
+
+def fit(
+    study: Study, *, settings: Settings | None = None, seed: int = DEFAULT_SEED, **options: Any
+) -> "Result":
+    """Fit dynamic probabilistic PCA to all groups together and to each alone.
+
+    Parameters
+    ----------
+    study
+        Needs subjects and two or more times. Values and visits may be missing.
+    settings, options
+        A `Settings`, and single settings laid over it: ``fit(study, components=3)``.
+    seed
+        The same seed gives the same numbers on any number of cores.
+    """
+    from metabkit.dppca import findings, persistence, predictive, tables, trends
+    from metabkit.dppca.result import Result
+
+    settings, study = Settings.resolve(settings, options), ready(study)
+    course, panels, notes = prepare(study, settings)
+    sampling, checking = np.random.SeedSequence(seed).spawn(2)
+    stored = tables.draws_to_store(course, len(panels), settings)
+    fits = sample(panels, settings, stored, sampling)
+
+    rotations, alignment = tables.align(fits[0], course, settings)
+    tree = tables.posterior_tree(fits, course, rotations, stored)
+    posterior = tree["posterior"].to_dataset()
+    jobs = [
+        partial(predictive.covariance_check, own.panel, own.draws, course.times, settings, child)
+        for own, child in zip(fits, checking.spawn(len(fits)), strict=True)
+    ]
+    jobs.append(partial(tables.diagnostics_table, posterior))
+    *checks, diagnostics = parallel.run(
+        jobs, label="Checking the fit", total=sum(len(own.at) for own in fits)
+    )
+
+    influential = tables.influential_table(fits, course)
+    # A group's influential features come from its own fit, or else from that of all groups.
+    source = {g: g if len(fits) > 1 else panels[0].name for g in course.groups}
+    leaders = influential[influential["fit"].isin(source.values())]
+    picked = set(zip(leaders["fit"], leaders["feature"], strict=True))
+    trend = trends.trend_table(course, settings)
+    pairs = zip(trend["group"].map(source), trend["feature"], strict=True)
+    trend["influential"] = [pair in picked for pair in pairs]
+    comparison = trends.comparison_table(course, settings)
+    comparison["influential"] = comparison["feature"].isin(leaders["feature"])
+
+    result = Result(
+        settings=settings,
+        seed=seed,
+        study=study,
+        findings=[],
+        warnings=[],
+        methods="",
+        references=findings.REFERENCES,
+        scores=tables.score_table(posterior, course),
+        loadings=tables.loading_table(fits, course),
+        influential=influential,
+        persistence=persistence.persistence_table(
+            posterior["persistence"], settings.persistence_prior
+        ),
+        variances=tables.variance_table(posterior, influential),
+        trends=_strongest_first(trend),
+        comparisons=_strongest_first(comparison),
+        curves=trends.curve_table(course, list(leaders["feature"].unique()), settings, seed),
+        spectrum=spectrum(panels[0], course.times),
+        alignment=alignment,
+        covariance=pd.concat(checks, ignore_index=True),
+        diagnostics=diagnostics,
+        posterior=tree,
+    )
+    return findings.worded(result, course, [own.draws for own in fits], notes)
+
+
+def sample(
+    panels: Sequence[Panel], settings: Settings, stored: np.ndarray, seed: np.random.SeedSequence
+) -> "list[Fitted]":
+    """Run the chosen engine on each panel, and identify the draws at each time."""
+    from metabkit.dppca.draws import identify
+    from metabkit.dppca.tables import Fitted
+
+    if settings.engine == "gibbs":
+        from metabkit.dppca.gibbs import sample as engine
+    else:
+        from metabkit.dppca.model import sample as engine
+
+    draws = engine(panels, settings, seed.spawn(len(panels)))
+    jobs = [
+        partial(identify, panel, own, t, settings, stored, *seed.spawn(1))
+        for panel, own in zip(panels, draws, strict=True)
+        for t in panel.used
+    ]
+    total = len(jobs) * settings.chains * settings.draws
+    done = iter(parallel.run(jobs, label="Drawing loadings", total=total))
+    return [
+        Fitted(panel, own, {t: next(done) for t in panel.used})
+        for panel, own in zip(panels, draws, strict=True)
+    ]
+
+
+def _strongest_first(tests: pd.DataFrame) -> pd.DataFrame:
+    """Influential features, then the others, each by rising p."""
+    return tests.sort_values(["influential", "p"], ascending=[False, True], ignore_index=True)

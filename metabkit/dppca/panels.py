@@ -1,0 +1,187 @@
+"""The centred data of each fit, and what can be said of them without sampling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from metabkit.dppca.settings import Settings
+from metabkit.errors import InputError, count, listing
+from metabkit.study import Study
+from metabkit.timecourse import ONLY_GROUP, TimeCourse, arrange
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """What one fit sees: all series together, or those of one group."""
+
+    name: str
+    values: np.ndarray  # series × time × feature, centred and scaled, NaN where missing
+    components: int
+    lost: np.ndarray  # per time, the degrees of freedom that centring took
+    shift: np.ndarray  # time × feature, what centring took besides each feature's overall mean
+    level: float  # the log of the average variance, from which the priors of means count
+
+    @cached_property
+    def visited(self) -> np.ndarray:
+        """Series × time, true where there is a sample."""
+        return ~np.isnan(self.values).all(axis=2)
+
+    @property
+    def used(self) -> np.ndarray:
+        """The positions of the times that have samples."""
+        return np.flatnonzero(self.visited.any(axis=0))
+
+    def at(self, t: int) -> tuple[np.ndarray, np.ndarray]:
+        """One time's samples × features with zero where missing, and 1 or 0 for each cell."""
+        values = self.values[self.visited[:, t], t]
+        return np.nan_to_num(values), np.isfinite(values).astype(float)
+
+    @cached_property
+    def templates(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+        """By time, the PPCA loadings and scores. Signs follow the time before."""
+        found: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        previous = None
+        for t in self.used:
+            loadings, scores = ppca(*self.at(t), self.components)
+            if previous is not None:
+                sign = np.where((loadings * previous).sum(axis=1, keepdims=True) < 0, -1, 1)
+                loadings, scores = loadings * sign, scores * sign
+            found[t], previous = (loadings, scores), loadings
+        return found
+
+
+def ppca(values: np.ndarray, seen: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray]:
+    """Maximum-likelihood PPCA (Tipping and Bishop 1999): q × feature and q × sample.
+
+    Missing cells are filled with their fitted values, in turn. The largest loading is positive.
+    """
+    n, p = values.shape
+    filled = values
+    for _ in range(1 if seen.all() else 30):
+        left, singular, right = np.linalg.svd(filled, full_matrices=False)
+        variance = singular**2 / n
+        noise = variance[q:].sum() / (p - q)
+        signal = np.maximum(variance[:q] - noise, 1e-6 * variance[:q])
+        loadings = np.sqrt(signal)[:, None] * right[:q]
+        scores = np.sqrt(n * signal / variance[:q])[:, None] * left[:, :q].T
+        filled = np.where(seen, values, scores.T @ loadings)
+    sign = np.sign(loadings[np.arange(q), np.abs(loadings).argmax(axis=1)])[:, None]
+    return loadings * sign, scores * sign
+
+
+def procrustes(moving: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The orthogonal R that brings R @ moving (... × q × p) nearest to target (q × p)."""
+    left, _, right = np.linalg.svd(target @ np.swapaxes(moving, -1, -2))
+    return left @ right
+
+
+def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], list[str]]:
+    """The arranged study, the panel of all series followed by each group's, and notes on both."""
+    course, q = arrange(study, "DPPCA"), settings.components
+    if len(course.times) < 2:
+        raise InputError(
+            f"DPPCA follows subjects over time, but this study has one time point "
+            f"({study.time_label(course.times[0])}). Check columns.time and keep, or use the "
+            "normalize analysis to compare groups at one time."
+        )
+    if len(course.features) <= q:
+        raise InputError(
+            f"DPPCA needs more features than components, but has "
+            f"{count(len(course.features), 'feature')} for {count(q, 'component')}. "
+            "Lower components or keep more features."
+        )
+    deviations = course.values - observed_mean(course.values, (0, 1))
+    spread = np.sqrt(np.nan_to_num(observed_mean(deviations**2, (0, 1))))
+    power = {"none": 0, "pareto": 0.5, "unit": 1}[settings.scale]
+    values = deviations / np.where(spread > 0, spread, 1) ** power
+
+    joint = ONLY_GROUP
+    while len(course.groups) > 1 and joint in course.groups:
+        joint += " groups"
+    members = [(joint, "The study", values)]
+    if settings.by_group and len(course.groups) > 1:
+        for code, group in enumerate(course.groups):
+            members.append((group, f'Group "{group}"', values[course.group_codes == code]))
+
+    panels, notes = [], list(course.notes)
+    for name, who, own in members:
+        samples = (~np.isnan(own).all(axis=2)).sum(axis=0)
+        # Centring can take one dimension, and the noise needs one beyond the components.
+        enough = samples >= q + 2
+        if enough.sum() < 2:
+            raise InputError(_too_small(who, int(np.sort(samples)[-2]), q, name != joint))
+        if (thin := ~enough & (samples > 0)).any():
+            labels = listing(study.time_label(t) for t in np.array(course.times)[thin])
+            notes.append(
+                f"{who} has fewer than {q + 2} samples at time {labels}, too few for "
+                f'{count(q, "component")}, so the fit "{name}" leaves them out.'
+            )
+        panel = centred(name, np.where(enough[:, None], own, np.nan), settings)
+        for t in panel.used:
+            singular = np.linalg.svd(panel.at(t)[0], compute_uv=False)
+            if singular[q] <= 1e-5 * singular[0]:
+                raise InputError(
+                    f"{who} has no noise left at time {study.time_label(course.times[t])}: its "
+                    f"samples differ in at most {count(q, 'direction')}, as when values are "
+                    "copies or relative to that time. Leave the time out with keep."
+                )
+        panels.append(panel)
+    return course, panels, notes
+
+
+def _too_small(who: str, samples: int, q: int, is_group: bool) -> str:
+    remedies = [f"lower components to {samples - 2}"] if samples > 2 else []
+    if is_group:
+        remedies += ["set by_group: false to fit only all groups together", "drop it with keep"]
+    remedy = ", or ".join(remedies) or "check columns.subject and columns.time"
+    return (
+        f"{who} is too small for {count(q, 'component')}: DPPCA needs {q + 2} subjects at each of "
+        f"two times or more, and it has {samples}. {remedy[0].upper()}{remedy[1:]}."
+    )
+
+
+def centred(name: str, values: np.ndarray, settings: Settings) -> Panel:
+    """A panel of these values, centred as the settings say."""
+    overall = observed_mean(values, (0, 1))
+    axes = (0, 1) if settings.centre == "once" else (0,)
+    mean, seen = observed_mean(values, axes), np.isfinite(values)
+    lost = (seen / np.maximum(seen.sum(axis=axes, keepdims=True), 1)).sum(axis=(0, 2))
+    shift = np.broadcast_to(np.nan_to_num(mean - overall)[0], values.shape[1:])
+    level = np.log(max(np.nanmean((values - mean) ** 2), np.finfo(float).tiny))
+    return Panel(name, values - mean, settings.components, lost, shift, float(level))
+
+
+def observed_mean(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """The mean of what is not NaN, keeping dimensions. NaN, silently, where there is nothing."""
+    counts = np.isfinite(values).sum(axis=axes, keepdims=True)
+    return np.nansum(values, axis=axes, keepdims=True) / np.where(counts, counts, np.nan)
+
+
+def spectrum(panel: Panel, times: list[float]) -> pd.DataFrame:
+    """Each time's principal components. Columns: time, component, share, above_noise.
+
+    A component is above the noise if its singular value exceeds ω(β) times the median one, where β
+    is the matrix's aspect ratio (Gavish and Donoho 2014).
+    """
+    tables = []
+    for t in panel.used:
+        values = panel.at(t)[0]
+        singular = np.linalg.svd(values, compute_uv=False)
+        singular = singular[singular > 1e-8 * singular[0]]
+        beta = len(singular) / max(values.shape)
+        threshold = np.polyval([0.56, -0.95, 1.82, 1.43], beta) * np.median(singular)
+        table = {
+            "time": times[t],
+            "component": np.arange(len(singular)) + 1,
+            "share": singular**2 / (singular**2).sum(),
+            "above_noise": singular > threshold,
+        }
+        tables.append(pd.DataFrame(table))
+    return pd.concat(tables, ignore_index=True)
+
+
+def components_above_noise(table: pd.DataFrame) -> int:
+    """The median over times of a `spectrum`'s components above the noise, rounded up."""
+    return int(np.ceil(table.groupby("time")["above_noise"].sum().median()))

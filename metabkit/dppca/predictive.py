@@ -1,0 +1,51 @@
+"""The posterior predictive check: how far replicated covariances lie from the observed ones."""
+
+import numpy as np
+import pandas as pd
+
+from metabkit.dppca.draws import Draws, evenly, loadings_given
+from metabkit.dppca.panels import Panel, observed_mean
+from metabkit.dppca.settings import Settings
+from metabkit.parallel import Tick
+
+REPLICATES = 100
+MOST_FEATURES = 100  # pairs grow with the square, and 5,050 of them fix the mean well enough
+
+
+def covariance_check(
+    panel: Panel,
+    draws: Draws,
+    times: list[float],
+    settings: Settings,
+    seed: np.random.SeedSequence,
+    tick: Tick,
+) -> pd.DataFrame:
+    """A row per time. Columns: fit, time, mad, lower, upper, expected, p.
+
+    `mad` is the mean absolute deviation between observed and replicated covariances, `expected` is
+    the same between two replicates, and `p` is how often the latter is the larger. Replicates have
+    new scores and the study's missing cells. Covariances are about the fit's own centre.
+    """
+    rng = np.random.default_rng(seed)
+    p, per_time = panel.values.shape[2], settings.centre == "time"
+    chosen = rng.choice(p, min(p, MOST_FEATURES), replace=False)
+    shape = draws.ar.shape[:2]
+    picks, rows = evenly(shape[0] * shape[1], REPLICATES), []
+    for t in panel.used:
+        values, seen = (part[:, chosen] for part in panel.at(t))
+        loadings = loadings_given(panel, draws, t, picks, settings.loading_sd, rng)[0][..., chosen]
+        sd = np.exp(draws.log_variance[*np.unravel_index(picks, shape), :, t] / 2)
+        pairs = seen.T @ seen - per_time
+        weight = np.triu(pairs > 0) / np.maximum(pairs, 1) / max(np.triu(pairs > 0).sum(), 1)
+        observed, deviations = values.T @ values, np.empty((len(picks), 2))
+        for d, (w, own) in enumerate(zip(loadings, sd, strict=True)):
+            new = (rng.standard_normal((2, len(values), len(w))) * own[1:]) @ w
+            new = np.where(seen, new + own[0] * rng.standard_normal(new.shape), np.nan)
+            new = np.nan_to_num(new - observed_mean(new, (1,)) if per_time else new)
+            first, second = new.mT @ new
+            deviations[d] = [np.vdot(np.abs(first - x), weight) for x in (observed, second)]
+        mad, expected = deviations.T
+        interval, larger = np.quantile(mad, [0.025, 0.975]), (expected >= mad).mean()
+        rows.append((panel.name, times[t], mad.mean(), *interval, expected.mean(), larger))
+        tick(1)
+    return pd.DataFrame(rows, columns=["fit", "time", "mad", "lower", "upper", "expected", "p"])

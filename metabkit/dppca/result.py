@@ -1,0 +1,145 @@
+"""What a DPPCA fit returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar
+
+import pandas as pd
+import xarray as xr
+
+from metabkit import results
+from metabkit.dppca.panels import components_above_noise
+from metabkit.dppca.settings import Settings
+
+if TYPE_CHECKING:
+    from metabkit.charts import Chart
+
+FALSE_DISCOVERY_RATE = 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(results.Result):
+    """Tables, draws and charts of DPPCA. ``lower`` and ``upper`` bound 95% intervals.
+
+    A ``fit`` is "all", for all groups together, or the name of a group fitted alone.
+
+    Attributes
+    ----------
+    scores
+        subject, group, time, component, mean, lower, upper: the trajectories, on common axes.
+    loadings
+        fit, feature, time, component, mean, lower, upper: each time on its own axes.
+    influential
+        fit, time, rank, feature, mean, lower, upper: the largest PC1 loadings.
+    persistence
+        fit, parameter, mean, lower, upper, prior_overlap, evidence.
+    variances
+        fit, parameter, time, mean, lower, upper: the variance of the noise and of each component.
+    trends
+        group, feature, degree, p, q, influential: change over time, for every feature.
+    comparisons
+        group, reference, feature, p, q, influential: difference between groups in that change.
+    curves
+        group, feature, degree, time, mean, lower, upper: the influential features' trends.
+    spectrum
+        time, component, share, above_noise: ordinary PCA of each time.
+    alignment
+        time, component, agreement, shift: how well each time fits the common axes.
+    covariance
+        fit, time, mad, lower, upper, expected, p: the posterior predictive check.
+    diagnostics
+        parameter, r_hat, ess_bulk.
+    posterior
+        The draws, for ArviZ.
+    """
+
+    analysis: ClassVar[str] = "dppca"
+
+    settings: Settings
+    scores: pd.DataFrame
+    loadings: pd.DataFrame
+    influential: pd.DataFrame
+    persistence: pd.DataFrame
+    variances: pd.DataFrame
+    trends: pd.DataFrame
+    comparisons: pd.DataFrame
+    curves: pd.DataFrame
+    spectrum: pd.DataFrame
+    alignment: pd.DataFrame
+    covariance: pd.DataFrame
+    diagnostics: pd.DataFrame
+    posterior: xr.DataTree
+
+    @property
+    def suggested_components(self) -> int:
+        """How many components stand above the noise at a typical time, and at least one."""
+        return max(1, components_above_noise(self.spectrum))
+
+    def plot_trajectories(
+        self,
+        subjects: Sequence[str] | None = None,
+        *,
+        components: tuple[int, int] = (1, 2),
+        shift: bool = True,
+    ) -> "Chart":
+        """Each subject's path under the group means. Hovering singles a subject out.
+
+        Naming `subjects` draws those alone, labelled and with their 95% regions. With
+        ``centre="time"``, `shift` adds back the movement that all subjects share.
+        """
+        from metabkit.dppca.trajectories import subject_paths
+
+        return subject_paths(self, subjects, components, shift)
+
+    def plot_group_means(
+        self, *, components: tuple[int, int] = (1, 2), shift: bool = True
+    ) -> "Chart":
+        """The path of each group's mean, with 95% regions."""
+        from metabkit.dppca.trajectories import group_paths
+
+        return group_paths(self, components, shift)
+
+    def plot_influential(self, fit: str | None = None) -> "Chart":
+        """The largest PC1 loadings at each time, by default of each group's own fit."""
+        from metabkit.dppca import charts
+
+        return charts.influential(self, fit)
+
+    def plot_trends(self, features: Sequence[str] | None = None) -> "Chart":
+        """Each group's fitted curve, by default for the influential features that change most."""
+        from metabkit.dppca import charts
+
+        return charts.trends(self, features)
+
+    def plot_persistence(self) -> "Chart":
+        """The posterior of each persistence beside its prior."""
+        from metabkit.dppca import charts
+
+        return charts.persistence(self)
+
+    def plot_variances(self) -> "Chart":
+        """The variance of the noise and of each component over time."""
+        from metabkit.dppca import charts
+
+        return charts.variances(self)
+
+    def plot_components(self) -> "Chart":
+        """The share of variation in each principal component, and which stand above the noise."""
+        from metabkit.dppca import charts
+
+        return charts.components(self)
+
+    def plot_covariance(self) -> "Chart":
+        """The posterior predictive check at each time."""
+        from metabkit.dppca import charts
+
+        return charts.covariance(self)
+
+    def plot_trace(self, fit: str | None = None) -> "Chart":
+        """Trace and autocorrelation of persistence, by default in every fit."""
+        from metabkit.dppca import charts
+
+        return charts.trace(self, fit)
+
+
+load = Result.load
