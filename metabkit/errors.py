@@ -7,6 +7,10 @@ from collections.abc import Iterable
 class InputError(ValueError):
     """Something that the user can mend. The message names the place and the remedy."""
 
+    def _render_traceback_(self) -> list[str]:
+        """Jupyter shows the message alone: the fault is in the input, not in the code."""
+        return [f"InputError: {self}"]
+
 
 def listing(names: Iterable[object], most: int = 8) -> str:
     """Quote the first few names and count the rest."""
