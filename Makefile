@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: install demo lab test lint validate bench
+.PHONY: install demo lab test lint validate bench generated
 
 install: $(VENV)/.installed
 
@@ -30,3 +30,6 @@ validate: install
 
 bench: install
 	$(BIN)/python -m benchmarks
+
+generated: install
+	$(BIN)/python scripts/generate.py
