@@ -62,7 +62,7 @@ def is_reactome(cells: Sequence[str]) -> bool:
     return len(cells) in (6, 8) and bool(REACTOME_ID.fullmatch(cells[-5]))
 
 
-def parse_reactome(rows: Rows, place: str, species: str | None) -> Catalogue:
+def parse_reactome(rows: Rows, place: str, species: str | None, every_species: bool) -> Catalogue:
     """Lines of ChEBI number, pathway id, address, name, evidence and species."""
     by_species: dict[str, dict[tuple[str, str], set[str]]] = {}
     for line, cells in rows:
@@ -78,7 +78,7 @@ def parse_reactome(rows: Rows, place: str, species: str | None) -> Catalogue:
     chosen = [name for name in by_species if not species or name.casefold() == species.casefold()]
     if not chosen:
         raise InputError(f'{place} has no species "{species}". {suggest(species, by_species)}')
-    if species is None and len(chosen) > 1:
+    if len(chosen) > 1 and not (species or every_species):
         raise InputError(
             f"{place} holds several species: {listing(chosen)}. Choose one with pathways.species."
         )

@@ -56,7 +56,9 @@ def read_pathways(study: Study, settings: Settings, base: Path) -> Pathways:
         place, inputs = f"KEGG {settings.kegg}", client.inputs
     else:
         written = _as_list(settings.source)
-        paths = {name: path for source in written for name, path in _files(source, base).items()}
+        paths = {
+            name: path for source in written for name, path in list_files(source, base).items()
+        }
         measured = set(ids).union(*ids.values())
         catalogue = Catalogue.join(
             [
@@ -82,10 +84,11 @@ def read_file(
     measured: Collection[str] = (),
     *,
     species: str | None = None,
+    every_species: bool = False,
     currency: Sequence[str] | None = None,
 ) -> Catalogue:
     """The pathways in one file, whose content decides how it is read."""
-    place, suffix = str(path), _suffix(path)
+    place = str(path)
     if not files.read_bytes(path).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # workbooks
         text = files.read_text(path)
         if text.lstrip().startswith(("<?xml", "<!", "<pathway", "<sbml")):
@@ -99,8 +102,8 @@ def read_file(
             if line.strip()
         ]
         if lines and sets.is_reactome(lines[0][1]):
-            return sets.parse_reactome(lines, place, species)
-        if suffix == ".gmt" or sets.is_gmt(lines):
+            return sets.parse_reactome(lines, place, species, every_species)
+        if suffix(path) == ".gmt" or sets.is_gmt(lines):
             return sets.parse_gmt(lines, place)
     return sets.parse_table(grid.read_rows(path), place, measured)
 
@@ -109,16 +112,17 @@ def _as_list(value: str | list[str] | None) -> list[str]:
     return [value] if isinstance(value, str) else value or []
 
 
-def _suffix(path: Path) -> str:
+def suffix(path: Path) -> str:
+    """The file's ending, apart from ``.gz``."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def _files(source: str, base: Path) -> dict[str, Path]:
+def list_files(source: str, base: Path) -> dict[str, Path]:
     """The file, or the pathway files of the folder, by the names that provenance records."""
     path = base / Path(source).expanduser()
     if not path.is_dir():
         return {source: path}
-    found = [p for p in path.iterdir() if _suffix(p) in _IN_FOLDERS and not p.name.startswith(".")]
+    found = [p for p in path.iterdir() if suffix(p) in _IN_FOLDERS and not p.name.startswith(".")]
     if not found:
         raise InputError(
             f"{path} holds no file ending in .xml, .kgml, .sbml or .gmt. Put the pathway files "

@@ -9,6 +9,7 @@ import pytest
 from scipy.sparse.csgraph import floyd_warshall
 
 import metabkit as mk
+from metabkit.pathways.describe import describe
 from tests.pathways.helpers import distance, members, study_of
 
 
@@ -82,3 +83,26 @@ def test_study_files(shared, name, pathway, member):
     pathways = mk.load_pathways(shared / "studies" / f"{name}.yml")
     assert member in members(pathways)[pathway]
     assert "Carbon metabolism" not in members(pathways)
+
+
+@pytest.mark.parametrize(
+    ("file", "kind", "pathways"),
+    [
+        ("pathways/kgml", "KGML", 7),
+        ("pathways/kgml/hsa00020.xml", "KGML", 1),
+        ("pathways/e_coli_core.xml", "SBML", 10),
+        ("pathways/iJO1366.xml.gz", "SBML", 37),
+        ("pathways/kegg_human.gmt", "GMT", 291),
+        ("icarh_small/pathways.csv", "table", 3),
+    ],
+)
+def test_a_bare_file_is_described(shared, file, kind, pathways):
+    found = describe(shared / "data" / file)
+    assert (found["kind"], found["n_pathways"]) == (f"pathways ({kind})", pathways)
+
+
+def test_no_other_file_is_taken_for_pathways(shared):
+    files = [path for path in (shared / "data").rglob("*") if path.is_file()]
+    others = [path for path in files if "pathways" not in (*path.parts[-3:-1], path.stem)]
+    assert len(others) > 50
+    assert [path for path in others if describe(path)] == []
