@@ -121,7 +121,7 @@ def _curve(known: np.ndarray, wanted: np.ndarray, span: float) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def _smoother(places: tuple[float, ...], span: float) -> np.ndarray:
-    """LOWESS without robustness passes is linear, so its fits to unit vectors serve all features."""
+    """LOWESS without robustness passes is linear: its fits to unit vectors serve all features."""
     from statsmodels.nonparametric.smoothers_lowess import lowess
 
     share = min(1.0, max(span, _NEIGHBOURS / len(places)))

@@ -27,6 +27,25 @@ def qc_cv(study: Study) -> pd.Series:
 def detected(study: Study) -> pd.DataFrame:
     """Samples × features, true where the file held a value, and no zero that means "not seen"."""
     seen = study.values.notna()
-    if study.raw is None or not any(step.name == "zeros" for step in study.steps):
+    if study.raw is None or not _zeros_were_replaced(study):
         return seen
     return seen & (study.raw.values.reindex_like(study.values) != 0)
+
+
+def detected_as_read(study: Study) -> pd.DataFrame:
+    """`detected` for the study's samples, with the features that were dropped since."""
+    read = (study.raw or study).values.reindex(study.values.index)
+    return read.notna() & (read != 0) if _zeros_were_replaced(study) else read.notna()
+
+
+def uncorrected(study: Study) -> Study:
+    """The study's detected values on its present scale, before drift and dilution corrections."""
+    raw = study.raw or study
+    values = raw.values.reindex_like(study.values).where(detected(study))
+    if study.log_base is not None and any(step.name == "log" for step in study.steps):
+        values = np.log(values.where(values > 0)) / np.log(study.log_base)
+    return study.replace(values=values)
+
+
+def _zeros_were_replaced(study: Study) -> bool:
+    return any(step.name == "zeros" for step in study.steps)

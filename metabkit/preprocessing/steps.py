@@ -115,7 +115,7 @@ def _declare_logged(study: Study, base: float) -> Study:
             f"preprocess, logged: {_first_cell(study, huge)}, which is too large for a logarithm. "
             "Leave logged out."
         )
-    step = Step("log", f"The values were {_log_name(base)} already.")
+    step = Step("logged", f"The values were {_log_name(base)} already.")
     return study.replace(step, log_base=base)
 
 

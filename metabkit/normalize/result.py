@@ -1,0 +1,197 @@
+"""What normalization returns."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from metabkit import results
+from metabkit.errors import InputError, listing, suggest
+from metabkit.io.tables import write_table
+from metabkit.normalize import screen
+from metabkit.normalize.layout import Layout
+from metabkit.normalize.settings import SCREEN_FIELDS, Settings
+from metabkit.study import DESIGN
+
+if TYPE_CHECKING:
+    from metabkit.charts import Chart
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(results.Result):
+    """Normalized values, in ``study``, and the tests. Levels are on the study's (log) scale.
+
+    Attributes
+    ----------
+    contrasts
+        Per feature, pair of groups and time: fold_change, p_tukey, q_tukey, p_mixed, q_mixed, the
+        model's difference with lower, upper, se and df, p_robust, and whether it passed the screen.
+    effects
+        Per feature and effect (group, time, group × time): f, df_numerator, df, p_mixed, q_mixed,
+        p_robust.
+    means
+        Per feature, group and time: n subjects, mean, lower, upper, letters.
+    variances
+        Per feature and component: kind, removed, variance, share.
+    features
+        Per feature: n, mean, residual_sd, shapiro_w, p_shapiro, p_levene, fitted, note.
+    detection
+        Per comparison of a feature that is sometimes not detected: the shares of subjects detected
+        and detected_reference, p, q.
+    qc
+        Per feature: cv_as_read, cv_before, cv_after in the pooled QCs.
+    before
+        Samples × features, before normalization.
+    residuals
+        Study samples (no QCs) × features.
+    """
+
+    analysis: ClassVar[str] = "normalize"
+
+    settings: Settings
+    contrasts: pd.DataFrame
+    effects: pd.DataFrame
+    means: pd.DataFrame
+    variances: pd.DataFrame
+    features: pd.DataFrame
+    detection: pd.DataFrame
+    qc: pd.DataFrame
+    before: np.ndarray
+    residuals: np.ndarray
+
+    @property
+    def normalized(self) -> pd.DataFrame:
+        """A row per sample, QCs included: sample, the design columns, then the features."""
+        samples = self.study.samples
+        keys = samples[[name for name in (*DESIGN, "qc") if name in samples]]
+        return _beside(keys.rename_axis("sample").reset_index(), self.study.values)
+
+    @property
+    def by_subject(self) -> pd.DataFrame:
+        """A row per subject, group and time, with technical replicates averaged."""
+        layout, design = Layout.of(self.study), self.study.design
+        if "subject" not in design or design["subject"].isna().all():
+            design = design.drop(columns="subject", errors="ignore")
+            design = design.rename_axis("subject").reset_index()
+        how = {name: "mean" if name == "dose" else "first" for name in design}
+        means = layout.visit_means(self.study.values.to_numpy())
+        values = pd.DataFrame(means, columns=self.study.values.columns)
+        return _beside(design.groupby(layout.visit).agg(how), values)
+
+    @property
+    def screened(self) -> pd.DataFrame:
+        """The rows of `contrasts` that pass the screen, strongest first."""
+        order = [screen.statistic(self.settings), "p_mixed"]
+        rows = self.contrasts[self.contrasts["passed"]].drop(columns="passed")
+        return rows.sort_values(order, kind="stable", ignore_index=True)
+
+    @property
+    def screen_text(self) -> str:
+        """The screen and how much passes it, in a sentence."""
+        passed = self.contrasts["passed"]
+        return (
+            f"{passed.sum():,} of {len(passed):,} comparisons pass the screen: "
+            f"{screen.describe(self.settings)}."
+        )
+
+    @property
+    def exceptions(self) -> pd.DataFrame:
+        """Features that could not be fitted or tested in full. Columns: feature, n, note."""
+        rows = self.features.dropna(subset="note").sort_values("fitted", kind="stable")
+        return rows[["feature", "n", "note"]].reset_index(drop=True)
+
+    def with_screen(self, **options: Any) -> Self:
+        """This result under another ``screen``, ``test``, ``alpha`` or ``fold_change``."""
+        settings = Settings.resolve(self.settings, options)
+        if others := [name for name in options if name not in SCREEN_FIELDS]:
+            raise InputError(
+                f"Changing {listing(others)} needs a new fit. The screen is {listing(SCREEN_FIELDS)}."
+            )
+        tables = screen.apply(self.contrasts, self.means, settings)
+        return dataclasses.replace(self, settings=settings, **tables)
+
+    def by_comparison(self, column: str) -> pd.DataFrame:
+        """One column of `contrasts`, with a row per feature and a column per comparison."""
+        if column not in self.contrasts:
+            raise InputError(f'contrasts has no "{column}". {suggest(column, self.contrasts)}')
+        parts = screen.comparisons(self.contrasts, self.study)
+        columns = {name: rows[column].to_numpy() for name, rows in parts}
+        return pd.DataFrame({"feature": self.study.values.columns, **columns})
+
+    def _write_extras(self, folder: Path) -> None:
+        write_table(self.normalized, folder / "normalized.csv")
+        write_table(self.by_subject, folder / "by_subject.csv")
+        write_table(self.screened, folder / "screened.csv")
+        for column in ("fold_change", "p_tukey", "q_tukey", "p_mixed", "q_mixed"):
+            write_table(self.by_comparison(column), folder / f"{column}.csv")
+        projector = folder / "pathway_projector"
+        screen.write_projector(projector, self.contrasts, self.study, self.settings)
+
+    def plot_volcano(
+        self, *, group: str | None = None, reference: str | None = None, time: float | None = None
+    ) -> Chart:
+        """Fold change against evidence, a panel per comparison. The arguments narrow the panels."""
+        from metabkit.normalize.charts import differences
+
+        return differences.volcano(self, group, reference, time)
+
+    def plot_means(self, feature: str | None = None) -> Chart:
+        """Group means with intervals, letters and fold changes. Without `feature`, a picker."""
+        from metabkit.normalize.charts import differences
+
+        return differences.means(self, feature)
+
+    def plot_heatmap(self, *, top: int = 40) -> Chart:
+        """The `top` features with most evidence of a difference, clustered both ways."""
+        from metabkit.normalize.charts import heatmap
+
+        return heatmap.heatmap(self, top)
+
+    def plot_variance(self) -> Chart:
+        """Each source's share of the variance, over the features."""
+        from metabkit.normalize.charts import removal
+
+        return removal.variance(self)
+
+    def plot_confounders(self, feature: str | None = None) -> Chart:
+        """A feature against each confounder, before and after. Without `feature`, a picker."""
+        from metabkit.normalize.charts import confounders
+
+        return confounders.confounders(self, feature)
+
+    def plot_qc(self) -> Chart:
+        """The features' CVs in the pooled QCs, at each stage."""
+        from metabkit.normalize.charts import removal
+
+        return removal.qc(self)
+
+    def plot_pca(self) -> Chart:
+        """The samples on two principal components at each stage, by group and by confounder."""
+        from metabkit.normalize.charts import removal
+
+        return removal.pca(self)
+
+    def plot_residuals(self, *, labelled: bool = False) -> Chart:
+        """Residuals against mean level; if `labelled`, with a named row per feature."""
+        from metabkit.normalize.charts import residuals
+
+        return residuals.labelled(self) if labelled else residuals.against_level(self)
+
+
+def _beside(keys: pd.DataFrame, values: pd.DataFrame) -> pd.DataFrame:
+    """A feature that is named like a design column becomes ``name (feature)``."""
+    names = {}
+    for name in values.columns.intersection(keys.columns):
+        names[name] = f"{name} (feature)"
+        while names[name] in values:
+            names[name] += "'"
+    parts = [keys, values.rename(columns=names)]
+    return pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+
+
+load = Result.load

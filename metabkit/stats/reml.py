@@ -1,0 +1,245 @@
+"""The REML criterion of many responses at once, and its minimum over the variance ratios.
+
+The model is y = Xβ + Σ Z_k b_k + e with var(y) = σ²V, V = I + Σ γ_k Z_k Z_k'. With
+P = V⁻¹ − V⁻¹X(X'V⁻¹X)⁻¹X'V⁻¹ and ν = n − rank X, profiling out β and σ² leaves
+
+    d(γ) = log|V| + log|X'V⁻¹X| + ν log y'Py.
+
+The term with the most levels, the lead, has a diagonal block and is eliminated in closed form, so
+cost grows linearly with its levels. W = [X, the other Z_k] stays dense. The first axis of every
+array runs over responses.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+MAX_RATIO = 1e6  # beyond it the residual variance is lost in rounding
+_MAX_STEPS = 60
+_PROBES = (0.0, 0.3, 3.0, 30.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """The sums over each response's observed rows that the criterion depends on."""
+
+    counts: np.ndarray  # rows per level of the lead
+    sums: np.ndarray  # Z_lead'[W y]
+    within: np.ndarray  # [W y]'[W y], of deviations from the lead's level means
+    used: np.ndarray  # columns of X that are not aliased
+    df: np.ndarray  # ν
+    columns: tuple[slice, ...]  # where each term after the lead lies in W
+
+    def take(self, rows: np.ndarray) -> Self:
+        """The criterion of some responses."""
+        names = ("counts", "sums", "within", "used", "df")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+
+class Point:
+    """The criterion at given ratios γ (lead first). Each quantity is computed on first use."""
+
+    def __init__(self, criterion: Criterion, ratios: np.ndarray) -> None:
+        self.criterion, self.ratios = criterion, ratios
+        counts, sums = criterion.counts, criterion.sums
+        self._shrink = 1 / (1 + ratios[:, :1] * counts)
+        self._cross = sums * self._shrink[..., None]  # Z_lead'V₁⁻¹[W y], V₁ of the lead alone
+        self._gram = criterion.within + self._cross.mT @ (sums / np.maximum(counts, 1)[..., None])
+        size, fixed = sums.shape[2] - 1, criterion.used.shape[1]
+        self._scale, ridge = np.empty((len(ratios), size)), np.ones((len(ratios), size))
+        self._scale[:, :fixed], ridge[:, :fixed] = criterion.used, ~criterion.used
+        for term, columns in enumerate(criterion.columns, 1):
+            self._scale[:, columns] = np.sqrt(ratios[:, term, None])
+        # Henderson's equations in spherical form, which stay regular when a variance is zero.
+        self._system = self._gram[:, :-1, :-1] * _outer(self._scale)
+        self._system[:, np.arange(size), np.arange(size)] += ridge
+
+    @cached_property
+    def solution(self) -> np.ndarray:
+        """β and the predicted effects of the terms after the lead, in the order of W."""
+        right = (self._scale * self._gram[:, :-1, -1])[..., None]
+        return self._scale * np.linalg.solve(self._system, right)[..., 0]
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """σ² = y'Py / ν."""
+        left = self._gram[:, -1, -1] - np.vecdot(self._gram[:, :-1, -1], self.solution)
+        return np.maximum(left, 1e-100) / self.criterion.df
+
+    @cached_property
+    def deviance(self) -> np.ndarray:
+        """−2 × the restricted log-likelihood."""
+        determinants = np.linalg.slogdet(self._system)[1] - np.log(self._shrink).sum(axis=1)
+        return determinants + self.criterion.df * (1 + np.log(2 * np.pi * self.variance))
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """K in P = V₁⁻¹ − V₁⁻¹WKW'V₁⁻¹. Its leading block is var(β) / σ²."""
+        return np.linalg.inv(self._system) * _outer(self._scale)
+
+    @cached_property
+    def _crosses(self) -> list[np.ndarray]:
+        """Z_k'V₁⁻¹[W y] for each term."""
+        return [self._cross, *(self._gram[:, columns] for columns in self.criterion.columns)]
+
+    @cached_property
+    def scores(self) -> list[np.ndarray]:
+        """a_k = Z_k'Py. The predicted effects are γ_k a_k."""
+        return [c[..., -1] - _times(c[..., :-1], self.solution) for c in self._crosses]
+
+    @cached_property
+    def leverages(self) -> list[np.ndarray]:
+        """Z_k'V₁⁻¹WK. With J its columns for X, ∂var(β)/∂γ_k = σ²J'J."""
+        return [cross[..., :-1] @ self.inverse for cross in self._crosses]
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """With T = Z'PZ: tr T_kk, the sum of squares of T_kl, and a_k'T_kl a_l."""
+        responses, terms = self.ratios.shape
+        traces = np.empty((responses, terms))
+        squares, forms = np.empty((2, responses, terms, terms))
+        # The lead's own block is diagonal less low rank, and is never formed.
+        diagonal = self.criterion.counts * self._shrink
+        cross, leverage, score = self._cross[..., :-1], self.leverages[0], self.scores[0]
+        removed, small = np.vecdot(leverage, cross), leverage.mT @ cross
+        traces[:, 0] = (diagonal - removed).sum(axis=1)
+        squares[:, 0, 0] = np.vecdot(diagonal, diagonal - 2 * removed)
+        squares[:, 0, 0] += (small * small.mT).sum(axis=(1, 2))
+        forms[:, 0, 0] = np.vecdot(diagonal, score**2)
+        forms[:, 0, 0] -= np.vecdot(_times(leverage.mT, score), _times(cross.mT, score))
+        for j, columns in enumerate(self.criterion.columns, 1):
+            for i in range(j + 1):
+                block = (
+                    self._crosses[i][..., columns] - self.leverages[i] @ self._gram[:, :-1, columns]
+                )
+                squares[:, i, j] = squares[:, j, i] = (block**2).sum(axis=(1, 2))
+                form = np.vecdot(self.scores[i], _times(block, self.scores[j]))
+                forms[:, i, j] = forms[:, j, i] = form
+            traces[:, j] = np.trace(block, axis1=1, axis2=2)
+        return traces, squares, forms
+
+    @cached_property
+    def _score_squares(self) -> np.ndarray:
+        return np.stack([np.vecdot(a, a) for a in self.scores], axis=1) / self.variance[:, None]
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """∂d/∂γ_k = tr T_kk − a_k'a_k / σ²."""
+        return self.moments[0] - self._score_squares
+
+    @property
+    def full_hessian(self) -> np.ndarray:
+        """Second derivatives of the unprofiled criterion in (log σ², γ)."""
+        _, squares, forms = self.moments
+        inner = 2 * forms / self.variance[:, None, None] - squares
+        return _bordered(self.criterion.df, self._score_squares, inner)
+
+    @property
+    def hessian(self) -> np.ndarray:
+        """Second derivatives of d."""
+        full = self.full_hessian
+        return full[:, 1:, 1:] - _outer(full[:, 0, 1:]) / full[:, :1, :1]
+
+    @property
+    def information(self) -> np.ndarray:
+        """The expectation of `full_hessian`. It is singular where variances cannot be told apart."""
+        traces, squares, _ = self.moments
+        return _bordered(self.criterion.df, traces, squares)
+
+
+def minimize(criterion: Criterion, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The best ratios, zero for terms that are not `active`, and whether the search converged."""
+    ratios, deviance, converged = _newton(criterion, active.astype(float), active)
+    # With few levels the criterion can have one minimum at zero and another inside.
+    start, lowest = ratios.copy(), deviance - 1e-6
+    for term in np.flatnonzero(active.any(axis=0)):
+        for probe in _PROBES:
+            trial = ratios.copy()
+            trial[:, term] = probe * active[:, term]
+            value = Point(criterion, trial).deviance
+            better = value < lowest
+            start[better], lowest[better] = trial[better], value[better]
+    again = np.flatnonzero((start != ratios).any(axis=1))
+    if len(again):
+        ratios[again], _, converged[again] = _newton(
+            criterion.take(again), start[again], active[again]
+        )
+    return ratios, converged
+
+
+def _newton(
+    criterion: Criterion, start: np.ndarray, active: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Projected Newton steps in φ = log(1 + 4γ), where d is nearly quadratic and zero is finite."""
+    top = np.log1p(4 * MAX_RATIO)
+    place, identity = np.log1p(4 * start), np.eye(start.shape[1])
+    deviance, converged = np.empty(len(start)), np.zeros(len(start), dtype=bool)
+    todo = np.arange(len(start))
+    for _ in range(_MAX_STEPS):
+        part, here = criterion.take(todo), place[todo]
+        point = Point(part, np.expm1(here) / 4)
+        deviance[todo] = point.deviance
+        stretch = np.exp(here) / 4
+        gradient = point.gradient * stretch
+        hessian = point.hessian * _outer(stretch) + gradient[..., None] * identity
+        held = ((here <= 0) & (gradient > 0)) | ((here >= top) & (gradient < 0))
+        free = active[todo] & ~held
+        step = _descent(gradient, hessian, free)
+        # A term at zero that the joint step would push below it must not bend the others' step.
+        step = _descent(gradient, hessian, free & ~((here <= 0) & (step < 0)))
+        gain = -np.vecdot(gradient, step)
+        step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 2)
+
+        pending = np.flatnonzero(gain > 1e-12)
+        moved = np.zeros(len(todo), dtype=bool)
+        for halvings in range(25):
+            if not len(pending):
+                break
+            trial = np.clip(here[pending] + step[pending] / 2**halvings, 0, top)
+            value = Point(part.take(pending), np.expm1(trial) / 4).deviance
+            better = value < point.deviance[pending]
+            place[todo[pending[better]]], deviance[todo[pending[better]]] = (
+                trial[better],
+                value[better],
+            )
+            moved[pending[better]] = True
+            pending = pending[~better & (gain[pending] > 1e-8)]  # less is rounding
+        converged[todo] = gain < 1e-4
+        todo = todo[moved]
+        if not len(todo):
+            break
+    return np.expm1(place) / 4, deviance, converged
+
+
+def _descent(gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Newton's step in the free terms, turned downhill where the curvature is negative."""
+    hessian = np.where(_outer(free), np.nan_to_num(hessian), np.eye(free.shape[1]))
+    curvatures, axes = np.linalg.eigh(hessian)
+    along = _times(axes.mT, gradient * free) / np.maximum(np.abs(curvatures), 1e-8)
+    return -_times(axes, along) * free
+
+
+def independent_columns(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """From Gram matrices, the columns that earlier ones do not span, to within 1e-9 of `sizes`."""
+    gram, kept = gram.copy(), np.empty(gram.shape[:2], dtype=bool)
+    for j in range(gram.shape[1]):
+        pivot, rest = gram[:, j, j], gram[:, j, j + 1 :]
+        kept[:, j] = pivot > 1e-9 * sizes[:, j]
+        gram[:, j + 1 :, j + 1 :] -= (
+            _outer(rest) / np.where(kept[:, j], pivot, np.inf)[:, None, None]
+        )
+    return kept
+
+
+def _outer(vectors: np.ndarray) -> np.ndarray:
+    return vectors[:, :, None] * vectors[:, None, :]
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _bordered(corner: np.ndarray, edge: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    return np.block([[corner[:, None, None], edge[:, None, :]], [edge[:, :, None], inner]])
