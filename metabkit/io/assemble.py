@@ -13,16 +13,17 @@ from metabkit.io import design, words
 from metabkit.io.combine import combine
 from metabkit.io.design import Roles
 from metabkit.io.grid import Grid, read_grids
+from metabkit.io.layouts import distinct_names
 from metabkit.io.omics import attach_omics
 from metabkit.io.reader import pick_sheet, read_data
 from metabkit.io.settings import DataSettings, Reading
 from metabkit.io.sheets import join_features, join_samples, key_column, read_sheet, short
-from metabkit.io.table import Column, Request, Table, lookup, to_frame, unused
+from metabkit.io.table import Column, Request, Table, lookup, no_column, to_frame, unused
 from metabkit.io.tables import sha256
 from metabkit.study import Step, Study
 
 
-class _Files:
+class Files:
     """Finds the files that a study names, and records their hashes."""
 
     def __init__(self, base: Path, encoding: str | None) -> None:
@@ -107,7 +108,7 @@ def mentioned(options: Reading, *more: Sequence[str]) -> list[str]:
     return [name for name in names if name is not None]
 
 
-def read_tables(settings: DataSettings, files: _Files, named: Sequence[str]) -> Table:
+def read_tables(settings: DataSettings, files: Files, named: Sequence[str]) -> Table:
     """The data files with their sheets joined."""
     grids = files.sheets(settings.samples) if settings.samples else []
     known: frozenset[str] = frozenset()
@@ -125,7 +126,19 @@ def read_tables(settings: DataSettings, files: _Files, named: Sequence[str]) -> 
     if settings.features:
         grid = _best_sheet(files.sheets(settings.features), table.features, words.FEATURE)
         join_features(table, read_sheet(grid), grid.name)
+    if (name := settings.columns.feature) and words.find(name, [table.named_by]) is None:
+        _rename_features(table, name)
     return table
+
+
+def _rename_features(table: Table, name: str) -> None:
+    """Name the features by an annotation, such as the Label of a Peak sheet."""
+    column = lookup(table.annotations, name)
+    if column is None:
+        raise no_column(table.name, name, (other.name for other in table.annotations))
+    old = unused("name in the data", (other.name for other in table.annotations))
+    table.annotations.append(replace(column, name=old, cells=table.features))
+    table.features = distinct_names(column, table.features, table.notes).cells
 
 
 def read_study(settings: DataSettings, base: Path, *, named: Sequence[str] = ()) -> Study:
@@ -134,7 +147,7 @@ def read_study(settings: DataSettings, base: Path, *, named: Sequence[str] = ())
     `named` are sample columns that other sections of the study file mention. They must exist,
     and they are not features.
     """
-    files = _Files(base, settings.encoding)
+    files = Files(base, settings.encoding)
     table = read_tables(settings, files, named)
     omics = None
     if (options := settings.omics) is not None:
@@ -184,9 +197,12 @@ def build_study(
 ) -> Study:
     """The study that a table and its settings make."""
     columns = settings.columns
-    if columns.sample is not None:
-        table.ids = design.column_for(table, columns.sample)
-        table.ids.require_unique("sample id")
+    if columns.sample is not None and words.find(columns.sample, [table.named_by]) is None:
+        ids = design.column_for(table, columns.sample)
+        # Ids that were made from this column and a time or a file name already tell samples apart.
+        if table.ids is None or table.ids.name or len(set(ids.cells)) == len(ids.cells):
+            ids.require_unique("sample id")
+            table.ids = ids
     for name in columns.other:
         if lookup(table.annotations, name) is None:
             design.column_for(table, name)
@@ -205,7 +221,7 @@ def build_study(
     if settings.keep:
         kept = np.logical_and.reduce(design.chosen_by(table, "keep", settings.keep, roles))
         steps += _keep_step(table, kept, settings)
-        table, qc = _take(table, kept), None if qc is None else qc[kept]
+        table, qc = table.take(list(np.flatnonzero(kept))), None if qc is None else qc[kept]
     assert table.ids is not None
     found = design.read_design(table, roles, qc, settings)
     index, names = (
@@ -245,18 +261,12 @@ def build_study(
     )
 
 
-def _take(table: Table, kept: np.ndarray) -> Table:
-    """The kept samples, whose ids are still the same object as their column."""
-    taken = table.take(list(np.flatnonzero(kept)))
-    for old, new in zip(table.fields, taken.fields, strict=True):
-        if old is table.ids:
-            taken.ids = new
-    return taken
-
-
 def _keep_step(table: Table, kept: np.ndarray, settings: DataSettings) -> list[Step]:
     assert table.ids is not None
-    rule = " and ".join(f"{name} is {' or '.join(v)}" for name, v in settings.keep.items())
+    rule = " and whose ".join(
+        f"{name} is {', '.join(v[:-1])}{' or ' * (len(v) > 1)}{''.join(v[-1:])}"
+        for name, v in settings.keep.items()
+    )
     if not kept.any():
         raise InputError(f"{table.name}: there is no sample whose {rule}. Loosen keep.")
     lost = table.ids.take(np.flatnonzero(~kept)).cells

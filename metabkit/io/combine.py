@@ -10,7 +10,7 @@ from metabkit.errors import InputError, count, listing, suggest
 from metabkit.io import words
 from metabkit.io.design import Roles, make_ids
 from metabkit.io.settings import Derived, Reading
-from metabkit.io.sheets import match, same_cell, short
+from metabkit.io.sheets import match, same_cell, short, unmatched
 from metabkit.io.table import Column, Table, lookup
 
 
@@ -60,8 +60,8 @@ def _how(tables: Sequence[Table], roles: Roles) -> str:
 def _stack(tables: Sequence[Table]) -> Table:
     spelling: dict[str, str] = {}
     for part in tables:  # a later file may differ in letter case; within a file, case matters
-        known = list(dict.fromkeys(spelling.values()))
-        folded = {words.fold(name): name for name in known if name not in part.features}
+        known = set(spelling.values())
+        folded = {words.fold(name): name for name in sorted(known - set(part.features))}
         for name in part.features:
             spelling.setdefault(name, name if name in known else folded.pop(words.fold(name), name))
     features = {name: j for j, name in enumerate(dict.fromkeys(spelling.values()))}
@@ -140,7 +140,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
             rows = match(mine.cells, other.cells)
             if -1 in rows:
                 i = rows.index(-1)
-                spare = [cell for j, cell in enumerate(other.cells) if j not in set(rows)]
+                spare = unmatched(other.cells, rows)
                 raise InputError(
                     f'{mine.where(i)}: sample "{mine.cells[i]}" is not in {name}. Files over the '
                     "same samples must list the same ids; if they hold different samples, set "

@@ -1,5 +1,6 @@
 """From the columns that describe samples to a study's design: who, when, which group."""
 
+import difflib
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -14,7 +15,7 @@ from metabkit.io.numbers import is_number
 from metabkit.io.settings import DataSettings, Derived
 from metabkit.io.sheets import same_cell
 from metabkit.io.table import BLANKS, Column, Table, lookup, no_column, unused
-from metabkit.io.times import Times, quantity, read_times
+from metabkit.io.times import Times, is_time, quantity, read_times
 
 RESERVED = ("sample", "subject", "group", "time", "dose", "qc")
 
@@ -28,17 +29,14 @@ def column_for(table: Table, name: str, roles: Roles | None = None) -> Column:
         return role_column(table, roles[name])
     if found is not None:
         return found
-    if table.ids is not None and words.find(name, ["sample", table.ids.name]) is not None:
-        return table.ids
-    if table.ids is not None and words.fold(name) == "sample":
+    if table.ids is not None and words.fold(name) in ("sample", words.fold(table.ids.name)):
         return table.ids
     if name == "file" and table.origins:
         return Column("file", table.origins, table.origins, axis="")
     known = [column.name for column in table.fields]
-    near = suggest(name, known).startswith("Did") or not suggest(name, table.features).startswith(
-        "Did"
-    )
-    raise no_column(table.name, name, known if near and known else table.features)
+    # A misspelt column of numbers has been read as a feature.
+    known += difflib.get_close_matches(name, table.features, n=1, cutoff=0.7)
+    raise no_column(table.name, name, known)
 
 
 def role_column(table: Table, spec: str | Derived, needed: Sequence[bool] | None = None) -> Column:
@@ -78,10 +76,7 @@ def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ())
             return free[name].typed(table.decimal).dtype.kind == "f"
         if role == "time":
             cells = set(free[name].cells) - BLANKS
-            return (
-                sum(bool(re.search(r"\d|^(pre|post|before|after)$", c, re.I)) for c in cells)
-                > len(cells) / 2
-            )
+            return sum(is_time(cell, settings) for cell in cells) > len(cells) / 2
         return True
 
     for role, kind in words.ROLES.items():
@@ -117,10 +112,10 @@ def chosen_by(
     for name, values in wanted.items():
         column = column_for(table, name, roles)
         cells = list(dict.fromkeys(column.cells))
-        is_time = name == "time" or roles.get("time") == name or name in words.TIME
+        timed = name == "time" or roles.get("time") == name or name in words.TIME
         hits: set[str] = set()
         for value in values:
-            found = {c for c in cells if same_cell(c, value) or (is_time and _same_time(c, value))}
+            found = {c for c in cells if same_cell(c, value) or (timed and _same_time(c, value))}
             if value in cells and (column is table.ids or _is_genotype(value)):
                 found = {value}
             if not found:
@@ -160,16 +155,24 @@ def group_labels(column: Column, settings: DataSettings, notes: list[str]) -> li
                 if renamed.setdefault(cell, group) != group:
                     raise InputError(f'Setting "groups": "{label}" is in two groups. Keep one.')
         notes.append(f'The group "{group}" is made of {listing(labels)}.')
-    spellings: dict[str, list[str]] = {}
-    for label in uses:
-        if label not in renamed and not _is_genotype(label):
-            spellings.setdefault(words.fold(label), []).append(label)
-    for labels in spellings.values():
-        if len(labels) > 1:
-            best = max(labels, key=lambda s: (s == settings.control, uses[s], not s.isupper()))
-            renamed |= dict.fromkeys(labels, best)
-            notes.append(f'{listing(labels)} were read as one group, "{best}".')
+    rest = [cell for cell in column.cells if cell not in renamed]
+    for best, labels in _spellings(rest, settings.control).items():
+        renamed |= dict.fromkeys(labels, best)
+        notes.append(f'{listing(labels)} were read as one group, "{best}".')
     return [renamed.get(cell, cell) for cell in column.cells]
+
+
+def _spellings(cells: Sequence[str], preferred: str | None = None) -> dict[str, list[str]]:
+    """The labels that are spelt in several ways, under their most usual spelling."""
+    uses = Counter(cell for cell in cells if cell not in BLANKS and not _is_genotype(cell))
+    alike: dict[str, list[str]] = {}
+    for label in uses:
+        alike.setdefault(words.fold(label), []).append(label)
+    return {
+        max(labels, key=lambda s: (s == preferred, uses[s], not s.isupper())): labels
+        for labels in alike.values()
+        if len(labels) > 1
+    }
 
 
 def choose_control(given: str | None, groups: Sequence[str], notes: list[str]) -> str | None:
@@ -235,7 +238,7 @@ def read_design(
                 )
         data["dose"] = np.array(doses, dtype=float)
     for role, values in data.items():
-        if blank := [i for i in np.flatnonzero(pd.isna(values)) if needed[i]]:
+        if blank := [i for i in np.flatnonzero(pd.isna(values)).tolist() if needed[i]]:
             ids = table.ids.take(blank).cells if table.ids else [f"sample {i + 1}" for i in blank]
             notes.append(f"No {role} is given for {listing(ids, 4)}.")
     if qc is not None:
@@ -250,9 +253,14 @@ def read_design(
 
 def make_ids(table: Table, roles: Roles) -> Column:
     """Ids for samples that have none: subject, group and time if these tell them apart."""
-    parts = [role_column(table, roles[r]).cells for r in ("subject", "group", "time") if r in roles]
+    parts = {
+        r: role_column(table, roles[r]).cells for r in ("subject", "group", "time") if r in roles
+    }
+    if groups := parts.get("group"):
+        usual = {label: best for best, labels in _spellings(groups).items() for label in labels}
+        parts["group"] = [usual.get(label, label) for label in groups]
     size = len(table.values)
-    cells = ["_".join(filter(None, row)) for row in zip(*parts, strict=True)]
+    cells = ["_".join(filter(None, row)) for row in zip(*parts.values(), strict=True)]
     if len(set(cells) - {""}) < size:
         cells = [f"sample_{n}" for n in range(1, size + 1)]
     places = table.fields[0].places if table.fields else [table.name] * size
@@ -261,7 +269,7 @@ def make_ids(table: Table, roles: Roles) -> Column:
 
 def other_columns(table: Table, design: Design, named: Sequence[str]) -> list[Column]:
     """The columns that a study keeps beside its design, named as the study file spells them."""
-    spelt: dict[int, list[str]] = {}
+    spelt: dict[Column, list[str]] = {}
     for name in dict.fromkeys(named):
         if name not in design.frame and name != "sample":
             column = column_for(table, name)
@@ -270,13 +278,12 @@ def other_columns(table: Table, design: Design, named: Sequence[str]) -> list[Co
                     f'{table.name}, column "{name}": this name is kept for the design. Name it '
                     f"under columns: {{{name}: {name}}}, or rename it in the file."
                 )
-            spelt.setdefault(id(column), []).append(name)
+            spelt.setdefault(column, []).append(name)
     kept: list[Column] = []
-    spent = {id(column) for column in (*design.used, table.ids)}
-    for column in {id(c): c for c in (*table.fields, table.ids) if c is not None}.values():
-        if id(column) in spelt:
-            kept += [replace(column, name=name) for name in spelt[id(column)]]
-        elif id(column) in spent:
+    for column in dict.fromkeys(filter(None, (*table.fields, table.ids))):
+        if column in spelt:
+            kept += [replace(column, name=name) for name in spelt[column]]
+        elif column in (*design.used, table.ids):
             continue
         elif column.name in RESERVED:
             name = unused(f"{column.name} (file)", (c.name for c in table.fields))

@@ -27,6 +27,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "mac_roman", "gbk", "cp932", "cp949")
 _WESTERN = re.compile(r"[À-ÿŒœŠšŽžŸµ°±²³¹·®©™‘’“”„–—…€£§ºª«»´‰½\xa0]{1,2}")
 
 
@@ -161,17 +162,19 @@ def _code_page(file: IO[bytes], name: str) -> str:
     partly_unicode = not content.decode("utf-8", "ignore").isascii()
     in_words = re.search(rb"[A-Za-z][\x80-\xff]|[\x80-\xff][A-Za-z]", content)
     lone = in_words or all(len(run) == 1 for run in runs)
-    if lone and not partly_unicode and all(map(_WESTERN.fullmatch, runs)):
+    central = re.search(rb"[\xb3\xb9][a-z]", content)  # Polish letters, in cp1250
+    if lone and not (partly_unicode or central) and all(map(_WESTERN.fullmatch, runs)):
         return "cp1252"
-    from charset_normalizer import from_bytes
-
-    pages = ["cp1250", "cp1251", "cp1253", "gbk", "cp932", "cp949", "big5", "mac_roman"]
-    best = from_bytes(content[:_CHUNK], cp_isolation=pages).best()
-    number = next((n for n, line in lines if "\ufffd" in line.decode("utf-8", "replace")), 1)
+    number, line = next(
+        ((n, line) for n, line in lines if "\ufffd" in line.decode("utf-8", "replace")), lines[0]
+    )
+    word = next(w for w in re.split(rb"[,;\t\r\n]", line) if not w.isascii())[:24]
+    readings = ((page, word.decode(page, "replace")) for page in _CODE_PAGES)
+    shown = [f'{page} gives "{text}"' for page, text in readings if "\ufffd" not in text]
     raise InputError(
-        f"{name}, row {number}: the text is not UTF-8, and its encoding cannot be told for sure. "
-        "Save the file as UTF-8, or name its code page with a setting such as "
-        f"encoding: {best.encoding if best else 'cp1252'}."
+        f"{name}, row {number}: the text is not UTF-8 throughout, and its code page is ambiguous. "
+        f"Save the file as UTF-8, or name the code page with the setting encoding: "
+        f"{', '.join(shown)}."
     )
 
 

@@ -26,7 +26,7 @@ _PADDING = " \t\n\r\x00\x1a\xa0\u2009\u202f\u3000\u200b\ufeff"
 
 def clean(cell: str) -> str:
     """A cell as its author meant it: no stray spaces, composed accents, no formula guard."""
-    return unguard(unicodedata.normalize("NFC", cell.strip(_PADDING)))
+    return unguard(unicodedata.normalize("NFC", cell.strip(_PADDING)).replace("\xa0", " "))
 
 
 class Grid:
@@ -99,12 +99,12 @@ class Grid:
         return f"{self.name}, row {self.numbers[i]}"
 
 
-def check_size(place: str, rows: int, columns: int) -> None:
+def check_size(place: str, rows: int, columns: int, cells: int = MAX_CELLS) -> None:
     """Refuse a table that is over the limits."""
-    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > cells:
         raise InputError(
             f"{place}: the table is over the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns "
-            f"or {MAX_CELLS:,} cells. Delete stray cells far from the data, or export less."
+            f"or {cells:,} cells. Delete stray cells far from the data, or export less."
         )
 
 

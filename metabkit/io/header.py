@@ -1,8 +1,10 @@
 """Finding a table inside a grid: its header, its body, and what surrounds them."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from metabkit.errors import InputError, count
 from metabkit.io import words
@@ -12,6 +14,20 @@ from metabkit.io.table import Column, unused
 
 _SEARCHED = 60  # rows in which a header is looked for
 _PROBED = 24  # rows that show what kind of cells a column has
+
+
+@dataclass(frozen=True)
+class _Places(Sequence[str]):
+    """Worded on demand, since a long table has millions of rows."""
+
+    name: str
+    numbers: list[int]
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, i: Any) -> Any:
+        return f"{self.name}, row {self.numbers[i]}"
 
 
 @dataclass
@@ -27,9 +43,9 @@ class Body:
     notes: list[str]
 
     @cached_property
-    def places(self) -> list[str]:
+    def places(self) -> Sequence[str]:
         """Where each row is."""
-        return [self.grid.place(i) for i in self.rows]
+        return _Places(self.grid.name, [self.grid.numbers[i] for i in self.rows])
 
     @cached_property
     def probe(self) -> list[tuple[str, ...]]:
@@ -92,7 +108,7 @@ def _has_text(cells: Sequence[str]) -> bool:
 
 def mostly_text(cells: Sequence[str]) -> bool:
     """Whether more of these cells are words than numbers."""
-    return sum(map(is_text, cells)) > sum(map(is_number, cells))
+    return sum(n * (is_text(c) - is_number(c)) for c, n in Counter(cells).items()) > 0
 
 
 def find_body(grid: Grid, header_row: int | None = None, *, ragged: bool = False) -> Body:

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from metabkit.errors import InputError, count, listing
+from metabkit.errors import InputError, count, listing, suggest
 from metabkit.io import words
 from metabkit.io.header import Body, mostly_text
 from metabkit.io.numbers import is_missing, is_number, is_text, read_block
-from metabkit.io.table import Column, NoMeasurements, Request, Table, looks_like_id, no_column
+from metabkit.io.table import Column, NoMeasurements, Request, Table, looks_like_id, lookup
 
 _UNIT = re.compile(
     r"[(\[]?([fpnuµμmk]?(m|mol|g|l)(/\w+)?|a\.?u\.?|%|cps|counts?|pp[mb]|units?|area)[)\]]?", re.I
@@ -43,7 +43,7 @@ def split_columns(body: Body, request: Request) -> tuple[list[int], list[int], l
             (features if is_feature and name not in words.DESIGN else fields).append(j)
         elif (j not in body.unnamed or not features) and _is_design(body, j, bool(features)):
             fields.append(j)
-            guessed += [name] if any(map(is_number, cells)) else []
+            guessed += [name] if any(map(is_number, cells)) and j not in body.unnamed else []
         else:
             features.append(j)
     notes = []
@@ -62,9 +62,7 @@ def _is_design(body: Body, j: int, among_features: bool) -> bool:
     """Whether a column of numbers is plainly no measurement."""
     name, cells = body.names[j], body.probe[j]
     if name in words.DESIGN or name in words.SUMMARY or name == "#":
-        # NO is a gas and T a base, but a counter or a time is neither long nor fractional.
-        short = len(words.key(name)) <= 2 and words.key(name) not in ("is", "id", "qc", "od")
-        return not (short and among_features and any(len(c) > 4 and "." in c for c in cells))
+        return _surely_design(name, cells)
     if among_features or not all(cell.isdigit() for cell in cells):
         return False
     if any(map(looks_like_id, cells)) and min(map(len, cells)) < 16:
@@ -80,6 +78,14 @@ def _is_design(body: Body, j: int, among_features: bool) -> bool:
     return len(numbers) > 3 and numbers == list(range(1, len(numbers) + 1))
 
 
+def _surely_design(name: str, cells: Sequence[str]) -> bool:
+    """NR and NO are metabolites too, but a counter or a time is a short or a repeated number."""
+    if len(words.key(name)) > 2 or words.key(name) in ("is", "id", "qc", "od"):
+        return True
+    filled = [cell for cell in cells if is_number(cell)]
+    return all(c.isdigit() and len(c) < 4 for c in filled) or len(set(filled)) <= len(filled) / 2
+
+
 def sample_id(fields: Sequence[Column], request: Request) -> Column | None:
     """The column that identifies samples, if there is one."""
     names, columns = [column.name for column in fields], request.options.columns
@@ -89,7 +95,7 @@ def sample_id(fields: Sequence[Column], request: Request) -> Column | None:
     free = [column for j, column in enumerate(fields) if j not in roles]
     if request.ids:
         shared = [len(request.ids.intersection(column.cells)) for column in fields]
-        if max(shared, default=0) > len(fields[0].cells) / 2 if fields else False:
+        if fields and max(shared) > len(fields[0].cells) / 2:
             best = fields[shared.index(max(shared))]
             if not all(cell.isdigit() for cell in best.cells) or best.name in words.SAMPLE:
                 return best
@@ -113,13 +119,15 @@ def sample_id(fields: Sequence[Column], request: Request) -> Column | None:
 
 def read_rows(body: Body, request: Request) -> Table:
     """A table with one row per sample."""
-    body, about = _peel_feature_rows(body)
-    body, totals = _peel_totals(body)
+    body, about = peel_feature_rows(body)
+    body, totals = peel_totals(body)
     positions, features, notes = split_columns(body, request)
     if not features:
         raise describe_sheet(body)
     heading = body.heading(features)
     heading.require_unique("feature name")
+    named = {body.names[j] for j in located(body.names, request.named)}
+    body.heading([j for j in body.positions if body.names[j] in named]).require_unique("name")
     fields = body.columns(positions)
     ids = sample_id(fields, request)
     block = read_block(body.grid, body.rows, features, body.names, request.options)
@@ -145,12 +153,12 @@ def skipped_above(body: Body) -> list[str]:
     return [f"The header is row {row}; {count(body.header, 'row')} above it held no data."]
 
 
-def _peel_feature_rows(body: Body) -> tuple[Body, dict[int, str]]:
+def peel_feature_rows(body: Body) -> tuple[Body, dict[int, str]]:
     """Rows below the header that describe the features: units, m/z, database ids."""
     found = {}
     for i in body.rows[: min(8, len(body.rows) - 1)]:
         label, *cells = (body.grid.row(i)[j] for j in body.positions[:200])
-        filled = [cell for cell in cells if not is_missing(cell)]
+        filled = [cell for cell in cells if cell and (not label or not is_missing(cell))]
         units = sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled) / 2
         wordy = bool(filled) and not any(map(is_number, filled))
         if label in words.CHEMISTRY and not label.isupper() and not any(map(str.isdigit, label)):
@@ -163,14 +171,17 @@ def _peel_feature_rows(body: Body) -> tuple[Body, dict[int, str]]:
     return body.without(list(found)), found
 
 
-def _peel_totals(body: Body) -> tuple[Body, dict[str, str]]:
+def peel_totals(body: Body) -> tuple[Body, dict[str, str]]:
     """Rows at the end that sum up the others."""
     found = {}
     for i in reversed(body.rows[1:]):
         labels = [cell for cell in body.grid.row(i)[:200] if is_text(cell)]
-        if len(labels) != 1 or labels[0] not in words.SUMMARY or len(labels[0]) < 3:
-            if labels != ["SD"] or "SD" in body.grid.row(body.rows[0]):
-                break
+        if len(labels) != 1 or labels[0] not in words.SUMMARY:
+            break
+        if any(
+            labels[0] in cells for cells in body.grid.columns(body.positions[:3], body.rows[:-6])
+        ):
+            break  # SD is also a standard diet, and a group's label repeats
         found[i] = labels[0]
         body.notes.append(f'Row {body.grid.numbers[i]}, "{labels[0]}", is a summary: left out.')
     return body.without(list(found)), dict.fromkeys(found.values(), "a summary row")
@@ -206,18 +217,24 @@ def read_columns(body: Body, request: Request) -> Table:
     chosen = request.options.columns
     labels = _label_rows(body, request)
     full, body = body, body.without(list(labels))
-    body, totals = _peel_totals(body)
+    body, _ = peel_totals(body)
     other = located(body.names, [*chosen.other, *filter(None, [chosen.feature])])
     measured = located(body.names, chosen.measured)
     about = [
         j
         for j in body.positions
         if j not in measured
-        and (j in other or j == body.positions[0] or _is_annotation(body, j, request))
+        and (j in other or j == body.positions[0] or is_annotation(body, j, request))
     ]
-    samples = [j for j in body.positions if j not in set(about)]
+    samples = sorted(set(body.positions) - set(about))
     if not samples:
         raise describe_sheet(full)
+    shapes = [re.sub(r"\d+", "0", body.names[j]) for j in (*about[:1], samples[0])]
+    if not about or (len(set(shapes)) == 1 and about[0] not in body.textual | body.unnamed):
+        raise InputError(
+            f"{body.grid.place(body.header)}, column 1: the first column holds a sample's values, "
+            "so the features have no names. Add a column of names in front."
+        )
     table = from_columns(body, request, "a table with samples in columns", samples, about)
     above = [i for i in range(body.header) if any(body.grid.row(i)[j] for j in samples[1:])]
     for i in above:
@@ -239,7 +256,8 @@ def read_columns(body: Body, request: Request) -> Table:
     return table
 
 
-def _is_annotation(body: Body, j: int, request: Request) -> bool:
+def is_annotation(body: Body, j: int, request: Request) -> bool:
+    """Whether a column of a table with samples in columns describes the features."""
     name = body.names[j]
     if name in request.ids:
         return False
@@ -266,7 +284,8 @@ def _label_rows(body: Body, request: Request) -> dict[int, str]:
             cells = [row[j] for j in numeric]
             label = label or next(filter(None, row[: numeric[0] if numeric else 0]), "")
             wordy = mostly_text(cells) and not any("." in c and is_number(c) for c in cells)
-            leading = n not in measured and (n in named or label in words.DESIGN or wordy)
+            design = label in words.DESIGN and _surely_design(label, cells)
+            leading = n not in measured and (n in named or design or wordy)
         late = len(label) > 3 and any(label in kind for kind in words.ROLES.values())
         if leading or n in named or (late and n not in measured):
             found[i] = label or f"row {body.grid.numbers[i]}"
@@ -300,10 +319,8 @@ def from_columns(
     heading = body.heading(samples, ids)
     heading.require_unique("sample id")
     annotations, notes = body.columns(about), list(body.notes)
-    if (wanted := request.options.columns.feature) is not None:
-        if (j := words.find(wanted, [column.name for column in annotations])) is None:
-            raise no_column(body.grid.name, wanted, (column.name for column in annotations))
-        features = annotations[j]
+    if chosen := lookup(annotations, request.options.columns.feature or ""):
+        features = chosen
     elif features is None:
         features = _feature_names(annotations)
         if len(annotations) > 1:
@@ -319,6 +336,7 @@ def from_columns(
         annotations=[column for column in annotations if column is not features],
         decimal=block.decimal,
         notes=notes + block.notes,
+        named_by=features.name,
     )
 
 
@@ -349,3 +367,15 @@ def distinct_names(names: Column, fallback: Sequence[str], notes: list[str]) -> 
         for name, other in zip(cells, fallback, strict=True)
     ]
     return replace(names, cells=cells)
+
+
+def choose_quantity(offered: Sequence[str], request: Request, name: str) -> tuple[str, list[str]]:
+    """Which of a file's sets of values to read, by default the first, and a note saying so."""
+    wanted = request.options.quantity
+    position = 0 if wanted is None else words.find(wanted.replace("ized", "ised"), offered)
+    position = offered.index(wanted) if wanted in offered else position
+    if position is None:
+        raise InputError(f'{name} has no quantity "{wanted}". {suggest(wanted, offered)}')
+    chosen = offered[position]
+    others = " or ".join(other for other in offered if other != chosen)
+    return chosen, [f'The values are its "{chosen}" (or set quantity: {others}).'] * bool(others)

@@ -9,7 +9,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from metabkit.errors import InputError, count, listing
+from metabkit.errors import InputError, listing
 from metabkit.io.grid import SEP, Grid, clean
 from metabkit.io.settings import Reading
 from metabkit.io.words import fold
@@ -124,11 +124,17 @@ def read_block(
     notes = ["The comma was read as the decimal mark."] if decimal == "," else []
     if words:
         notes.append(f"Cells with {listing(sorted(words), 5)} were read as missing.")
-    for word in options.missing:
+    return Block(values, decimal, notes + blank_out(values, options.missing))
+
+
+def blank_out(values: np.ndarray, missing: Sequence[str]) -> list[str]:
+    """Make the numbers among `missing` NaN, in place. Returns notes."""
+    notes = []
+    for word in missing:
         if (number := to_number(word)) is not None and (hits := values == number).any():
             values[hits] = np.nan
-            notes.append(f"{count(int(hits.sum()), 'value')} of {word} became missing.")
-    return Block(values, decimal, notes)
+            notes.append(f"Values of {word} were read as missing.")
+    return notes
 
 
 def _settle(

@@ -32,8 +32,10 @@ def attach_omics(
     rows = [-1] * len(samples)
     by_design = bool(options.columns.roles()) and options.columns.sample is None
     if table.ids is not None and not by_design:
+        # Numbers in an unnamed column may be times that happen to equal some of the ids.
         numbered = table.ids.name in words.COUNTER and all(map(quantity, table.ids.cells))
-        rows = rows if numbered else match(list(samples.index), table.ids.cells)
+        if not numbered or set(table.ids.cells) <= set(samples.index):
+            rows = match(list(samples.index), table.ids.cells)
     if max(rows) < 0:
         rows = _match_visits(table, options, samples, roles, times, settings, notes)
     found = np.array(rows)
@@ -87,11 +89,11 @@ def _match_visits(
         if all(time and time[0] in set(samples["time"]) for time in parsed):
             columns["time"] = table.fields[0]
             notes.append("Its unnamed first column was taken as the time.")
-    if settings.groups or samples.get("group") is None:
-        columns.pop("group", None)
-    crossover = "subject" in samples and "group" in samples
-    crossover = crossover and samples.groupby("subject")["group"].nunique().max() > 1
-    wanted = ["subject", *["time"] * ("time" in samples), *["group"] * crossover]
+    wanted = ["subject", "time"] if "time" in samples else ["subject"]
+    if {"subject", "group"} <= set(samples) and samples.groupby("subject")[
+        "group"
+    ].nunique().max() > 1:
+        wanted.append("group")
     if lacking := [role for role in wanted if role not in columns]:
         example = f' "{table.ids.cells[0]}"' if table.ids else ""
         raise InputError(
@@ -108,7 +110,13 @@ def _match_visits(
             mine.append(list(samples[role].round(6)))
         else:
             spell = words.fold if role == "group" else str
-            theirs.append([spell(cell) for cell in columns[role].cells])
+            merged = {
+                spell(a): b
+                for b, labels in settings.groups.items()
+                for a in labels
+                if role == "group"
+            }
+            theirs.append([spell(merged.get(spell(cell), cell)) for cell in columns[role].cells])
             mine.append([spell(str(cell)) for cell in samples[role]])
     visits = [", ".join(map(str, key)) for key in zip(*theirs, strict=True)]
     Column(columns[wanted[-1]].name, visits, columns[wanted[-1]].places).require_unique(
@@ -118,7 +126,7 @@ def _match_visits(
     rows = [position.get(", ".join(map(str, key)), -1) for key in zip(*mine, strict=True)]
     if max(rows) < 0:
         raise InputError(
-            f"{columns[wanted[-1]].where(0)}: no sample of the study has this {' and '.join(wanted)} "
+            f"{columns[wanted[-1]].where(0)}: no sample of the study has this visit "
             f"({visits[0]}), nor that of any other row. Check omics: {{columns: ...}}."
         )
     notes.append(f"It was matched by {' and '.join(wanted)}.")
@@ -159,8 +167,8 @@ def _transform(
                 raise InputError(f'{table.name}: no variable "{name}". {suggest(name, labels)}')
             chosen.append(names[j])
         values = values[list(dict.fromkeys(chosen))]
-    pool = options.variables and values.columns
-    unvarying = [n for n in (pool if options.variables else raw.columns) if raw[n].nunique() < 2]
+    varies = raw.max() > raw.min()
+    unvarying = [n for n in (values if options.variables else raw) if not varies[n]]
     if unvarying and len(used) > 1:
         values = values.drop(columns=unvarying, errors="ignore")
         notes.append(f"Left out because they never vary: {listing(short_names(unvarying), 4)}.")

@@ -1,24 +1,59 @@
 """One data file as a `Table`, whatever its format."""
 
+import json
+import re
+from dataclasses import replace
 from pathlib import Path
 
-from metabkit.errors import InputError, suggest
-from metabkit.io import layouts, words
-from metabkit.io.formats import isatab, mwtab
+from metabkit.errors import InputError, listing, suggest
+from metabkit.io import files, layouts, words
+from metabkit.io.formats import isatab, mwtab, mztab, other, peaktables
 from metabkit.io.grid import Grid, read_grids
 from metabkit.io.header import find_body
-from metabkit.io.table import Request, Table
+from metabkit.io.long import long_columns, read_long
+from metabkit.io.orientation import names_first, require_header, samples_in_rows
+from metabkit.io.sheets import join_features, join_samples, key_column, read_sheet, short
+from metabkit.io.table import NoMeasurements, Request, Table, lookup
+from metabkit.io.wide import unstack_times
+
+MAX_JSON_BYTES = 200_000_000
+
+_FORMATS = (
+    mwtab.read,
+    mztab.read,
+    isatab.read,
+    peaktables.read_msdial,
+    peaktables.read_progenesis,
+    peaktables.read_mzmine,
+    peaktables.read_xcms,
+    other.refuse_sets,
+)
+_SAMPLE_SHEET = words.Words("samples?(metadata|info|sheet|data|annotations?)?|metadata|design")
+_FEATURE_SHEET = words.Words(
+    "(peak|feature|metabolite|compound|variable|chemical)s?(metadata|info|annotations?)?",
+    "annotations?",
+)
 
 
 def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
     """Read a file of measurements. Its content, not its extension, says what it is."""
-    grid = next(iter(read_grids(path, encoding=request.options.encoding).values()))
-    for reader in (mwtab.read, isatab.read):
-        if (table := reader(grid, request, path)) is not None:
-            return table
-    body = find_body(grid, request.options.header_row)
-    read = layouts.read_columns if request.options.layout == "columns" else layouts.read_rows
-    return read(body, request)
+    with files.open_binary(path) as file:
+        start = file.read(4096)
+    if start.startswith(b"\x89HDF"):
+        from metabkit.io.formats import annotated
+
+        return annotated.to_table(annotated.load(path), str(path), request)
+    text = start.decode("utf-8", "ignore").replace("\0", "").lstrip("\ufeff \r\n\t")
+    if re.match(r"<(\?xml|!doctype|html|sbml|pathway)", text, re.I):
+        other.refuse_markup(path, text)
+    if re.match(r'\[?\s*\{\s*"', text):
+        return _read_json(path, request)
+    grids = read_grids(path, encoding=request.options.encoding)
+    if sheet is None and len(grids) == 1:
+        table = _read_grid(next(iter(grids.values())), request, path)
+        _join_w4m(table, path, request)
+        return table
+    return _read_workbook(grids, sheet, request, path)
 
 
 def pick_sheet(grids: dict[str, Grid], name: str, path: Path) -> Grid:
@@ -27,3 +62,121 @@ def pick_sheet(grids: dict[str, Grid], name: str, path: Path) -> Grid:
         hint = suggest(name, grids) if "" not in grids else "It is not a workbook."
         raise InputError(f'{path} has no sheet "{name}" with content. {hint}')
     return list(grids.values())[position]
+
+
+def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
+    options = request.options
+    for reader in _FORMATS if options.layout in (None, "columns") else _FORMATS[:2]:
+        if (table := reader(grid, request, path)) is not None:
+            return table
+    body = find_body(grid, options.header_row)
+    if words.key(body.names[0]) in ("samplemetadata", "variablemetadata"):
+        raise layouts.describe_sheet(body)
+    body = names_first(body)
+    if options.header_row is None:
+        require_header(body)
+    if options.layout in (None, "long") and (found := long_columns(body, request)):
+        return read_long(body, request, *found)
+    in_rows, reason = options.layout != "columns", ""
+    if options.layout is None:
+        in_rows, reason = samples_in_rows(body, request)
+    table = (layouts.read_rows if in_rows else layouts.read_columns)(body, request)
+    if reason:
+        opposite = "columns" if in_rows else "rows"
+        table.notes.insert(0, f"This is a guess, because {reason}; layout: {opposite} reverses it.")
+    return unstack_times(table, request) if options.layout in (None, "wide") and in_rows else table
+
+
+def _read_json(path: Path, request: Request) -> Table:
+    text = files.read_text(path, encoding=request.options.encoding, limit=MAX_JSON_BYTES)
+    try:
+        return mwtab.read_json(json.loads(text), str(path), request)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, row {error.lineno}, column {error.colno}: the JSON is truncated or damaged. "
+            "Download it again."
+        ) from None
+    except (KeyError, TypeError, AttributeError, RecursionError):
+        raise InputError(f"{path} is JSON, but not mwTab. Export the table as CSV.") from None
+
+
+def _read_workbook(
+    grids: dict[str, Grid], sheet: str | None, request: Request, path: Path
+) -> Table:
+    """The sheet of measurements, joined to the sheets that are named for samples or features."""
+    if sheet is not None:
+        candidates = [pick_sheet(grids, sheet, path)]
+    else:
+        ranks = {
+            id(grid): (
+                words.key(name) not in ("data", "datamatrix"),
+                name in _SAMPLE_SHEET or name in _FEATURE_SHEET,
+                -_numeric_cells(grid),
+            )
+            for name, grid in grids.items()
+        }
+        candidates = sorted(grids.values(), key=lambda grid: ranks[id(grid)])
+    peaks = next((g for name, g in grids.items() if words.key(name) == "peak"), None)
+    for grid in candidates:
+        try:
+            table = _read_grid(grid, _with_peaks(request, grid, peaks), path)
+            break
+        except NoMeasurements:
+            if grid is candidates[-1]:
+                raise
+    used = [name for name in grids if grids[name] is grid]
+    table.notes.append(f'The values are those of the sheet "{used[0]}".')
+    for name, other_grid in grids.items():
+        if other_grid is not grid and _join_sheet(table, name, other_grid, request):
+            table.notes.append(f'The sheet "{name}" was joined to them.')
+            used.append(name)
+    if rest := [name for name in grids if name not in used]:
+        table.notes.append(f"Not read as measurements: {listing(rest)} (sheet chooses another).")
+    return table
+
+
+def _numeric_cells(grid: Grid) -> int:
+    """Roughly how many numbers a sheet holds."""
+    middle = grid.row(len(grid) // 2)
+    return len(grid) * sum(cell[-1:].isdigit() and not cell[0].isalpha() for cell in middle)
+
+
+def _with_peaks(request: Request, data: Grid, peaks: Grid | None) -> Request:
+    """Beside a Peak sheet, the features are exactly the columns that it names."""
+    names = lookup(read_sheet(peaks), "Name") if peaks and peaks is not data else None
+    header = data.row(0)
+    if names is None or not set(names.cells) & set(header):
+        return request
+    listed = set(names.cells) - set(request.named)
+    columns = request.options.columns
+    columns = columns.model_copy(update={"measured": [*listed, *columns.measured]})
+    options = request.options.model_copy(update={"columns": columns, "layout": "rows"})
+    rest = [name for name in header if name and name not in listed]
+    return replace(request, options=options, named=[*request.named, *rest])
+
+
+def _join_sheet(table: Table, name: str, grid: Grid, request: Request) -> bool:
+    if name in _SAMPLE_SHEET and table.ids and not getattr(request.options, "samples", None):
+        sheet = read_sheet(grid)
+        if key_column(sheet, table.ids.cells, words.SAMPLE)[1]:
+            join_samples(table, sheet, grid.name)
+            return True
+    if name in _FEATURE_SHEET and not getattr(request.options, "features", None):
+        sheet = read_sheet(grid)
+        if key_column(sheet, table.features, words.FEATURE)[1]:
+            join_features(table, sheet, grid.name)
+            return True
+    return False
+
+
+def _join_w4m(table: Table, path: Path, request: Request) -> None:
+    """Workflow4Metabolomics keeps sampleMetadata and variableMetadata beside dataMatrix."""
+    if "datamatrix" not in path.name.lower():
+        return
+    beside = {file.name.lower(): file for file in path.parent.iterdir()}
+    for part in ("sampleMetadata", "variableMetadata"):
+        if file := beside.get(path.name.lower().replace("datamatrix", part.lower())):
+            grid = next(iter(read_grids(file, encoding=request.options.encoding).values()))
+            if _join_sheet(table, part, grid, request):
+                table.companions.append(file)
+                table.notes.append(f"{short(grid.name)}, which lies beside it, was joined.")

@@ -131,9 +131,7 @@ class DataSettings(Reading):
     )
     qc: dict[str, Labels] = Field({}, description="Which samples are pooled QCs: {Class: QC}.")
     keep: dict[str, Labels] = Field({}, description="Keep only these samples: {Age: [2, 4, 6]}.")
-    times: dict[Label, float] = Field(
-        {}, description="The time of each label: {fasted: 0, fed: 2}."
-    )
+    times: dict[Label, float] = Field({}, description="Times for labels: {fasted: 0, fed: 2}.")
     time_unit: Literal["s", "min", "h", "day", "week", "month", "year"] | None = Field(
         None, description="Convert times that carry a unit to this one. Default: the smallest used."
     )

@@ -48,6 +48,12 @@ def match(wanted: Sequence[str], offered: Sequence[str]) -> list[int]:
     return found
 
 
+def unmatched(offered: Sequence[str], rows: Sequence[int]) -> list[str]:
+    """The offered ids that `match` did not use."""
+    used = set(rows)
+    return [cell for j, cell in enumerate(offered) if cell and j not in used]
+
+
 def read_sheet(grid: Grid) -> list[Column]:
     """The columns of a sheet."""
     from metabkit.io.formats import isatab
@@ -126,7 +132,7 @@ def join_samples(
     rows = match(ids.cells, key.cells)
     if -1 in rows:
         absent = [i for i, j in enumerate(rows) if j < 0]
-        spare = [cell for j, cell in enumerate(key.cells) if j not in set(rows) and cell]
+        spare = unmatched(key.cells, rows)
         sample = ids.cells[absent[0]]
         zeros = [cell for cell in spare if cell.lstrip("0") == sample.lstrip("0")]
         raise InputError(
@@ -148,16 +154,14 @@ def join_samples(
         table.fields.append(key.take(rows))
 
 
-def join_features(
-    table: Table, sheet: Sequence[Column], name: str, *, required: bool = True
-) -> None:
+def join_features(table: Table, sheet: Sequence[Column], name: str) -> None:
     """Add a feature sheet's columns to a table. Features that it lacks get no annotation."""
     names = table.features
     if table.sources:  # a name that several files share was given its file's name as well
         pairs = zip(names, table.sources, strict=True)
         names = [feature.removesuffix(f" ({source})") for feature, source in pairs]
     key, shared = key_column(sheet, names, words.FEATURE)
-    if not shared and required:
+    if not shared:
         raise InputError(
             f"{name}: no column holds the names of the features, such as {listing(names[:3])}. "
             "Add a column that does."
@@ -167,7 +171,7 @@ def join_features(
     first: dict[str, int] = {}
     for j, cell in enumerate(key.cells):
         i = first.setdefault(cell, j)
-        if required and cell in used and any(c.cells[i] != c.cells[j] for c in sheet):
+        if cell in used and any(c.cells[i] != c.cells[j] for c in sheet):
             key.take([i, j]).require_unique("feature name", " name, or merge the rows")
     table.notes += _respelt("feature name", names, key, rows)
     if absent := [feature for feature, j in zip(names, rows, strict=True) if j < 0]:

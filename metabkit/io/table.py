@@ -15,7 +15,7 @@ from metabkit.io.settings import Reading
 BLANKS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "<NA>"})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """Text cells that remember where they were written, through any join or selection."""
 
@@ -129,6 +129,7 @@ class Table:
     fields: list[Column] = field(default_factory=list)  # one cell per sample
     annotations: list[Column] = field(default_factory=list)  # one cell per feature
     roles: dict[str, str] = field(default_factory=dict)  # design columns that the format defines
+    named_by: str = ""  # the column that gave the features their names
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     dropped: dict[str, str] = field(default_factory=dict)  # samples left out, with the reason
@@ -139,11 +140,12 @@ class Table:
 
     def take(self, rows: Sequence[int]) -> "Table":
         """These samples."""
+        taken = {column: column.take(rows) for column in (*self.fields, self.ids) if column}
         return replace(
             self,
             values=self.values[list(rows)],
-            ids=self.ids and self.ids.take(rows),
-            fields=[column.take(rows) for column in self.fields],
+            ids=self.ids and taken[self.ids],
+            fields=[taken[column] for column in self.fields],
             origins=[self.origins[i] for i in rows] if self.origins else [],
             source_fields={
                 source: [column.take(rows) for column in columns]

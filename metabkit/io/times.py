@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pandas as pd
@@ -62,6 +62,12 @@ def quantity(cell: str, decimal: str | None = None) -> tuple[float, str] | None:
     return number, next((u for u, p in _UNITS.items() if re.fullmatch(p, word, re.I)), "")
 
 
+def is_time(cell: str, settings: DataSettings) -> bool:
+    """Whether a cell could be a time."""
+    named = words.fold(cell) in (*_START, *_END, *map(words.fold, settings.times))
+    return named or quantity(cell) is not None or _is_date(cell)
+
+
 def read_times(
     column: Column,
     settings: DataSettings,
@@ -75,7 +81,10 @@ def read_times(
     for i, cell in enumerate(column.cells):
         if not is_missing(cell) and words.fold(cell) not in given:
             first.setdefault(cell, i)
-    if first and any(_is_date(cell) for cell in first):
+    if first and words.key(column.name).endswith("date") and all(map(_is_serial, first)):
+        column = replace(column, cells=[_serial(c) if c in first else c for c in column.cells])
+        first = {_serial(cell): i for cell, i in first.items()}
+    if any(_is_date(cell) for cell in first):
         return _from_dates(column, first, settings, subjects, like)
     decimal = decimal_mark(first) or decimal
     parsed = {cell: quantity(cell, decimal) for cell in first}
@@ -137,6 +146,17 @@ def _on_one_scale(
     if real - {target} or (real and any(n and not u for n, u in parsed.values())):
         notes.append(f'Times are counted in the unit "{target}" (set by time_unit).')
     return values, target
+
+
+def _is_serial(cell: str) -> bool:
+    """A spreadsheet's day number between 1954 and 2064, or a date such as 20200403."""
+    return bool(re.fullmatch(r"[2-5]\d{4}(\.\d+)?|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", cell))
+
+
+def _serial(cell: str) -> str:
+    if float(cell) > 60_000:
+        return f"{cell[:4]}-{cell[4:6]}-{cell[6:]}"
+    return (datetime(1899, 12, 30) + timedelta(seconds=round(float(cell) * 86400))).isoformat()
 
 
 def _is_date(cell: str) -> bool:

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable, Sequence
 
+_NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width letters and digits
 _BRACKETS = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
 _ISA = re.compile(r"(?:factor value|characteristics|parameter value)\s*\[(.*)\]", re.I)
 
 
 def fold(text: str) -> str:
     """Text without the differences of letter case and spacing."""
-    return " ".join(text.casefold().split())
+    return " ".join(text.translate(_NARROW).casefold().split())
 
 
 def key(name: str) -> str:
@@ -92,6 +93,7 @@ FEATURE = Words(
     "(metabolite|compound|feature|analyte|lipid|variable|peak|refmet)(s|id|name|identification)?",
     "(protein|gene|otu|asv|species)(s|id|name)?|taxon|taxa|taxonomy|genus|cladename|datamatrix",
 )
+VARIABLE = Words("variable|var|key|name|parameter|measure|substance")
 VALUE = Words(
     "values?|intensity|abundance|concentration|conc|(peak)?area|(peak)?height",
     "measurement|level|amount|response|signal|result|counts?",

@@ -1,7 +1,7 @@
 """ISA-Tab as MetaboLights uses it: a metabolite assignment file and the files beside it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from metabkit.io.grid import Grid, read_grids
 from metabkit.io.header import find_body
 from metabkit.io.layouts import distinct_names, from_columns
 from metabkit.io.numbers import is_number
-from metabkit.io.sheets import join_samples, key_column, match, read_sheet
+from metabkit.io.sheets import key_column, match, read_sheet
 from metabkit.io.table import Column, NoMeasurements, Request, Table, lookup, unused
 
 _ANNOTATION = re.compile(
@@ -46,10 +46,16 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     rows = [f"row {n}" for n in range(1, len(body.rows) + 1)]
     names = distinct_names(body.column(header.index("metabolite_identification")), rows, notes)
     kind = "a MetaboLights assignment file"
-    table = from_columns(body, request, kind, samples, about, features=names)
+    headings = body.heading(samples).cells
+    ids: list[str] = []
+    for heading in headings:  # published files do this, and nobody but their authors can mend them
+        ids.append(unused(heading, ids) if heading and heading in ids else heading)
+    if twice := [name for name, heading in zip(ids, headings, strict=True) if name != heading]:
+        notes.append(f"A duplicate sample id heads two columns; the later is now {listing(twice)}.")
+    table = from_columns(body, request, kind, samples, about, ids=ids, features=names)
     table.annotations = [column for column in table.annotations if any(column.cells)]
     table.notes += notes
-    _join_study(table, path, request.options.encoding)
+    _join_study(table, headings, path, request.options.encoding)
     return table
 
 
@@ -72,36 +78,44 @@ def tidy(columns: Sequence[Column]) -> list[Column]:
     return kept
 
 
-def _join_study(table: Table, path: Path, encoding: str | None) -> None:
-    """Columns are named by sample, or by assay, which an assay file (a_) maps to samples."""
+def _join_study(table: Table, headings: list[str], path: Path, encoding: str | None) -> None:
+    """Columns are headed by sample, or by assay, which an assay file (a_) maps to samples."""
     assert table.ids is not None
-    ids = table.ids.cells
 
-    def sheets(pattern: str) -> list[tuple[Path, list[Column]]]:
-        files = sorted(path.parent.glob(pattern))
-        return [(file, read_sheet(*read_grids(file, encoding=encoding).values())) for file in files]
+    def sheets(pattern: str) -> Iterator[tuple[Path, list[Column], Column]]:
+        for file in sorted(path.parent.glob(pattern)):
+            sheet = read_sheet(*read_grids(file, encoding=encoding).values())
+            if (samples := lookup(sheet, "Sample Name")) is not None:
+                yield file, sheet, samples
 
-    names, through = ids, []
-    for file, sheet in sheets("a_*.txt"):
-        key, _ = key_column(sheet, ids, words.SAMPLE)
-        rows, samples = match(ids, key.cells), lookup(sheet, "Sample Name")
+    names, through = headings, []
+    for file, sheet, samples in sheets("a_*.txt"):
+        rows = match(headings, key_column(sheet, headings, words.SAMPLE)[0].cells)
         files = lookup(sheet, "Metabolite Assignment File")
-        if samples and files and path.name in files.cells and max(rows) >= 0:
-            names = [samples.cells[j] if j >= 0 else n for n, j in zip(ids, rows, strict=True)]
+        if files and path.name in files.cells and max(rows) >= 0:
+            names = [samples.cells[j] if j >= 0 else n for n, j in zip(headings, rows, strict=True)]
             through = [file]
             break
-    for file, sheet in sheets("s_*.txt"):
-        if (samples := lookup(sheet, "Sample Name")) is None:
-            continue
+    for file, sheet, samples in sheets("s_*.txt"):
         rows = match(names, samples.cells)
         if max(rows) < 0:
             continue
         table.companions += [*through, file]
         table.notes.append(f"The samples are described by {file.name}.")
-        if absent := [name for name, j in zip(ids, rows, strict=True) if j < 0]:
+        if absent := [name for name, j in zip(headings, rows, strict=True) if j < 0]:
             table.notes.append(f"It has no row for {listing(absent, 4)}.")
-        key = Column("sample", ids, table.ids.places)
-        join_samples(table, [key, *(c.take(rows) for c in sheet)], file.name, key=key)
+        table.fields = [column.take(rows) for column in sheet if column is not samples]
+        if names != headings:
+            table.fields.append(samples.take(rows))
+        for i in (i for i, heading in enumerate(headings) if headings.count(heading) > 1):
+            # Either column may be any of the rows that bear its name; only what they share is sure.
+            alike = [
+                j for j, cell in enumerate(samples.cells) if names[i] in (cell, sheet[0].cells[j])
+            ]
+            for field in table.fields:
+                column = lookup(sheet, field.name) or samples
+                if len({column.cells[j] for j in alike}) > 1:
+                    field.cells[i] = ""
         return
     table.notes.append("No study file (s_*.txt) beside it describes these samples.")
 

@@ -1,16 +1,16 @@
 """mwTab, the format of the Metabolomics Workbench, as text or JSON."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from metabkit.errors import InputError, listing
-from metabkit.io import words
 from metabkit.io.grid import Grid, clean
 from metabkit.io.header import find_body
 from metabkit.io.layouts import distinct_names, from_columns
-from metabkit.io.sheets import join_features, join_samples
+from metabkit.io.sheets import join_samples
 from metabkit.io.table import Column, NoMeasurements, Request, Table, unused
 
 _DATA = re.compile(r"((?:MS|NMR)_METABOLITE_DATA|NMR_BINNED_DATA)_START")
@@ -46,7 +46,9 @@ def read_json(document: Mapping[str, Any], name: str, request: Request) -> Table
         pairs = [*item.get("Factors", {}).items(), *item.get("Additional sample data", {}).items()]
         record = _record(item["Sample ID"], item.get("Subject ID", ""), pairs)
         records.append((f"{name}, sample {n}", record))
-    section = next((v for k, v in document.items() if _DATA.fullmatch(f"{k}_START")), {})
+    section: Mapping[str, Any] = next(
+        (v for k, v in document.items() if _DATA.fullmatch(f"{k}_START")), {}
+    )
 
     def grid(items: Sequence[Mapping[str, Any]]) -> Grid | None:
         keys = list(dict.fromkeys(key for item in items for key in item))
@@ -113,13 +115,31 @@ def _table(
         ]
         join_samples(table, [c for c in sheet if any(c.cells)], name, key=sheet[0])
     if about is not None:
-        listed = find_body(about, about.numbers[0])
-        sheet = listed.columns(listed.positions)
-        # The two blocks list the same rows, but punctuate their names differently.
-        if [words.key(c) for c in sheet[0].cells] == [
-            words.key(c) for c in body.column(first).cells
-        ]:
-            table.annotations = sheet
-        else:
-            join_features(table, sheet, name, required=False)
+        _annotate(table, body.column(first).cells, about)
+    seen: dict[bytes, str] = {}
+    pairs = zip(table.features, table.values.T, strict=True)
+    twins = [n for n, v in pairs if len(set(v[v > 0])) > 3 and seen.setdefault(v.tobytes(), n) != n]
+    if twins:
+        table.notes.append(f"Kept, although they repeat another row's values: {listing(twins)}.")
     return table
+
+
+def _annotate(table: Table, names: list[str], about: Grid) -> None:
+    """The two blocks may punctuate a name differently, and either may list it twice."""
+    body = find_body(about, about.numbers[0])
+    sheet = body.columns(body.positions)
+    listed: dict[str, list[int]] = {}
+    for j, name in enumerate(sheet[0].cells):
+        listed.setdefault(name, []).append(j)
+    loose = {re.sub(r"[,_;']", "_", name.casefold()): name for name in listed}
+    uses: Counter[str] = Counter()
+    rows = []
+    for name in names:
+        found = listed.get(name) or listed.get(
+            loose.get(re.sub(r"[,_;']", "_", name.casefold()), "")
+        )
+        rows.append(found[min(uses[name], len(found) - 1)] if found else -1)
+        uses[name] += 1
+    table.annotations = [column.take(rows) for column in sheet]
+    if absent := [name for name, j in zip(names, rows, strict=True) if j < 0]:
+        table.notes.append(f"The metabolite block does not list {listing(absent, 4)}.")

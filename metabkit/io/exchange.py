@@ -1,0 +1,120 @@
+"""A study to AnnData and back, for scanpy and its relatives."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError
+from metabkit.io.assemble import build_study, mentioned
+from metabkit.io.formats import annotated
+from metabkit.io.settings import DataSettings
+from metabkit.io.table import Request
+from metabkit.study import DESIGN, Step, Study
+
+_PLAIN = ("title", "control", "simulated", "log_base", "inputs")
+
+
+def to_anndata(study: Study) -> Any:
+    """The study as an `anndata.AnnData` of samples × features.
+
+    ``obs`` holds the sample columns, ``var`` the annotations and ``obsm["omics"]`` a second omic.
+    ``uns["metabkit"]`` lets `from_anndata` restore the rest.
+    """
+    about = {name: getattr(study, name) for name in _PLAIN} | {
+        "time_labels": list(study.time_labels.items()),
+        "steps": [dataclasses.asdict(step) for step in study.steps],
+        "sources": list(study.source_columns),
+        "preprocessed": study.raw is not None,
+    }
+    tables = {f"source{n}": table for n, table in enumerate(study.source_columns.values())}
+    tables |= {} if study.omics is None else {"omics": study.omics}
+    layers = {}
+    if study.raw is not None:
+        layers["raw"] = study.raw.values.reindex_like(study.values).to_numpy(copy=True)
+    return annotated.library().AnnData(
+        study.values.to_numpy(copy=True),
+        obs=_storable(study.samples),
+        var=_storable(study.features),
+        obsm={name: _storable(table) for name, table in tables.items()},
+        layers=layers,
+        uns={"metabkit": json.dumps(about)},
+    )
+
+
+def _storable(table: pd.DataFrame) -> pd.DataFrame:
+    """Text as categories, the form in which every version of anndata can write blanks."""
+    columns = {
+        name: pd.Categorical(cells, pd.Index(cells.dropna().unique(), dtype=object))
+        if cells.dtype.kind == "O"
+        else cells.to_numpy(copy=True)
+        for name, cells in table.items()
+    }
+    return pd.DataFrame(columns, index=table.index.astype(object))
+
+
+def from_anndata(
+    data: Any,
+    *,
+    subject: str | None = None,
+    time: str | None = None,
+    group: str | None = None,
+    dose: str | None = None,
+    control: str | None = None,
+    qc: dict[str, Any] | None = None,
+    layer: str | None = None,
+) -> Study:
+    """A study from an `anndata.AnnData` or the path of an h5ad file.
+
+    The arguments name columns of ``obs``, as in a study file, and a layer to use instead of ``X``.
+    An object made by `to_anndata` needs none of them.
+    """
+    anndata = annotated.library()
+    if isinstance(data, str | Path):
+        data = annotated.load(Path(data))
+    if not isinstance(data, anndata.AnnData):
+        raise InputError(
+            f"Expected AnnData or the path of an h5ad file, not {type(data).__name__}."
+        )
+    saved = json.loads(data.uns.get("metabkit", "{}"))
+    roles = {role: role for role in DESIGN if saved and role in data.obs}
+    given = {"subject": subject, "time": time, "group": group, "dose": dose}
+    roles |= {role: name for role, name in given.items() if name is not None}
+    if (
+        control is None
+        and group is None
+        and saved.get("control") in list(data.obs.get("group", ()))
+    ):
+        control = saved["control"]
+    written = {"columns": roles, "control": control, "qc": qc or {}, "quantity": layer}
+    settings = DataSettings.parse({"data": "AnnData", **written})
+    table = annotated.to_table(data, "AnnData", Request(settings, mentioned(settings)))
+    study = build_study(table, settings, ())
+
+    def restored(name: str) -> pd.DataFrame:
+        frame = pd.DataFrame(data.obsm[name]).set_axis(study.values.index).rename(columns=str)
+        return frame.astype({k: object for k, c in frame.items() if c.dtype == "category"})
+
+    if "omics" in data.obsm:
+        study = study.replace(omics=restored("omics").astype(float))
+    if not saved:
+        return study
+    study = study.replace(
+        features=study.features.rename(columns={"source (file)": "source"}),
+        source_columns={name: restored(f"source{n}") for n, name in enumerate(saved["sources"])},
+        time_labels=study.time_labels if time else dict(saved["time_labels"]),
+        **{name: saved[name] for name in ("title", "simulated", "inputs")},
+    )
+    if layer == "raw":
+        return study
+    study = study.replace(
+        log_base=saved["log_base"], steps=tuple(Step(**s) for s in saved["steps"])
+    )
+    if saved["preprocessed"]:
+        raw = np.array(data.layers.get("raw", study.values), dtype=float)
+        values = pd.DataFrame(raw, study.values.index, study.values.columns)
+        study = study.replace(raw=study.replace(values=values, log_base=None, steps=()))
+    return study

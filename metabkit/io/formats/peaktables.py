@@ -1,0 +1,206 @@
+"""The peak tables of MS-DIAL, Progenesis QI, MZmine and XCMS."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from metabkit.errors import InputError, count, listing
+from metabkit.io import words
+from metabkit.io.grid import Grid, clean
+from metabkit.io.header import Body, find_body
+from metabkit.io.layouts import (
+    choose_quantity,
+    describe_sheet,
+    distinct_names,
+    fill_right,
+    from_columns,
+    is_annotation,
+    peel_feature_rows,
+    peel_totals,
+)
+from metabkit.io.table import Column, Request, Table
+
+_MZMINE = (
+    re.compile(r"(?P<file>.+?) Peak (?P<what>area|height|status|m/z|RT.*|duration.*|\w+.*)", re.I),
+    re.compile(r"datafile:(?P<file>.+?):(?P<what>[a-z_\d]+(?::\w+)?)", re.I),
+)
+_IDENTITY = re.compile(
+    r"row identity( \(main ID\))?|(.*:)?compound_name|preferred_annotation", re.I
+)
+_PROGENESIS_TAIL = re.compile(
+    r"Accepted .*|Adducts|Formula|(Fragmentation )?Score|Mass Error.*|Isotope Similarity"
+    r"|Retention Time Error.*|Compound Link",
+    re.I,
+)
+_XCMS_SUMMARY = re.compile(r"(mean|sd)\d+|maxint|peakidx|peakgroup|usernotes|metlin|updown", re.I)
+
+
+def _top_row(grid: Grid, pattern: str) -> int | None:
+    """The first of the top rows that has a cell like this."""
+    cell = re.compile(rf"(^|\0)\s*({pattern})\s*(\0|$)", re.I)
+    return next((i for i in range(min(len(grid), 12)) if cell.search("\0".join(grid.raw(i)))), None)
+
+
+def _body(grid: Grid, header: int) -> Body:
+    return peel_totals(peel_feature_rows(find_body(grid, grid.numbers[header]))[0])[0]
+
+
+def read_msdial(grid: Grid, request: Request, path: Path) -> Table | None:
+    """An alignment result: class rows above the header, and class means after the samples."""
+    if (header := _top_row(grid, "Alignment ID")) is None:
+        return None
+    body = _body(grid, header)
+    above = {i: grid.row(i) for i in range(header) if sum(map(bool, grid.row(i))) > 1}
+    spectra = [j for j in body.positions if body.names[j].lower().endswith("spectrum")]
+    if above:
+        corner = min(next(j for j, cell in enumerate(row) if cell) for row in above.values())
+    elif spectra:
+        corner = spectra[-1]
+    else:
+        return None
+    after = [j for j in body.positions if j > corner]
+    summaries = {
+        j for j in after for row in above.values() if row[j].lower() in ("average", "stdev")
+    }
+    if not above:  # the means and the deviations are both headed by the class names
+        tail = [body.names[j] for j in after]
+        size = next((n for n in range(len(tail) // 2, 0, -1) if tail[-n:] == tail[-2 * n : -n]), 0)
+        summaries = set(after[len(after) - 2 * size :])
+    samples = [j for j in after if j not in summaries]
+    about = [j for j in body.positions if j <= corner]
+    notes: list[str] = []
+    ids = body.column(body.find("Alignment ID") or about[0])
+    title = body.find("Metabolite name")
+    names = ids if title is None else distinct_names(body.column(title), ids.cells, notes)
+    table = from_columns(body, request, "an MS-DIAL alignment", samples, about, features=names)
+    table.fields = [
+        body.across(i, samples, row[corner] or f"row {i + 1}") for i, row in above.items()
+    ]
+    if summaries:
+        notes.append(f"Its {len(summaries)} Average and Stdev columns are not samples.")
+    table.notes += notes
+    return table
+
+
+def read_progenesis(grid: Grid, request: Request, path: Path) -> Table | None:
+    """Compound measurements: a row that names blocks, a row of conditions, then the header."""
+    top = _top_row(grid, "(Normali[sz]ed|Raw) abundance")
+    if top is None or top + 2 >= len(grid):
+        return None
+    header = next((i for i in (top + 1, top + 2) if grid.row(i)[0]), None)
+    if header is None:
+        return None
+    body = _body(grid, header)
+    titles, conditions = grid.row(top), grid.row(header - 1)
+    starts = [j for j, title in enumerate(titles) if title]
+    blocks: dict[str, list[int]] = {}
+    for start, end in zip(starts, [*starts[1:], grid.width], strict=True):
+        block = blocks.setdefault(titles[start].lower().replace("ized", "ised").split()[0], [])
+        first = [body.names[j] for j in next(iter(blocks.values()))]
+        for j in range(start, end):
+            if (
+                j in body.unnamed
+                or conditions[j] == "Tags"
+                or _PROGENESIS_TAIL.fullmatch(body.names[j])
+            ):
+                break
+            if first and len(block) == len(first):
+                break
+            block.append(j)
+    which, notes = choose_quantity(
+        [b for b in blocks if b in ("normalised", "raw")], request, grid.name
+    )
+    inside = {j for block in blocks.values() for j in block}
+    about = [j for j in body.positions if j not in inside]
+    names = body.column(about[0])
+    table = from_columns(body, request, "a Progenesis export", blocks[which], about, features=names)
+    if header - 1 > top and any(conditions[j] for j in blocks[which]):
+        table.fields = [fill_right(body.across(header - 1, blocks[which], "Condition"))]
+        table.roles = {"group": "Condition"}
+    table.notes += notes
+    return table
+
+
+def read_mzmine(grid: Grid, request: Request, path: Path) -> Table | None:
+    """A feature list, with ``<file> Peak area`` or ``datafile:<file>:area`` columns."""
+    header = _top_row(grid, r"datafile:[^\0]+:(area|height)|row (ID|m/z|retention time)")
+    if header is None:
+        return None
+    names = list(map(clean, grid.raw(header)))
+    form = _MZMINE[any(name.lower().startswith("datafile:") for name in names)]
+    found = {j: match for j, name in enumerate(names) if (match := form.fullmatch(name))}
+    offered = [q for q in ("area", "height") if any(m["what"].lower() == q for m in found.values())]
+    if not offered:
+        return None
+    body = _body(grid, header)
+    which, notes = choose_quantity(offered, request, grid.name)
+    samples = [j for j, match in found.items() if match["what"].lower() == which]
+    about = [j for j in body.positions if j not in found]
+    key = next((j for j in about if words.key(names[j]) in ("rowid", "id")), None)
+    own = [str(n + 1) for n in range(len(body.rows))]
+    features = Column("row", own, body.places) if key is None else body.column(key)
+    features.require_unique("row ID")
+    for j in (j for j in about if _IDENTITY.fullmatch(names[j])):
+        if any((identity := body.column(j)).cells):
+            features = distinct_names(identity, features.cells, notes)
+            break
+    ids = [found[j]["file"] for j in samples]
+    table = from_columns(
+        body, request, "an MZmine feature list", samples, about, ids=ids, features=features
+    )
+    table.notes += notes
+    return table
+
+
+def read_xcms(grid: Grid, request: Request, path: Path) -> Table | None:
+    """A peak table or diffreport, in which ``npeaks`` is followed by a count for each class."""
+    if (header := _top_row(grid, "npeaks")) is None:
+        return None
+    body = _body(grid, header)
+    total = body.find("npeaks")
+    assert total is not None
+    counts = _class_counts(body, total)
+    samples = [
+        j
+        for j in body.positions
+        if j > total
+        and j not in counts
+        and not _XCMS_SUMMARY.fullmatch(body.names[j])
+        and not is_annotation(body, j, request)
+    ]
+    if not samples:
+        if any(words.RAW_FILE.search(name) for name in body.names[:total]):
+            raise InputError(
+                f'{grid.place(header)}, column "npeaks": the samples come before the feature '
+                "definitions. Move them to the end, where XCMS writes them."
+            )
+        raise describe_sheet(body)
+    about = sorted(set(body.positions) - set(samples))
+    table = from_columns(body, request, "an XCMS peak table", samples, about)
+    if counts:
+        names = listing(body.names[j] for j in counts)
+        table.notes.append(
+            f"{count(len(counts), 'column')} count peaks by class, so are no samples: {names}."
+        )
+    return table
+
+
+def _class_counts(body: Body, total: int) -> list[int]:
+    def whole(j: int) -> np.ndarray | None:
+        cells = [cell.removesuffix(".0") for cell in body.column(j).cells]
+        return np.array(cells, dtype=float) if all(map(str.isdecimal, cells)) else None
+
+    left, counts = whole(total), []
+    for j in (j for j in body.positions if j > total):
+        found = whole(j)
+        if (
+            left is None
+            or found is None
+            or (found > left).any()
+            or words.RAW_FILE.search(body.names[j])
+        ):
+            break
+        left -= found
+        counts.append(j)
+    return counts

@@ -1,0 +1,195 @@
+"""Long tables: one row per sample and feature."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, count, listing
+from metabkit.io import words
+from metabkit.io.grid import check_size
+from metabkit.io.header import Body
+from metabkit.io.layouts import located, peel_feature_rows, peel_totals, skipped_above
+from metabkit.io.numbers import read_block
+from metabkit.io.table import Column, Request, Table, lookup, no_column
+
+
+def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
+    """The columns of feature names and of values, if the table has one row per value."""
+    chosen, asked = request.options.columns, request.options.layout == "long"
+    if len(body.positions) > 60 and not asked and chosen.value is None:
+        return None
+    for name in (chosen.value, chosen.feature if asked or chosen.value else None):
+        if name is not None and body.find(name) is None:
+            raise no_column(body.grid.name, name, body.names)
+    named = located(body.names, request.named)
+    free = {body.names[j]: j for j in body.positions if j not in named}
+    numeric = [
+        name
+        for name, j in free.items()
+        if j not in body.textual and name not in words.DESIGN and name not in words.ANNOTATION
+    ]
+    value = chosen.value or words.VALUE.best(n for n in free if n in numeric or not numeric)
+    value = value or (numeric[0] if len(numeric) == 1 else None)
+    repeating = [n for n, j in free.items() if n != value and _repeats(body, j, value)]
+    feature = chosen.feature or words.FEATURE.best(repeating) or words.VARIABLE.best(repeating)
+    if feature is None and len(numeric) <= 1:
+        unknown = [n for n in repeating if free[n] in body.textual and n not in words.DESIGN]
+        feature = unknown[-1] if unknown else None
+    at_feature, at_value = body.find(feature or ""), body.find(value or "")
+    if at_feature is None or at_value is None:
+        if asked or chosen.value is not None:
+            raise InputError(
+                f"{body.grid.place(body.header)}: a long table needs a column of feature names "
+                "and one of values. Name them: columns: {feature: ..., value: ...}."
+            )
+        if (
+            numeric
+            and feature in repeating
+            and feature in words.FEATURE
+            and _is_crossed(body, free[feature])
+        ):
+            raise InputError(
+                f'{body.grid.place(body.header)}, column "{feature}": this looks like a long '
+                f"table, but which of {listing(numeric)} holds the values is ambiguous. Set "
+                "columns: {value: ...}, or layout: rows if it is not long."
+            )
+        return None
+    if asked or chosen.value is not None or _is_crossed(body, at_feature):
+        return at_feature, at_value
+    return None
+
+
+def _repeats(body: Body, j: int, value: str | None) -> bool:
+    name = body.names[j]
+    if value is None and name not in words.FEATURE:
+        return False
+    if j not in body.textual and name not in words.FEATURE:
+        return False
+    cells = body.grid.column(j, body.rows[:100_000])
+    return len(set(cells)) <= 0.7 * len(cells)
+
+
+def _is_crossed(body: Body, feature: int) -> bool:
+    """Whether samples have several rows, each for another feature."""
+    others = [j for j in body.positions if j != feature]
+    ids = [
+        j for j in others if body.names[j] in words.SAMPLE and body.names[j] not in words.ANNOTATION
+    ]
+    who = ids[:1] or [
+        j for j in others if body.names[j] in words.SUBJECT or words.key(body.names[j]) == "id"
+    ]
+    who = who or [j for j in others if j in body.textual][:1]
+    when = [j for j in others if body.names[j] in words.TIME]
+    if not who + when:
+        return False
+    columns = body.grid.columns([feature, *who, *when], body.rows)
+    samples = set(zip(*columns[1:], strict=True))
+    return len(set(zip(*columns, strict=True))) >= 1.4 * len(samples)
+
+
+def _codes(columns: Sequence[Column], size: int) -> np.ndarray:
+    """The rows numbered by their combination of cells, in order of appearance."""
+    codes = np.zeros(size, dtype=np.int64)
+    for column in columns:
+        own, levels = pd.factorize(np.array(column.cells, dtype=object))
+        codes = pd.factorize(codes * len(levels) + own)[0]
+    return codes
+
+
+def _sample_keys(columns: list[Column], feature: Column, request: Request) -> list[Column]:
+    """The fewest columns that, with the feature, tell the rows of a long table apart."""
+    chosen, size = request.options.columns, len(feature.cells)
+    names = [column.name for column in columns]
+
+    def role(name: str, kind: words.Words) -> list[Column]:
+        given = getattr(chosen, name)
+        found = given if isinstance(given, str) else kind.best(names)
+        return list(filter(None, [lookup(columns, found or "")]))
+
+    def repeats(keys: list[Column]) -> float:
+        return 1 - (_codes([feature, *keys], size).max() + 1) / size
+
+    keys = role("sample", words.SAMPLE)
+    if keys and chosen.sample is None and words.key(keys[0].name) in ("id", "name", "identifier"):
+        keys = keys if repeats(keys) < repeats([]) else []
+    keys = keys or [*role("subject", words.SUBJECT), *role("time", words.TIME)]
+    rest = [*role("time", words.TIME), *role("group", words.GROUP)]
+    rest += [c for c in columns if c.name in words.DESIGN and c.name not in words.COUNTER]
+    rest += [c for c in columns if c.typed(".").dtype.kind != "f"] if repeats(keys) > 0.2 else []
+    for column in rest:  # a few repeats are mistakes; many show that a column is lacking
+        if (now := repeats(keys)) <= 0.2:
+            break
+        if repeats([*keys, column]) < now:
+            keys.append(column)
+    return keys
+
+
+def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> Table:
+    """A table with one row per sample and feature."""
+    body, _ = peel_totals(peel_feature_rows(body)[0])
+    feature = body.column(at_feature)
+    columns = body.columns([j for j in body.positions if j not in (at_feature, at_value)])
+    keys, size = _sample_keys(columns, feature, request), len(body.rows)
+    for column in (feature, *keys[:1] * (len(keys) == 1)):
+        if "" in column.cells:
+            raise InputError(f"{column.where(column.cells.index(''))}: this is empty. Fill it in.")
+    rows, across = _codes(keys, size), _codes([feature], size)
+    if (twice := pd.Series(rows * size + across).duplicated()).any():
+        i = int(twice.argmax())
+        earlier = int(((rows == rows[i]) & (across == across[i])).argmax())
+        raise InputError(
+            f'{feature.where(i)}: duplicate value of "{feature.cells[i]}" for the sample '
+            f"{listing(key.cells[i] for key in keys)}, first given in row "
+            f"{body.grid.numbers[body.rows[earlier]]}. Keep one, or give replicates their own ids."
+        )
+    first_row, first_across = (np.unique(codes, return_index=True)[1] for codes in (rows, across))
+    check_size(body.grid.name, len(first_row), len(first_across))
+    block = read_block(body.grid, body.rows, [at_value], body.names, request.options)
+    values = np.full((len(first_row), len(first_across)), np.nan)
+    values[rows, across] = block.values[:, 0]
+    notes = [f'Features are in "{feature.name}" and values in "{body.names[at_value]}".']
+    names = feature.take(first_across).cells
+    uses = Counter(map(words.fold, names))
+    if alike := [name for name in names if uses[words.fold(name)] > 1]:
+        notes.append(f"The features {listing(alike)} differ only in case and are kept apart.")
+    if values.size > size:
+        notes.append(f"{count(values.size - size, 'value')} without a row: missing.")
+    fields, annotations, varying = [], [], []
+    named = located([column.name for column in columns], request.named)
+    for j, column in enumerate(columns):
+        is_role = any(column.name in kind for kind in words.ROLES.values())
+        codes = _codes([column], size)
+        if is_role:
+            spellings = pd.factorize(np.array([words.fold(c) for c in dict.fromkeys(column.cells)]))
+            codes = spellings[0][codes]
+        differs = codes != codes[first_row][rows]
+        if not differs.any():
+            fields.append(column.take(first_row))
+        elif j not in named and (codes == codes[first_across][across]).all():
+            annotations.append(column.take(first_across))
+        elif j in named or (is_role and words.key(column.name) != "status"):
+            i = int(differs.argmax())
+            raise InputError(
+                f'{column.where(i)}: "{column.cells[i]}" contradicts '
+                f'"{column.cells[first_row[rows[i]]]}" in an earlier row of the same sample. '
+                "Correct one of them."
+            )
+        else:
+            varying.append(column.name)
+    if varying:
+        notes.append(f"Not used, since they vary within samples and features: {listing(varying)}.")
+    is_id = len(keys) == 1 and keys[0].name not in words.TIME
+    return Table(
+        body.grid.name,
+        "a long table",
+        values,
+        lookup(fields, keys[0].name) if is_id else None,
+        names,
+        fields,
+        annotations,
+        decimal=block.decimal,
+        notes=[*body.notes, *skipped_above(body), *notes, *block.notes],
+        named_by=feature.name,
+    )
