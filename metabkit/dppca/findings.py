@@ -174,7 +174,7 @@ def _warnings(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> Ite
 
 def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
     s = result.settings
-    centre = {"once": "once, on their mean over all times", "time": "at each time"}[s.centre]
+    centre = {"once": "once, on their mean over all times", "time": "at each time"}[s.center]
     scale = {"none": "not scaled", "pareto": "Pareto-scaled", "unit": "scaled to unit variance"}
     fitted = ", to all groups together and to each alone" if len(draws) > 1 else ""
     engine = "an exact Markov chain sampler with overrelaxed Gibbs updates"

@@ -27,7 +27,7 @@ def check(study: Study, *, settings: Settings) -> None:
 def suggest_components(study: Study, *, settings: Settings | None = None, **options: Any) -> int:
     """How many components stand above the noise at a typical time, and at least one.
 
-    This takes no sampling. Of the settings, only ``centre`` and ``scale`` matter.
+    This takes no sampling. Of the settings, only ``center`` and ``scale`` matter.
     """
     settings = Settings.resolve(settings, {**options, "components": 1, "by_group": False})
     course, panels, _ = prepare(ready(study), settings)

@@ -105,18 +105,24 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], 
         for code, group in enumerate(course.groups):
             members.append((group, f'Group "{group}"', values[course.group_codes == code]))
 
+    # The noise needs a dimension beyond the components, and centring at each time takes another.
+    needed = q + 1 + (settings.center == "time")
     panels, notes = [], list(course.notes)
     for name, who, own in members:
         samples = (~np.isnan(own).all(axis=2)).sum(axis=0)
-        # Centring can take one dimension, and the noise needs one beyond the components.
-        enough = samples >= q + 2
+        enough = samples >= needed
         if enough.sum() < 2:
-            raise InputError(_too_small(who, int(np.sort(samples)[-2]), q, name != joint))
+            raise InputError(_too_small(who, int(np.sort(samples)[-2]), needed, q, name != joint))
         if (thin := ~enough & (samples > 0)).any():
             labels = listing(study.time_label(t) for t in np.array(course.times)[thin])
             notes.append(
-                f"{who} has fewer than {q + 2} samples at time {labels}, too few for "
+                f"{who} has fewer than {needed} samples at time {labels}, too few for "
                 f'{count(q, "component")}, so the fit "{name}" leaves them out.'
+            )
+        if samples.max() == needed:
+            notes.append(
+                f"{who} has {needed} subjects, the fewest that {count(q, 'component')} can be "
+                "fitted to, so its loadings and influential features reflect single subjects."
             )
         panel = centred(name, np.where(enough[:, None], own, np.nan), settings)
         for t in panel.used:
@@ -131,13 +137,14 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], 
     return course, panels, notes
 
 
-def _too_small(who: str, samples: int, q: int, is_group: bool) -> str:
-    remedies = [f"lower components to {samples - 2}"] if samples > 2 else []
+def _too_small(who: str, samples: int, needed: int, q: int, is_group: bool) -> str:
+    most = q - (needed - samples)
+    remedies = [f"lower components to {most}"] if most > 0 else []
     if is_group:
         remedies += ["set by_group: false to fit only all groups together", "drop it with keep"]
     remedy = ", or ".join(remedies) or "check columns.subject and columns.time"
     return (
-        f"{who} is too small for {count(q, 'component')}: DPPCA needs {q + 2} subjects at each of "
+        f"{who} is too small for {count(q, 'component')}: DPPCA needs {needed} subjects at each of "
         f"two times or more, and it has {samples}. {remedy[0].upper()}{remedy[1:]}."
     )
 
@@ -145,7 +152,7 @@ def _too_small(who: str, samples: int, q: int, is_group: bool) -> str:
 def centred(name: str, values: np.ndarray, settings: Settings) -> Panel:
     """A panel of these values, centred as the settings say."""
     overall = observed_mean(values, (0, 1))
-    axes = (0, 1) if settings.centre == "once" else (0,)
+    axes = (0, 1) if settings.center == "once" else (0,)
     mean, seen = observed_mean(values, axes), np.isfinite(values)
     lost = (seen / np.maximum(seen.sum(axis=axes, keepdims=True), 1)).sum(axis=(0, 2))
     shift = np.broadcast_to(np.nan_to_num(mean - overall)[0], values.shape[1:])

@@ -27,7 +27,7 @@ def covariance_check(
     new scores and the study's missing cells. Covariances are about the fit's own centre.
     """
     rng = np.random.default_rng(seed)
-    p, per_time = panel.values.shape[2], settings.centre == "time"
+    p, per_time = panel.values.shape[2], settings.center == "time"
     chosen = rng.choice(p, min(p, MOST_FEATURES), replace=False)
     shape = draws.ar.shape[:2]
     picks, rows = evenly(shape[0] * shape[1], REPLICATES), []

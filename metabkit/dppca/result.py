@@ -85,7 +85,7 @@ class Result(results.Result):
         """Each subject's path under the group means. Hovering singles a subject out.
 
         Naming `subjects` draws those alone, labelled and with their 95% regions. With
-        ``centre="time"``, `shift` adds back the movement that all subjects share.
+        ``center="time"``, `shift` adds back the movement that all subjects share.
         """
         from metabkit.dppca.trajectories import subject_paths
 

@@ -12,7 +12,7 @@ class Settings(Options):
     """Settings of dynamic probabilistic PCA. The priors of the model itself are the paper's."""
 
     components: int = Field(2, ge=1, description="Number of principal components.")
-    centre: Literal["once", "time"] = Field(
+    center: Literal["once", "time"] = Field(
         "once",
         description="Subtract each feature's mean over all times (once), which keeps a shift that "
         "all subjects share, or its mean at each time (time), which leaves only how they differ.",

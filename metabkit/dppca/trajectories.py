@@ -110,7 +110,7 @@ def _finish(layers: list[Any], title: str, subtitle: list[str]) -> charts.Chart:
 
 
 def _notes(result: Result, shift: bool) -> list[str]:
-    if result.settings.centre == "once":
+    if result.settings.center == "once":
         return ["Features were centred once, so a shift that all subjects share is visible."]
     fate = "is added back along these axes" if shift else "is not shown"
     return [f"Features were centred at each time. The shift that all subjects share {fate}."]
