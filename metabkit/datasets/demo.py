@@ -78,9 +78,12 @@ def _fluctuations(rng: np.random.RandomState, treated: np.ndarray) -> np.ndarray
 def _biology(rng: np.random.RandomState) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
     """The visits that took place, with their log2 deviations from baseline and their proteins."""
     treated = np.arange(SUBJECTS) % 2
+    # The groups are matched on the factor: a chance gap would show in all its features at once.
+    scores = pd.Series(rng.normal(0, 0.5, SUBJECTS))
+    scores -= scores.groupby(treated).transform("mean")
     factor = (
         (np.array(DAYS) / DAYS[-1])[:, None]
-        + rng.normal(0, 0.5, (SUBJECTS, 1, 1))
+        + scores.to_numpy()[:, None, None]
         + 0.12 * _autoregressive(rng, 1, 0.5)
     )
     proteins = _autoregressive(rng, len(PROTEINS), 0.3)

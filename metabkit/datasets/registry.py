@@ -132,7 +132,7 @@ groups: {wild type: DH1, engineered: [B1, B2, I1, I2, I3, L1, L2, L3]}
 control: wild type
 keep: {Hour: [0, 4, 8, 12, 18, 24, 36, 48, 72]}  # when proteins were measured
 omics: {data: "*_prot.csv", top: 6}
-preprocess: {min_detected: 0.7}
+preprocess: {min_detected: 0.5}  # a zero means not measured
 icarh: {}
 """,
         pathways="source: iJO1366.xml.gz",

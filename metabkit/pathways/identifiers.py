@@ -34,8 +34,9 @@ def standard(text: str) -> str:
     """The form in which ids are compared. ``M_pyr_c`` and ``pyr[c]`` are ``pyr_c``."""
     if known := database_id(text):
         return known
-    found = _BIGG.fullmatch(text)
-    return "_".join(filter(None, found.groups())) if found else text
+    # BiGG has spelt a stereo prefix glc-D[e], glc_D_e and glc__D_e over the years.
+    found = _BIGG.fullmatch(text.replace("-", "_") if text.endswith("]") else text)
+    return "_".join(filter(None, found.groups())).replace("__", "_") if found else text
 
 
 def fold(name: str) -> str:
@@ -51,7 +52,7 @@ def split(cell: object) -> list[str]:
     if pd.isna(cell):
         return []
     text = str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
-    entries = []
+    entries: list[str] = []
     for part in map(str.strip, re.split(r"[;|]", text)):
         pieces = re.split(r"[\s,/]+", part)
         entries += pieces if all(database_id(p) or p.isdecimal() for p in pieces) else [part]
@@ -100,10 +101,11 @@ def identify(ids: Mapping[str, Sequence[str]], catalogue: Catalogue) -> dict[str
         return next((by_name[form] for form in forms if form in by_name), set())
 
     def find(feature: str) -> frozenset[str]:
-        if feature in compounds and feature in catalogue.ids:
-            return frozenset([feature])  # pyr_c, whose KEGG id would fit every compartment
         entries = [feature, *ids[feature], *filter(database_id, split(feature))]
-        found = frozenset().union(*(by_id.get(standard(entry), ()) for entry in entries))
-        return found or frozenset().union(*map(named, entries))
+        keys = set(map(standard, entries))
+        found = frozenset().union(*(by_id.get(key, ()) for key in keys))
+        # pyr_c says which compartment is meant, though its KEGG id fits them all.
+        located = {c for c in found if c in catalogue.ids and standard(c) in keys and "_" in c}
+        return frozenset(located) or found or frozenset().union(*map(named, entries))
 
     return {feature: find(feature) for feature in ids}

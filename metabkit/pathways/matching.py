@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -90,7 +90,7 @@ def _linked(members: Sequence[frozenset[str]], steps: np.ndarray) -> list[frozen
     return [
         member
         for member, row in zip(members, np.isfinite(steps), strict=True)
-        if any(members[other] != member for other in np.flatnonzero(row))
+        if any(other != member for other in compress(members, row))
     ]
 
 

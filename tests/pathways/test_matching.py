@@ -23,6 +23,8 @@ def found(study, compounds, columns=None):
         ("chebi_15361", "CHEBI:15361"),
         ("M_glc__D_e", "glc__D_e"),
         ("pyr[c]", "pyr_c"),
+        ("glc-D[e]", "glc__D_e"),
+        ("acon__C_c", "acon_C_c"),
         ("Citric  Acid", "citrate"),
         ("1_5-anhydroglucitol", "1,5-Anhydroglucitol"),
         ("β-Alanine", "beta-alanine"),
