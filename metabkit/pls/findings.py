@@ -59,7 +59,8 @@ def _list_sentence(result: "Result", row: Any) -> str:
     times = _times(result, row.group)
     if row.model == 2:
         what = f"between the response times ({times}) and the other times"
-        what += f" in {_pair(result, row.group)} together" * (len(result.study.groups) > 1)
+        if len(result.study.groups) > 1:
+            what += f" in {_pair(result, row.group)} together"
     else:
         what = f"between {_pair(result, row.group)}"
     how = f"model {row.model}" + f", response at {times}" * (row.model in (3, 5))
@@ -107,6 +108,7 @@ def warnings(result: "Result") -> list[str]:
                 f"The design has only {row.labellings:,} labellings for {subject}, so no q, and no "
                 f"p of a whole model, can be below {row.smallest_p:.2g}."
             )
+    sentences += _baseline_sentences(result)
     if settings.resample == "sample":
         sentences.append(
             "With resample: sample, a subject can be on both sides of a fold, so Q² and AUC "
@@ -124,6 +126,29 @@ def warnings(result: "Result") -> list[str]:
             "centred. Their agreement is no confirmation."
         )
     return list(dict.fromkeys([*sentences, *result.notes]))
+
+
+def _baseline_sentences(result: "Result") -> list[str]:
+    """Groups that start apart, by chance or by design, pass for groups that respond differently."""
+    study, model, sentences = result.study, leading_model(result.settings), []
+    label = study.time_label(study.times[0])
+    first = study.design[study.design["time"] == study.times[0]]
+    for group, times in result.response_times.items():
+        if model == 2 or not times or study.times[0] in times:
+            continue
+        found = result.ranked(model=model, group=group).query("found").set_index("feature")
+        treated, control = (
+            study.values.loc[first.index[first["group"] == name], found.index].mean()
+            for name in (group, study.groups[0])
+        )
+        early = found.index[(treated - control) / found["difference"] >= 0.5]
+        if len(early):
+            sentences.append(
+                f'In {len(early):,} of {count(len(found), "finding")} for "{group}", at least half '
+                f"of the difference is there at the first time ({label}), "
+                f"so it may not be a response: {listing(early, 5)}."
+            )
+    return sentences
 
 
 def data_notes(study: Study, comparisons: list[Comparison]) -> list[str]:
@@ -186,9 +211,10 @@ def methods(result: "Result") -> str:
         f"scaling and mean imputation inside each fold. {choice}",
         f"Permutation tests used {_span(result, 'labellings')} labellings, the observed one "
         f"included: {'; '.join(moved)}.",
-        "Each feature's covariance with the response was referred to a permutation null pooled "
-        "over features, and p-values were adjusted within each model and comparison (Benjamini and "
-        f"Hochberg 1995); features with q < {settings.q_threshold:g} are reported.",
+        "Each feature's covariance with the response, moderated by its spread, was referred to a "
+        "permutation null pooled over features, and p-values were adjusted within each model and "
+        "comparison (Benjamini and Hochberg 1995); features with "
+        f"q < {settings.q_threshold:g} are reported.",
         f"Squared VIP was computed in {settings.resamples:,} balanced bootstrap resamples of {unit}"
         f"{' within groups' * settings.stratify}"
         f"{', without centring them again' * (not settings.recenter)}; the published rule selects "

@@ -63,7 +63,8 @@ def predict(problem: Problem, components: int, trained: Study, new: Study) -> pd
 def _on_same_scale(new: Study, trained: Study) -> Study:
     base = trained.log_base
     if isinstance(new, Study) and new.raw is None and new.log_base is None:
-        new = preprocess(new, log={None: "none", 2: 2, 10: 10}.get(base, "e"))
+        name = "none" if base is None else {2.0: "2", 10.0: "10"}.get(base, "e")
+        new = preprocess(new, log=name)
     new = ready(new)
     if new.log_base != base:
         fitted, given = (

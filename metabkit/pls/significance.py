@@ -1,13 +1,14 @@
 """A permutation test for each feature, with one null distribution pooled over the features.
 
-The statistic is the scaled feature's covariance with the response: its first loading weight before
-the weights are brought to unit length. It needs no choice of components. VIP would not do, since
-its squares sum to the number of features: real effects hide one another, and when there are many,
-none stands out. Each feature adds its own null to the pool, so the expected number of false
+The statistic rests on the scaled feature's covariance with the response: its first loading weight
+before the weights are brought to unit length. It needs no choice of components. VIP would not do,
+since its squares sum to the number of features: real effects hide one another, and when there are
+many, none stands out. Each feature adds its own null to the pool, so the expected number of false
 findings comes out right even where features differ in their null distributions.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.stats import beta
@@ -26,10 +27,10 @@ _OWN_CONFIDENCE = 0.99
 
 def feature_tests(problem: Problem, labels: np.ndarray, tick: Tick) -> dict[str, np.ndarray]:
     """The columns ``p_permutation`` and ``q``. A feature that cannot differ has p = q = 1."""
-    statistic, tested = (_time_statistic if problem.model == 2 else _group_statistic)(problem)
+    statistics, tested = (_time_statistic if problem.model == 2 else _group_statistic)(problem)
     p, q = np.ones(len(tested)), np.ones(len(tested))
     if tested.any():
-        p[tested] = _pooled_p(statistic, labels, tick)
+        p[tested] = np.max([_pooled_p(each, labels, tick) for each in statistics], axis=0)
         q[tested] = benjamini_hochberg(p[tested])
     return {"p_permutation": p, "q": q}
 
@@ -61,11 +62,17 @@ def _pooled_p(statistic: Statistic, labels: np.ndarray, tick: Tick) -> np.ndarra
     return np.maximum(pooled / (len(labels) * len(cut)), np.where(counts, limit, 0)[position])
 
 
-def _group_statistic(problem: Problem) -> tuple[Statistic, np.ndarray]:
+def _group_statistic(problem: Problem) -> tuple[list[Statistic], np.ndarray]:
     """The sum over treated series of Σ_t v_t x_t, less its mean over all labellings.
 
-    The time weights v are equal in model 1, the time response in model 3, and estimated anew for
-    each labelling in models 4 and 5.
+    The time weights v are equal in model 1, and the time response in model 3. Models 4 and 5
+    estimate them, and take the larger p of two nulls: v estimated anew for each labelling, which is
+    right when no feature differs, and v held as observed, which is right when real effects fix it.
+
+    The sum is divided by the square root of its standard deviation under relabelling, which shrinks
+    that halfway, on a log scale, towards a common value. With no division, features that differ
+    much between subjects fill the pool's tail. With full division, the statistic has a ceiling that
+    chance reaches in small designs, since a real effect widens its own null.
     """
     scores, subjects = _deviations(problem), problem.subjects
     if not problem.trilinear:
@@ -73,21 +80,29 @@ def _group_statistic(problem: Problem) -> tuple[Statistic, np.ndarray]:
         scores = (weights / weights.max() @ scores)[:, None]
     # Labels move within a crossover subject, or among all the subjects that have one series.
     block_of = np.where(np.bincount(subjects)[subjects] > 1, subjects, -1)
+    variance = np.zeros(len(scores))  # of a sum drawn without replacement, per unit of squares
     for block in np.unique(block_of):
         rows = block_of == block
+        size, treated = rows.sum(), problem.comparison.treated[rows].sum()
         scores[rows] -= scores[rows].mean(axis=0)
-        scores[rows] *= np.ptp(problem.comparison.treated[rows])  # no labels to exchange
-    tested = np.abs(scores).max(axis=(0, 1)) > _ROUNDING
+        variance[rows] = treated * (size - treated) / max(size * (size - 1), 1)
+    covariance = np.einsum("isj,itj->stj", variance[:, None, None] * scores, scores)
+    tested = np.einsum("ttj->j", covariance) > _ROUNDING**2
     scores = np.ascontiguousarray(scores[..., tested])
+    covariance = covariance[..., tested].reshape(scores.shape[1] ** 2, -1)
     flat, kernel = scores.reshape(len(scores) * scores.shape[1], -1), engine.gram(scores)
     first_rows = np.unique(problem.series_of, return_index=True)[1]
 
-    def statistic(labels: np.ndarray) -> np.ndarray:
+    def statistic(labels: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
         u = labels[:, first_rows].astype(float)
-        v = engine.direction(kernel, u)[0]
-        return (u[:, :, None] * v[:, None, :]).reshape(len(u), -1) @ flat
+        v = engine.direction(kernel, u)[0] if held is None else held
+        total = (u[:, :, None] * v[:, None, :]).reshape(len(u), -1) @ flat
+        spread = (v[:, :, None] * v[:, None, :]).reshape(len(v), -1) @ covariance
+        return _ratio(total, np.sqrt(spread.clip(min=0)))
 
-    return statistic, tested
+    observed = engine.direction(kernel, problem.comparison.treated[None].astype(float))[0]
+    fixed = partial(statistic, held=observed)
+    return [fixed, statistic] if problem.trilinear else [fixed], tested
 
 
 def _deviations(problem: Problem) -> np.ndarray:
@@ -116,7 +131,7 @@ def _deviations(problem: Problem) -> np.ndarray:
     return _ratio(scaled, squares / np.maximum(known.sum(axis=0), 1))
 
 
-def _time_statistic(problem: Problem) -> tuple[Statistic, np.ndarray]:
+def _time_statistic(problem: Problem) -> tuple[list[Statistic], np.ndarray]:
     """Σ d / √Σ d², where d is a subject's contrast of response times with the other times.
 
     Shuffling times breaks their autocorrelation, which changes the spread of d. Dividing by that
@@ -143,7 +158,7 @@ def _time_statistic(problem: Problem) -> tuple[Statistic, np.ndarray]:
             squares += np.square(contrast, out=contrast)
         return _ratio(total, squares)
 
-    return statistic, varies
+    return [statistic], varies
 
 
 def _ratio(total: np.ndarray, variance: np.ndarray) -> np.ndarray:

@@ -1,0 +1,96 @@
+"""Error rates over many data sets. A rate may exceed its level by two standard errors."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+import pytest
+from scipy.stats import false_discovery_control
+
+import metabkit as mk
+from benchmarks import pls_error_rates as study_of
+from benchmarks._measure import isolated
+from benchmarks.pls_models import mean_scores
+from benchmarks.pls_speed import wide
+from metabkit.pls import design
+from tests.pls.studies import small
+
+
+def test_p_values_match_an_enumeration_by_hand():
+    study = small(subjects=(5, 4), features=30)
+    x = study.values.to_numpy()
+    cube = (x / x.std(axis=0)).reshape(9, 4, 30)
+    score = np.array([1, 10, 10, 1]) @ (cube - cube.mean(axis=0))
+    null = np.array([score[list(rows)].sum(axis=0) for rows in itertools.combinations(range(9), 4)])
+    null = np.abs(null) / np.sqrt(null.std(axis=0))
+    observed = null[-1] - 1e-9
+    pooled, own = (null.reshape(-1, 1) >= observed).mean(axis=0), (null >= observed).mean(axis=0)
+    table = mk.pls.fit(study, resamples=10).selection
+    p = table["p_permutation"].to_numpy()
+    assert (p >= pooled - 1e-12).all()
+    assert (p <= np.maximum(pooled, own) + 1e-12).all()
+    assert np.isclose(p, pooled).mean() > 0.8
+    np.testing.assert_allclose(table["q"], false_discovery_control(p))
+
+
+def test_many_strong_effects_do_not_hide_one_another():
+    false, _, recall = study_of.rates(study_of.simulated({"true": 200, "effect": 5}), 3, 5)
+    assert recall > 0.9
+    assert false < 0.05
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("model", [1, 2, 3, 4])
+def test_noise_with_subject_offsets_shows_nothing(model):
+    row = study_of.whole_model(model, 200)
+    assert row["mean Q²"] < 0
+    assert row["share with any q < 0.05"] <= 0.1
+    assert row["share with p ≤ 0.05"] <= 0.05 + 2 * np.sqrt(0.05 * 0.95 / 200)
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("model", [1, 3, 4])
+@pytest.mark.parametrize("scenario", study_of.SCENARIOS)
+def test_false_discovery_rate_in_simulations(scenario, model):
+    false, error, _ = study_of.rates(study_of.simulated(study_of.SCENARIOS[scenario]), model, 200)
+    assert false <= 0.05 + 2 * error
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("share", [0, 0.1])
+@pytest.mark.parametrize("name", study_of.REAL)
+def test_false_discovery_rate_on_shuffled_real_data(shared, name, share):
+    draw = study_of.shuffled(mk.load(shared / f"studies/{name}.yml"), share)
+    for model in (1, 3, 4):
+        false, error, _ = study_of.rates(draw, model, 200)
+        assert false <= 0.05 + 2 * error
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("response_times", [[1, 2], [2, 3], [1, 2, 3]])
+def test_model_2_is_not_misled_by_autocorrelation(response_times):
+    settings = mk.pls.Settings(response_times=response_times)
+
+    def draw(seed):
+        comparison = design.compare(study_of.noise_study(seed, true=0), settings)[0][0]
+        walk = np.random.default_rng([seed, 3]).normal(size=comparison.values.shape).cumsum(axis=1)
+        true = np.arange(study_of.FEATURES) < 40
+        return dataclasses.replace(
+            comparison, values=walk + 2 * np.outer(comparison.responds, true)
+        ), true
+
+    false, error, recall = study_of.rates(draw, 2, 200)
+    print(f"False discovery rate {false:.3f}, recall {recall:.2f}")
+    assert false <= 0.05 + 2 * error
+    assert recall > 0.5
+
+
+@pytest.mark.validation
+def test_model_3_selects_best_as_the_paper_found():
+    scores = mean_scores(5)
+    assert scores.loc["vip", "f1"].idxmax() == scores.loc["q", "f1"].idxmax() == 3
+
+
+@pytest.mark.validation
+def test_50000_features_fit_in_a_gigabyte():
+    assert isolated(wide, 50_000, [1, 2, 3, 4, 5])[1] < 1000
