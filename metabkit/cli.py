@@ -120,7 +120,7 @@ def run(
     jobs: Jobs = None,
 ) -> None:
     """Run a study's analyses and write their reports."""
-    with _interruptible():
+    with _running_notebooks():
         from metabkit.report import runner
         from metabkit.report.plan import Request
 
@@ -152,7 +152,7 @@ def batch(
     force: Annotated[bool, typer.Option("--force", help="Repeat finished runs too.")] = False,
 ) -> None:
     """Run many studies or settings, and compare them."""
-    with _interruptible():
+    with _running_notebooks():
         from metabkit.report import batch, runner
         from metabkit.report.overrides import parse_grid
         from metabkit.report.plan import Request
@@ -188,8 +188,11 @@ def _quoted(path: Path) -> str:
 
 
 @contextmanager
-def _interruptible() -> Iterator[None]:
+def _running_notebooks() -> Iterator[None]:
     """Treat a request to terminate like Ctrl-C, and let no second one cut the tidying short."""
+    from metabkit.report.kernel import skip_slow_imports
+
+    skip_slow_imports()
     wanted = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
     # Under nohup, SIGHUP is ignored and stays so.
     handled = [n for n in wanted if n and signal.getsignal(n) != signal.SIG_IGN]

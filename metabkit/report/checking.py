@@ -9,16 +9,24 @@ from metabkit import studyfile
 from metabkit.errors import InputError
 from metabkit.io import describe
 from metabkit.io.table import NoMeasurements
+from metabkit.pathways.describe import describe as describe_pathways
 from metabkit.project import Project
 
 
 def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Path | None) -> None:
     """Print the account of a study file or a data file, or raise `InputError`."""
+    file = file.expanduser()
+    bare = file.suffix.lower() not in studyfile.SUFFIXES
+    if bare and (pathways := describe_pathways(file)):
+        if export is not None:
+            raise InputError(pathways["message"])
+        print(json.dumps(pathways, indent=1) if as_json else pathways["message"])
+        return
     project = Project.open(file, overrides)
     try:
         study = project.raw
     except NoMeasurements as sheet:
-        if export is not None or file.suffix.lower() in studyfile.SUFFIXES:
+        if export is not None or not bare:
             raise
         print(json.dumps(sheet.description, indent=1) if as_json else sheet)
         return

@@ -72,11 +72,12 @@ def _vega() -> str:
 
 
 def _prose(cell: Mapping[str, Any]) -> str:
-    html = str(_markdown(cell["source"]))
+    source = cell["source"]
     for name, attached in cell.get("attachments", {}).items():
         kind, content = next(iter(attached.items()))
-        html = html.replace(f'"attachment:{quote(name)}"', f'"data:{kind};base64,{content}"')
-    return html
+        for spelling in (name, quote(name)):
+            source = source.replace(f"attachment:{spelling}", f"data:{kind};base64,{content}")
+    return str(_markdown(source))
 
 
 def _output(output: Mapping[str, Any]) -> str:

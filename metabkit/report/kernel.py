@@ -37,6 +37,16 @@ def is_running(pid: int) -> bool:
         return True
 
 
+def skip_slow_imports() -> None:
+    """Hide two optional libraries that take longer to import than most reports take to draw.
+
+    jsonschema builds a grammar of IRIs, which no notebook or chart holds, and ipykernel loads a
+    debugger. Both do without them.
+    """
+    for name in ("rfc3987_syntax", "debugpy"):
+        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+
+
 def _follow(runner: int, scratch: Path) -> None:
     """A runner that is killed cannot stop its kernel, so the kernel watches."""
     while is_running(runner):
@@ -66,6 +76,7 @@ def main() -> None:
     progress.listen_always(_writer(scratch / PROGRESS))
     # ipykernel's own watch on its parent would end the process before `_follow` has tidied up.
     os.environ.pop("JPY_PARENT_PID", None)
+    skip_slow_imports()
     from ipykernel.kernelapp import IPKernelApp
 
     IPKernelApp.launch_instance(sys.argv[3:])

@@ -83,11 +83,7 @@ class Run:
 
     def fit(self) -> Any:
         """The analysis's result. A fit made in the panel with the same settings is reused."""
-        settings = self.settings
-        latest = None if self._panel is None else self._panel.result
-        if latest is not None and latest.settings.model_dump() == settings.model_dump():
-            return latest
-        return self.project.fit(self.analysis, settings)
+        return self._project.fit(self.analysis) if self._panel is None else self._panel.fit()
 
     def findings(self, fit: Result) -> Output:
         """Show whether the data are simulated, then the warnings and the findings."""

@@ -1,0 +1,131 @@
+"""The bundled templates, run for real and read in a browser."""
+
+import json
+
+import nbformat
+import pandas as pd
+import pytest
+
+from metabkit import bundled
+from metabkit.settings import ANALYSES
+from tests.report.support import AWKWARD, finish, launch, tables, text_of, write_study
+
+pytestmark = pytest.mark.xdist_group("reports")
+
+COLUMNS = {
+    "normalize/normalized.csv": "sample",
+    "normalize/by_subject.csv": "subject",
+    "normalize/contrasts.csv": (
+        "feature group reference time fold_change p_tukey q_tukey p_mixed q_mixed"
+    ),
+    "icarh/treatment.csv": "feature group mean sd lower upper q",
+    "icarh/associations.csv": "feature omic mean sd lower upper q",
+    "icarh/pathways.csv": "pathway group mean sd lower upper p_permutation q",
+    "icarh/diagnostics.csv": "parameter r_hat ess_bulk",
+    "dppca/diagnostics.csv": "parameter r_hat ess_bulk",
+    "dppca/scores.csv": "subject group time component mean lower upper",
+    "dppca/loadings.csv": "fit feature time component mean lower upper",
+    "dppca/persistence.csv": "fit parameter mean lower upper prior_overlap",
+    "dppca/trends.csv": "group feature degree p q",
+    "pls/selection.csv": "model feature vip_mean vip_sd selected p_permutation q",
+    "pls/validation.csv": "model components q2 auc p_permutation",
+}
+TINY = """
+normalize: {}
+icarh: {draws: 100, warmup: 100, chains: 2}
+dppca: {components: 1, draws: 100, warmup: 100, chains: 2}
+pls: {model: 1, components: 1, resamples: 20, permutations: 199}
+"""
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    out = tmp_path_factory.mktemp("demo")
+    ended = finish(launch("demo", "--out", out))
+    assert ended.status == 0, ended.err
+    return out
+
+
+@pytest.fixture(scope="module")
+def awkward(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("awkward")
+    study = write_study(folder, TINY, title=AWKWARD[-1])
+    ended = finish(launch("run", study, "--out", folder / "out", "--set", "icarh.tau=5"))
+    assert ended.status == 0, ended.err
+    return folder / "out"
+
+
+def assert_whole(seen, folder):
+    notebook = nbformat.read(folder / "notebook.ipynb", 4)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    expected = sum(any("vega" in kind for kind in o.get("data", ())) for o in outputs)
+    drawn = seen.page.locator(".mk-chart[data-state=drawn]:has(svg .role-mark > *)").count()
+    assert drawn == expected >= 3
+    assert seen.requests == seen.errors == []
+
+
+@pytest.mark.parametrize("analysis", ANALYSES)
+def test_a_demo_report_is_whole_offline_and_says_simulated(visit, demo, analysis):
+    report = demo / analysis / "report.html"
+    seen = visit(report)
+    assert_whole(seen, demo / analysis)
+    assert "Simulated" in seen.page.inner_text("header")
+    assert seen.page.inner_text("main").startswith("Findings\n\nThese data are simulated")
+    assert seen.page.evaluate("document.documentElement.scrollWidth") <= 1280
+    assert report.stat().st_size < 10e6
+    for folder in (demo, bundled.demo_file().parent):
+        assert str(folder) not in report.read_text("utf-8")
+
+
+@pytest.mark.parametrize("analysis", ANALYSES)
+def test_demo_findings_name_planted_effects(visit, demo, analysis):
+    truth = pd.read_csv(bundled.folder("data") / "truth/features.csv", index_col="feature")
+    planted = truth["treatment"] != 0
+    if analysis == "dppca":
+        planted |= truth["trend"] != 0
+    findings = visit(demo / analysis / "report.html").page.inner_text(".mk-findings > ul")
+    assert sum(name in findings for name in truth.index[planted]) >= 3
+
+
+def test_the_demo_writes_the_promised_files(demo):
+    for name, columns in COLUMNS.items():
+        table = pd.read_csv(demo / name)
+        assert set(columns.split()) <= set(table), name
+        assert len(table), name
+    for analysis in ANALYSES:
+        manifest = json.loads((demo / analysis / "run.json").read_text("utf-8"))
+        assert all(manifest[key] for key in ("format_version", "settings", "seed", "inputs"))
+    assert {path.parent.name for path in demo.glob("*/posterior.nc")} == {"icarh", "dppca"}
+
+
+def test_the_index_links_every_report(visit, demo):
+    seen = visit(demo / "index.html")
+    links = {link.get_attribute("href") for link in seen.page.locator("a").all()}
+    assert {f"{analysis}/report.html" for analysis in ANALYSES} <= links
+    assert all((demo / link).is_file() for link in links)
+    assert seen.page.locator(".mk-findings > ul").count() == 4
+    assert "Simulated" in seen.page.inner_text("header")
+    assert seen.requests == seen.errors == []
+
+
+@pytest.mark.parametrize("analysis", ANALYSES)
+def test_awkward_names_are_literal_in_tables_and_charts(visit, awkward, analysis):
+    seen = visit(awkward / analysis / "report.html")
+    assert_whole(seen, awkward / analysis)
+    assert seen.page.inner_text("h1") == AWKWARD[-1]
+    assert set(AWKWARD) <= set(seen.page.locator("td").all_text_contents())
+    assert set(AWKWARD) <= set(seen.page.locator(".mk-chart svg text").all_text_contents())
+    assert "simulated" not in seen.page.inner_text("header").lower()
+    assert text_of(awkward / "index.html").startswith(f"Reports {AWKWARD[-1]}")
+
+
+def test_plain_papermill_gives_the_tables_of_the_runner(awkward, tmp_path):
+    given = {"tau": 5, "study_file": awkward.parent / "study.yml", "output_dir": "saved"}
+    options = [part for name, value in given.items() for part in ("-p", name, value)]
+    template = bundled.folder("templates") / "icarh.ipynb"
+    ended = finish(launch(template, "out.ipynb", *options, module="papermill", cwd=tmp_path))
+    assert ended.status == 0, ended.err
+    assert tables(tmp_path / "saved") == tables(awkward / "icarh") != {}
+    cells = nbformat.read(tmp_path / "out.ipynb", 4).cells
+    controls = next(cell for cell in cells if cell.source.strip() == "run.controls()")
+    assert "<td>tau</td><td>5</td>" in controls.outputs[0].data["text/html"]

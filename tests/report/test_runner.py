@@ -1,0 +1,189 @@
+import errno
+import io
+import json
+import signal
+import sys
+
+import nbformat
+import pytest
+
+import metabkit as mk
+from metabkit.report import folders
+from metabkit.report.index import without_folders
+from metabkit.report.terminal import Terminal
+from tests.report import support
+from tests.report.support import HOLD, QUICK_PLS, snapshot, text_of, write_study, write_template
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+
+
+def test_an_own_template_stands_in_and_its_values_yield_to_the_command_line(metabkit, tmp_path):
+    study = write_study(tmp_path / "a {b} é'")
+    own = tmp_path / "own.ipynb"
+    support.write_fitting_template(own, "resamples = 30\npermutations = 50")
+    out = tmp_path / "out {0} [ü]"
+    ended = metabkit("run", study, "--out", out, "--template", own, "--set", "pls.permutations=60")
+    assert ended.status == 0, ended.err
+    fit = mk.pls.load(out / "pls")
+    assert (fit.settings.resamples, fit.settings.permutations) == (30, 60)
+    assert "My own section" in text_of(out / "pls/report.html")
+    assert fit.findings[0] in text_of(out / "index.html")
+    nbformat.validate(nbformat.read(out / "pls/notebook.ipynb", 4))
+    assert {path.name for path in out.iterdir()} == {"index.html", "pls"}
+
+
+def test_the_kernel_is_this_interpreter_and_its_progress_is_shown(
+    metabkit, study, out, tmp_path, monkeypatch
+):
+    stray = tmp_path / "jupyter/kernels/python3"
+    stray.mkdir(parents=True)
+    spec = {"argv": ["absent-python"], "display_name": "Stray", "language": "python"}
+    (stray / "kernel.json").write_text(json.dumps(spec), "utf-8")
+    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
+    cell = (
+        "import sys\nfrom metabkit import progress\n"
+        "with progress.task('Counting', 4) as advance:\n    advance(1)\nprint(sys.prefix)"
+    )
+    ended = metabkit("run", study, "--out", out, "--template", write_template(tmp_path / "t", cell))
+    assert sys.prefix in text_of(out / "pls/report.html")
+    assert ended.err.splitlines()[:2] == ["pls: started", "pls: Counting 0%"]
+
+
+def test_a_failure_spares_the_others_and_earlier_results(metabkit, tmp_path, out):
+    study = write_study(tmp_path, f"{QUICK_PLS}\nnormalize: {{}}")
+    write_template(tmp_path / "normalize.ipynb", "print('first')", analysis="normalize")
+    write_template(tmp_path / "pls.ipynb", "print('first')")
+    run = ("run", study, "--out", out, "--template", tmp_path)
+    assert metabkit(*run).status == 0
+    (out / "pls/notes.txt").write_text("mine", "utf-8")
+    earlier = snapshot(out / "normalize")
+
+    write_template(tmp_path / "normalize.ipynb", "raise KeyError('<i>')", analysis="normalize")
+    write_template(tmp_path / "pls.ipynb", "print('second')")
+    ended = metabkit(*run)
+    assert ended.status == 1
+    assert "normalize: FAILED. KeyError: '<i>'" in ended.err
+    assert snapshot(out / "normalize") == earlier
+    assert "second" in text_of(out / "pls/report.html")
+    assert (out / "pls/notes.txt").read_text("utf-8") == "mine"
+    kept = nbformat.read(out / "normalize.failed/notebook.ipynb", 4)
+    assert kept.cells[-1].outputs[0].ename == "KeyError"
+    assert "Failed KeyError: '<i>'" in text_of(out / "index.html")
+
+    write_template(tmp_path / "normalize.ipynb", analysis="normalize")
+    assert metabkit(*run, "--only", "normalize", "--set", "seed=2").status == 0
+    assert not (out / "normalize.failed").exists()
+    assert "(PLS) From an earlier run" in text_of(out / "index.html")
+    assert text_of(out / "index.html").count("other data or settings") == 1
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("import os; os._exit(3)", "Python stopped"),
+        ("raise SystemExit", "ended the notebook early"),
+    ],
+)
+def test_a_notebook_that_stops_early_is_a_failure(metabkit, study, out, tmp_path, cell, message):
+    ended = metabkit("run", study, "--out", out, "--template", write_template(tmp_path / "t", cell))
+    assert ended.status == 1
+    assert message in ended.err
+    assert {path.name for path in out.iterdir()} == {"index.html", "pls.failed"}
+
+
+def test_a_full_disk_leaves_the_earlier_result(metabkit, study, out, tmp_path, monkeypatch):
+    run = ("run", study, "--out", out, "--template", write_template(tmp_path / "t", "1"))
+    metabkit(*run)
+    earlier = snapshot(out)
+
+    def write_half(path, text, **options):
+        path.write_bytes(text[:10].encode())
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("pathlib.Path.write_text", write_half)
+    ended = metabkit(*run)
+    assert ended.status == 1
+    assert "No space left on device" in ended.err
+    assert snapshot(out) == earlier
+
+
+@posix
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_no_kernel_outlives_the_runner(metabkit, study, out, tmp_path, name):
+    run = ("run", study, "--out", out, "--template", write_template(tmp_path / "t", HOLD))
+    study.with_suffix(".hold").touch()
+    process = support.launch(*run)
+    (kernel,) = support.until(lambda: support.kernels(study) or process.poll())
+    process.send_signal(getattr(signal, name))
+    ended = support.finish(process)
+    if name == "SIGKILL":
+        support.until(lambda: support.ended(kernel))
+        assert not (out / "pls").exists()
+        study.with_suffix(".hold").unlink()
+        assert metabkit(*run).status == 0
+        assert {path.name for path in out.iterdir()} == {"index.html", "pls"}
+    else:
+        assert support.ended(kernel)
+        assert ended.status == 1
+        assert "Traceback" not in ended.err
+        assert [path.name for path in out.iterdir()] == ["index.html"]
+        assert "Interrupted" in text_of(out / "index.html")
+
+
+def result(folder, **files):
+    for name, text in {"report.html": "", "notebook.ipynb": "", **files}.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text, "utf-8")
+    (folder / folders.RECORD).write_text(json.dumps({"files": folders.sizes(folder)}), "utf-8")
+    return folder
+
+
+def test_publishing_removes_only_what_the_runner_wrote(tmp_path):
+    folder = result(tmp_path / "pls", **{"old/stale.csv": "old", "study/a": "old"})
+    for name in ("study/mine.txt", "new.csv"):
+        (folder / name).write_text("mine", "utf-8")
+    folders.publish(result(tmp_path / "staged", **{"new.csv": "new", "study/a": "new"}), folder)
+    left = {name.as_posix(): text for name, text in snapshot(folder).items() if len(text) in (3, 4)}
+    assert left == {
+        "new.csv": b"new",
+        "new.kept1.csv": b"mine",
+        "study/a": b"new",
+        "study/mine.txt": b"mine",
+    }
+    assert not (folder / "old").exists()
+    assert list(tmp_path.iterdir()) == [folder]
+
+
+def test_a_crash_between_the_renames_is_undone(tmp_path):
+    earlier = snapshot(result(tmp_path / ".pls.previous"))
+    folders.recover(tmp_path / "pls")
+    assert snapshot(tmp_path / "pls") == earlier
+
+
+def test_a_result_that_lost_part_of_a_file_is_not_finished(tmp_path):
+    assert folders.finished(result(tmp_path, table="1,2,3"))
+    (tmp_path / "table").write_text("1,", "utf-8")
+    assert not folders.finished(tmp_path)
+
+
+def test_a_terminal_gets_one_line_and_a_log_gets_few():
+    class Screen(io.StringIO):
+        def isatty(self):
+            return True
+
+    screen, log = Screen(), io.StringIO()
+    for terminal in (Terminal(screen), Terminal(log)):
+        terminal.begin("a")
+        terminal.begin("b")
+        for percent in range(50):
+            terminal.advance("a", "Sampling\x1b", percent)
+    assert screen.getvalue().split("\r")[-1] == "a: Sampling  49% | b: starting"
+    assert "\n" not in screen.getvalue()
+    assert log.getvalue() == "a: started\nb: started\na: Sampling  0%\n"
+
+
+def test_pages_lose_folders_but_not_names():
+    message = '/home/me/s.yml, ../../x/d.csv: "PC(16:0/18:1)", "<b>x</b></script>" and a / b'
+    assert (
+        without_folders(message) == 's.yml, d.csv: "PC(16:0/18:1)", "<b>x</b></script>" and a / b'
+    )
