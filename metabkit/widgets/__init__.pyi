@@ -1,0 +1,1 @@
+from .console import panel as panel

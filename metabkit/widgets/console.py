@@ -1,0 +1,260 @@
+"""`panel`: the controls of one analysis, with its Fit and Save buttons and its results."""
+
+import importlib
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import partial
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import ipywidgets as widgets
+
+from metabkit import bundled
+from metabkit.errors import InputError, suggest
+from metabkit.options import Options
+from metabkit.project import Project
+from metabkit.results import Result
+from metabkit.settings import ANALYSES, settings_class
+from metabkit.widgets import saving, wording
+from metabkit.widgets.display import Tone, box, explain, notice, paragraph, style_sheet
+from metabkit.widgets.exploration import Exploration
+from metabkit.widgets.files import FilePicker
+from metabkit.widgets.fitting import Job
+from metabkit.widgets.form import Form
+from metabkit.widgets.outcome import Outcome
+
+
+def panel(
+    project: Project | str | Path | None,
+    analysis: str,
+    settings: Options | None = None,
+    **options: Any,
+) -> "Panel":
+    """The control panel of an analysis. Make it the last line of a cell to show it.
+
+    Parameters
+    ----------
+    project
+        The path of a study file or of a bare data file, or None for the bundled demo.
+    analysis
+        "normalize", "icarh", "dppca" or "pls".
+    settings, options
+        Where the controls start: by default the study file's section, with single settings laid
+        over it, as in ``panel("study.yml", "icarh", tau=5)``.
+    """
+    if analysis not in ANALYSES:
+        raise InputError(f'There is no analysis "{analysis}". {suggest(analysis, ANALYSES)}')
+    if project is None or isinstance(project, str | Path):
+        project = Project.open(bundled.demo_file() if project is None else project)
+    if not isinstance(project, Project):
+        raise InputError(
+            f"A panel opens a file, not a {type(project).__name__}, so that it can save to it. "
+            "Give the path of a study file or of a data file."
+        )
+    start = settings or project.settings.section(analysis)
+    return Panel(project, analysis, settings_class(analysis).resolve(start, options))
+
+
+class Panel(widgets.VBox):
+    """What `panel` returns. The notebook reads the user's choices from it."""
+
+    def __init__(self, project: Project, analysis: str, settings: Options) -> None:
+        super().__init__(_dom_classes=["mk-panel"])
+        self._recipe = importlib.import_module(f"metabkit.widgets.recipes.{analysis}").RECIPE
+        # Widgets' callbacks, a fit that ends and the notebook's cells come on different threads.
+        self._lock = threading.RLock()
+        self._job: Job | None = None
+        self._title, self._message, self._status = widgets.HTML(), widgets.HTML(), widgets.HTML()
+        self._picker = FilePicker(self._pick)
+        self._bar = widgets.FloatProgress(max=1)
+        self._fit = widgets.Button(description="Fit", button_style="primary")
+        self._stop = widgets.Button(description="Stop")
+        self._save = widgets.Button()
+        self._fit.on_click(self._on_fit)
+        self._stop.on_click(self._on_stop)
+        self._save.on_click(self._on_save)
+        self._buttons = box("mk-row", self._fit, self._stop, self._save, self._bar, self._status)
+        self._heading = box(
+            "mk-row mk-heading", self._title, paragraph("File", "mk-part"), self._picker.widget
+        )
+        self._open(Exploration(project, analysis, settings))
+
+    @property
+    def settings(self) -> Options:
+        """What the controls hold. Raises `InputError` while that is no valid choice."""
+        return self._exploration.settings
+
+    @property
+    def project(self) -> Project:
+        """The study file that is open, with the notebook's seed and overrides."""
+        with self._lock:
+            return self._exploration.project
+
+    @property
+    def result(self) -> Result | None:
+        """The fit that matches the controls, or None if there is none yet."""
+        with self._lock, suppress(InputError):
+            values, fits = self.settings.model_dump(), self._exploration.fits
+            for position, fit in enumerate(fits):
+                changed = {
+                    name for name, v in fit.settings.model_dump().items() if v != values[name]
+                }
+                if changed <= set(self._recipe.live):
+                    if changed:
+                        fits[position] = self._recipe.recut(fit, {n: values[n] for n in changed})
+                    return fits[position]
+        return None
+
+    def fit(self) -> Result:
+        """The fit that matches the controls. If there is none, press Fit and wait."""
+        while True:
+            with self._lock:
+                if (result := self.result) is not None:
+                    return result
+                running = self._job
+                job = running or self._start()
+            job.wait()
+            if running is None:
+                if job.result is None:
+                    raise job.error or InputError("The fit was stopped. Run this cell again.")
+                return job.result
+
+    def __repr__(self) -> str:
+        return f"Control panel of {self._recipe.title} on {self._exploration.opened.path.name}"
+
+    def _open(self, exploration: Exploration) -> None:
+        self._on_stop()
+        recipe = self._recipe
+        form = Form(recipe, exploration.opened, exploration.start, self._on_change)
+        self._exploration, self._form = exploration, form
+        self._outcome = Outcome(recipe, form.live)
+        self._usable = False
+        self.children = (
+            style_sheet(),
+            self._heading,
+            form.tabs,
+            self._buttons,
+            self._message,
+            self._outcome.widget,
+            paragraph(wording.FOOTER),
+        )
+        self._show_file()
+        self._on_change({})
+
+    def _show_file(self) -> None:
+        path = self._exploration.opened.path
+        self._picker.show(path)
+        self._save.description = wording.save_button(path)
+
+    def _on_change(self, changes: Mapping[str, Any]) -> None:
+        recipe, form, exploration = self._recipe, self._form, self._exploration
+        with self._reporting():
+            exploration.choose(changes)
+            was_usable, self._usable = self._usable, False
+            summary = ""
+            try:
+                project, settings = exploration.project, exploration.settings
+                summary = wording.study(project.study)
+                if not was_usable or changes.keys() - {
+                    *form.priors,
+                    *recipe.unchecked,
+                    *recipe.live,
+                }:
+                    exploration.check()
+                self._usable = True
+                if not was_usable or not changes or changes.keys() - set(recipe.live):
+                    form.draw(project, settings)
+            finally:
+                if summary or not changes:
+                    self._title.value = f"<h4>{recipe.title}</h4>{escape(summary)}"
+                form.fade(not self._usable)
+            self._message.value = ""
+
+    def _pick(self, path: Path) -> None:
+        with self._reporting():
+            analysis = self._exploration.analysis
+            try:
+                project = Project.open(path)
+                _ = project.raw
+            except InputError:
+                self._show_file()
+                raise
+            self._open(Exploration(project, analysis, project.settings.section(analysis)))
+
+    def _on_fit(self, _: Any) -> None:
+        with self._reporting():
+            if self._job is None and self.result is None:
+                self._start()
+
+    def _start(self) -> Job:
+        exploration = self._exploration
+        fit = partial(exploration.project.fit, exploration.analysis, exploration.settings)
+        job = self._job = Job(fit, self._on_progress, partial(self._on_end, exploration))
+        self._message.value = ""
+        self._on_progress("Preparing", 0, 1)
+        self._refresh()
+        job.start()
+        return job
+
+    def _on_progress(self, label: str, done: int, total: int) -> None:
+        self._bar.value = done / max(total, 1)
+        self._status.value = escape(f"{label}…")
+
+    def _on_stop(self, _: Any = None) -> None:
+        if (job := self._job) is not None:
+            job.stop()
+            self._status.value = "Stopping at the end of this step…"
+
+    def _on_end(self, exploration: Exploration, job: Job) -> None:
+        with self._reporting():
+            self._job = None
+            if job.result is not None:
+                exploration.fits = [*exploration.fits, job.result][-self._recipe.fits_kept :]
+            elif job.error is not None:
+                raise job.error
+            elif self._usable and exploration is self._exploration:
+                self._say("The fit was stopped.", "caution")
+
+    def _on_save(self, _: Any) -> None:
+        with self._reporting():
+            exploration = self._exploration
+            try:
+                saved = saving.save(exploration)
+            except saving.ChangedOnDisk as change:
+                self._open(Exploration(change.project, exploration.analysis, self.settings))
+                problem = "" if self._usable else self._message.value
+                self._say(f"{change} {wording.REREAD}", "caution")
+                self._message.value += problem
+                return
+            self._say(wording.saved(exploration, saved), "done")
+            if exploration.analysis == "normalize" and self.result is None:
+                exploration.fits = []  # the saved file may read other columns as features
+            exploration.rebase(saved.project)
+            self._show_file()
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        """Show an error as text in the panel, and leave the buttons and the results up to date."""
+        with self._lock:
+            try:
+                try:
+                    yield
+                finally:
+                    self._refresh()
+            except Exception as error:
+                self._say(explain(error), "error")
+
+    def _say(self, text: str, tone: Tone) -> None:
+        self._message.value = notice(text, tone)
+
+    def _refresh(self) -> None:
+        running, result = self._job is not None, self.result
+        self._fit.disabled = running or not self._usable
+        self._save.disabled = not self._usable
+        self._stop.disabled = not running
+        self._bar.layout.display = None if running else "none"
+        if not running:
+            self._status.value = wording.status(self._usable, fitted=result is not None)
+        self._outcome.show(result, self._exploration.fits)

@@ -1,0 +1,96 @@
+"""Text, tables and charts inside a panel. Whatever comes from a user is escaped here."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from importlib import resources
+from typing import Literal
+
+import ipywidgets as widgets
+import pandas as pd
+
+from metabkit import rendering
+from metabkit.charts import Chart
+from metabkit.errors import InputError
+
+_ROWS = 200
+
+Tone = Literal["error", "caution", "done"]
+
+
+@dataclass(frozen=True)
+class Figure:
+    """What a `Canvas` shows, from top to bottom."""
+
+    text: str = ""
+    charts: Sequence[Chart] = ()
+    table: pd.DataFrame | None = None
+    cautions: Sequence[str] = ()
+
+
+class Canvas(widgets.VBox):
+    """A place for a `Figure`. With `export`, its charts have a menu that saves them as images."""
+
+    def __init__(self, *, export: bool = False) -> None:
+        self._embed = {} if export else {"actions": False}
+        self.text, self.table = widgets.HTML(), widgets.HTML()
+        self.outputs: list[widgets.Output] = []
+        super().__init__([self.text, self.table], _dom_classes=["mk-canvas"])
+
+    def draw(self, figure: Figure) -> None:
+        """Replace what is shown."""
+        self.outputs += [widgets.Output() for _ in figure.charts[len(self.outputs) :]]
+        for output, chart in zip(self.outputs, figure.charts, strict=False):
+            data, metadata = rendering.render(
+                chart.to_dict(validate=False), embed_options=self._embed
+            )
+            output.outputs = ({"output_type": "display_data", "data": data, "metadata": metadata},)
+        self.text.value = f"<p>{escape(figure.text)}</p>" if figure.text else ""
+        table = "" if figure.table is None else _table(figure.table)
+        self.table.value = table + "".join(notice(line, "caution") for line in figure.cautions)
+        self.children = (self.text, *self.outputs[: len(figure.charts)], self.table)
+
+
+def box(style: str, *children: widgets.Widget) -> widgets.Box:
+    """Widgets laid out by a class of ``panel.css``."""
+    return widgets.Box(children, _dom_classes=style.split())
+
+
+def paragraph(text: str, style: str = "mk-help") -> widgets.HTML:
+    """Plain text."""
+    return widgets.HTML(escape(text), _dom_classes=[style])
+
+
+def notice(text: str, tone: Tone) -> str:
+    """Plain text in a coloured box, as HTML."""
+    role = "alert" if tone == "error" else "status"
+    return f'<div class="mk-notice mk-{tone}" role="{role}">{escape(text)}</div>'
+
+
+def explain(error: Exception) -> str:
+    """An exception in words. Raised in a widget's callback, it would reach only the log."""
+    if isinstance(error, InputError):
+        return str(error)
+    return f"Something unexpected went wrong. {type(error).__name__}: {error}"
+
+
+def style_sheet() -> widgets.HTML:
+    """The look of a panel, as a widget that takes no room."""
+    css = resources.files(__package__).joinpath("panel.css").read_text(encoding="utf-8")
+    return widgets.HTML(f"<style>{css}</style>", layout={"display": "none"})
+
+
+def _table(table: pd.DataFrame) -> str:
+    if table.empty:
+        return ""
+    shown = table.head(_ROWS)
+    flags = shown.select_dtypes(bool)
+    shown = shown.assign(**{name: flags[name].map({True: "yes", False: "no"}) for name in flags})
+    html = shown.to_html(index=False, border=0, na_rep="", float_format=number)
+    cut = f"<p>The first {_ROWS} of {len(table):,} rows.</p>" if len(table) > _ROWS else ""
+    return f'<div class="mk-list">{html}</div>{cut}'
+
+
+def number(value: float) -> str:
+    """A number to three digits, or whole if it is large."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"

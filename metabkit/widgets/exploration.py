@@ -1,0 +1,98 @@
+"""What a panel knows, apart from its widgets: the study, the choices and the fits so far."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from metabkit.errors import InputError
+from metabkit.options import Options, merge
+from metabkit.preprocessing.covariates import fold
+from metabkit.project import Project
+from metabkit.results import Result
+
+
+class Exploration:
+    """One analysis of one opened study. The choices are plain values, and may be invalid."""
+
+    def __init__(self, opened: Project, analysis: str, start: Options) -> None:
+        self.analysis, self.start = analysis, start
+        self.fits: list[Result] = []  # the latest is last
+        self._values = start.chosen()
+        self.rebase(opened)
+
+    def rebase(self, opened: Project) -> None:
+        """Continue from another study file that describes the same data."""
+        self.opened = self._project = opened
+        self._amendments: dict[str, Any] = {}
+
+    def choose(self, changes: Mapping[str, Any]) -> None:
+        """Take these values. One that is back at a default which nobody wrote is unset again."""
+        values, first = {**self._values, **changes}, self.start.model_dump(mode="json")
+        for name in changes.keys() - self.start.model_fields_set:
+            if values[name] == first[name]:
+                del values[name]
+        self._values = values
+
+    @property
+    def settings(self) -> Options:
+        """The choices, or `InputError` if they are no valid settings."""
+        return type(self.start).parse(self._values)
+
+    @property
+    def project(self) -> Project:
+        """The study as these choices read it: a column that normalization names is no feature."""
+        if self.analysis == "normalize":
+            settings = self.settings
+            if settings != self._project.settings.section("normalize"):
+                self._follow(settings)
+        return self._project
+
+    @property
+    def overrides(self) -> dict[str, Any]:
+        """What `project` lays over the file, besides the choices."""
+        return merge(self.opened.overrides, self._amendments)
+
+    def check(self) -> None:
+        """Raise `InputError` if a fit would refuse the choices."""
+        project, settings = self.project, self.settings
+        try:
+            _changed(project, {self.analysis: settings}, _stages(project, self.analysis)).check(
+                self.analysis
+            )
+        except InputError as error:
+            problem = str(error).removeprefix(f"{project.path}, {self.analysis}: ")
+            raise InputError(problem) from None
+
+    def _follow(self, settings: Options) -> None:
+        before = self._project
+        if set(settings.sample_columns()) == set(
+            before.settings.section("normalize").sample_columns()
+        ):
+            self._project = _changed(before, {"normalize": settings}, _stages(before, "normalize"))
+            return
+        project, amendments = _changed(self.opened, {"normalize": settings}), {}
+        # Left unnamed, a tissue mass or an internal standard would be read as a metabolite.
+        features = set(map(fold, project.raw.values.columns))
+        named = self.opened.settings.section("normalize").sample_columns()
+        if unnamed := [name for name in named if fold(name) in features]:
+            columns = project.settings.columns
+            other = {"other": [*columns.other, *unnamed]}
+            project = _changed(project, {"columns": columns.resolve(columns, other)})
+            amendments = {"columns": other}
+        self._project, self._amendments = project, amendments
+
+
+def _stages(project: Project, analysis: str) -> dict[str, Any]:
+    """The stages that lead up to an analysis, computed once for all settings that it may get."""
+    project.arguments(analysis)
+    skipped = {field.name for field in dataclasses.fields(project)}
+    skipped |= {"normalized"} if analysis == "normalize" else set()
+    return {name: stage for name, stage in vars(project).items() if name not in skipped}
+
+
+def _changed(
+    project: Project, sections: Mapping[str, Options], stages: Mapping[str, Any] | None = None
+) -> Project:
+    changed = dataclasses.replace(project, settings=project.settings.model_copy(update=sections))
+    vars(changed).update(stages or {})
+    return changed

@@ -1,0 +1,66 @@
+"""A fit in a thread of its own, so that the notebook can show its progress and stop it."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+
+from metabkit import progress
+from metabkit.results import Result
+
+_INTERVAL = 0.1  # seconds between reports; each is a message to the browser
+
+
+class Job:
+    """Runs `fit`, then calls `on_end` with itself. By then `result` or `error` is set, or neither
+    if the job was stopped."""
+
+    def __init__(
+        self,
+        fit: Callable[[], Result],
+        on_progress: progress.Listener,
+        on_end: Callable[["Job"], None],
+    ) -> None:
+        self.result: Result | None = None
+        self.error: Exception | None = None
+        self._fit, self._on_progress, self._on_end = fit, on_progress, on_end
+        self._stopped, self._ended = threading.Event(), threading.Event()
+        self._reported = 0.0
+
+    def start(self) -> None:
+        """Begin, and return at once."""
+        threading.Thread(target=self._run, name="metabkit-fit", daemon=True).start()
+
+    def stop(self) -> None:
+        """End the fit when it next reports progress."""
+        self._stopped.set()
+
+    def wait(self) -> None:
+        """Return when the job has ended. Interrupting the kernel stops it."""
+        try:
+            # A wait without a timeout cannot be interrupted on Windows.
+            while not self._ended.wait(0.2):
+                pass
+        except KeyboardInterrupt:
+            self.stop()
+            raise
+
+    def _listen(self, label: str, done: int, total: int) -> None:
+        if self._stopped.is_set():
+            raise CancelledError
+        if done in (0, total) or time.monotonic() - self._reported > _INTERVAL:
+            self._reported = time.monotonic()
+            self._on_progress(label, done, total)
+
+    def _run(self) -> None:
+        try:
+            with progress.listen(self._listen):
+                result = self._fit()
+            self.result = None if self._stopped.is_set() else result
+        except Exception as error:
+            self.error = None if self._stopped.is_set() else error
+        finally:
+            try:
+                self._on_end(self)
+            finally:
+                self._ended.set()

@@ -1,0 +1,120 @@
+"""A control for every setting, in tabs, with the charts that show what a choice means."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from html import escape
+from typing import Any
+
+import ipywidgets as widgets
+
+from metabkit.errors import InputError
+from metabkit.options import Options
+from metabkit.project import Project
+from metabkit.widgets import density, editors
+from metabkit.widgets.display import Canvas, Figure, box, paragraph
+from metabkit.widgets.recipe import Recipe
+
+MAIN, PRIORS, MORE = "Main choices", "Priors", "More settings"
+
+
+class Form:
+    """`on_change` gets the settings that the user changed, and no settings for a change of tab."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        project: Project,
+        start: Options,
+        on_change: Callable[[Mapping[str, Any]], None],
+    ) -> None:
+        self._recipe, self._on_change, self._kind = recipe, on_change, type(start)
+        values = start.model_dump(mode="json")
+        special: dict[tuple[str, ...], editors.Editor] = {}
+        with suppress(InputError):  # the panel says why the study cannot be read
+            special = recipe.editors(project, start)
+        self.editors: dict[str, editors.Editor] = {}
+        rows: dict[str, widgets.Widget] = {}
+        for name, field in self._kind.model_fields.items():
+            names = next((names for names in special if name in names), (name,))
+            editor = self.editors[name] = special.get(names) or editors.for_field(
+                field, values[name], recipe.choices.get(name)
+            )
+            if name == names[0]:
+                editor.show({n: values[n] for n in names} if names[1:] else values[name])
+                editor.on_change = partial(self._changed, names)
+                rows[name] = self._row(names, editor)
+
+        typed = [n for n, editor in self.editors.items() if isinstance(editor, editors.Parameters)]
+        self.priors = list(dict.fromkeys([*recipe.priors, *typed]))
+        self._prior_rows = {name: rows.pop(name) for name in self.priors}
+        self.preview, self.density, self.predictive = Canvas(), Canvas(), Canvas()
+        main = box("mk-stack", *(rows.pop(name) for name in recipe.main))
+        pages = {MAIN: box("mk-sides", main, self.preview)}
+        if self.priors:
+            pages[PRIORS] = self._prior_page()
+        self.live = box("mk-grid", *(rows.pop(name) for name in recipe.live))
+        pages[MORE] = box("mk-grid", *rows.values())
+        self.tabs = widgets.Tab(list(pages.values()), titles=list(pages))
+        self.tabs.observe(lambda _: on_change({}), "selected_index")
+
+    def draw(self, project: Project, settings: Options) -> None:
+        """Draw the charts of the tab that is open."""
+        recipe, tab = self._recipe, self.tabs.titles[self.tabs.selected_index or 0]
+        if tab == MAIN:
+            self.preview.draw(recipe.preview(project, settings))
+        elif tab == PRIORS:
+            self.density.draw(self._prior_figure(self.which.value, project, settings))
+            self.predictive.draw(recipe.predictive(project, settings))
+
+    def fade(self, faded: bool) -> None:
+        """Mark the charts as showing an earlier choice."""
+        (self.tabs.add_class if faded else self.tabs.remove_class)("mk-outdated")
+
+    def _row(self, names: tuple[str, ...], editor: editors.Editor) -> widgets.Widget:
+        label = escape(self._recipe.label(names[0]))
+        heading = widgets.HTML(f"<b>{label}</b> <code>{', '.join(names)}</code>")
+        description = "" if names[1:] else self._kind.model_fields[names[0]].description or ""
+        parts = [editor.widget, paragraph(description)]
+        if isinstance(editor, editors.Parameters):
+            parts.reverse()
+        return box(f"mk-control mk-setting-{names[0]}", heading, *parts)
+
+    def _prior_page(self) -> widgets.Widget:
+        self.which = widgets.Dropdown(options=[(self._recipe.label(n), n) for n in self.priors])
+        holder = box("mk-stack", self._prior_rows[self.which.value])
+
+        def switch(_: Any) -> None:
+            holder.children = (self._prior_rows[self.which.value],)
+            self._on_change({})
+
+        self.which.observe(switch, "value")
+        menu = box(
+            "mk-control mk-which",
+            paragraph("A prior is what the model assumes before it sees your data. Show:"),
+            self.which,
+        )
+        sides = box("mk-sides", box("mk-stack", menu, holder), self.density)
+        return box("mk-stack", sides, self.predictive)
+
+    def _prior_figure(self, name: str, project: Project, settings: Options) -> Figure:
+        recipe, editor = self._recipe, self.editors[name]
+        if not isinstance(editor, editors.Parameters):
+            return recipe.prior_figure(name, project, settings)
+        prior = recipe.resolved_priors(project, settings).get(name)
+        if prior is None:
+            return Figure(
+                "With this study and these settings, the model has no use for this prior."
+            )
+        if editor.value is None:
+            editor.suggest(prior.model_dump())
+        usual = settings.model_copy(update={name: self._kind.model_fields[name].default})
+        default = recipe.resolved_priors(project, usual).get(name)
+        return density.figure(prior, default, recipe.label(name))
+
+    def _changed(self, names: tuple[str, ...], value: Any) -> None:
+        changes = dict(value) if names[1:] else {names[0]: value}
+        if value is not None and (rival := self._recipe.rivals.get(names[0])):
+            changes[rival] = self._kind.model_fields[rival].default
+            self.editors[rival].show(changes[rival])
+        self._on_change(changes)

@@ -1,0 +1,97 @@
+"""A fit in the panel: its findings, and its charts one at a time."""
+
+from collections.abc import Mapping, Sequence
+from html import escape
+from typing import Any
+
+import ipywidgets as widgets
+
+from metabkit.results import Result
+from metabkit.widgets.display import Canvas, Figure, box, explain, notice, paragraph
+from metabkit.widgets.recipe import Page, Recipe
+
+_STALE = "These results are from earlier choices and do not match the controls. Press Fit."
+
+
+class Menu:
+    """A drop-down list, with buttons to step through it if it is long."""
+
+    def __init__(self, title: str, options: Mapping[Any, str], chosen: Any) -> None:
+        self.options = dict(options)
+        self.dropdown = widgets.Dropdown(options=[(text, v) for v, text in options.items()])
+        if chosen in options:
+            self.dropdown.value = chosen
+        self.buttons = [widgets.Button(description=text) for text in ("Previous", "Next")]
+        for button, step in zip(self.buttons, (-1, 1), strict=True):
+            button.on_click(lambda _, step=step: self._step(step))
+        steps = self.buttons if len(options) > 6 else []
+        self.widget = box("mk-row", paragraph(title, "mk-part"), self.dropdown, *steps)
+
+    def _step(self, step: int) -> None:
+        self.dropdown.index = (self.dropdown.index + step) % len(self.options)
+
+
+class Outcome:
+    """The lower part of a panel. It keeps its page and its menus' choices from fit to fit."""
+
+    def __init__(self, recipe: Recipe, live: widgets.Widget) -> None:
+        self._recipe = recipe
+        self._pages: dict[str, Page] = {}
+        self._busy = False
+        self._shown: Result | None = None
+        self._latest: Result | None = None
+        self.menus: dict[str, Menu] = {}
+        self.banner, self.findings, self.canvas = (
+            widgets.HTML(),
+            widgets.HTML(),
+            Canvas(export=True),
+        )
+        self.switch = widgets.ToggleButtons()
+        self.switch.observe(self._draw, "value")
+        self._menu_row = box("mk-row")
+        self._body = box("mk-stack mk-results")
+        self.findings.add_class("mk-findings")
+        cuts = box("mk-stack mk-live", paragraph(recipe.live_title, "mk-part"), live)
+        parts = [self.banner, self.findings, *[cuts] * bool(recipe.live), self._body]
+        self.widget = box("mk-stack mk-outcome", *parts)
+
+    def show(self, result: Result | None, fits: Sequence[Result]) -> None:
+        """Show the fit that matches the controls. If none does, mark the last one as outdated."""
+        stale = result is None and (bool(fits) or self._shown is not None)
+        self.banner.value = notice(_STALE, "caution") if stale else ""
+        (self.widget.add_class if stale else self.widget.remove_class)("mk-stale")
+        latest = fits[-1] if fits else None
+        is_new, self._latest = latest is not self._latest, latest
+        if stale:
+            result = latest if is_new else self._shown
+        if result is None or (result is self._shown and not is_new):
+            return
+        self._shown = result
+        cautions = "".join(notice(text, "caution") for text in result.warnings)
+        items = "".join(f"<li>{escape(text)}</li>" for text in result.findings)
+        heading = "Findings in simulated data" if result.study.simulated else "Findings"
+        self.findings.value = f"<h4>{heading}</h4>{cautions}<ul>{items}</ul>"
+        self._pages = {page.title: page for page in self._recipe.pages(result, fits)}
+        if list(self.switch.options) != list(self._pages):
+            self._busy, title = True, self.switch.value
+            self.switch.options = list(self._pages)
+            self.switch.value = title if title in self._pages else self.switch.options[0]
+            self._busy = False
+        self._body.children = (self.switch, self._menu_row, self.canvas)
+        self._draw()
+
+    def _draw(self, _: Any = None) -> None:
+        if self._busy:
+            return
+        page = self._pages[self.switch.value]
+        for title, options in page.menus.items():
+            old = self.menus.get(title)
+            if old is None or list(old.options.items()) != list(options.items()):
+                self.menus[title] = Menu(title, options, old.dropdown.value if old else None)
+                self.menus[title].dropdown.observe(self._draw, "value")
+        menus = [self.menus[title] for title in page.menus]
+        self._menu_row.children = tuple(menu.widget for menu in menus if len(menu.options) > 1)
+        try:
+            self.canvas.draw(page.draw(*(menu.dropdown.value for menu in menus)))
+        except Exception as error:
+            self.canvas.draw(Figure(cautions=[explain(error)]))

@@ -1,0 +1,79 @@
+"""What sets one analysis's panel apart. A setting that is not mentioned still gets a control."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from metabkit.priors import Prior
+from metabkit.project import Project
+from metabkit.widgets.display import Figure
+from metabkit.widgets.editors import Editor
+
+_SHARED_LABELS = {
+    "engine": "Sampler",
+    "draws": "Draws per chain",
+    "warmup": "Warm-up draws",
+    "extensions": "Extra rounds of sampling",
+}
+
+
+@dataclass(frozen=True)
+class Page:
+    """One view of a result. `draw` gets a value from each of `menus`, in their order."""
+
+    title: str
+    draw: Callable[..., Figure]
+    menus: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+
+
+def chart_page(title: str, plot: Callable[[], Any]) -> Page:
+    """A page that holds one chart."""
+    return Page(title, lambda: Figure(charts=[plot()]))
+
+
+class Recipe:
+    """The layout, wording and charts of a panel. `settings` and `result` are the analysis's own."""
+
+    title: ClassVar[str]
+    main: ClassVar[tuple[str, ...]]  # the settings that matter most
+    live: ClassVar[tuple[str, ...]] = ()  # those that `recut` applies to a finished fit
+    live_title: ClassVar[str] = ""
+    priors: ClassVar[tuple[str, ...]] = ()  # listed first among the priors, whatever their type
+    unchecked: ClassVar[tuple[str, ...]] = ()  # like priors, they cannot make a design unusable
+    rivals: ClassVar[Mapping[str, str]] = {}  # choosing one puts the other back to its default
+    labels: ClassVar[Mapping[str, str]] = {}
+    choices: ClassVar[Mapping[str, Mapping[Any, str]]] = {}
+    fits_kept: ClassVar[int] = 1
+
+    def label(self, name: str) -> str:
+        """A setting's name in plain words."""
+        plain = name.replace("_", " ").capitalize()
+        return self.labels.get(name) or _SHARED_LABELS.get(name, plain)
+
+    def editors(self, project: Project, settings: Any) -> dict[tuple[str, ...], Editor]:
+        """Editors that need the data. One that serves several settings holds a mapping of them."""
+        return {}
+
+    def preview(self, project: Project, settings: Any) -> Figure:
+        """What the main choices mean, without a fit."""
+        raise NotImplementedError
+
+    def resolved_priors(self, project: Project, settings: Any) -> Mapping[str, Prior]:
+        """The priors that a fit would use."""
+        return {name: value for name, value in settings if isinstance(value, Prior)}
+
+    def prior_figure(self, name: str, project: Project, settings: Any) -> Figure:
+        """The chart of one of `priors` that is not a `Prior`."""
+        raise NotImplementedError
+
+    def predictive(self, project: Project, settings: Any) -> Figure:
+        """What data the priors together expect."""
+        return Figure()
+
+    def recut(self, result: Any, values: Mapping[str, Any]) -> Any:
+        """`result` under other values of the `live` settings."""
+        return result
+
+    def pages(self, result: Any, fits: Sequence[Any]) -> list[Page]:
+        """The views of `result`, which is one of the kept `fits`."""
+        raise NotImplementedError

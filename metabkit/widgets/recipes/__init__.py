@@ -1,0 +1,1 @@
+"""A `Recipe` for each analysis, as ``RECIPE`` in the module of its name."""

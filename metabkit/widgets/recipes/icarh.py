@@ -1,0 +1,113 @@
+"""The panel of iCARH."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar
+
+from metabkit.errors import count
+from metabkit.icarh import criteria, prior, prior_charts, shrinkage
+from metabkit.icarh.settings import Settings
+from metabkit.priors import Prior
+from metabkit.project import Project
+from metabkit.widgets.display import Figure
+from metabkit.widgets.recipe import Page, Recipe, chart_page
+
+if TYPE_CHECKING:
+    from metabkit.icarh.result import Result
+
+_TAU = {"tau", "shrunk_share", "compare_tau"}
+_LEVEL = 0.05
+_COLUMNS = {
+    "tau": "τ",
+    "waic": "WAIC",
+    "loo": "LOO",
+    "loo_difference": "LOO above the best",
+    "difference_se": "Its standard error",
+}
+
+
+class Icarh(Recipe):
+    title = "iCARH"
+    main = ("tau", "shrunk_share", "treatment_start")
+    priors = ("pathway_prior",)
+    unchecked = ("tau", "shrunk_share")
+    rivals: ClassVar = {"tau": "shrunk_share", "shrunk_share": "tau"}
+    fits_kept = 8
+    labels: ClassVar = {
+        "tau": "Shrinkage τ",
+        "shrunk_share": "Or: the share to shrink away",
+        "treatment_start": "Start of the treatment",
+        "preset": "Version of the model",
+        "bounds": "Limits of pathway correlation",
+        "temporal": "Dependence between visits",
+        "treatment": "Kind of treatment",
+        "treatment_by_time": "An effect at each time",
+        "compare_tau": "Other τ for the report",
+        "keep_latent": "Keep all draws",
+        "pathway_prior": "Dependence within a pathway",
+        "treatment_prior": "Treatment effects",
+        "intercept_prior": "Level of a feature",
+        "subject_prior": "Differences between subjects",
+        "noise_prior": "Noise",
+        "temporal_prior": "Carry-over between visits",
+        "latent_prior": "Latent time course",
+        "shrinkage_prior": "Size of omic associations",
+        "omic_step_prior": "Missing omic values",
+    }
+
+    def preview(self, project: Project, settings: Settings) -> Figure:
+        tau = shrinkage.resolved_tau(settings)
+        chart = prior_charts.shrinkage_chart(tau, settings.shrinkage_prior.scale)
+        cautions = []
+        if project.study.omics is None:
+            cautions.append("This study has no second omic, so τ does not change its results.")
+        return Figure(cautions=cautions, charts=[chart])
+
+    def resolved_priors(self, project: Project, settings: Settings) -> Mapping[str, Prior]:
+        return prior.resolved_priors(project.normalized, project.pathways, settings)
+
+    def prior_figure(self, name: str, project: Project, settings: Settings) -> Figure:
+        return Figure(charts=[prior_charts.pathway_prior_chart(settings)])
+
+    def predictive(self, project: Project, settings: Settings) -> Figure:
+        seed = project.settings.seed
+        table = prior.prior_predictive(project.normalized, project.pathways, settings, seed)
+        return Figure(charts=[prior_charts.prior_predictive_chart(table).properties(columns=3)])
+
+    def pages(self, result: "Result", fits: Sequence["Result"]) -> list[Page]:
+        return [
+            chart_page("Treatment effects", result.plot_treatment),
+            chart_page("Pathways", result.plot_pathways),
+            chart_page("Omic associations", result.plot_associations),
+            Page("Compare τ", lambda: _compared(result, fits)),
+        ]
+
+
+def _compared(result: "Result", fits: Sequence["Result"]) -> Figure:
+    """The kept fits that differ from `result` in τ alone."""
+    if result.associations.empty:
+        return Figure("τ plays no part without a second omic.")
+    rest = result.settings.model_dump(exclude=_TAU)
+    by_tau = {
+        shrinkage.resolved_tau(fit.settings): fit
+        for fit in fits
+        if fit.settings.model_dump(exclude=_TAU) == rest
+    }
+    notes = []
+    if others := sum(fit.settings.model_dump(exclude=_TAU) != rest for fit in fits):
+        notes.append(f"Left out, since they differ in more than τ: {count(others, 'kept fit')}.")
+    if len(by_tau) < 2:
+        text = f"Move τ and press Fit again: the last {Icarh.fits_kept} fits are kept and compared."
+        listed = [result.plot_comparison()] if len(result.comparison) > 1 else []
+        return Figure(text, listed, cautions=notes)
+    alike = [by_tau[tau] for tau in sorted(by_tau)]
+    table = criteria.compare(alike)
+    shown = table[list(_COLUMNS)].rename(columns=_COLUMNS)
+    shown[f"Associations at q < {_LEVEL}"] = [
+        (fit.associations["q"] < _LEVEL).sum() for fit in alike
+    ]
+    notes += [f"τ = {row.tau:.3g}: {row.warning}" for row in table.itertuples() if row.warning]
+    text = "Lower is better. Set τ back to one of these values to see its results again."
+    return Figure(text, [prior_charts.comparison_chart(table)], shown, notes)
+
+
+RECIPE = Icarh()

@@ -1,0 +1,122 @@
+"""The panel of normalization: MetabR's menu."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from metabkit.errors import InputError, listing
+from metabkit.normalize import design
+from metabkit.normalize.result import Result
+from metabkit.normalize.settings import SCREEN_FIELDS, Settings
+from metabkit.preprocessing.covariates import by_source
+from metabkit.project import Project
+from metabkit.study import DESIGN
+from metabkit.widgets import roles
+from metabkit.widgets.display import Figure, number
+from metabkit.widgets.editors import Editor
+from metabkit.widgets.recipe import Page, Recipe, chart_page
+
+
+class Normalize(Recipe):
+    title = "Normalization"
+    main = ("fixed",)
+    live = SCREEN_FIELDS
+    live_title = "Which differences to list. These need no new fit."
+    labels: ClassVar = {
+        "fixed": "Unwanted effects",
+        "screen": "Screen by",
+        "alpha": "Limit for p or q",
+        "fold_change": "Least fold change",
+        "kegg_column": "Column of KEGG ids",
+        "engine": "Solver",
+    }
+    choices: ClassVar = {
+        "screen": {
+            "q": "q-value",
+            "p": "p-value",
+            "fold": "fold change",
+            "q_and_fold": "q and fold change",
+            "p_and_fold": "p and fold change",
+        },
+        "test": {"mixed": "mixed model", "tukey": "Tukey, as in MetabR"},
+    }
+
+    def editors(self, project: Project, settings: Settings) -> dict[tuple[str, ...], Editor]:
+        try:
+            study = project.raw
+        except InputError:
+            return {}  # as text, a misspelt column can still be mended
+        columns = {
+            name: _holds(column[~study.is_qc])
+            for table, _ in by_source(study)
+            for name, column in table.items()
+            if name not in (*DESIGN, "qc")
+        }
+        return {roles.FIELDS: roles.Roles(columns, list(study.values.columns))}
+
+    def preview(self, project: Project, settings: Settings) -> Figure:
+        study = project.study
+        designs = design.build(study, settings)
+        kinds = {"slope": "a straight line", "levels": "a mean for each level"}
+        rows = [
+            (name, "compared", "a mean for each")
+            for name in ("group", "time")
+            if name in study.design
+        ]
+        for term in (*designs[0].fixed, *designs[0].tested):
+            action = "removed" if term.removed else "allowed for"
+            rows.append((term.name, action, kinds.get(term.kind, "a random shift for each level")))
+        text = "The model that each feature gets:"
+        if not settings.sample_columns():
+            text = f"Nothing is removed until you choose a column. {text}"
+        notes = list(dict.fromkeys(note for own in designs for note in own.notes))
+        return Figure(
+            text, table=pd.DataFrame(rows, columns=["Column", "Is", "By"]), cautions=notes
+        )
+
+    def recut(self, result: Result, values: Mapping[str, Any]) -> Result:
+        return result.with_screen(**values)
+
+    def pages(self, result: Result, fits: Sequence[Result]) -> list[Page]:
+        evidence = result.contrasts.groupby("feature", sort=False)["p_mixed"].min()
+        names = [*evidence.sort_values(kind="stable").index, *result.study.values.columns]
+        features = {"Feature, strongest first": {name: name for name in names}}
+
+        def feature(name: str) -> Figure:
+            return Figure(charts=[result.plot_means(name), result.plot_confounders(name)])
+
+        return [
+            Page("Differences", lambda: _listed(result)),
+            Page("Browse features", feature, features),
+            chart_page("Volcano plot", result.plot_volcano),
+            chart_page("What was removed", result.plot_variance),
+            chart_page("Samples before and after", result.plot_pca),
+        ]
+
+
+def _listed(result: Result) -> Figure:
+    table, test = result.screened, result.settings.test
+    table = table.assign(time=table["time"].map(result.study.time_label, na_action="ignore"))
+    names = {
+        "feature": "Feature",
+        "group": "Group",
+        "reference": "Against",
+        "time": "Time",
+        "fold_change": "Fold change",
+        f"p_{test}": "p",
+        f"q_{test}": "q",
+    }
+    table = table[list(names)].rename(columns=names).dropna(axis=1, how="all")
+    return Figure(result.screen_text, table=table)
+
+
+def _holds(column: pd.Series) -> str:
+    values = column.dropna()
+    if values.dtype.kind in "iuf" and values.nunique() > 3:
+        return f"{number(values.min())} to {number(values.max())}"
+    levels = [f"{v:g}" if isinstance(v, float) else v for v in values.unique()]
+    return listing(levels, 3) or "empty"
+
+
+RECIPE = Normalize()

@@ -1,0 +1,69 @@
+"""The sentences that all panels share."""
+
+import shlex
+from pathlib import Path
+
+from metabkit import studyfile
+from metabkit.errors import count
+from metabkit.study import Study
+from metabkit.widgets.exploration import Exploration
+from metabkit.widgets.saving import Saved, is_bundled
+
+FOOTER = (
+    "To update the rest of the notebook, click the next cell and choose Run ▸ Run Selected Cell "
+    "and All Below: it takes these choices and reuses the fit. Running the cells above starts the "
+    "panel afresh, so save what you want to keep."
+)
+REREAD = (
+    "Nothing was saved. The panel has now read it again and kept your choices. Press Fit to see "
+    "what they give, then save: they replace this analysis's settings in the file."
+)
+
+
+def study(study: Study) -> str:
+    """A study in one line."""
+    parts = [count(len(study.values), "sample"), count(study.values.shape[1], "feature")]
+    parts += [
+        count(len(own), noun)
+        for own, noun in ((study.groups, "group"), (study.times, "time"))
+        if own
+    ]
+    return f"{study.title}{' (simulated)' * study.simulated}: {', '.join(parts)}"
+
+
+def status(usable: bool, *, fitted: bool) -> str:
+    """What stands beside the buttons while no fit runs."""
+    if not usable:
+        return ""
+    return "The results below match the controls." if fitted else "Not fitted with these choices."
+
+
+def save_button(path: Path) -> str:
+    """What the Save button will do."""
+    if is_bundled(path):
+        return "Save to a copy of the demo"
+    is_study = path.suffix.lower() in studyfile.SUFFIXES
+    return f"Save to {path.name}" if is_study else "Save as a new study file"
+
+
+def saved(exploration: Exploration, saved: Saved) -> str:
+    """What was written where, and what follows from it."""
+    opened, analysis, path = exploration.opened, exploration.analysis, saved.project.path
+    here, full = Path.cwd(), path.absolute()
+    name = (full.relative_to(here) if full.is_relative_to(here) else full).as_posix()
+    lines = [f"Saved to {name}."]
+    if saved.also:
+        lines.append(f"The results also depend on {' and '.join(saved.also)}, saved with them.")
+    if analysis == "normalize":
+        lines.append("The other analyses take values normalized in this way.")
+    if path != opened.path:
+        lines.append(f'To start from there next time, set study_file = "{name}" in the notebook.')
+    values = exploration.settings.model_dump()
+    first = opened.settings.section(analysis).model_dump()
+    if held := [n for n in opened.overrides.get(analysis) or () if first[n] != values[n]]:
+        lines.append(
+            f"The notebook's parameters still set {', '.join(held)}, and win over the file when "
+            "you run it again. Put them back to None."
+        )
+    quoted = name if shlex.quote(name) == name else f'"{name}"'
+    return "\n".join([" ".join(lines), f"For reports: metabkit run {quoted} --out reports"])
