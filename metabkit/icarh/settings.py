@@ -59,6 +59,14 @@ class Settings(Options):
         description="The first time at which the treatment can act. Earlier visits are a baseline. "
         "By default it acts at all times.",
     )
+    treatment_variation: float | None = Field(
+        None,
+        ge=0,
+        le=100,
+        description="Prior sd of how a group's effect varies over the visits, around the mean that "
+        "is reported. 0 holds it constant. By default 1 in the extended preset if every group has "
+        "two subjects, and otherwise 0.",
+    )
     treatment_by_time: bool = Field(
         False, description="Estimate a separate treatment effect at each time."
     )

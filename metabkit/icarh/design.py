@@ -1,0 +1,310 @@
+"""A study as the model sees it: standardized arrays, regression columns and pathway matrices."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from metabkit.errors import InputError, count, listing
+from metabkit.icarh.network import Network, build_network
+from metabkit.icarh.settings import Settings
+from metabkit.pathways.model import Pathways
+from metabkit.preprocessing.steps import ready
+from metabkit.priors import InverseGamma
+from metabkit.study import Study
+from metabkit.timecourse import TimeCourse, arrange, require
+
+NAME = "iCARH"
+DOSE = "dose"
+FEWEST_VALUES = 3
+LEAST_ATTENDANCE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """Series × time × variable, NaN where missing. The data are centre + spread × values."""
+
+    values: np.ndarray
+    names: list[str]
+    centre: np.ndarray
+    spread: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Treatment:
+    """The columns whose coefficients are α."""
+
+    columns: np.ndarray  # series × time × effect
+    effects: pd.DataFrame  # per effect: treatment (its label), group, and time if by time
+    by_dose: bool
+    unit: float  # the dose that a column holds as 1
+    variation: float  # the prior sd of an effect's departures from its mean over time
+    contrasts: list[np.ndarray]  # per effect, time × departure: orthonormal, summing to zero
+
+    @property
+    def departures(self) -> np.ndarray:
+        """Series × time × column: the columns of all effects' departures."""
+        parts = [self.columns[..., [i]] * own for i, own in enumerate(self.contrasts)]
+        return np.concatenate([self.columns[..., :0], *parts], axis=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """All that both engines need."""
+
+    study: Study
+    settings: Settings
+    course: TimeCourse
+    x: Scaled
+    y: Scaled
+    baseline: np.ndarray  # series × time × column: the intercept, then any time effects
+    treatment: Treatment
+    network: Network
+    notes: list[str]
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """Each series' group, as a number. The control is 0."""
+        return self.course.group_codes
+
+    @cached_property
+    def subjects(self) -> np.ndarray:
+        """Each series' subject, as a number."""
+        return self.course.subject_codes
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Series × time × feature, true where there is a value."""
+        return ~np.isnan(self.x.values)
+
+    @cached_property
+    def visited(self) -> np.ndarray:
+        """Series × time, true where any feature has a value."""
+        return self.observed.any(axis=2)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Series × time × column: `baseline`, the treatment's departures, then the treatment."""
+        parts = [self.baseline, self.treatment.departures, self.treatment.columns]
+        return np.concatenate(parts, axis=2)
+
+    @property
+    def crossover(self) -> bool:
+        """Whether a subject has several series."""
+        return self.subjects.max() + 1 < len(self.subjects)
+
+    @cached_property
+    def column_priors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The prior mean and sd of the coefficient of each of `columns`."""
+        intercept, effect = self.settings.intercept_prior, self.settings.treatment_prior
+        treatment = self.treatment
+        sizes = [
+            1,
+            self.baseline.shape[2] - 1,
+            treatment.departures.shape[2],
+            len(treatment.effects),
+        ]
+        return (
+            np.repeat([intercept.mean, 0.0, 0.0, effect.mean], sizes),
+            np.repeat([intercept.sd, intercept.sd, treatment.variation, effect.sd], sizes),
+        )
+
+    @property
+    def noise_prior(self) -> InverseGamma:
+        """The prior of σ²."""
+        if self.settings.noise_prior is not None:
+            return self.settings.noise_prior
+        if self.settings.shared_noise:
+            return _pseudo_observations(self.visited.size)
+        return InverseGamma(shape=1, scale=0.1)
+
+    @property
+    def latent_prior(self) -> InverseGamma:
+        """The prior of the latent temporal term's innovation variance."""
+        return self.settings.latent_prior or _pseudo_observations(len(self.course.times))
+
+    @property
+    def walk(self) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and sd of each omic variable, which give its random walk a start and a unit."""
+        return np.nanmean(self.y.values, axis=(0, 1)), np.nanstd(self.y.values, axis=(0, 1), ddof=1)
+
+
+def build_design(study: Study, pathways: Pathways | None, settings: Settings) -> Design:
+    """Arrange a study for iCARH. Raises `InputError` if the model cannot describe it."""
+    study = ready(study)
+    course = arrange(study, NAME)
+    _check_layout(course)
+    usable = _varies(course.values)
+    if not usable.any():
+        raise InputError(
+            f"{NAME} needs features with at least {FEWEST_VALUES} values that are not all equal, "
+            "and there are none. Check the data and the preprocess section."
+        )
+    if not usable.all():
+        reason = f"constant, or measured at fewer than {FEWEST_VALUES} visits"
+        kept = list(study.values.columns[usable])
+        study = study.select(features=kept, reason=reason, name="icarh")
+        course = arrange(study, NAME)
+
+    notes = list(course.notes)
+    omics, informative = np.array(course.omic_names, dtype=object), _varies(course.omics)
+    if not informative.all():
+        notes.append(
+            f"Omic variables left out as constant or measured at fewer than {FEWEST_VALUES} "
+            f"visits: {listing(omics[~informative])}."
+        )
+    x = _scaled(course.values, course.features, settings.standardize)
+    y = _scaled(course.omics[..., informative], list(omics[informative]), settings.standardize)
+    visited = ~np.isnan(x.values).all(axis=2)
+
+    by_time = np.eye(len(course.times))[:, : len(course.times) if settings.has_time_effects else 1]
+    by_time[:, 0] = 1
+    baseline = np.broadcast_to(by_time, (len(visited), *by_time.shape))
+    treatment = _treatment(study, course, visited, settings)
+    _check_identified(baseline[visited], treatment.columns[visited], treatment.by_dose)
+    network = build_network(pathways, course.features, joint=settings.joint_bounds)
+    return Design(
+        study, settings, course, x, y, baseline, treatment, network, notes + network.notes
+    )
+
+
+def _pseudo_observations(observations: int) -> InverseGamma:
+    """The paper's prior with mean 1 that weighs half as much as the data. It needs ψ > 1."""
+    psi = max(observations / 4, 2)
+    return InverseGamma(shape=psi, scale=psi - 1)
+
+
+def _check_layout(course: TimeCourse) -> None:
+    if course.visited.sum(axis=1).max() < 2:
+        raise InputError(
+            f"{NAME} follows subjects over time, but no subject was sampled at two times. Check "
+            "the subject and time columns, or use normalize or pls for a single time."
+        )
+    if course.visited.mean() < LEAST_ATTENDANCE:
+        raise InputError(
+            f"{NAME} needs visits at times that the subjects share, but the study has "
+            f"{count(len(course.times), 'distinct time')} and a subject was sampled at only "
+            f"{course.visited.mean():.0%} of them. Give the planned visit as the time, or choose "
+            "common times with keep."
+        )
+
+
+def _varies(cube: np.ndarray) -> np.ndarray:
+    table = pd.DataFrame(cube.reshape(cube.shape[0] * cube.shape[1], cube.shape[2]))
+    varies = table.max() - table.min() > 1e-12 * table.abs().max()
+    return ((table.count() >= FEWEST_VALUES) & varies).to_numpy()
+
+
+def _scaled(cube: np.ndarray, names: list[str], standardize: bool) -> Scaled:
+    if not standardize:
+        return Scaled(cube, names, np.zeros(len(names)), np.ones(len(names)))
+    centre, spread = np.nanmean(cube, axis=(0, 1)), np.nanstd(cube, axis=(0, 1), ddof=1)
+    return Scaled((cube - centre) / spread, names, centre, spread)
+
+
+def _treatment(
+    study: Study, course: TimeCourse, visited: np.ndarray, settings: Settings
+) -> Treatment:
+    times, codes, start = np.array(course.times), course.group_codes, settings.treatment_start
+    if start is not None and start > times[-1]:
+        raise InputError(
+            f"treatment_start is {start:g}, after the last time, {times[-1]:g}. Choose one of "
+            f"{listing(f'{time:g}' for time in times)}."
+        )
+    acting = times >= (times[0] if start is None else start)
+    by_dose = settings.treatment == "dose" or (
+        settings.treatment == "auto" and course.dose is not None
+    )
+    unit = 1.0
+    if by_dose:
+        require(study, ["dose"], f"{NAME} with a dose")
+        dose = _filled_dose(course) * acting
+        unit = (np.abs(dose).max() or 1.0) if settings.standardize else 1.0
+        dosed = np.unique(codes[dose.any(axis=1)])
+        one_case = len(dosed) == 1 and len(course.groups) > 1
+        profiles = {course.groups[dosed[0]] if one_case else DOSE: dose / unit}
+    else:
+        profiles = {g: np.outer(codes == i, acting) for i, g in enumerate(course.groups) if i}
+
+    columns, rows = [], []
+    for group, profile in profiles.items():
+        if not settings.treatment_by_time:
+            columns.append(profile)
+            rows.append((group, group, np.nan))
+            continue
+        for t, time in enumerate(times):
+            compared = visited[:, t] & (by_dose | (codes == 0) | (profile[:, t] != 0))
+            if len(np.unique(profile[compared, t])) > 1:
+                columns.append(profile * (times == time))
+                rows.append((f"{group} at {study.time_label(time)}", group, time))
+    if profiles and not columns:
+        raise InputError(
+            "treatment_by_time needs a time at which subjects differ in treatment, and there is "
+            "none. Set treatment_by_time: false, or check the group and dose columns."
+        )
+    variation = _variation(settings, codes, by_dose)
+    contrasts = []
+    for column in columns:
+        varying = (visited & (column != 0)).any(axis=0) & visited[codes == 0].any(axis=0)
+        varying &= variation > 0
+        contrasts.append(np.zeros((len(times), max(varying.sum() - 1, 0))))
+        if varying.sum() > 1:
+            contrasts[-1][varying] = linalg.helmert(varying.sum()).T
+    effects = pd.DataFrame(rows, columns=["treatment", "group", "time"])
+    return Treatment(
+        np.stack(columns, axis=2).astype(float) if columns else np.empty((*visited.shape, 0)),
+        effects if settings.treatment_by_time else effects.drop(columns="time"),
+        by_dose,
+        float(unit),
+        variation,
+        contrasts,
+    )
+
+
+def _variation(settings: Settings, groups: np.ndarray, by_dose: bool) -> float:
+    """Held constant, a response that comes or goes is taken for slow noise: θ nears 1, and α then
+    rests on the first visit alone. With one subject in a group, though, departures are the noise.
+    """
+    applies = not (by_dose or settings.treatment_by_time)
+    if settings.treatment_variation is None:
+        return float(applies and settings.preset == "extended" and np.bincount(groups).min() > 1)
+    if settings.treatment_variation and not applies:
+        raise InputError(
+            "treatment_variation applies to one effect per group, not to a dose or to "
+            "treatment_by_time. Remove it, or set treatment: group and treatment_by_time: false."
+        )
+    return settings.treatment_variation
+
+
+def _filled_dose(course: TimeCourse) -> np.ndarray:
+    """The dose at a missed visit: the group's, if all had the same then, or else interpolated."""
+    dose = pd.DataFrame(course.dose, columns=course.times)
+    by_group = dose.groupby(course.group_codes)
+    common = by_group.transform("max").where(by_group.transform("nunique") == 1)
+    return interpolate(dose.fillna(common).to_numpy(), course.times)
+
+
+def interpolate(values: np.ndarray, times: list[float]) -> np.ndarray:
+    """Series × time with gaps filled linearly, and held level beyond the first and last value."""
+    table = pd.DataFrame(values.T, index=times)
+    return table.interpolate("index", limit_direction="both").to_numpy().T
+
+
+def _check_identified(baseline: np.ndarray, treatment: np.ndarray, by_dose: bool) -> None:
+    norms = np.abs(treatment).max(axis=0, initial=0)
+    both = np.column_stack([baseline, treatment / np.where(norms > 0, norms, 1)])
+    if np.linalg.matrix_rank(both) == np.linalg.matrix_rank(baseline) + treatment.shape[1]:
+        return
+    if by_dose:
+        raise InputError(
+            "All subjects have the same dose at each time, so its effect cannot be told from "
+            "that of time. Set treatment: group, or, if the dose changes over time and nothing "
+            "else does, time_effects: false."
+        )
+    raise InputError(
+        "A group was not sampled at any time together with the control while the treatment "
+        "acts, so its effect cannot be told from that of time. Check the time and group columns "
+        "and treatment_start, or leave that group out with keep."
+    )

@@ -1,0 +1,1 @@
+"""The blocked Gibbs sampler, in numba. `sweep.py` lists its updates; `../model.py` is the model."""

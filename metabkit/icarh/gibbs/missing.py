@@ -1,0 +1,149 @@
+"""Missing values of both omics."""
+
+from numpy.random import Generator
+
+from metabkit.icarh.gibbs.effects import CHANGE, GRADIENT, OFFSET, SPARE, innovate, project
+from metabkit.icarh.gibbs.moves import Moves
+from metabkit.icarh.gibbs.state import Data, Graph, State, Work
+from metabkit.icarh.gibbs.tools import add, clear, dot, draw_inverse_gamma, draw_normal, kernel
+
+
+@kernel
+def update_missing_values(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
+    """Draw each missing value of feature m, which enters its own innovation and the next."""
+    r, offset = state.residual[m], work.visits[OFFSET]
+    theta, sigma = state.theta[m], state.sigma[m]
+    for k in range(len(r)):
+        if data.observed[m, k]:
+            continue
+        precision, linear = 1.0, theta * data.later[k] * r[k - 1] + sigma * offset[k]
+        if k + 1 < len(r) and data.later[k + 1] > 0:
+            precision += theta**2
+            linear += theta * (r[k + 1] - sigma * offset[k + 1])
+        r[k] = draw_normal(precision / sigma**2, linear / sigma**2, rng)
+
+
+@kernel
+def update_gaps(m: int, data: Data, moves: Moves, state: State, work: Work, rng: Generator) -> None:
+    """Move coefficients together with the missing values that would otherwise hold them."""
+    change, effect, innovation = work.visits[CHANGE], work.visits[SPARE], work.visits[GRADIENT]
+    theta, sigma = state.theta[m], state.sigma[m]
+    for move in range(moves.gap_starts[m], moves.gap_starts[m + 1]):
+        direction, precision, linear = moves.gap[move], 0.0, 0.0
+        clear(change)
+        for c in range(len(direction)):
+            add(change, direction[c], state.columns[c])
+            weight = direction[c] * data.column_prior[1, c]
+            precision += weight * direction[c]
+            linear -= weight * (state.coefficient[m, c] - data.column_prior[0, c])
+        for k in range(len(change)):
+            change[k] *= data.observed[m, k]
+        innovate(effect, change, data.later, theta, sigma)
+        innovate(innovation, state.residual[m], data.later, theta, sigma)
+        linear += dot(effect, innovation) - dot(effect, work.visits[OFFSET])
+        step = draw_normal(precision + dot(effect, effect), linear, rng)
+        add(state.coefficient[m, : len(direction)], step, direction)
+        add(state.residual[m], -step, change)
+
+
+@kernel
+def update_sparse_series(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
+    """The same for subject and arm effects, if half of some series' values are missing."""
+    times, seen, r = data.n_times, data.observed[m], state.residual[m]
+    fewest = times
+    for i in range(len(data.subject)):
+        present = 0
+        for k in range(i * times, (i + 1) * times):
+            present += seen[k]
+        fewest = min(fewest, present)
+    if 2 * fewest > times:
+        return
+    mask, effect, surprise = work.visits[CHANGE], work.visits[SPARE], work.visits[GRADIENT]
+    for k in range(len(mask)):
+        mask[k] = seen[k]
+    innovate(effect, mask, data.later, state.theta[m], state.sigma[m])
+    for by_arm in range(1 + data.crossover):
+        values = state.arm_effect[m] if by_arm else state.subject_effect[m]
+        variance = state.arm_variance[m] if by_arm else state.subject_variance[m]
+        precision, step = work.series[0], work.series[1]
+        innovate(surprise, r, data.later, state.theta[m], state.sigma[m])
+        add(surprise, -1.0, work.visits[OFFSET])
+        for j in range(len(values)):
+            precision[j], step[j] = 1 / variance, -values[j] / variance
+        for i in range(len(data.subject)):
+            j = i if by_arm else data.subject[i]
+            for k in range(i * times, (i + 1) * times):
+                precision[j] += effect[k] ** 2
+                step[j] += effect[k] * surprise[k]
+        for j in range(len(values)):
+            step[j] = draw_normal(precision[j], step[j], rng)
+            values[j] += step[j]
+        for i in range(len(data.subject)):
+            for k in range(i * times, (i + 1) * times):
+                r[k] -= mask[k] * step[i if by_arm else data.subject[i]]
+
+
+@kernel
+def _shift_visit(
+    k: int, g: int, precision: float, linear: float, data: Data, work: Work, rng: Generator
+) -> float:
+    """Draw how far r falls at visit k along the projected direction, under a normal prior."""
+    gradient = work.visits[GRADIENT]
+    follows = k + 1 < len(gradient) and data.later[k + 1] > 0
+    own = work.strength[g, 0] + work.strength[g, 2] * follows
+    step = draw_normal(precision + own, linear + gradient[k], rng)
+    gradient[k] -= own * step
+    gradient[k - 1] += work.strength[g, 1] * step * data.later[k]
+    if follows:
+        gradient[k + 1] += work.strength[g, 1] * step
+    work.visits[CHANGE, k] = step
+    return step
+
+
+@kernel
+def shift_missed_visits(data: Data, work: Work, rng: Generator) -> None:
+    """After `project`: move the values of each missed visit together. Sets the CHANGE row."""
+    clear(work.visits[CHANGE])
+    for g in range(len(work.strength)):
+        for k in range(
+            data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
+        ):
+            if not data.visited[k]:
+                _shift_visit(k, g, 0.0, 0.0, data, work, rng)
+
+
+@kernel
+def update_missing_omic(
+    v: int, data: Data, graph: Graph, state: State, work: Work, rng: Generator
+) -> None:
+    """Draw the step variance of omic variable v's random walk, then its missing values."""
+    c, change = data.n_fixed + v, work.visits[CHANGE]
+    y, start, unit = state.columns[c], data.walk[0, v], data.walk[1, v] ** 2
+    squares = 0.0
+    for k in range(1, len(y)):
+        squares += data.later[k] * (y[k] - y[k - 1]) ** 2 / unit
+    shape = data.step_prior[0] + (len(y) - len(data.subject)) / 2
+    variance = unit * draw_inverse_gamma(shape, data.step_prior[1] + squares / 2, rng)
+
+    for m in range(len(state.theta)):
+        work.indices[m], work.features[0, m] = m, state.coefficient[m, c] / state.sigma[m]
+    project(work.indices, data, graph, state, work)
+    clear(change)
+    for g in range(len(work.strength)):
+        for k in range(
+            data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
+        ):
+            if data.omic_observed[v, k]:
+                continue
+            precision = 1 / variance if data.later[k] > 0 else 1 / unit
+            linear = ((y[k - 1] if data.later[k] > 0 else start) - y[k]) * precision
+            if k + 1 < len(y) and data.later[k + 1] > 0:
+                precision += 1 / variance
+                linear += (y[k + 1] - y[k]) / variance
+            if data.visited[k]:
+                y[k] += _shift_visit(k, g, precision, linear, data, work, rng)
+            else:  # r stays, and the missing features move with y
+                y[k] += draw_normal(precision, linear, rng)
+    for m in range(len(state.theta)):
+        add(state.residual[m], -state.coefficient[m, c], change)
+        innovate(state.innovation[m], state.residual[m], data.later, state.theta[m], state.sigma[m])

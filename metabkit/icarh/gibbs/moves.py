@@ -1,0 +1,76 @@
+"""Directions in which one-at-a-time updates crawl, and which therefore get moves of their own.
+
+Any direction leaves the posterior as it is. They are chosen during warm-up and then held fixed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from metabkit.icarh.design import Design
+from metabkit.icarh.gibbs.state import flat, starts
+
+# A direction is slow if its precision is under this share of what single updates see.
+SLOW = 0.4
+# A move along a ridge factorizes its component, so large components get fewer.
+_RIDGE_BUDGET = 3e6
+
+
+class Moves(NamedTuple):
+    """The extra moves of a sweep."""
+
+    mode: np.ndarray  # move × feature: features that rise and fall together
+    mode_component: np.ndarray
+    ridge: np.ndarray  # move × pathway: overlapping pathways that trade their φ, one sd long
+    ridge_owner: np.ndarray  # move × (group, component)
+    gap: np.ndarray  # move × fixed column: coefficients that rest on missing values
+    gap_starts: np.ndarray  # per feature
+
+
+def find_moves(design: Design, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves:
+    """The slow directions near `phi` (group × pathway), with the `gaps` of `find_gaps`."""
+    network, n_features = design.network, len(design.x.names)
+    visits = np.bincount(design.groups) * len(design.course.times)
+    modes, mode_components, ridges, owners = [], [], [], []
+    for c, component in enumerate(network.components):
+        own = component.pathways
+        precisions = np.array([component.precision(row[own]) for row in phi])
+        for vector in np.linalg.eigh(precisions.mean(axis=0))[1].T:
+            if (precisions @ vector @ vector).min() < SLOW:
+                modes.append(np.zeros(n_features))
+                modes[-1][component.members] = vector
+                mode_components.append(c)
+        if len(own) == 1:
+            continue
+        # The arcsine prior has variance width² / 8.
+        prior = np.diag(8 / (network.upper - network.lower)[own] ** 2)
+        most = max(int(_RIDGE_BUDGET / len(component.members) ** 3), 1)
+        for g, row in enumerate(phi):
+            precision = visits[g] * component.information(row[own])[: len(own), : len(own)] + prior
+            shares, vectors = linalg.eigh(precision, np.diag(precision.diagonal()))
+            for share, vector in zip(shares[shares < SLOW][:most], vectors.T, strict=False):
+                ridges.append(np.zeros(phi.shape[1]))
+                ridges[-1][own] = vector / np.sqrt(max(share, 1e-6))
+                owners.append((g, c))
+    return Moves(
+        mode=flat(modes, float).reshape(len(modes), n_features),
+        mode_component=np.array(mode_components, dtype=np.int64),
+        ridge=flat(ridges, float).reshape(len(ridges), phi.shape[1]),
+        ridge_owner=np.array(owners, dtype=np.int64).reshape(-1, 2),
+        gap=np.concatenate(gaps).copy(order="C"),
+        gap_starts=starts([len(gap) for gap in gaps]),
+    )
+
+
+def find_gaps(design: Design) -> list[np.ndarray]:
+    """Per feature, the combinations of coefficients on which most values are missing."""
+    columns, prior = design.columns, np.diag(design.column_priors[1] ** -2.0)
+    complete = np.einsum("itc,itd->cd", columns, columns) + prior
+    found: dict[bytes, np.ndarray] = {}
+    patterns = np.moveaxis(design.observed, 2, 0)
+    for seen in patterns:
+        if seen.tobytes() not in found:
+            shares, vectors = linalg.eigh(columns[seen].T @ columns[seen] + prior, complete)
+            found[seen.tobytes()] = vectors.T[shares < SLOW]
+    return [found[seen.tobytes()] for seen in patterns]

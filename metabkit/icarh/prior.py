@@ -1,0 +1,147 @@
+"""What the priors say before any fit. Quick enough to follow a slider."""
+
+import numpy as np
+import pandas as pd
+
+from metabkit.icarh.design import Design, build_design
+from metabkit.icarh.settings import Settings
+from metabkit.icarh.shrinkage import resolved_tau
+from metabkit.options import DEFAULT_SEED
+from metabkit.pathways.model import Pathways
+from metabkit.priors import InverseGamma, Prior
+from metabkit.study import Study
+
+_DRAWS = 200
+
+
+def resolved_priors(
+    study: Study, pathways: Pathways | None, settings: Settings
+) -> dict[str, Prior]:
+    """The priors that this study's model has, by setting, with defaults filled in."""
+    return design_priors(build_design(study, pathways, settings))
+
+
+def design_priors(design: Design) -> dict[str, Prior]:
+    """`resolved_priors` of a design."""
+    settings = design.settings
+    candidates: list[tuple[str, Prior, bool]] = [
+        ("treatment_prior", settings.treatment_prior, not design.treatment.effects.empty),
+        ("intercept_prior", settings.intercept_prior, True),
+        ("subject_prior", settings.subject_prior, True),
+        ("noise_prior", design.noise_prior, True),
+        ("temporal_prior", settings.temporal_prior, True),
+        ("latent_prior", design.latent_prior, settings.temporal == "latent"),
+        ("shrinkage_prior", settings.shrinkage_prior, bool(design.y.names)),
+        ("omic_step_prior", settings.omic_step_prior, bool(np.isnan(design.y.values).any())),
+    ]
+    return {name: prior for name, prior, used in candidates if used}
+
+
+def pathway_density(settings: Settings) -> pd.DataFrame:
+    """The prior of one φ. Columns: position (0 at its lower bound, 1 at the upper), density."""
+    position = (np.arange(200) + 0.5) / 200
+    arcsine = 1 / (np.pi * np.sqrt(position * (1 - position)))
+    density = arcsine if settings.pathway_prior == "beta" else 1.0
+    return pd.DataFrame({"position": position, "density": density})
+
+
+def prior_predictive(
+    study: Study, pathways: Pathways | None, settings: Settings, seed: int = DEFAULT_SEED
+) -> pd.DataFrame:
+    """Summaries of features drawn from the priors on this study's design, beside the real ones.
+
+    Columns: statistic, source ("prior" or "observed"), value. Values are on the scale that is
+    fitted. Each pathway's correlation is drawn as if it overlapped no other.
+    """
+    design, rng = build_design(study, pathways, settings), np.random.default_rng(seed)
+    omics = np.where(np.isnan(design.y.values), design.walk[0], design.y.values)
+    drawn = np.where(design.visited[..., None], _draw_features(design, omics, rng), np.nan)
+    found = {
+        "prior": _statistics(design, drawn, omics),
+        "observed": _statistics(design, design.x.values, omics),
+    }
+    if design.network.blocks:
+        name, unit = "Correlation within a pathway", _unit_columns(_residuals(design.x.values))
+        found["prior"][name] = _draw_correlations(design, rng)
+        members = (unit[:, block.members] for block in design.network.blocks)
+        found["observed"][name] = np.array([_mean_correlation(own.T @ own) for own in members])
+    tables = [
+        pd.DataFrame({"statistic": name, "source": source, "value": values[name]})
+        for name in found["prior"]
+        for source, values in found.items()
+    ]
+    return pd.concat(tables, ignore_index=True)
+
+
+def _draw_features(design: Design, omics: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Series × time × draw."""
+    settings, shape = design.settings, (*design.visited.shape, _DRAWS)
+
+    def sd(prior: InverseGamma) -> np.ndarray:
+        gamma = rng.standard_gamma(prior.shape, _DRAWS).clip(1e-100)
+        return np.sqrt(prior.scale / gamma)
+
+    theta = 2 * rng.beta(settings.temporal_prior.a, settings.temporal_prior.b, _DRAWS) - 1
+    noise = sd(design.noise_prior) * rng.standard_normal(shape)
+    latent = settings.temporal == "latent"
+    values = sd(design.latent_prior) * rng.standard_normal(shape) if latent else noise
+    for t in range(1, shape[1]):
+        values[:, t] += theta * values[:, t - 1]
+    values = values + noise if latent else values
+    for codes in [design.subjects] + [np.arange(shape[0])] * int(design.crossover):
+        values += (sd(settings.subject_prior) * rng.standard_normal((shape[0], 1, _DRAWS)))[codes]
+    mean, spread = design.column_priors
+    values += design.columns @ rng.normal(mean, spread, (_DRAWS, len(mean))).T
+    size = (omics.shape[2], _DRAWS)
+    scales = rng.standard_t(resolved_tau(settings), size) * rng.standard_cauchy(_DRAWS)
+    return values + omics @ (settings.shrinkage_prior.scale * scales * rng.standard_normal(size))
+
+
+def _draw_correlations(design: Design, rng: np.random.Generator) -> np.ndarray:
+    network, position = design.network, rng.random(_DRAWS)
+    if design.settings.pathway_prior == "beta":
+        position = np.sin(position * np.pi / 2) ** 2
+    chosen, correlations = np.arange(_DRAWS) % len(network.blocks), np.empty(_DRAWS)
+    for p in np.unique(chosen):
+        eigenvalues, vectors = np.linalg.eigh(network.blocks[p].weights)
+        phi = network.lower[p] + position[chosen == p] * (network.upper[p] - network.lower[p])
+        variances = 1 / (1 - np.outer(phi, eigenvalues)).clip(1e-12)
+        sums = ((variances @ vectors.T**2) ** -0.5 @ vectors) ** 2 * variances
+        correlations[chosen == p] = (sums.sum(axis=1) / len(vectors) - 1) / (len(vectors) - 1)
+    return correlations
+
+
+def _statistics(design: Design, cube: np.ndarray, omics: np.ndarray) -> dict[str, np.ndarray]:
+    residual = _residuals(cube)
+    lagged = (residual[:, 1:] * residual[:, :-1]).sum(axis=(0, 1))
+    found = {
+        "Standard deviation of a feature, log10": np.log10(np.nanstd(cube, axis=(0, 1))),
+        "Correlation of successive visits": lagged / (residual**2).sum(axis=(0, 1)).clip(1e-300),
+    }
+    others = {"the treatment": design.treatment.columns, "an omic variable": omics}
+    for name, columns in others.items():
+        if columns.shape[2]:
+            every = _unit_columns(_centred(cube)).T @ _unit_columns(_centred(columns))
+            features = np.arange(len(every))
+            found[f"Correlation with {name}"] = every[features, features % columns.shape[2]]
+    return found
+
+
+def _centred(cube: np.ndarray, axis: int | tuple[int, int] = (0, 1)) -> np.ndarray:
+    """Less its mean, and zero where missing."""
+    seen = ~np.isnan(cube)
+    values = np.where(seen, cube, 0)
+    return (values - values.sum(axis, keepdims=True) / seen.sum(axis, keepdims=True).clip(1)) * seen
+
+
+def _residuals(cube: np.ndarray) -> np.ndarray:
+    return _centred(cube, 0)
+
+
+def _unit_columns(cube: np.ndarray) -> np.ndarray:
+    rows = cube.reshape(-1, cube.shape[2])
+    return rows / np.linalg.norm(rows, axis=0).clip(1e-300)
+
+
+def _mean_correlation(correlations: np.ndarray) -> float:
+    return correlations[np.triu_indices(len(correlations), 1)].mean()

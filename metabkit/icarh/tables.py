@@ -1,0 +1,151 @@
+"""The result tables, from the draws and the tests."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from metabkit.icarh.design import Design
+from metabkit.icarh.draws import Draws, at_missing
+from metabkit.icarh.pathway_test import PathwayTest
+from metabkit.icarh.treatment_test import TreatmentTest
+from metabkit.stats.fdr import benjamini_hochberg
+from metabkit.stats.posterior import summarize
+
+LEVEL = 0.05
+SUMMARY = ["mean", "sd", "lower", "upper"]
+
+
+def empty(text: list[str], numbers: list[str]) -> pd.DataFrame:
+    """A table without rows."""
+    kinds = {**dict.fromkeys(text, object), **dict.fromkeys(numbers, float)}
+    return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
+
+
+def false_sign_q(draws: xr.DataArray) -> np.ndarray:
+    """The expected share of wrong signs among the coefficients at least as sure as each one."""
+    values = draws.to_numpy().reshape(draws.shape[0] * draws.shape[1], -1)
+    positive = (values > 0).sum(axis=0)
+    wrong = (np.minimum(positive, len(values) - positive) + 0.5) / (len(values) + 1)
+    ordered = np.sort(wrong)
+    running = ordered.cumsum() / np.arange(1, len(ordered) + 1)
+    return running[np.searchsorted(ordered, wrong, side="right") - 1]
+
+
+def treatment_table(design: Design, draws: Draws, test: TreatmentTest) -> pd.DataFrame:
+    """α, by feature and then effect."""
+    tests = ["p_permutation", "q", "q_model"]
+    if design.treatment.effects.empty:
+        return empty(["feature", "group"], SUMMARY + tests)
+    alpha, effects = draws.posterior["alpha"], design.treatment.effects
+    table = summarize(alpha).merge(effects, on="treatment", how="left")
+    table = table.assign(
+        p_permutation=test.p.ravel(), q=test.q.ravel(), q_model=false_sign_q(alpha)
+    )
+    return table[["feature", *effects.columns[1:], *SUMMARY, *tests]]
+
+
+def association_table(design: Design, draws: Draws, p: np.ndarray) -> pd.DataFrame:
+    """β, by feature and then omic variable. A finding must pass the jackknife and the posterior."""
+    if not design.y.names:
+        return empty(["feature", "omic"], [*SUMMARY, "standardized", "p_jackknife", "q", "q_model"])
+    beta = draws.posterior["beta"]
+    table = summarize(beta)
+    x, y = (np.nanstd(part.values, axis=(0, 1)) * part.spread for part in (design.x, design.y))
+    standardized = table["mean"] * np.outer(1 / x, y).ravel()
+    q_model = false_sign_q(beta)
+    q = np.maximum(benjamini_hochberg(p.ravel()), q_model)
+    return table.assign(standardized=standardized, p_jackknife=p.ravel(), q=q, q_model=q_model)
+
+
+def dependence_table(design: Design, draws: Draws, innovation: np.ndarray) -> pd.DataFrame:
+    """φ by group and then pathway, with the mean correlation of the members' innovations."""
+    network, n_groups = design.network, len(design.course.groups)
+    if not network.blocks:
+        return empty(["pathway", "group"], [*SUMMARY, "lower_bound", "upper_bound", "correlation"])
+    correlations = []
+    for g in range(n_groups):
+        own, seen = innovation[design.groups == g], design.observed[design.groups == g]
+        if len(own) > 1:
+            own = (own - own.sum(axis=0) / seen.sum(axis=0).clip(1)) * seen
+        rows = own.reshape(-1, own.shape[2])
+        rows = rows / np.linalg.norm(rows, axis=0).clip(1e-12)
+        for block in network.blocks:
+            members = rows[:, block.members]
+            correlations.append((members.T @ members)[block.weights > 0].mean())
+    table = summarize(draws.posterior["phi"]).assign(
+        lower_bound=np.tile(network.lower, n_groups),
+        upper_bound=np.tile(network.upper, n_groups),
+        correlation=correlations,
+    )
+    return table[["pathway", "group", *table.columns[2:]]]
+
+
+def pathway_table(
+    design: Design,
+    draws: Draws,
+    test: PathwayTest,
+    dependence: pd.DataFrame,
+    treatment: pd.DataFrame,
+) -> pd.DataFrame:
+    """φ of the control minus that of each other group, and the members' change in level."""
+    network, groups = design.network, design.course.groups
+    described = ["members", "correlation_control", "correlation_group"]
+    levels = ["level_mean", "level_lower", "level_upper", "members_changed"]
+    if not network.blocks or len(groups) < 2:
+        return empty(["pathway", "group"], [*SUMMARY, "p_permutation", "q", *described, *levels])
+    phi = draws.posterior["phi"]
+    table = summarize(-phi.isel(group=slice(1, None)) + phi.isel(group=0, drop=True))
+    correlation = dependence["correlation"].to_numpy().reshape(len(groups), -1)
+    table = table[["pathway", "group", *SUMMARY]].assign(
+        p_permutation=test.p.ravel(),
+        q=benjamini_hochberg(test.p.ravel()),
+        members=np.tile([len(block.members) for block in network.blocks], len(groups) - 1),
+        correlation_control=np.tile(correlation[0], len(groups) - 1),
+        correlation_group=correlation[1:].ravel(),
+    )
+
+    alpha, effects = draws.posterior["alpha"].to_numpy(), design.treatment.effects
+    found = (treatment["q"] < LEVEL).to_numpy().reshape(alpha.shape[2:])
+    rows = []
+    for group in groups[1:]:
+        own = np.flatnonzero((effects["group"] == group) | design.treatment.by_dose)
+        for block in network.blocks:
+            if not len(own):
+                rows.append((np.nan, np.nan, np.nan, 0))
+                continue
+            level = alpha[:, :, block.members][..., own].mean(axis=(2, 3), dtype=float)
+            changed = found[np.ix_(block.members, own)].any(axis=1).sum()
+            rows.append((level.mean(), *np.quantile(level, [0.025, 0.975]), changed))
+    return table.join(pd.DataFrame(rows, columns=levels))
+
+
+def imputed_table(design: Design, draws: Draws) -> pd.DataFrame:
+    """Each missing value of the features, then of the second omic."""
+    x, y, course = design.x, design.y, design.course
+    series, time, _ = np.concatenate([np.nonzero(np.isnan(part.values)) for part in (x, y)], axis=1)
+    kinds = (np.repeat("feature", len(x.names)), np.repeat("omic", len(y.names)))
+    spread = at_missing(design, x.spread, y.spread)
+    mean = at_missing(design, x.centre, y.centre) + spread * draws.imputed_mean
+    sd = spread * draws.imputed_sd
+    return (
+        course.series.iloc[series]
+        .reset_index(drop=True)
+        .assign(
+            time=np.array(course.times)[time],
+            kind=at_missing(design, *kinds),
+            variable=at_missing(design, np.array(x.names, dtype=str), np.array(y.names, dtype=str)),
+            mean=mean,
+            sd=sd,
+            lower=mean - 1.96 * sd,
+            upper=mean + 1.96 * sd,
+        )
+    )
+
+
+def coverage_table(design: Design) -> pd.DataFrame:
+    """Each pathway that was offered: its members in the model, or why it is not in it."""
+    names, network = design.x.names, design.network
+    rows = [(b.name, True, " | ".join(names[m] for m in b.members), "") for b in network.blocks]
+    rows += [(name, False, "", reason) for name, reason in network.dropped.items()]
+    table = pd.DataFrame(rows, columns=["pathway", "fitted", "features", "reason"])
+    return table.astype({"fitted": bool})

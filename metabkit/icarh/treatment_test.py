@@ -1,0 +1,145 @@
+"""p and q of the treatment effects, by permuting the subjects' treatments.
+
+The statistic is the score of α in the feature's own mixed model, d'Pz / √(d'Pd), where P weighs by
+the fitted covariance over time and removes time, omic and, in a crossover, subject effects.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg, sparse
+
+from metabkit import parallel
+from metabkit.icarh.design import Design
+from metabkit.icarh.nuisance import Nuisance, covariates, prior_precision, series_precision
+from metabkit.stats.fdr import benjamini_hochberg
+from metabkit.stats.permutation import Relabelling, p_values, relabel
+
+_FLAT = 1e-9  # the prior precision of a coefficient that is free
+_DENSE_PROFILES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class TreatmentTest:
+    """Arrays are feature × effect, NaN where a feature has no values to compare."""
+
+    p: np.ndarray
+    q: np.ndarray
+    smallest_p: np.ndarray  # by effect
+
+
+def permute_treatment(
+    design: Design, fitted: Nuisance, seed: np.random.SeedSequence
+) -> TreatmentTest:
+    """Test each treatment effect of each feature."""
+    n_features, n_effects = len(design.x.names), len(design.treatment.effects)
+    if not n_effects:
+        return TreatmentTest(np.empty((n_features, 0)), np.empty((n_features, 0)), np.empty(0))
+    streams = map(np.random.default_rng, seed.spawn(n_effects))
+    jobs = [partial(_effect, design, fitted, effect, rng) for effect, rng in enumerate(streams)]
+    results = parallel.run(jobs, label="iCARH: permuting treatments", total=n_features * n_effects)
+    p, pooled, smallest = (np.array(part).T for part in zip(*results, strict=True))
+    q = benjamini_hochberg(pooled.ravel()).reshape(p.shape)
+    return TreatmentTest(p, np.maximum(q, p), smallest)
+
+
+def smallest_p(relabelling: Relabelling, subjects: np.ndarray) -> float:
+    """The least two-sided p that a design allows. With two labels, the mirror image may tie."""
+    labels = relabelling.labels[0]
+    block = np.where(np.bincount(subjects)[subjects] == 1, 0, subjects + 1)
+    mirrored = labels.max() == 1 and not np.bincount(block, 2 * labels - 1).any()
+    return max((2 if mirrored else 1) / relabelling.possible, 1 / len(relabelling.labels))
+
+
+def _effect(
+    design: Design, fitted: Nuisance, effect: int, rng: np.random.Generator, tick: parallel.Tick
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each feature's p, its p against all features' permutations, and the smallest possible p."""
+    column, row = design.treatment.columns[..., effect], design.treatment.effects.iloc[effect]
+    # Other groups stay out: they may differ even if this one does not.
+    series = np.flatnonzero(design.treatment.by_dose | (design.groups == 0) | column.any(axis=1))
+    times = column.any(axis=0) | ("time" not in row)
+    profiles, labels = np.unique(column[series], axis=0, return_inverse=True)
+    subjects = np.unique(design.subjects[series], return_inverse=True)[1]
+    relabelling = relabel(subjects, labels.ravel(), design.settings.permutations, rng)
+    cells = relabelling.labels + len(profiles) * np.arange(len(series))
+    rows = np.arange(len(cells) + 1) * len(series)
+    chosen = sparse.csr_array(
+        (np.ones(cells.size), cells.ravel(), rows), (len(cells), len(series) * len(profiles))
+    )
+    chosen = chosen.toarray() if len(profiles) <= _DENSE_PROFILES else chosen
+
+    columns = covariates(design, design.baseline[series], fitted.omics[series], subjects)
+    free = np.full(design.baseline.shape[2], _FLAT)
+    statistics = np.empty((len(design.x.names), len(cells)), dtype=np.float32)
+    p = np.empty(len(statistics))
+    for m in range(len(statistics)):
+        values = np.nan_to_num(design.x.values[series, :, m])
+        precision = series_precision(fitted, m, design.observed[series, :, m] & times)
+        prior = prior_precision(fitted, m, free, columns)
+        shapes = _without_departures(
+            design, fitted, m, effect, profiles, np.bincount(labels.ravel())
+        )
+        scores = _scores(values, precision, columns, prior, shapes, chosen)
+        p[m], statistics[m] = p_values(scores), scores
+        tick(1)
+
+    # A single feature's p cannot go below 1 / permutations, which is too coarse once thousands are
+    # corrected for. Scores on a common scale can be set against all features' permutations.
+    observed, pooled = statistics[:, 0].copy(), np.full(len(p), np.nan)
+    tested = ~np.isnan(observed)
+    null = np.sort(statistics[tested], axis=None)
+    pooled[tested] = 1 - np.searchsorted(null, observed[tested] * (1 - 1e-6)) / max(len(null), 1)
+    return p, pooled, smallest_p(relabelling, subjects)
+
+
+def _without_departures(
+    design: Design, fitted: Nuisance, m: int, effect: int, profiles: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """The profiles less what departures over time explain, so that the mean effect is tested."""
+    contrasts = design.treatment.contrasts[effect]
+    if not contrasts.size:
+        return profiles
+    weighted = series_precision(fitted, m, np.ones((1, len(contrasts)), dtype=bool))[0] @ contrasts
+    penalty = (1 / sizes).sum() / design.treatment.variation**2 * np.eye(contrasts.shape[1])
+    return profiles - profiles @ weighted @ np.linalg.solve(
+        contrasts.T @ weighted + penalty, contrasts.T
+    )
+
+
+def _scores(
+    values: np.ndarray,
+    precision: np.ndarray,
+    columns: np.ndarray,
+    prior: np.ndarray,
+    profiles: np.ndarray,
+    chosen: np.ndarray,
+) -> np.ndarray:
+    """|score| under each labelling, scaled to a mean square of 1; NaN if α is not identified.
+
+    `chosen` is labellings × (series × profile), and marks the profile that each series gets.
+    """
+    weighted = precision @ columns
+    flat, flat_weighted = (array.reshape(values.size, -1) for array in (columns, weighted))
+    factor = np.linalg.cholesky(flat.T @ flat_weighted + np.diag(prior))
+    whitened = linalg.solve_triangular(factor, flat_weighted.T, lower=True).T.reshape(
+        weighted.shape
+    )
+    explained = whitened @ np.einsum("itc,it->c", whitened, values)
+    residual = np.einsum("its,is->it", precision, values) - explained
+    parts = np.dstack(
+        [
+            residual @ profiles.T,
+            ((profiles @ precision) * profiles).sum(axis=2),
+            profiles @ whitened,
+        ]
+    )
+    sums = chosen @ parts.reshape(-1, parts.shape[2])
+    information = sums[:, 1] - np.einsum("bc,bc->b", sums[:, 2:], sums[:, 2:])
+    identified = information > 1e-6 * sums[:, 1] + 100 * _FLAT * (profiles**2).max()
+    if not identified[0]:
+        return np.full(len(sums), np.nan)
+    scores = np.abs(sums[:, 0]) / np.sqrt(np.where(identified, information, np.inf))
+    # Rounding keeps labellings that tie in exact arithmetic together.
+    return (scores / (np.sqrt(np.mean(scores**2)) or 1)).round(6)
