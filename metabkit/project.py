@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,14 +22,15 @@ class Project:
 
     path: Path
     settings: StudyFile
+    overrides: Mapping[str, Any] = field(default_factory=dict)  # already part of `settings`
 
     @classmethod
     def open(cls, path: str | Path, overrides: Mapping[str, Any] | None = None) -> "Project":
         """Open a study file, or a bare data file, with nested `overrides` laid over it."""
-        path = Path(path).expanduser()
+        path, overrides = Path(path).expanduser(), overrides or {}
         if path.suffix.lower() in studyfile.SUFFIXES:
-            return cls(path, studyfile.read_settings(path, overrides))
-        return cls(path, StudyFile.parse({"data": path.name, **(overrides or {})}))
+            return cls(path, studyfile.read_settings(path, overrides), overrides)
+        return cls(path, StudyFile.parse({"data": path.name, **overrides}), overrides)
 
     @cached_property
     def raw(self) -> Study:
