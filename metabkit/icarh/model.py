@@ -89,7 +89,7 @@ def _autoregression(design: Design, epsilon: Tensor) -> Tensor:
         series = np.flatnonzero(design.groups == g)
         rows = epsilon[series[0] : series[-1] + 1].reshape((-1, len(design.x.names)))[:, mapped]
         coupling = (phi[g] @ weights.reshape(len(weights), -1)).reshape(weights.shape[1:])
-        factor = pm.distributions.multivariate.nan_lower_cholesky(np.eye(len(mapped)) - coupling)
+        factor = pt.linalg.cholesky(np.eye(len(mapped)) - coupling)  # NaN unless positive definite
         half_log_determinant = pt.log(pt.diag(factor)).sum()
         total += len(series) * len(design.course.times) * half_log_determinant
         total += (coupling * (rows.T @ rows)).sum() / 2

@@ -84,7 +84,7 @@ def sample(design: Design, seed: np.random.SeedSequence) -> tuple[Draws, pd.Data
         with progress.task("Preparing the iCARH sampler", 1) as advance:
             chains[0].advance(0)
             advance(1)
-    for doubling in range(settings.extend + 1):
+    for doubling in range(settings.extensions + 1):
         spacing = 2**doubling
         added = (settings.draws - settings.draws // 2) * spacing
         parallel.run(

@@ -142,7 +142,7 @@ class Settings(Options):
         400, ge=20, le=100_000, description="Draws discarded at the start of each chain."
     )
     chains: int = Field(4, ge=1, le=32, description="Independent runs of the sampler.")
-    extend: int = Field(
+    extensions: int = Field(
         3,
         ge=0,
         le=8,
