@@ -1,0 +1,1 @@
+"""The charts of normalization, behind the ``plot_*`` methods of its result."""

@@ -1,0 +1,101 @@
+"""What the charts share: the order of features, the feature picker, and the samples' labels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import altair as alt
+import numpy as np
+import pandas as pd
+
+from metabkit import charts
+from metabkit.errors import InputError, suggest
+from metabkit.normalize.design import build
+from metabkit.normalize.result import Result
+from metabkit.normalize.stages import stages
+from metabkit.preprocessing.covariates import by_source, find_column
+from metabkit.study import Study
+
+MAX_ROWS = 4500
+POOLED = "Pooled QC"
+PICKED = "datum.key == picked"
+
+
+def by_evidence(fit: Result) -> list[str]:
+    """All features, those with the strongest evidence of any difference first."""
+    tests = fit.contrasts if fit.contrasts["q_mixed"].count() else fit.effects
+    best = tests.groupby("feature")[["q_mixed", "p_mixed"]].min().reindex(fit.study.values.columns)
+    return list(best.sort_values(["q_mixed", "p_mixed"], kind="stable").index)
+
+
+def pick(
+    fit: Result, feature: str | None, ranked: Sequence[str], most: int
+) -> tuple[list[str], alt.Parameter, list[str]]:
+    """The features to embed, the parameter that `PICKED` filters by, and a subtitle line."""
+    if feature is not None:
+        if feature not in fit.study.values:
+            known = fit.study.values.columns
+            raise InputError(f'There is no feature "{feature}". {suggest(feature, known)}')
+        return [feature], alt.param(name="picked", value=0), [feature]
+    names = list(ranked[: max(most, 1)])
+    menu = alt.binding_select(options=list(range(len(names))), labels=names, name="Feature ")
+    line = "Choose the feature below."
+    if len(names) < len(ranked):
+        line += (
+            f" The list has {len(names):,} of {len(ranked):,}; in Python, pass any other's name."
+        )
+    return names, alt.param(name="picked", value=0, bind=menu), [line]
+
+
+def packed(values: np.ndarray) -> list[float | None]:
+    """Numbers as a short JSON list, to a thousandth of their spread or finer."""
+    known = values[~np.isnan(values)]
+    spread = np.ptp(known) if len(known) else 0
+    digits = 3 - int(np.floor(np.log10(spread))) if spread > 0 else 6
+    return [None if np.isnan(x) else x for x in values.round(digits).tolist()]
+
+
+def inline(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """Chart data whose cells are lists, which a chart unpacks with ``flatten``."""
+    return {"values": rows}
+
+
+def stages_of(fit: Result) -> dict[str, Study]:
+    """The study at each stage that changed it."""
+    changed = not np.array_equal(fit.before, fit.study.values.to_numpy(), equal_nan=True)
+    return stages(fit.study, fit.before, normalized=changed)
+
+
+def sample_groups(study: Study) -> tuple[pd.Series, alt.Color]:
+    """Each sample's group, with the QCs as one more, and the colours of a ``group`` field."""
+    levels = study.groups or ["Study sample"]
+    groups = study.samples["group"] if study.groups else pd.Series(levels[0], study.samples.index)
+    colour = charts.colour("group", levels)
+    if study.is_qc.any():
+        own = [charts.PALETTE[i % len(charts.PALETTE)] for i in range(len(levels))]
+        colour = colour.scale(domain=[*levels, POOLED], range=[*own, charts.GREY])
+    return groups.astype(object).mask(study.is_qc, POOLED), colour
+
+
+def confounder_values(fit: Result) -> list[tuple[np.ndarray, dict[str, pd.Series]]]:
+    """Per data file: its features' positions, and each removed term as floats or as text."""
+    found = []
+    designs = build(fit.study, fit.settings)
+    for design, (table, features) in zip(designs, by_source(fit.study), strict=True):
+        columns = {}
+        for term in (term for term in (*design.random, *design.fixed) if term.removed):
+            column = find_column(table, term.name, "term")
+            if term.kind == "slope":
+                columns[term.name] = pd.to_numeric(column, errors="coerce").astype(float)
+            else:
+                columns[term.name] = column.astype(object).map(_label, na_action="ignore")
+        found.append((features, columns))
+    return found
+
+
+def ordered_levels(column: pd.Series) -> list[str]:
+    """Labels in a natural order: 2 before 10."""
+    return sorted(column.dropna().unique(), key=lambda label: (len(label), label))
+
+
+def _label(value: object) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

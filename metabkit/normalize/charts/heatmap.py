@@ -1,0 +1,118 @@
+"""A heat map of the normalized values with a dendrogram on each side, laid out in pixels."""
+
+import altair as alt
+import numpy as np
+import pandas as pd
+from scipy.cluster import hierarchy
+
+from metabkit import charts
+from metabkit.errors import InputError
+from metabkit.normalize.charts import common
+from metabkit.normalize.layout import Layout
+from metabkit.normalize.result import Result
+
+_TITLE = "Clustered heat map"
+_TREE, _STRIP, _ROW, _WIDTH = 60, 16, 14, 580
+_MOST_NAMED = 45  # columns
+
+
+def heatmap(fit: Result, top: int) -> charts.Chart:
+    """Features in rows and subjects in columns, by complete linkage on Euclidean distances."""
+    if not 2 <= top <= 500:
+        raise InputError(f"top is {top}. A heat map takes 2 to 500 features.")
+    study, layout = fit.study, Layout.of(fit.study)
+    varied = set(fit.features.loc[fit.features["fitted"], "feature"])
+    names = [name for name in common.by_evidence(fit) if name in varied][:top]
+    values = pd.DataFrame(layout.visit_means(study.values[names].to_numpy()))
+    if min(values.shape) < 2:
+        return charts.message(_TITLE, "Clustering needs two fitted features and two subjects.")
+    values -= values.mean()
+    if study.log_base is None:
+        values /= values.std().where(lambda sd: sd > 0)
+    step, below = _WIDTH / len(values), _TREE + _STRIP
+    columns, upper_tree = _tree(values.fillna(0).to_numpy(), step, _TREE)
+    rows, left_tree = _tree(values.fillna(0).to_numpy().T, _ROW, below)
+    bottom = below + _ROW * len(rows)
+
+    keys = fit.by_subject[["subject"]].assign(**layout.labels(layout.visit_cell)).iloc[columns]
+    if layout.is_time_course:
+        keys["subject"] = keys["subject"] + ", time " + keys["time"].map(study.time_label)
+    keys = keys.drop(columns="time").assign(x=_TREE + step * np.arange(len(keys)))
+    keys = keys.assign(x2=keys["x"] + step, centre=keys["x"] + step / 2)
+    matrix = values.to_numpy()[columns]
+    cells = [
+        {"feature": names[i], "y": below + _ROW * place, "value": common.packed(matrix[:, i])}
+        for place, i in enumerate(rows)
+    ]
+    reach = float(np.nanquantile(np.abs(matrix), 0.98)) or 1.0
+    scale = alt.Scale(scheme=charts.DIVERGING, domain=[-reach, reach], clamp=True)
+    unit = "SDs" if study.log_base is None else charts.value_title(study).removesuffix(" level")
+    x, y = alt.X("x:Q", scale=None), alt.Y("y:Q", scale=None)
+    by_feature = alt.Chart(common.inline(cells))
+    layers = [
+        by_feature.transform_flatten(["value"])
+        .transform_window(place="row_number()", groupby=["y"])
+        .transform_calculate(
+            x=f"{_TREE} + {step} * (datum.place - 1)",
+            x2=f"datum.x + {step} + 0.4",
+            y2=f"datum.y + {_ROW}",
+        )
+        .transform_filter("isValid(datum.value)")
+        .mark_rect()
+        .encode(
+            x=x,
+            x2="x2:Q",
+            y=y,
+            y2="y2:Q",
+            color=alt.Color("value:Q", scale=scale, title=f"From the mean ({unit})").legend(
+                orient="top"
+            ),
+            tooltip=["feature:N", "value:Q"],
+        ),
+        by_feature.mark_text(align="left", dy=_ROW / 2, x=_TREE + _WIDTH + 5, limit=240).encode(
+            y=y, text="feature:N"
+        ),
+        alt.Chart(keys)
+        .mark_rect(y=_TREE + 2, y2=below - 2)
+        .encode(
+            x=x,
+            x2="x2:Q",
+            color=charts.colour("group", layout.groups, "Group").legend(orient="top", columns=2),
+            tooltip=["subject:N", "group:N"],
+        ),
+    ]
+    for tree, names_of_axes in (
+        (upper_tree, ["x", "x2", "y", "y2"]),
+        (left_tree, ["y", "y2", "x", "x2"]),
+    ):
+        branches = alt.Chart(pd.DataFrame(tree, columns=names_of_axes)).mark_rule(color="#444")
+        layers.append(branches.encode(x=x, x2="x2:Q", y=y, y2="y2:Q"))
+    if len(keys) <= _MOST_NAMED:
+        text = alt.Chart(keys).mark_text(angle=270, align="right", y=bottom + 4, limit=160)
+        layers.append(text.encode(x=alt.X("centre:Q", scale=None), text="subject:N"))
+    chart = alt.LayerChart(layer=layers, width=_TREE + _WIDTH, height=bottom)
+    subtitle = [
+        "A column per subject" + " and time" * layout.is_time_course + ". White is missing."
+    ]
+    if len(names) < len(varied):
+        subtitle.append(
+            f"The {len(names)} of {len(varied):,} features that differ most clearly, so groups "
+            "separate here by construction."
+        )
+    finished = charts.finish(chart.resolve_scale(color="independent"), _TITLE, subtitle)
+    return finished.configure_view(stroke=None)
+
+
+def _tree(points: np.ndarray, step: float, start: float) -> tuple[np.ndarray, np.ndarray]:
+    """The order of the leaves, and segments (along, along, across, across) in pixels."""
+    links = hierarchy.linkage(points, "complete")
+    order, size = hierarchy.leaves_list(links), len(points)
+    along = list(start + step * (np.argsort(order) + 0.5))
+    across = [_TREE] * size + list(_TREE * (1 - links[:, 2] / (links[-1, 2] or 1)))
+    segments = []
+    for node, (left, right) in enumerate(links[:, :2].astype(int), size):
+        along.append((along[left] + along[right]) / 2)
+        segments.append((along[left], along[right], across[node], across[node]))
+        segments += [(along[end], along[end], across[end], across[node]) for end in (left, right)]
+    # The last segments are the highest branches, which matter most if there are too many to draw.
+    return order, np.round(segments[-common.MAX_ROWS :], 1)
