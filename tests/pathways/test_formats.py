@@ -37,7 +37,8 @@ def test_tables(read, order, header, separator, encoding):
 
 
 def test_a_workbook_with_more_columns(tmp_path):
-    PAIRS.assign(**{"Pathway ID": "x", "Note": 1}).to_excel(tmp_path / "p.xlsx", index=False)
+    table = PAIRS.replace("=Two", "'=Two")  # or it would be written as a formula
+    table.assign(**{"Pathway ID": "x", "Note": 1}).to_excel(tmp_path / "p.xlsx", index=False)
     assert members(mk.pathways.read(STUDY, tmp_path / "p.xlsx")) == SETS
 
 
