@@ -40,7 +40,8 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
         print(f"\nPathways: {project.pathways.summary()}")
     analyses = project.settings.analyses
     if analyses:
-        print("\nBefore the analyses:", *(f"  {s.summary}" for s in project.study.steps), sep="\n")
+        if steps := project.study.steps[len(study.steps) :]:
+            print("\nPreprocessing", *(f"  - {step.summary}" for step in steps), sep="\n")
         problems = {}
         for analysis in analyses:
             try:

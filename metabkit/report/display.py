@@ -88,6 +88,7 @@ def cell(value: Any, *, rounded: bool = True) -> str:
         return ""
     if not isinstance(value, float | np.floating):
         return str(value)
+    value = float(value)
     if math.isnan(value):
         return ""
     if math.isinf(value):

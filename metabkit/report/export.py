@@ -68,7 +68,8 @@ def report_html(
 
 @cache
 def _vega() -> str:
-    return vl_convert.javascript_bundle().replace("</script", r"<\/script")
+    bundle = vl_convert.javascript_bundle()  # type: ignore[call-arg]  # its stub lacks a default
+    return bundle.replace("</script", r"<\/script")
 
 
 def _prose(cell: Mapping[str, Any]) -> str:

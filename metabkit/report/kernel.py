@@ -4,6 +4,7 @@ Usage: ``python -m metabkit.report.kernel RUNNER_PID SCRATCH_FOLDER [ipykernel's
 """
 
 import contextlib
+import gc
 import json
 import os
 import shutil
@@ -77,6 +78,7 @@ def main() -> None:
     # ipykernel's own watch on its parent would end the process before `_follow` has tidied up.
     os.environ.pop("JPY_PARENT_PID", None)
     skip_slow_imports()
+    gc.set_threshold(20_000)  # at the default, a tenth of the imports' time goes to collecting
     from ipykernel.kernelapp import IPKernelApp
 
     IPKernelApp.launch_instance(sys.argv[3:])

@@ -28,13 +28,14 @@ class Terminal:
         """Show that a job has started."""
         with self._lock:
             self._states[job] = "starting"
+            self._logged[job] = time.monotonic()
             self._write("" if self._live else f"{job}: started\n")
 
     def advance(self, job: str, label: str, percent: int) -> None:
         """Show the task that a job is at."""
         with self._lock:
             self._states[job] = f"{label} {percent}%" if percent < 100 else "working"
-            waited = time.monotonic() - self._logged.get(job, -LOG_INTERVAL)
+            waited = time.monotonic() - self._logged[job]
             due = not self._live and percent < 100 and waited >= LOG_INTERVAL
             if due:
                 self._logged[job] = time.monotonic()

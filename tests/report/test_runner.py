@@ -40,6 +40,7 @@ def test_the_kernel_is_this_interpreter_and_its_progress_is_shown(
     spec = {"argv": ["absent-python"], "display_name": "Stray", "language": "python"}
     (stray / "kernel.json").write_text(json.dumps(spec), "utf-8")
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
+    monkeypatch.setattr("metabkit.report.terminal.LOG_INTERVAL", 0)
     cell = (
         "import sys\nfrom metabkit import progress\n"
         "with progress.task('Counting', 4) as advance:\n    advance(1)\nprint(sys.prefix)"
@@ -179,7 +180,7 @@ def test_a_terminal_gets_one_line_and_a_log_gets_few():
             terminal.advance("a", "Sampling\x1b", percent)
     assert screen.getvalue().split("\r")[-1] == "a: Sampling  49% | b: starting"
     assert "\n" not in screen.getvalue()
-    assert log.getvalue() == "a: started\nb: started\na: Sampling  0%\n"
+    assert log.getvalue() == "a: started\nb: started\n"
 
 
 def test_pages_lose_folders_but_not_names():
