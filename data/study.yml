@@ -13,6 +13,6 @@ pathways: {source: pathways.csv}
 
 seed: 1
 normalize: {fixed: [internal_standard], random: [batch]}
-icarh: {treatment_start: 2}
+icarh: {}
 dppca: {components: 2}
 pls: {model: 3, response_times: [2, 4, 6, 8, 10]}
