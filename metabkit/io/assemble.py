@@ -181,10 +181,7 @@ def _pooled(
         notes.append(f'The column "{flags.name}" marks the pooled QCs.')
         return np.array([cell.lower() in ("true", "1") for cell in flags.cells])
     for column in table.fields if guessing else ():
-        if column.name == roles.get("group") or words.key(column.name) in (
-            "sampletype",
-            "filetype",
-        ):
+        if column.name == roles.get("group") or column.name in words.TYPE:
             labels = sorted(cell for cell in set(column.cells) if cell in words.QC)
             if labels and not set(column.cells) <= set(labels) and settings.control not in labels:
                 notes.append(f'Guessed: {listing(labels)} in "{column.name}" marks pooled QCs.')

@@ -40,8 +40,8 @@ def combine(tables: Sequence[Table], options: Reading) -> Table:
 
 def _how(tables: Sequence[Table], roles: Roles) -> str:
     a, b = tables[:2]
-    shared = len(set(a.features) & set(b.features)) / min(len(a.features), len(b.features))
-    if shared <= 0.5:
+    mine, theirs = (set(map(words.fold, table.features)) for table in (a, b))
+    if len(mine & theirs) <= min(len(mine), len(theirs)) / 2:
         return "join"
     by_file = any(
         s == "file" or (isinstance(s, Derived) and s.source == "file") for s in roles.values()

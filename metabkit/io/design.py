@@ -91,6 +91,14 @@ def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ())
         for name in (name for name in rest if words.key(name) == "age"):
             if len(set(zip(free[roles["subject"]].cells, free[name].cells, strict=True))) == size:
                 roles["time"] = name
+    if "time" in roles and "group" in roles and "group" not in table.roles:
+        # A label that only some visit has, such as Baseline, is a phase and no treatment.
+        def spans_times(name: str) -> bool:
+            visits = set(zip(free[name].cells, free[roles["time"]].cells, strict=True))
+            return min(Counter(g for g, t in visits if g and t).values(), default=0) > 1
+
+        options = [n for n in (roles["group"], *rest) if n in words.GROUP and spans_times(n)]
+        roles["group"] = words.GROUP.best(options) or roles["group"]
     if "group" not in roles:
         labels = [
             name

@@ -8,7 +8,7 @@ import pandas as pd
 
 from metabkit.errors import InputError
 from metabkit.io.assemble import build_study, mentioned
-from metabkit.io.grid import Grid
+from metabkit.io.grid import SEP, Grid
 from metabkit.io.header import Body
 from metabkit.io.layouts import read_rows
 from metabkit.io.settings import DataSettings
@@ -39,6 +39,9 @@ class FrameGrid(Grid):
     def raw(self, i: int, upto: int | None = None) -> list[str]:
         cells = self.frame.iloc[i - 1 : i, :upto].to_numpy(object)[0] if i else self.frame.columns
         return list(map(as_text, cells))
+
+    def encoded(self, rows: Sequence[int]) -> list[bytes]:
+        return [SEP.join(self.raw(i)).encode() for i in rows]
 
     def row(self, i: int) -> list[str]:
         return [cell.strip() for cell in self.raw(i)]

@@ -26,6 +26,8 @@ _PADDING = " \t\n\r\x00\x1a\xa0\u2009\u202f\u3000\u200b\ufeff"
 
 def clean(cell: str) -> str:
     """A cell as its author meant it: no stray spaces, composed accents, no formula guard."""
+    if cell[:1].isalnum() and cell[-1].isalnum() and cell.isascii():
+        return cell
     return unguard(unicodedata.normalize("NFC", cell.strip(_PADDING)).replace("\xa0", " "))
 
 
@@ -69,6 +71,10 @@ class Grid:
         """A row as written, padded to the grid's width; with `upto`, only so many cells count."""
         cells = self._rows[i].decode().split(SEP, -1 if upto is None else upto)
         return cells + [""] * ((self.width if upto is None else upto) - len(cells))
+
+    def encoded(self, rows: Sequence[int]) -> list[bytes]:
+        """Rows as they are held: UTF-8, with `SEP` between cells."""
+        return [self._rows[i] for i in rows]
 
     def row(self, i: int) -> list[str]:
         """A row of clean cells."""

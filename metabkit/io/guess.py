@@ -11,7 +11,6 @@ import numpy as np
 from metabkit.errors import InputError
 from metabkit.io import words
 from metabkit.io.assemble import Files, build_study, read_tables, settle_roles
-from metabkit.io.numbers import is_missing
 from metabkit.io.settings import ROLES, DataSettings
 from metabkit.io.table import Table
 from metabkit.study import Study
@@ -121,16 +120,6 @@ def _design_lines(table: Table, study: Study, roles: dict[str, str]) -> list[str
             setting = f"qc: {{{_yaml(column.name)}: {_list(labels)}}}"
             lines.append(_line(setting, f"{_GUESS}: the pooled QC samples"))
             break
-    if "time" in roles and (blank := study.design[["time"]].isna().any(axis=1)).any():
-        column = next(column for column in table.fields if column.name == roles["time"])
-        if (
-            len(cells := list(dict.fromkeys(c for c in column.cells if not is_missing(c)))) <= 30
-            and not pooled
-        ):
-            setting = f"keep: {{{_yaml(column.name)}: {_list(cells)}}}"
-            lines.append(
-                _line(setting, f"{_GUESS}: leaves out {blank.sum()} samples without a time")
-            )
     return lines
 
 
@@ -160,33 +149,46 @@ def _analysis_lines(study: Study) -> list[str]:
     ]
 
 
+def _lacks(study: Study, analysis: str) -> str | None:
+    """What the design lacks for an analysis."""
+    design = study.design
+    if analysis in ("icarh", "pls") and len(study.groups) < 2:
+        return "two groups"
+    if "group" in design and design["group"].isna().any():
+        return "a group for every sample"
+    if analysis == "normalize":
+        spare = len(design) - max(1, len(study.groups)) * max(1, len(study.times))
+        return "replicates" if spare < 2 else None
+    for role in ("subject", "time"):
+        if role not in design or design[role].isna().any():
+            return f"a {role} for every sample"
+    least = 3 if analysis == "dppca" else 2
+    arms = [part for _, part in design.groupby("group")] if study.groups else [design]
+    shared = set(study.times).intersection(*(arm["time"] for arm in arms))
+    if len(shared) < least or design.groupby("subject")["time"].nunique().median() < 2:
+        return f"subjects followed over {least} times that all groups share"
+    if min(arm["subject"].nunique() for arm in arms) < 3:
+        return "three subjects in each group"
+    return None
+
+
 def _sections(study: Study) -> list[str]:
     """A section for each analysis, commented out with the reason if the design rules it out."""
-    design = study.design
-    lacking = [r for r in ("subject", "time", "group") if r not in design or design[r].isna().all()]
-    needs: dict[str, str] = {}
-    if "time" not in lacking and design["time"].isna().any():
-        design = design[design["time"].notna()]
-    if lacking and lacking != ["group"]:
-        needs = dict.fromkeys(
-            ("icarh", "dppca", "pls"), " and ".join(f"a {r}" for r in lacking if r != "group")
-        )
-    elif len(study.times) < 3 or design.groupby("subject")["time"].nunique().median() < 2:
-        needs = dict.fromkeys(("icarh", "dppca", "pls"), "subjects followed over three times")
-    elif design["subject"].nunique() < 4:
-        needs = dict.fromkeys(("icarh", "dppca", "pls"), "more subjects")
-    if len(study.groups) < 2:
-        needs = dict.fromkeys(("normalize", "icarh", "pls"), "two groups") | needs
-    elif "subject" in design and design.groupby("group")["subject"].nunique().min() < 3:
-        needs = dict.fromkeys(("icarh", "dppca", "pls"), "three subjects in each group") | needs
     batch = words.Words("batch(id|no|number)?", "plate").best(study.samples.columns)
-    varied = batch and study.samples[batch].nunique() > 1 and study.samples[batch].notna().all()
+    cells = study.samples.loc[~study.is_qc, batch] if batch else None
     lines = []
     for name in ("normalize", "icarh", "dppca", "pls"):
-        if name in needs:
-            lines.append(_line(f"# {name}: {{}}", f"# needs {needs[name]}"))
-        elif name == "normalize" and batch and varied:
-            lines.append(_line(f"normalize: {{random: [{_yaml(batch)}]}}", f"{_GUESS}: a batch"))
+        if lacking := _lacks(study, name):
+            lines.append(_line(f"# {name}: {{}}", f"# needs {lacking}"))
+        elif (
+            name == "normalize"
+            and cells is not None
+            and cells.notna().all()
+            and 1 < cells.nunique() < len(cells) / 2
+        ):
+            lines.append(
+                _line(f"normalize: {{random: [{_yaml(str(batch))}]}}", f"{_GUESS}: a batch")
+            )
         else:
             lines.append(f"{name}: {{}}")
     return lines

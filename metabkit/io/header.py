@@ -156,6 +156,9 @@ def _header(grid: Grid) -> int:
     def filled(i: int) -> list[str]:
         return [cell for cell in grid.raw(i) if cell.strip()]
 
+    def indent(i: int) -> int:
+        return next((j for j, cell in enumerate(grid.raw(i)) if cell.strip()), 0)
+
     first = range(min(len(grid), _SEARCHED))
     sizes = [len(filled(i)) for i in first]
     widest = max(sizes)
@@ -163,6 +166,8 @@ def _header(grid: Grid) -> int:
     for i in range(header + 1, min(header + 12, len(first) - 1)):
         names, below = filled(header), [cell.strip() for cell in filled(i)]
         if not mostly_text(below[:200]):
+            if indent(i) > indent(first[-1]):
+                continue  # a row of times or batches, set above the samples only
             break
         repeats = len(set(names)) <= 0.6 * len(names) + 0.4
         gap = grid.numbers[i] > grid.numbers[i - 1] + 1

@@ -157,7 +157,8 @@ def peel_feature_rows(body: Body) -> tuple[Body, dict[int, str]]:
     """Rows below the header that describe the features: units, m/z, database ids."""
     found = {}
     for i in body.rows[: min(8, len(body.rows) - 1)]:
-        label, *cells = (body.grid.row(i)[j] for j in body.positions[:200])
+        row = body.grid.row(i)
+        label, *cells = (row[j] for j in body.positions[:200])
         filled = [cell for cell in cells if cell and (not label or not is_missing(cell))]
         units = sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled) / 2
         wordy = bool(filled) and not any(map(is_number, filled))
@@ -236,7 +237,7 @@ def read_columns(body: Body, request: Request) -> Table:
             "so the features have no names. Add a column of names in front."
         )
     table = from_columns(body, request, "a table with samples in columns", samples, about)
-    above = [i for i in range(body.header) if any(body.grid.row(i)[j] for j in samples[1:])]
+    above = [i for i in range(body.header) if any(body.across(i, samples[1:], "").cells)]
     for i in above:
         label = next(filter(None, reversed(body.grid.row(i)[: samples[0]])), "")
         row = body.across(i, samples, label or f"row {body.grid.numbers[i]}")

@@ -19,6 +19,7 @@ _MISSING = re.compile(
     r"|(<|b|below)? ?(l?lo[dq]|[dq]l|l[dq])|<=? ?\d[\d.,]*(e-?\d+)?",
     re.I,
 )
+_CHUNK = 100_000  # cells
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _FORMS = {
     mark: re.compile(
@@ -104,17 +105,22 @@ def read_block(
     def place(i: int, j: int) -> str:
         return f'{grid.place(rows[i])}, column "{names[positions[j]]}"'
 
-    def cells() -> Iterator[Sequence[str]]:
+    def cells(part: Sequence[int] = rows) -> Iterator[Sequence[str]]:
         pick = itemgetter(*positions, positions[0])
-        return (pick(grid.raw(i))[:-1] for i in rows)
+        return (pick(grid.raw(i))[:-1] for i in part)
 
     values, decimal, words = grid.block(rows, positions), None, dict[str, None]()
     if values is None:
         decimal = options.decimal or _settle(cells, grid.delimiter, place)
         values = np.empty((len(rows), len(positions)))
         parser = _Parser(decimal or ".", options.missing, place)
-        for i, row in enumerate(cells()):
-            values[i] = parser.parse(row, i)
+        step = max(1, _CHUNK // grid.width)
+        for start in range(0, len(rows), step):
+            part = rows[start : start + step]
+            chunk = parser.parse_chunk(grid, part, positions) if start else None
+            if chunk is None:
+                chunk = np.array([parser.parse(r, i) for i, r in enumerate(cells(part), start)])
+            values[start : start + step] = chunk
         words = dict.fromkeys(filter(None, map(clean, parser.blanks)))
     if np.isinf(values).any():
         i, j = np.argwhere(np.isinf(values))[0]
@@ -171,6 +177,30 @@ class _Parser:
         self.decimal, self.place = decimal, place
         self.missing = {fold(word) for word in missing}
         self.blanks: dict[str, str] = {}
+
+    def parse_chunk(
+        self, grid: Grid, rows: Sequence[int], positions: Sequence[int]
+    ) -> np.ndarray | None:
+        """Many rows through Arrow, as exact as float() and faster; None if a cell is unusual."""
+        import pyarrow as pa
+        import pyarrow.compute as pc
+
+        lines = pc.split_pattern(pa.array(grid.encoded(rows), pa.binary()), SEP)
+        offsets = lines.offsets.to_numpy()
+        if np.diff(offsets).min() <= max(positions):
+            return None
+        cells = lines.values.take((offsets[:-1, None] + np.asarray(positions)).ravel())
+        blanks = pa.array([word.encode() for word in self.blanks], pa.binary())
+        cells = pc.if_else(pc.is_in(cells, blanks), pa.scalar(None, pa.binary()), cells)
+        if self.decimal == ",":
+            if pc.any(pc.match_substring(cells, ".")).as_py():
+                return None
+            cells = pc.replace_substring(cells, ",", ".")
+        try:
+            values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            return None
+        return values.reshape(len(rows), -1)
 
     def parse(self, cells: Sequence[str], i: int) -> np.ndarray:
         joined = SEP.join(cells)

@@ -77,15 +77,16 @@ GROUP = Words(
 )
 DOSE = Words("dose|dosage")
 ROLES = {"subject": SUBJECT, "time": TIME, "group": GROUP, "dose": DOSE}
+TYPE = Words("(sample|file|injection)?type")
 COUNTER = Words(r"idx|index|no|nr|row|rowid|number|unnamed\d+|column\d+")
 DESIGN = Words(
-    *(pattern for kind in (SAMPLE, COUNTER, *ROLES.values()) for pattern in kind.patterns),
+    *(pattern for kind in (SAMPLE, COUNTER, TYPE, *ROLES.values()) for pattern in kind.patterns),
     f"(batch|plate|block|run|injection|cage|litter|site|centre|center|family|well|vial){_ID}",
     "(injection|inj|run|acquisition|analytical|analysis)?(order|sequence)|position|period",
     f"(sample|bio|biological|tech|technical)?rep(licate)?{_ID}",
     f"age{_UNIT}?|sex|gender|bmi|year|(body|sample|tissue|dry|wet|fresh)?weight(kg|mg|g)?|height",
     r"quantity|is|istd|internalstandard|od\d*|dilution(factor)?|osmolality|cellcount",
-    r"(sample|injection|intracellular)?volume(sample)?|qc|(sample|file)type|(class|group)\d",
+    r"(sample|injection|intracellular)?volume(sample)?|qc|(body)?mass|(class|group)\d",
     "notes?|comments?|remarks?|description|barcode|operator",
 )
 FEATURE = Words(
