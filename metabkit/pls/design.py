@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, count, listing
+from metabkit.errors import InputError, count, listing, suggest
 from metabkit.pls.settings import Settings
 from metabkit.stats import permutation
 from metabkit.study import Study
@@ -25,6 +25,7 @@ class Comparison:
     visited: np.ndarray  # series × time
     series: pd.DataFrame  # subject, group
     treated: np.ndarray  # per series: 1 in `group`, 0 in the control
+    blocks: np.ndarray  # per series: labels are exchanged among those with the same code
     times: np.ndarray
     responds: np.ndarray  # per time
 
@@ -107,15 +108,15 @@ class Problem:
 
     def relabel(self, rng: np.random.Generator) -> permutation.Relabelling:
         """Labellings × rows: groups move between subjects or, in model 2, times within a series."""
-        most = self.settings.permutations
-        if self.model != 2:
-            drawn = permutation.relabel(self.subjects, self.comparison.treated, most, rng)
-            return permutation.Relabelling(drawn.labels[:, self.series_of], drawn.possible)
-        free = np.bincount(self.series_of)[self.series_of] > 1
-        drawn = permutation.relabel(self.series_of[free], self.labels[free], most, rng)
-        labels = np.tile(self.labels, (len(drawn.labels), 1))
+        if self.model == 2:
+            blocks, observed, rows = self.series_of, self.labels, np.arange(len(self.labels))
+        else:
+            blocks, observed, rows = self.comparison.blocks, self.comparison.treated, self.series_of
+        free = np.bincount(blocks)[blocks] > 1
+        drawn = permutation.relabel(blocks[free], observed[free], self.settings.permutations, rng)
+        labels = np.tile(observed, (len(drawn.labels), 1))
         labels[:, free] = drawn.labels
-        return permutation.Relabelling(labels, drawn.possible)
+        return permutation.Relabelling(labels[:, rows], drawn.possible)
 
 
 def compare(study: Study, settings: Settings) -> tuple[list[Comparison], list[str]]:
@@ -127,10 +128,11 @@ def compare(study: Study, settings: Settings) -> tuple[list[Comparison], list[st
             "file, columns: {group: ...}, or look for changes over time with model: 2."
         )
     wanted = _response_times(study, settings)
+    strata = _strata(study, course, settings.permute_within)
     notes = list(course.notes)
     comparisons = []
     for group in course.groups[1:] or course.groups:
-        comparison, left_out = _comparison(course, group, wanted)
+        comparison, left_out = _comparison(course, group, wanted, strata)
         if left_out:
             notes.append(
                 f'The comparison of "{group}" with "{course.groups[0]}" leaves out the times '
@@ -161,8 +163,28 @@ def _response_times(study: Study, settings: Settings) -> list[float] | None:
     return times
 
 
+def _strata(study: Study, course: TimeCourse, column: str | None) -> np.ndarray:
+    """Each series' level of `column`, as a code."""
+    if column is None:
+        return np.zeros(len(course.series), dtype=int)
+    if column not in study.samples:
+        raise InputError(
+            f'permute_within: there is no sample column "{column}". '
+            f"{suggest(column, study.samples.columns)} A column of numbers must be listed under "
+            "columns: {other: [...]}."
+        )
+    by_subject = study.samples.loc[study.design.index, column].groupby(study.design["subject"])
+    levels = by_subject.nunique()
+    if (levels != 1).any():
+        raise InputError(
+            f'permute_within: "{column}" needs one value per subject, and is empty or changes for '
+            f"{listing(levels.index[levels != 1])}. Fill it in, or leave the setting out."
+        )
+    return pd.factorize(by_subject.first()[course.series["subject"]], sort=True)[0]
+
+
 def _comparison(
-    course: TimeCourse, group: str, wanted: list[float] | None
+    course: TimeCourse, group: str, wanted: list[float] | None, strata: np.ndarray
 ) -> tuple[Comparison, list[float]]:
     """The comparison, and the times that only one side has: there, time would pass for group."""
     sides = [(course.series["group"] == name).to_numpy() for name in (course.groups[0], group)]
@@ -172,6 +194,9 @@ def _comparison(
     times = np.array(course.times)[shared]
     if wanted is None:
         wanted = list(times[1:-1] if len(times) > 2 else times[1:])
+    subjects = course.subject_codes[rows]
+    # A crossover subject swaps its own arms, and the others exchange labels within a stratum.
+    blocks = np.where(np.bincount(subjects)[subjects] > 1, subjects, -1 - strata[rows])
     whole = rows.all() and shared.all()
     comparison = Comparison(
         group=group,
@@ -179,6 +204,7 @@ def _comparison(
         visited=course.visited[np.ix_(rows, shared)],
         series=course.series[rows].reset_index(drop=True),
         treated=sides[1][rows].astype(int),
+        blocks=np.unique(blocks, return_inverse=True)[1],
         times=times,
         responds=np.isin(times, wanted),
     )
@@ -201,6 +227,12 @@ def _check(comparison: Comparison, control: str, settings: Settings) -> None:
                 "two in each group to validate on a subject that it has not seen. Check "
                 "columns: {subject: ...}, or leave the group out with keep."
             )
+    exchangeable = pd.Series(comparison.treated).groupby(comparison.blocks).nunique().max() > 1
+    if settings.models != [2] and not exchangeable:
+        raise InputError(
+            f'permute_within: no value of "{settings.permute_within}" occurs in both {place}, so '
+            "its effect cannot be told from that of the group. Choose another column."
+        )
     if not comparison.varies.any():
         raise InputError(f"No feature varies among the samples of {place}. Check the data.")
     timed = [model for model in settings.models if model in TIMED]

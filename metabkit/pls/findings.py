@@ -2,12 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from metabkit.errors import count, listing
-from metabkit.pls.design import TIMED, TRILINEAR, Comparison
+from metabkit.pls.design import TIMED, TRILINEAR
 from metabkit.pls.settings import Settings
-from metabkit.study import Study
 
 if TYPE_CHECKING:
     from metabkit.pls.result import Result
@@ -31,26 +28,27 @@ def findings(result: "Result") -> list[str]:
     lead, sentences = leading_model(result.settings), []
     for row in result.validation[result.validation["model"] == lead].itertuples():
         sentences += [_list_sentence(result, row), _skill_sentence(result, row)]
+    several, sizes = len(result.response_times) > 1, []
     for group in result.response_times:
-        table = result.selection[result.selection["group"] == group]
-        sizes = table.groupby("model")[["found", "selected"]].sum()
-        start = f'For "{group}", the' if len(result.response_times) > 1 else "The"
-        both = int((table["found"] & table["selected"])[table["model"] == lead].sum())
-        sentences.append(
-            f"{start} published VIP rule selects {count(sizes.at[lead, 'selected'], 'feature')}, "
-            f"{both:,} of them among the findings. That rule has no error rate, and selects "
-            "features even from noise."
-        )
+        table, place = result.ranked(group=group), f' for "{group}"' * several
+        selected, both = int(table["selected"].sum()), (table["found"] & table["selected"]).sum()
+        sizes.append(f"{count(selected, 'feature')}{place} ({both:,} among the findings)")
         others = [
-            f"{found:,} by model {model}" + " (change over time, whatever the group)" * (model == 2)
-            for model, found in sizes["found"].drop(lead).items()
+            f"{result.ranked(model=model, group=group)['found'].sum():,} in model {model}"
+            + " (change over time, whatever the group)" * (model == 2)
+            for model in result.settings.models
+            if model != lead
         ]
         if others:
+            level = f"q < {result.settings.q_threshold:g}"
             sentences.append(
-                f"{start} other models' findings at q < {result.settings.q_threshold:g} number "
-                f"{', '.join(others)}."
+                f"Features at {level}{place} in the other models: {', '.join(others)}."
             )
-    return sentences
+    return [
+        *sentences,
+        f"The published VIP rule selects {' and '.join(sizes)} in model {lead}. That rule has no "
+        "error rate, and selects features even from noise.",
+    ]
 
 
 def _list_sentence(result: "Result", row: Any) -> str:
@@ -78,7 +76,7 @@ def _list_sentence(result: "Result", row: Any) -> str:
 def _skill_sentence(result: "Result", row: Any) -> str:
     figures = f"Q² = {row.q2:.2f}, AUC = {row.auc:.2f}, permutation p = {row.p_permutation:.2g}"
     if row.p_permutation <= row.smallest_p:
-        figures += ", the smallest possible"
+        figures += f", the smallest that {row.labellings:,} labellings allow"
     if len(result.response_times) > 1:
         figures += f"; q = {row.q:.2g} over the groups"
     task = "response times from other times" if row.model == 2 else _pair(result, row.group, "from")
@@ -151,37 +149,6 @@ def _baseline_sentences(result: "Result") -> list[str]:
     return sentences
 
 
-def data_notes(study: Study, comparisons: list[Comparison]) -> list[str]:
-    """Sentences on missing values, and on the features that the models cannot see."""
-    notes, names = [], study.values.columns
-    for comparison in comparisons:
-        seen, visited = ~np.isnan(comparison.values), comparison.visited
-        place = f' in the comparison of "{comparison.group}"' * (len(comparisons) > 1)
-        sides = [side for side in (comparison.treated == 0, comparison.treated == 1) if side.any()]
-        shares = [seen[side].sum(axis=0) / visited[side].sum(axis=0)[:, None] for side in sides]
-        one_sided = ((np.min(shares, axis=0) == 0) & (np.max(shares, axis=0) >= 0.75)).any(axis=0)
-        if one_sided.any():
-            notes.append(
-                f"{count(int(one_sided.sum()), 'feature')}{place} had, at some time, values in "
-                f"most of one group and none in the other: {listing(names[one_sided], 5)}. PLS "
-                "does not see such a difference. If missing means too low to detect, write those "
-                "values as 0 and set preprocess: {zeros: half_minimum}."
-            )
-        flat = ~comparison.varies
-        if flat.any():
-            notes.append(
-                f"{count(int(flat.sum()), 'feature')}{place} did not vary, and got VIP 0 and "
-                f"q = 1: {listing(names[flat], 5)}."
-            )
-    values = study.values.loc[study.design.index].to_numpy()
-    if missing := int(np.isnan(values).sum()):
-        notes.append(
-            f"Missing values ({missing:,}, or {100 * missing / values.size:.2g}%) were filled with "
-            "the feature's mean, taken anew inside each fold."
-        )
-    return notes
-
-
 def methods(result: "Result") -> str:
     """A paragraph for a manuscript."""
     settings, models = result.settings, result.settings.models
@@ -205,6 +172,8 @@ def methods(result: "Result") -> str:
         "cross-validated error by at least 2%, and this choice was repeated in every permutation."
     )
     moved = ["group labels moved between whole subjects, or between a crossover subject's arms"]
+    if settings.permute_within:
+        moved[0] += f', within levels of "{settings.permute_within}"'
     moved = moved * (models != [2]) + ["for model 2, times moved within a series"] * (2 in models)
     text += [
         f"Q² and AUC come from {_span(result, 'folds')}-fold cross-validation over {unit}, with "

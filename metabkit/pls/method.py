@@ -8,7 +8,7 @@ import pandas as pd
 
 from metabkit import parallel
 from metabkit.options import DEFAULT_SEED
-from metabkit.pls import design, engine, findings, importance, significance, validation
+from metabkit.pls import cautions, design, engine, findings, importance, significance, validation
 from metabkit.pls.design import Problem
 from metabkit.pls.result import Result
 from metabkit.pls.settings import Settings
@@ -56,7 +56,7 @@ def fit(
         seed=seed,
         study=study,
         response_times={c.group: c.times[c.responds].tolist() for c in comparisons},
-        notes=[*findings.data_notes(study, comparisons), *notes],
+        notes=[*cautions.data_notes(study, comparisons, settings), *notes],
         findings=[],
         warnings=[],
         methods="",

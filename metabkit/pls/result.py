@@ -27,7 +27,7 @@ class Result(results.Result):
     """Every table starts with ``model`` and ``group``, the group compared with the control.
 
     Methods that take `model` and `group` default to model 3, or the first fitted that compares
-    groups, and to the first group.
+    groups, and to every group.
 
     Attributes
     ----------
@@ -91,10 +91,11 @@ class Result(results.Result):
         )
 
     def ranked(self, *, model: int | None = None, group: str | None = None) -> pd.DataFrame:
-        """The rows of `selection` for one model and group, strongest evidence first."""
-        model, group = self._choose(model, group)
+        """The rows of `selection` for one model, strongest evidence first."""
         table = self.selection
-        table = table[(table["model"] == model) & (table["group"] == group)]
+        table = table[
+            (table["model"] == self._model(model)) & table["group"].isin(self._groups(group))
+        ]
         order = table.sort_values(["p_permutation", "vip_mean"], ascending=[True, False])
         return order.reset_index(drop=True)
 
@@ -106,7 +107,12 @@ class Result(results.Result):
         Returns a row per sample that is not a QC: ``sample``, ``prediction`` (of the model's Y),
         ``predicted`` (the class) and ``missing`` (the share of values that had to be filled in).
         """
-        model, group = self._choose(model, group)
+        model, (group, *others) = self._model(model), self._groups(group)
+        if others:
+            raise InputError(
+                "Each group has its own model against the control. Say which to apply with "
+                f"group=, one of {listing([group, *others])}."
+            )
         comparison = next(
             c for c in design.compare(self.study, self.settings)[0] if c.group == group
         )
@@ -120,7 +126,7 @@ class Result(results.Result):
         """Bars of the `top` mean squared VIPs, for `group` or else for every group."""
         from metabkit.pls import charts
 
-        return charts.vip(self, self._choose(model, group)[0], self._groups(group), top)
+        return charts.vip(self, self._model(model), self._groups(group), top)
 
     def plot_profiles(
         self,
@@ -133,8 +139,7 @@ class Result(results.Result):
         """Group means over time of `features`, by default the `top` findings of a model."""
         from metabkit.pls import charts
 
-        chosen = self._choose(model, group)[0]
-        return charts.profiles(self, features, chosen, self._groups(group), top)
+        return charts.profiles(self, features, self._model(model), self._groups(group), top)
 
     def plot_overlap(self, *, group: str | None = None) -> "Chart":
         """Which features the lists share: of each model, by q and by the published rule."""
@@ -146,7 +151,7 @@ class Result(results.Result):
         """Each sample's prediction by a model that was fitted without it."""
         from metabkit.pls import charts
 
-        return charts.predictions(self, self._choose(model, None)[0])
+        return charts.predictions(self, self._model(model))
 
     def plot_validation(self) -> "Chart":
         """Q² by number of components, with the number used marked."""
@@ -160,18 +165,19 @@ class Result(results.Result):
 
         return charts.permutations(self)
 
-    def _groups(self, group: str | None) -> list[str]:
-        return list(self.response_times) if group is None else [group]
-
-    def _choose(self, model: int | None, group: str | None) -> tuple[int, str]:
-        models, groups = self.settings.models, list(self.response_times)
+    def _model(self, model: int | None) -> int:
+        models = self.settings.models
         if model is not None and model not in models:
             raise InputError(f"Model {model} was not fitted. Choose from {listing(models)}.")
+        return model or findings.leading_model(self.settings)
+
+    def _groups(self, group: str | None) -> list[str]:
+        groups = list(self.response_times)
         if group is not None and group not in groups:
             raise InputError(
                 f'No group "{group}" was compared with the control. {suggest(group, groups)}'
             )
-        return model or findings.leading_model(self.settings), groups[0] if group is None else group
+        return groups if group is None else [group]
 
 
 load = Result.load

@@ -60,6 +60,11 @@ class Settings(Options):
         le=100_000,
         description="Random relabellings behind p and q. A design with no more uses all it has.",
     )
+    permute_within: str | None = Field(
+        None,
+        description="A sample column with one value per subject, such as batch or sex. Labels "
+        "then move only among subjects that share it, so it cannot pass for a group effect.",
+    )
     q_threshold: float = Field(
         0.05, gt=0, le=0.5, description="A feature is a finding when its q is below this."
     )
@@ -91,6 +96,10 @@ class Settings(Options):
         if isinstance(value, list | tuple) and not value:
             raise ValueError("give at least one time, or leave the setting out.")
         return [value] if isinstance(value, int | float | str) else value
+
+    def sample_columns(self) -> list[str]:
+        """The column that permutations stay within."""
+        return [] if self.permute_within is None else [self.permute_within]
 
     @property
     def models(self) -> list[int]:

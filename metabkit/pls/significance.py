@@ -74,12 +74,10 @@ def _group_statistic(problem: Problem) -> tuple[list[Statistic], np.ndarray]:
     much between subjects fill the pool's tail. With full division, the statistic has a ceiling that
     chance reaches in small designs, since a real effect widens its own null.
     """
-    scores, subjects = _deviations(problem), problem.subjects
+    scores, block_of = _deviations(problem), problem.comparison.blocks
     if not problem.trilinear:
         weights = problem.time_code if problem.model == 3 else np.ones(scores.shape[1])
         scores = (weights / weights.max() @ scores)[:, None]
-    # Labels move within a crossover subject, or among all the subjects that have one series.
-    block_of = np.where(np.bincount(subjects)[subjects] > 1, subjects, -1)
     variance = np.zeros(len(scores))  # of a sum drawn without replacement, per unit of squares
     for block in np.unique(block_of):
         rows = block_of == block

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
+from benchmarks.pls_error_rates import normalized_noise
 from metabkit.errors import InputError
 from metabkit.pls import method
 from tests.pls.studies import QUICK, assert_no_nan, keep, small, with_values
@@ -32,6 +33,9 @@ def apart(study):
         (small(), {"model": 2, "response_times": [0, 2, 4, 24]}, "Change response_times"),
         (small(times=[2]), {}, "Model 3 needs at least two times.*model: 1"),
         (without_groups(small()), {}, "has only one.*model: 2"),
+        (small(), {"permute_within": "batch"}, 'no sample column "batch"'),
+        (small(), {"permute_within": "time"}, "one value per subject"),
+        (small(), {"permute_within": "group"}, "cannot be told from that of the group"),
         (apart(small()), {}, "never sampled at the same time"),
         (small().replace(values=small().values * 0), {}, "No feature varies"),
         (
@@ -134,6 +138,10 @@ def test_each_group_is_compared_with_the_control_alone():
     pd.testing.assert_frame_equal(fit.ranked(group="intervention"), pair.ranked())
     assert pair.selection["found"].sum() >= 10
     assert not fit.ranked(group="sham")["found"].any()
+    assert len(fit.ranked()) == 120
+    pd.testing.assert_frame_equal(fit.predict(three, group="intervention"), pair.predict(three))
+    with pytest.raises(InputError, match="Say which to apply"):
+        fit.predict(three)
 
 
 def test_response_times_by_default_and_by_label():
@@ -172,3 +180,16 @@ def test_a_gap_from_the_start_is_pointed_out():
     assert fit.selection["found"].iloc[-1]
     assert fit.warnings[0].startswith("In 1 of")
     assert fit.warnings[0].endswith('may not be a response: "M60".')
+
+
+def test_a_removed_batch_that_follows_the_groups_is_warned_of_and_can_be_held_fixed():
+    def warned(fit):
+        return any('Normalization removed "batch"' in text for text in fit.warnings)
+
+    uneven = normalized_noise(1, crossing=1)
+    assert warned(mk.pls.fit(uneven, **QUICK))
+    assert not warned(mk.pls.fit(normalized_noise(1, crossing=4), **QUICK))
+    within = mk.pls.fit(uneven, permute_within="batch", **QUICK)
+    assert not warned(within)
+    assert within.validation.at[0, "labellings"] == 8 * 8
+    assert not within.selection["found"].any()
