@@ -11,7 +11,6 @@ from metabkit.normalize import references
 from metabkit.normalize.design import Design
 from metabkit.normalize.layout import Layout
 from metabkit.normalize.onestage import INTERACTION
-from metabkit.normalize.settings import Settings
 from metabkit.stats.storey import MIN_TESTS
 from metabkit.study import Study
 
@@ -35,8 +34,8 @@ class Wording:
     """Findings, warnings and methods. None of them depends on the screen."""
 
     study: Study
+    before: np.ndarray
     designs: list[Design]
-    settings: Settings
     tables: Mapping[str, pd.DataFrame]
     pi0: list[float | None]
 
@@ -125,15 +124,19 @@ class Wording:
         ]
 
     def _removed(self) -> list[str]:
-        table, terms = self.tables["variances"], removed_terms(self.designs)
+        terms, rows = removed_terms(self.designs), self._layout.rows
         sentences = []
         if not terms:
             sentences.append("No confounder was removed: the values are as preprocessed.")
-        elif not table.empty:
-            share = table["share"].where(table["removed"], 0).groupby(table["feature"]).sum()
+        elif (fitted := self.tables["features"]["fitted"].to_numpy()).any():
+            old, new = (
+                np.nanvar(x[rows][:, fitted], axis=0)
+                for x in (self.before, self.study.values.to_numpy())
+            )
+            typical = np.median(1 - new / old)
             sentences.append(
-                f"Normalization removed the effects of {terms}: {_percent(share.median())} of the "
-                f"variance of the median feature, and up to {_percent(share.max())}."
+                f"Normalization removed the effects of {terms}. The variance of the median feature "
+                f"{'fell' if typical >= 0 else 'rose'} by {abs(typical):.1%}."
             )
         cv = self.tables["qc"].drop(columns="feature").median()
         if cv.isna().any():
@@ -179,6 +182,11 @@ class Wording:
             sentences.append(
                 "Normalization made the pooled QCs agree less. A term may be removing differences "
                 "between subjects rather than between measurements."
+            )
+        if len(cv) and cv["cv_before"].median() > 1.05 * cv["cv_as_read"].median():
+            sentences.append(
+                "The drift or dilution correction made the pooled QCs agree less, so it adds more "
+                "noise than it removes. Consider leaving it out."
             )
         for column, fault in (
             ("p_shapiro", "residuals that are not normal (Shapiro-Wilk"),
@@ -227,10 +235,10 @@ class Wording:
         if len(layout.groups) > 1:
             each = " at each time" if layout.is_time_course else ""
             text.append(
-                f"Pairs of groups were compared{each} with Tukey's adjustment; their q-value is the "
-                "largest of those over all comparisons, within the comparison and over features. "
-                "Fold changes are ratios of the arithmetic means of the subjects' normalized "
-                "values on the original scale, with technical replicates averaged first."
+                f"Pairs of groups were compared{each} with Tukey's adjustment; their q-value is "
+                "the largest of those over all comparisons, within the comparison and over "
+                "features. Fold changes are ratios of the arithmetic means of the subjects' "
+                "normalized values on the original scale, with technical replicates averaged first."
             )
         if self.pi0:
             text.append(
@@ -261,7 +269,3 @@ class Wording:
 def _joined(names: Iterable[str]) -> str:
     *first, last = list(names) or [""]
     return f"{', '.join(first)} and {last}" if first else last
-
-
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if 0.01 <= share <= 0.99 else f"{np.floor(share * 1000) / 1000:.1%}"

@@ -48,7 +48,7 @@ def fit(
         "detection": detection(study, layout),
         "qc": qc_table(stages(normalized, before, normalized=normalized is not study)),
     }
-    wording = findings.Wording(normalized, designs, settings, found, pi0)
+    wording = findings.Wording(normalized, before, designs, found, pi0)
     return Result(
         settings=settings,
         seed=seed,
@@ -88,6 +88,14 @@ def _normalized(study: Study, designs: list[Design], blocks: list[Fitted]) -> St
     if not removed:
         return study
     summary = f"Removed the effects of {removed} from each feature."
+    # The other analyses show this summary, and take the normalized values as exact.
+    if overlapping := list(
+        dict.fromkeys(name for design in designs for name in design.overlapping)
+    ):
+        summary += (
+            f" The overlap of {listing(overlapping)} with {designs[0].layout.name} can make "
+            "differences look more certain in later analyses than they are."
+        )
     names = study.values.columns
     if len(failed := names[gather(blocks, lambda block: block.problem != "")]):
         summary += (

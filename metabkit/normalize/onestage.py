@@ -26,7 +26,10 @@ def hypotheses(layout: Layout) -> dict[str, np.ndarray]:
 
 
 def run_tests(design: Design, seen: np.ndarray, fit: MixedFit) -> dict[str, np.ndarray]:
-    """Features × comparisons (difference, se, df, p, p_robust), × effects × 5 (F tests), and `untested`."""
+    """Arrays with a row per feature: of each comparison, of the F tests, and why there are none.
+
+    ``effects`` is features × hypotheses × (F, its two degrees of freedom, p, robust p).
+    """
     layout = design.layout
     visits = seen @ np.eye(layout.visit.max() + 1)[layout.visit] > 0
     subjects = layout.by_cell(visits.T).T

@@ -110,7 +110,8 @@ class Result(results.Result):
         settings = Settings.resolve(self.settings, options)
         if others := [name for name in options if name not in SCREEN_FIELDS]:
             raise InputError(
-                f"Changing {listing(others)} needs a new fit. The screen is {listing(SCREEN_FIELDS)}."
+                f"Changing {listing(others)} needs a new fit. The screen's settings are "
+                f"{listing(SCREEN_FIELDS)}."
             )
         tables = screen.apply(self.contrasts, self.means, settings)
         return dataclasses.replace(self, settings=settings, **tables)

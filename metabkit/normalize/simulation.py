@@ -26,7 +26,7 @@ def simulate(
     groups: int = 2,
     times: int = 4,
     features: int = 100,
-    affected: int = 20,
+    affected: int | None = None,
     effect: float = 2.0,
     batches: int = 4,
     batch_sd: float = 1.0,
@@ -38,10 +38,11 @@ def simulate(
 ) -> Simulation:
     """Simulate `subjects` per group, to be fitted with ``fixed=["Mass"], random=["Batch"]``.
 
-    In the first `affected` features the last group moves away from the others, by `effect` log2
-    units at the last time. A share `overlap` of the samples was run in order of group and time,
-    which partly aliases the batches with the design; the others went to random batches.
+    In the first `affected` features (by default a fifth) the last group moves away from the others,
+    by `effect` log2 units at the last time. A share `overlap` of the samples was run in order of
+    group and time, which partly aliases batch with the design; the others went to random batches.
     """
+    affected = features // 5 if affected is None else affected
     if min(subjects, groups, times, features, batches) < 1 or not 0 <= affected <= features:
         raise InputError("simulate needs counts of at least 1, and affected from 0 to features.")
     if not (0 <= overlap <= 1 and 0 <= missing < 1) or min(batch_sd, subject_sd, noise_sd) < 0:

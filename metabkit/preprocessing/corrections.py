@@ -7,6 +7,7 @@ import pandas as pd
 
 from metabkit.errors import InputError, count, listing
 from metabkit.preprocessing.covariates import by_source, find_column
+from metabkit.preprocessing.quality import qc_cv
 from metabkit.preprocessing.settings import Settings
 from metabkit.study import Step, Study
 
@@ -53,7 +54,10 @@ def correct_drift(study: Study, settings: Settings) -> Study:
             f" {skipped:,} of {fitted + skipped:,} feature-batch pairs had under {MIN_DRIFT_QCS} "
             "QC values and stay uncorrected."
         )
-    return _divide(study, drift, Step("drift", summary))
+    corrected = _divide(study, drift)
+    old, new = (qc_cv(each).median() for each in (study, corrected))
+    summary += f" The median QC CV went from {old:.1%} to {new:.1%}."
+    return corrected.replace(Step("drift", summary))
 
 
 def correct_dilution(study: Study) -> Study:
@@ -71,7 +75,7 @@ def correct_dilution(study: Study) -> Study:
     )
     if lacking := int(quotients.isna().sum()):
         summary += f" {count(lacking, 'sample')} with no positive value stayed uncorrected."
-    return _divide(study, quotients.fillna(0).to_numpy()[:, None], Step("pqn", summary))
+    return _divide(study, quotients.fillna(0).to_numpy()[:, None]).replace(Step("pqn", summary))
 
 
 def _natural_logs(study: Study) -> np.ndarray:
@@ -81,10 +85,10 @@ def _natural_logs(study: Study) -> np.ndarray:
     return np.log(np.where(values > 0, values, np.nan))
 
 
-def _divide(study: Study, log_factor: np.ndarray, step: Step) -> Study:
+def _divide(study: Study, log_factor: np.ndarray) -> Study:
     if study.log_base is None:
-        return study.replace(step, values=study.values * np.exp(-log_factor))
-    return study.replace(step, values=study.values - log_factor / np.log(study.log_base))
+        return study.replace(values=study.values * np.exp(-log_factor))
+    return study.replace(values=study.values - log_factor / np.log(study.log_base))
 
 
 def _run(table: pd.DataFrame, settings: Settings) -> tuple[np.ndarray, np.ndarray]:

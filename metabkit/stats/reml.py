@@ -144,7 +144,7 @@ class Point:
 
     @property
     def information(self) -> np.ndarray:
-        """The expectation of `full_hessian`. It is singular where variances cannot be told apart."""
+        """The expectation of `full_hessian`. It is singular where variances are confounded."""
         traces, squares, _ = self.moments
         return _bordered(self.criterion.df, traces, squares)
 

@@ -23,7 +23,8 @@ def confounders(fit: Result, feature: str | None) -> charts.Chart:
     evidence = common.by_evidence(fit)
     ranked = list(dict.fromkeys([*chain(*zip(most_removed, evidence, strict=False)), *evidence]))
     size = len(study.values)
-    names, parameter, subtitle = common.pick(fit, feature, ranked, _MAX_VALUES // (2 * size))
+    most = min(1000, _MAX_VALUES // (2 * size))
+    names, parameter, subtitle = common.pick(fit, feature, ranked, most)
     sources = common.confounder_values(fit)
     terms = {name: column for _, columns in sources for name, column in columns.items()}
     if not terms:

@@ -83,7 +83,7 @@ def volcano(
 
 
 def _thinned(rows: pd.DataFrame, reach: float, top: float, most: int) -> pd.DataFrame:
-    """At most `most` points, passing ones last: one for each square of the finest grid that fits."""
+    """At most `most` points, passing ones last: one per square of the finest grid that fits."""
     rows, squares = rows.sort_values("y", ascending=False), 400.0
     kept = rows
     while len(kept) > most:

@@ -96,8 +96,8 @@ def heatmap(fit: Result, top: int) -> charts.Chart:
     ]
     if len(names) < len(varied):
         subtitle.append(
-            f"The {len(names)} of {len(varied):,} features that differ most clearly, so groups "
-            "separate here by construction."
+            f"The {len(names)} of {len(varied):,} features that differ most clearly"
+            + (", so groups separate here by construction." if len(layout.groups) > 1 else ".")
         )
     finished = charts.finish(chart.resolve_scale(color="independent"), _TITLE, subtitle)
     return finished.configure_view(stroke=None)

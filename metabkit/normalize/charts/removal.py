@@ -89,6 +89,9 @@ def pca(fit: Result) -> charts.Chart:
     stages, parts = common.stages_of(fit), []
     for stage, at_stage in stages.items():
         scores, shares = _components(at_stage)
+        if parts:  # a component's sign is arbitrary, and a mirrored panel is hard to compare
+            agreement = (scores * parts[-1][["PC1", "PC2"]].to_numpy()).sum(axis=0)
+            scores *= np.where(agreement < 0, -1, 1)
         name = f"{stage} (PC1 {shares[0]:.0%}, PC2 {shares[1]:.0%})"
         columns = {"sample": groups.index, "group": groups, "stage": name, **labels}
         parts.append(pd.DataFrame({**columns, "PC1": scores[:, 0], "PC2": scores[:, 1]}))
