@@ -140,6 +140,7 @@ class Panel(widgets.VBox):
             self._outcome.widget,
             paragraph(wording.FOOTER),
         )
+        self._show_title("")
         self._show_file()
         self._on_change({})
 
@@ -149,28 +150,28 @@ class Panel(widgets.VBox):
         self._save.description = wording.save_button(path)
 
     def _on_change(self, changes: Mapping[str, Any]) -> None:
+        """Check and draw what these changes can affect, or everything after a bad choice."""
         recipe, form, exploration = self._recipe, self._form, self._exploration
+        fitted = changes.keys() - set(recipe.live)
         with self._reporting():
             exploration.choose(changes)
-            was_usable, self._usable = self._usable, False
-            summary = ""
             try:
                 project, settings = exploration.project, exploration.settings
-                summary = wording.study(project.study)
-                if not was_usable or changes.keys() - {
-                    *form.priors,
-                    *recipe.unchecked,
-                    *recipe.live,
-                }:
+                self._show_title(wording.study(project.study))
+                if not self._usable or fitted - {*form.priors, *recipe.unchecked}:
                     exploration.check()
-                self._usable = True
-                if not was_usable or not changes or changes.keys() - set(recipe.live):
+                redraw, self._usable = not self._usable or fitted or not changes, True
+                if redraw:
                     form.draw(project, settings)
+            except InputError:
+                self._usable = False
+                raise
             finally:
-                if summary or not changes:
-                    self._title.value = f"<h4>{recipe.title}</h4>{escape(summary)}"
                 form.fade(not self._usable)
             self._message.value = ""
+
+    def _show_title(self, summary: str) -> None:
+        self._title.value = f"<h4>{self._recipe.title}</h4>{escape(summary)}"
 
     def _pick(self, path: Path) -> None:
         with self._reporting():

@@ -13,7 +13,7 @@ from metabkit import rendering
 from metabkit.charts import Chart
 from metabkit.errors import InputError
 
-_ROWS = 200
+_ROWS, _ROWS_IN_VIEW = 200, 10
 
 Tone = Literal["error", "caution", "done"]
 
@@ -87,8 +87,13 @@ def _table(table: pd.DataFrame) -> str:
     flags = shown.select_dtypes(bool)
     shown = shown.assign(**{name: flags[name].map({True: "yes", False: "no"}) for name in flags})
     html = shown.to_html(index=False, border=0, na_rep="", float_format=number)
-    cut = f"<p>The first {_ROWS} of {len(table):,} rows.</p>" if len(table) > _ROWS else ""
-    return f'<div class="mk-list">{html}</div>{cut}'
+    size = (
+        f"{len(table):,} rows"
+        if len(table) <= _ROWS
+        else f"The first {_ROWS} of {len(table):,} rows"
+    )
+    more = f"<small>{size}. Scroll to see them.</small>" if len(table) > _ROWS_IN_VIEW else ""
+    return f'<div class="mk-list">{html}</div>{more}'
 
 
 def number(value: float) -> str:

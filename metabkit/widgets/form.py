@@ -108,8 +108,9 @@ class Form:
             )
         if editor.value is None:
             editor.suggest(prior.model_dump())
-        usual = settings.model_copy(update={name: self._kind.model_fields[name].default})
-        default = recipe.resolved_priors(project, usual).get(name)
+        if (default := self._kind.model_fields[name].default) is None:
+            usual = settings.model_copy(update={name: None})
+            default = recipe.resolved_priors(project, usual).get(name)
         return density.figure(prior, default, recipe.label(name))
 
     def _changed(self, names: tuple[str, ...], value: Any) -> None:

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, ClassVar
 
 from metabkit.errors import count
 from metabkit.icarh import criteria, prior, prior_charts, shrinkage
+from metabkit.icarh.design import build_design
 from metabkit.icarh.settings import Settings
-from metabkit.priors import Prior
+from metabkit.priors import Normal, Prior
 from metabkit.project import Project
+from metabkit.widgets import density
 from metabkit.widgets.display import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
@@ -28,7 +30,7 @@ _COLUMNS = {
 class Icarh(Recipe):
     title = "iCARH"
     main = ("tau", "shrunk_share", "treatment_start")
-    priors = ("pathway_prior",)
+    priors = ("pathway_prior", "treatment_prior", "treatment_variation")
     unchecked = ("tau", "shrunk_share")
     rivals: ClassVar = {"tau": "shrunk_share", "shrunk_share": "tau"}
     fits_kept = 8
@@ -40,6 +42,7 @@ class Icarh(Recipe):
         "bounds": "Limits of pathway correlation",
         "temporal": "Dependence between visits",
         "treatment": "Kind of treatment",
+        "treatment_variation": "Change of an effect over time",
         "treatment_by_time": "An effect at each time",
         "compare_tau": "Other τ for the report",
         "keep_latent": "Keep all draws",
@@ -66,7 +69,14 @@ class Icarh(Recipe):
         return prior.resolved_priors(project.normalized, project.pathways, settings)
 
     def prior_figure(self, name: str, project: Project, settings: Settings) -> Figure:
-        return Figure(charts=[prior_charts.pathway_prior_chart(settings)])
+        if name == "pathway_prior":
+            return Figure(charts=[prior_charts.pathway_prior_chart(settings)])
+        sd = build_design(project.normalized, project.pathways, settings).treatment.variation
+        if not sd:
+            return Figure(
+                "With this study and these settings, an effect does not vary around a mean."
+            )
+        return density.figure(Normal(mean=0, sd=sd), Normal(mean=0, sd=1), self.label(name))
 
     def predictive(self, project: Project, settings: Settings) -> Figure:
         seed = project.settings.seed
@@ -87,27 +97,24 @@ def _compared(result: "Result", fits: Sequence["Result"]) -> Figure:
     if result.associations.empty:
         return Figure("τ plays no part without a second omic.")
     rest = result.settings.model_dump(exclude=_TAU)
-    by_tau = {
-        shrinkage.resolved_tau(fit.settings): fit
-        for fit in fits
-        if fit.settings.model_dump(exclude=_TAU) == rest
-    }
+    alike = [fit for fit in fits if fit.settings.model_dump(exclude=_TAU) == rest]
     notes = []
-    if others := sum(fit.settings.model_dump(exclude=_TAU) != rest for fit in fits):
+    if others := len(fits) - len(alike):
         notes.append(f"Left out, since they differ in more than τ: {count(others, 'kept fit')}.")
-    if len(by_tau) < 2:
+    by_tau = dict(sorted({shrinkage.resolved_tau(f.settings): f for f in alike}.items()))
+    if len(by_tau) > 1:
+        table = criteria.compare(list(by_tau.values()))
+        text = "Lower is better. Set τ back to one of these values to see its results again."
+    else:
+        table = result.comparison
         text = f"Move τ and press Fit again: the last {Icarh.fits_kept} fits are kept and compared."
-        listed = [result.plot_comparison()] if len(result.comparison) > 1 else []
-        return Figure(text, listed, cautions=notes)
-    alike = [by_tau[tau] for tau in sorted(by_tau)]
-    table = criteria.compare(alike)
+    found = {tau: (fit.associations["q"] < _LEVEL).sum() for tau, fit in by_tau.items()}
     shown = table[list(_COLUMNS)].rename(columns=_COLUMNS)
-    shown[f"Associations at q < {_LEVEL}"] = [
-        (fit.associations["q"] < _LEVEL).sum() for fit in alike
-    ]
-    notes += [f"τ = {row.tau:.3g}: {row.warning}" for row in table.itertuples() if row.warning]
-    text = "Lower is better. Set τ back to one of these values to see its results again."
-    return Figure(text, [prior_charts.comparison_chart(table)], shown, notes)
+    shown[f"Associations at q < {_LEVEL}"] = [str(found.get(tau, "")) for tau in table["tau"]]
+    for warning, rows in table[table["warning"] != ""].groupby("warning", sort=False):
+        notes.append(f"τ = {', '.join(rows['tau'].map('{:.3g}'.format))}: {warning}")
+    chart = [prior_charts.comparison_chart(table)] if len(table) > 1 else []
+    return Figure(text, chart, shown, notes)
 
 
 RECIPE = Icarh()

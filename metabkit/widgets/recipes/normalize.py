@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from metabkit.errors import InputError, listing
+from metabkit.errors import InputError, count
 from metabkit.normalize import design
 from metabkit.normalize.result import Result
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
-from metabkit.preprocessing.covariates import by_source
+from metabkit.preprocessing.covariates import by_source, fold
 from metabkit.project import Project
 from metabkit.study import DESIGN
 from metabkit.widgets import roles
@@ -27,7 +27,7 @@ class Normalize(Recipe):
         "fixed": "Unwanted effects",
         "screen": "Screen by",
         "alpha": "Limit for p or q",
-        "fold_change": "Least fold change",
+        "fold_change": "Fold change",
         "kegg_column": "Column of KEGG ids",
         "engine": "Solver",
     }
@@ -47,11 +47,18 @@ class Normalize(Recipe):
             study = project.raw
         except InputError:
             return {}  # as text, a misspelt column can still be mended
-        columns = {
-            name: _holds(column[~study.is_qc])
+        named = set(map(fold, settings.sample_columns()))
+        found = {
+            name: column[~study.is_qc]
             for table, _ in by_source(study)
             for name, column in table.items()
             if name not in (*DESIGN, "qc")
+        }
+        # A column that is the same throughout has no effect to remove.
+        columns = {
+            name: _holds(found[name])
+            for name in sorted(found, key=lambda name: fold(name) not in named)
+            if fold(name) in named or found[name].nunique() > 1
         }
         return {roles.FIELDS: roles.Roles(columns, list(study.values.columns))}
 
@@ -116,7 +123,8 @@ def _holds(column: pd.Series) -> str:
     if values.dtype.kind in "iuf" and values.nunique() > 3:
         return f"{number(values.min())} to {number(values.max())}"
     levels = [f"{v:g}" if isinstance(v, float) else v for v in values.unique()]
-    return listing(levels, 3) or "empty"
+    text = ", ".join(map(str, levels))
+    return text if len(text) <= 24 else count(len(levels), "label")
 
 
 RECIPE = Normalize()

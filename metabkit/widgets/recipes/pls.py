@@ -17,7 +17,7 @@ from metabkit.widgets.editors import Editor, Ticks
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
 _MODELS = {
-    1: "1: the groups differ, whenever",
+    1: "1: the groups differ overall",
     2: "2: a response over time, in any group",
     3: "3: the groups differ at the response times",
     4: "4: the groups' whole series differ",
@@ -68,10 +68,13 @@ class Pls(Recipe):
             .encode(
                 charts.time_axis(study),
                 alt.Y("code:Q", title="What the model predicts"),
-                charts.colour("group", study.groups or [first.group]),
+                charts.colour("group", study.groups or [first.group]).legend(
+                    orient="top", columns=2, values=list(lines)
+                ),
             )
         )
-        hint = "Features that follow this pattern, or its mirror image, rank highest."
+        hint = ["Features that follow this pattern, or its mirror image, rank highest."]
+        hint += ["Each other group is compared with the control likewise."] * (len(comparisons) > 1)
         title = f"The pattern that model {model} looks for"
         return Figure(charts=[charts.finish(chart, title, hint)])
 

@@ -1,0 +1,131 @@
+"""How long a panel takes to answer one move of a control.
+
+The time runs from the change of the widget's value until the new charts are compiled and handed to
+the widget. The browser then draws them; ``--browser`` measures from a key press on the slider to
+the changed chart in real JupyterLab, and needs Playwright and Chromium. The peer is the least that
+a redraw with Altair can cost: one area chart of 200 points, built and compiled.
+"""
+
+import shutil
+import statistics
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import altair as alt
+import nbformat
+import numpy as np
+import pandas as pd
+
+import metabkit as mk
+from benchmarks._measure import SHARED, show, timed
+from metabkit import bundled, rendering
+
+MOVES = 10
+CONTROLS = [
+    ("icarh", "tau", None),
+    ("icarh", "treatment_prior", "sd"),
+    ("icarh", "noise_prior", "scale"),
+    ("dppca", "components", None),
+    ("dppca", "persistence_prior", "mean"),
+    ("pls", "q_threshold", None),
+    ("normalize", "alpha", None),
+]
+
+
+def peer() -> None:
+    table = pd.DataFrame({"x": np.arange(200.0), "y": np.sqrt(np.arange(200.0))})
+    rendering.render(alt.Chart(table).mark_area().encode(x="x:Q", y="y:Q").to_dict())
+
+
+def moves(panel, name: str, part: str | None) -> list[float]:
+    """Seconds for each of a few steps of a setting's slider."""
+    form = panel._form
+    editor = form.editors[name]
+    form.tabs.selected_index = form.tabs.titles.index("Priors") if part else 0
+    if part:
+        form.which.value, editor = name, editor.parts[part]
+    if name in panel._recipe.live:
+        panel.fit()
+    slider, seconds = editor.slider, []
+    start = slider.index
+    for move in range(MOVES):
+        index = start + 1 + move % 3
+        seconds.append(timed(lambda index=index: setattr(slider, "index", index))[0])
+        if panel._message.value:
+            raise RuntimeError(panel._message.value)
+    return seconds
+
+
+def in_kernel(studies: dict[str, Path]) -> None:
+    rows = []
+    for study, path in studies.items():
+        panels = {}
+        for analysis, name, part in CONTROLS:
+            if analysis not in panels:
+                panels[analysis] = mk.widgets.panel(path, analysis)
+            seconds = moves(panels[analysis], name, part)
+            median = statistics.median(seconds)
+            least = statistics.median(timed(peer)[0] for _ in range(MOVES))
+            rows.append(
+                {
+                    "study": study,
+                    "panel": analysis,
+                    "control": name,
+                    "median s": median,
+                    "slowest s": max(seconds),
+                    "× one plain chart": median / least,
+                }
+            )
+    show(rows)
+
+
+def in_browser(studies: dict[str, Path]) -> None:
+    from playwright.sync_api import sync_playwright
+
+    from tests.widgets import lab
+
+    rows = []
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        lab.serve(Path(scratch), Path(scratch)) as server,
+        sync_playwright() as playwright,
+    ):
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        for study, path in studies.items():
+            source = f"import metabkit as mk\nmk.widgets.panel({str(path)!r}, 'icarh')"
+            kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
+            cells = [nbformat.v4.new_code_cell(source)]
+            nbformat.write(
+                nbformat.v4.new_notebook(cells=cells, metadata=kernel),
+                Path(scratch, f"{study}.ipynb"),
+            )
+            notebook = lab.Notebook(browser, server, f"{study}.ipynb")
+            notebook.run()
+            for name in ("tau", "treatment_prior"):
+                if name != "tau":
+                    notebook.tab("Priors")
+                    notebook.panel.locator(".mk-which select").select_option("Treatment effects")
+                seconds = [_press(notebook, name, move) for move in range(MOVES)]
+                median = statistics.median(seconds)
+                rows.append({"study": study, "control": name, "key to chart, median s": median})
+            notebook.close()
+    show(rows)
+
+
+def _press(notebook, name: str, move: int) -> float:
+    handle = notebook.panel.locator(f".mk-setting-{name} .noUi-handle").last
+    handle.focus()
+    time.sleep(1)  # the previous move has then been drawn in full
+    before = notebook.chart_text()
+    start = time.perf_counter()
+    notebook.page.keyboard.press("ArrowLeft" if move % 2 else "ArrowRight")
+    notebook.wait_for_other_chart(before)
+    return time.perf_counter() - start
+
+
+if __name__ == "__main__":
+    found = {"demo": bundled.demo_file(), "infants": SHARED / "studies" / "infants.yml"}
+    found = {study: path for study, path in found.items() if path.exists()}
+    (in_browser if "--browser" in sys.argv else in_kernel)(found)

@@ -1,0 +1,245 @@
+import os
+import stat
+import subprocess
+import sys
+
+import pytest
+
+import metabkit as mk
+from metabkit import bundled
+from metabkit.project import Project
+from metabkit.settings import ANALYSES
+from tests.widgets.driving import QUICK, copy_demo, editor, message, open_prior, press
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return copy_demo(tmp_path)
+
+
+def read(path):
+    return path.read_text(encoding="utf-8")
+
+
+def rewrite(path, old, new):
+    assert old in read(path)
+    path.write_text(read(path).replace(old, new), encoding="utf-8")
+
+
+def assign(panel, column, role):
+    editor(panel, "fixed").menus[column.casefold()].value = role
+
+
+def explore(panel, analysis):
+    if analysis == "normalize":
+        assign(panel, "run_order", "remove: fixed")
+        assign(panel, "internal_standard", "leave in")
+    elif analysis == "icarh":
+        editor(panel, "tau").slider.value = 5
+        open_prior(panel, "noise_prior").parts["shape"].slider.value = 2
+    elif analysis == "dppca":
+        editor(panel, "components").slider.value = 1
+        open_prior(panel, "persistence_prior").parts["mean"].slider.value = 0.3
+    else:
+        editor(panel, "model").boxes[1].value = True
+        editor(panel, "response_times").boxes[10].value = False
+    press(panel, "Fit")
+    if cut := {"normalize": "alpha", "pls": "q_threshold"}.get(analysis):
+        editor(panel, cut).slider.value = 0.2
+
+
+@pytest.mark.parametrize("analysis", ANALYSES)
+def test_metabkit_run_gives_the_tables_of_the_panel(study, tmp_path, analysis):
+    overrides = {"seed": 7, "keep": {"day": [0, 2, 4, 6, 8, 10]}, analysis: QUICK[analysis]}
+    overrides["preprocess"] = {"log": 10}
+    panel = mk.widgets.panel(Project.open(study, overrides), analysis)
+    explore(panel, analysis)
+    panel.result.save("panel")
+    press(panel, "Save")
+    assert message(panel).startswith("Saved to study.yml.")
+    assert "seed" in message(panel)
+
+    command = [
+        sys.executable,
+        "-m",
+        "metabkit",
+        "run",
+        "study.yml",
+        "--out=out",
+        "--only",
+        analysis,
+    ]
+    finished = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace")
+    assert finished.returncode == 0, finished.stderr
+    tables = sorted((tmp_path / "panel").glob("*.csv"))
+    assert len(tables) >= 4
+    for table in tables:
+        assert table.read_bytes() == (tmp_path / "out" / analysis / table.name).read_bytes(), table
+
+
+@pytest.mark.parametrize("codec", ["utf-8", "utf-8-sig", "utf-16"])
+def test_nothing_but_the_changed_settings_is_touched(study, codec):
+    section = "dppca:   # größe\n    components: 2  # was 3\n    scale: 'unit'\n    chains: 4\n"
+    before = read(study).replace("dppca: {components: 2}\n", section).replace("\n", "\r\n")
+    study.write_bytes(before.encode(codec))
+    panel = mk.widgets.panel(study, "dppca", warmup=200)
+    press(panel, "Save")
+    assert study.read_bytes() == before.encode(codec)
+    editor(panel, "components").slider.value = 3
+    editor(panel, "scale").widget.label = "none"
+    editor(panel, "persistence_prior").parts["mean"].slider.value = 0
+    press(panel, "Save")
+    after = before.replace("components: 2 ", "components: 3 ").replace("'unit'", "'none'")
+    after = after.replace("chains: 4\r\n", "chains: 4\r\n    persistence_prior: {mean: 0}\r\n")
+    assert study.read_bytes() == after.encode(codec)
+    assert Project.open(study).settings.dppca == panel.settings
+
+
+def test_a_written_setting_can_return_to_automatic(study):
+    rewrite(study, "icarh: {}", "icarh:\n  shrunk_share: 0.8\n  noise_prior: {shape: 2, scale: 1}")
+    panel = mk.widgets.panel(study, "icarh")
+    editor(panel, "tau").slider.value = 5
+    editor(panel, "noise_prior").automatic.value = True
+    press(panel, "Save")
+    assert "icarh:\n  shrunk_share: null\n  noise_prior: null\n  tau: 5\n" in read(study)
+
+
+def test_overrides_of_other_analyses_stay_out_and_parameters_are_pointed_out(study):
+    before = read(study)
+    project = Project.open(study, {"icarh": {"tau": 9}, "dppca": {"components": 4}})
+    panel = mk.widgets.panel(project, "dppca")
+    editor(panel, "components").slider.value = 3
+    press(panel, "Save")
+    assert read(study) == before.replace("components: 2", "components: 3")
+    assert "parameters still set components" in message(panel)
+
+
+def test_an_unrelated_edit_on_disk_is_kept(study):
+    panel = mk.widgets.panel(study, "dppca", components=3)
+    rewrite(study, "icarh: {}", "icarh: {tau: 2}  # mine")
+    edited = read(study)
+    press(panel, "Save")
+    assert read(study) == edited.replace("components: 2", "components: 3")
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "named"),
+    [
+        ("study.yml", "seed: 1", "seed: 2", "seed"),
+        ("study.yml", "random: [batch]", "random: []", "normalize"),
+        ("study.yml", "model: 3", "model: 1", "pls"),
+        ("measurements.csv", "5", "6", "measurements.csv"),
+    ],
+)
+def test_an_edit_that_changes_the_results_is_read_before_saving(study, file, old, new, named):
+    panel = mk.widgets.panel(study, "pls", **QUICK["pls"])
+    press(panel, "Fit")
+    path = study.with_name(file)
+    if file == "study.yml":
+        rewrite(path, old, new)
+    else:
+        path.write_text(read(path).rstrip() + new + "\n", encoding="utf-8")
+    edited, chosen = read(study), panel.settings
+    press(panel, "Save")
+    assert f"changed on disk ({named})" in message(panel)
+    assert (read(study), panel.result, panel.settings) == (edited, None, chosen)
+    press(panel, "Save")
+    assert Project.open(study).settings.pls == chosen
+    assert (new in read(path)) == (named != "pls")
+
+
+@pytest.mark.parametrize("content", ["data: [", None])
+def test_a_file_broken_or_removed_meanwhile_is_not_overwritten(study, content):
+    panel = mk.widgets.panel(study, "dppca", components=3)
+    study.unlink()
+    if content:
+        study.write_text(content, encoding="utf-8")
+    press(panel, "Save")
+    assert "study.yml" in message(panel)
+    assert (read(study) if study.exists() else None) == content
+
+
+def test_a_value_shared_through_an_anchor_is_not_changed(study):
+    rewrite(study, "icarh: {}\ndppca: {components: 2}", "dppca: &both {chains: 2}\nicarh: *both")
+    before = read(study)
+    panel = mk.widgets.panel(study, "dppca", chains=3)
+    press(panel, "Save")
+    assert read(study) == before
+    assert "by hand: dppca: {chains: 3}" in message(panel)
+
+
+def test_a_full_disk_leaves_the_file_whole(study, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    before = read(study), sorted(study.parent.iterdir())
+    panel = mk.widgets.panel(study, "dppca", components=3)
+    monkeypatch.setattr(os, "fsync", full)
+    press(panel, "Save")
+    assert "No space left on device. Nothing was saved." in message(panel)
+    assert (read(study), sorted(study.parent.iterdir())) == before
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="links and modes work otherwise on Windows")
+def test_a_link_and_the_file_mode_survive(study):
+    study.chmod(0o640)
+    link = study.with_name("link.yml")
+    link.symlink_to(study)
+    press(mk.widgets.panel(link, "dppca", components=3), "Save")
+    assert link.is_symlink()
+    assert "components: 3" in read(study)
+    assert stat.S_IMODE(study.stat().st_mode) == 0o640
+
+
+def test_the_demo_is_copied_and_never_written(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "demo-study").mkdir()
+    before = read(bundled.demo_file())
+    panel = mk.widgets.panel(None, "dppca", components=3)
+    press(panel, "Save to a copy of the demo")
+    assert 'study_file = "demo-study-2/study.yml"' in message(panel)
+    editor(panel, "components").slider.value = 1
+    press(panel, "Save to study.yml")
+    assert read(bundled.demo_file()) == before
+    assert read(panel.project.path) == before.replace("components: 2", "components: 1")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["demo-study", "demo-study-2"]
+
+
+@pytest.fixture
+def bare(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = [
+        f"s{i},{'AB'[i % 2]},{10 + i * 7 % 11},{100 + i * 13 % 17},{50 + i * 5 % 7 + 20 * (i % 2)}"
+        for i in range(16)
+    ]
+    path = tmp_path / "my data.csv"
+    path.write_text("\n".join(["sample,group,Wet,Alanine,Serine", *rows]), encoding="utf-8")
+    return path
+
+
+def test_a_bare_data_file_gets_a_study_file_beside_it(bare):
+    content = bare.read_bytes()
+    bare.with_suffix(".yml").write_text("someone else's", encoding="utf-8")
+    panel = mk.widgets.panel(bare, "normalize")
+    assert "Wet" in panel.project.study.values
+    editor(panel, "fixed").finder.value = "wet"
+    assign(panel, "Wet", "remove: fixed")
+    assert list(panel.fit().study.values) == ["Alanine", "Serine"]
+    press(panel, "Save as a new study file")
+    saved = bare.with_name("my data-2.yml")
+    assert read(saved) == "data: my data.csv\nnormalize:\n  fixed: [Wet]\n"
+    assert 'metabkit run "my data-2.yml"' in message(panel)
+    assert Project.open(saved).fit("normalize").contrasts.equals(panel.result.contrasts)
+    assert (bare.read_bytes(), read(bare.with_suffix(".yml"))) == (content, "someone else's")
+
+
+def test_a_column_that_is_no_longer_removed_does_not_become_a_feature(bare):
+    study = bare.with_name("study.yml")
+    study.write_text("data: my data.csv\nnormalize: {fixed: [wet]}\n", encoding="utf-8")
+    panel = mk.widgets.panel(study, "normalize")
+    assign(panel, "wet", "leave in")
+    assert list(panel.fit().study.values) == ["Alanine", "Serine"]
+    press(panel, "Save")
+    assert list(mk.read(study).values) == ["Alanine", "Serine"]
+    assert Project.open(study).settings.normalize.fixed == []
