@@ -10,10 +10,10 @@ import pandas as pd
 
 from metabkit.errors import InputError, count, listing
 from metabkit.io import design, words
+from metabkit.io.columns import distinct_names
 from metabkit.io.combine import combine
 from metabkit.io.design import Roles
 from metabkit.io.grid import Grid, read_grids
-from metabkit.io.layouts import distinct_names
 from metabkit.io.omics import attach_omics
 from metabkit.io.reader import pick_sheet, read_data
 from metabkit.io.settings import DataSettings, Reading
@@ -120,7 +120,8 @@ def read_tables(settings: DataSettings, files: Files, named: Sequence[str]) -> T
     table = files.data(Request(settings, names, known))
     if grids:
         grid = _best_sheet(grids, table.ids.cells if table.ids else [], words.SAMPLE)
-        join_samples(table, read_sheet(grid), grid.name)
+        subject = settings.columns.subject if isinstance(settings.columns.subject, str) else None
+        join_samples(table, read_sheet(grid), grid.name, subject=subject)
         table.name += f" and {grid.name}"
         table.notes += [f"{short(grid.name)}: {note}" for note in grid.notes]
     if settings.features:
@@ -216,7 +217,7 @@ def build_study(
     steps = [Step("read", read, dropped_samples=table.dropped)]
     qc = _pooled(table, settings, roles, not columns.roles(), notes)
     if settings.keep:
-        kept = np.logical_and.reduce(design.chosen_by(table, "keep", settings.keep, roles))
+        kept = np.logical_and.reduce(design.chosen_by(table, "keep", settings.keep, roles, qc))
         steps += _keep_step(table, kept, settings)
         table, qc = table.take(list(np.flatnonzero(kept))), None if qc is None else qc[kept]
     assert table.ids is not None

@@ -20,7 +20,11 @@ def combine(tables: Sequence[Table], options: Reading) -> Table:
         return tables[0]
     roles = options.columns.roles()
     how = options.combine or _how(tables, roles)
-    table = _stack(tables) if how == "stack" else _join(tables, roles)
+    table = (
+        _stack(tables, bool(options.combine) or _by_file(roles))
+        if how == "stack"
+        else _join(tables, roles)
+    )
     said = Counter(note for part in tables for note in set(part.notes))
     notes = [
         note if said[note] == len(tables) else f"{short(part.name)}: {note}"
@@ -38,15 +42,16 @@ def combine(tables: Sequence[Table], options: Reading) -> Table:
     )
 
 
+def _by_file(roles: Roles) -> bool:
+    return any((s.source if isinstance(s, Derived) else s) == "file" for s in roles.values())
+
+
 def _how(tables: Sequence[Table], roles: Roles) -> str:
     a, b = tables[:2]
     mine, theirs = (set(map(words.fold, table.features)) for table in (a, b))
     if len(mine & theirs) <= min(len(mine), len(theirs)) / 2:
         return "join"
-    by_file = any(
-        s == "file" or (isinstance(s, Derived) and s.source == "file") for s in roles.values()
-    )
-    if by_file or a.ids is None or b.ids is None or a.ids.name in words.COUNTER:
+    if _by_file(roles) or a.ids is None or b.ids is None or a.ids.name in words.COUNTER:
         return "stack"
     if sum(j >= 0 for j in match(a.ids.cells, b.ids.cells)) <= len(a.ids.cells) / 2:
         return "stack"
@@ -57,7 +62,7 @@ def _how(tables: Sequence[Table], roles: Roles) -> str:
     )
 
 
-def _stack(tables: Sequence[Table]) -> Table:
+def _stack(tables: Sequence[Table], ids_may_repeat: bool) -> Table:
     spelling: dict[str, str] = {}
     for part in tables:  # a later file may differ in letter case; within a file, case matters
         known = set(spelling.values())
@@ -91,6 +96,8 @@ def _stack(tables: Sequence[Table]) -> Table:
         ids = _end_to_end(tables, [part.ids for part in tables])
         same = lookup(fields, ids.name)
         ids = same if same is not None and same.cells == ids.cells else ids
+        if not ids_may_repeat and ids.name not in words.COUNTER:
+            ids.require_unique("sample id", ", or set combine: stack to add the file to each id")
         if len(set(ids.cells)) < len(ids.cells):
             cells = [f"{file}_{cell}" for file, cell in zip(origins, ids.cells, strict=True)]
             notes.append(f'Sample ids repeat between files, so each has its file: "{cells[0]}".')

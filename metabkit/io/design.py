@@ -113,9 +113,16 @@ def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ())
 
 
 def chosen_by(
-    table: Table, setting: str, wanted: Mapping[str, list[str]], roles: Roles
+    table: Table,
+    setting: str,
+    wanted: Mapping[str, list[str]],
+    roles: Roles,
+    qc: np.ndarray | None = None,
 ) -> list[np.ndarray]:
-    """For each column of `keep` or `qc`, which samples have one of its values."""
+    """For each column of `keep` or `qc`, which samples have one of its values.
+
+    A pooled QC has no time or group to be chosen by, so it passes where its cell is blank.
+    """
     masks = []
     for name, values in wanted.items():
         column = column_for(table, name, roles)
@@ -132,7 +139,8 @@ def chosen_by(
                     f"that the setting {setting} names. {suggest(value, filter(None, cells))}"
                 )
             hits |= found
-        masks.append(np.array([cell in hits for cell in column.cells]))
+        exempt = False if qc is None else qc & pd.isna(column.text())
+        masks.append(np.array([cell in hits for cell in column.cells]) | exempt)
     return masks
 
 

@@ -1,6 +1,7 @@
 """A study from tables in memory, through the code that reads files."""
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from metabkit.errors import InputError
 from metabkit.io.assemble import build_study, mentioned
 from metabkit.io.grid import SEP, Grid
 from metabkit.io.header import Body
-from metabkit.io.layouts import read_rows
+from metabkit.io.rows import read_rows
 from metabkit.io.settings import DataSettings
 from metabkit.io.sheets import join_features
 from metabkit.io.table import Request, Table, unused
@@ -23,6 +24,8 @@ def as_text(value: Any) -> str:
         return ""
     if isinstance(value, float | np.floating):
         return repr(float(value)).removesuffix(".0")
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds() / 3600:.10g} h"
     return str(value)
 
 

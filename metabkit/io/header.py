@@ -163,6 +163,10 @@ def _header(grid: Grid) -> int:
     sizes = [len(filled(i)) for i in first]
     widest = max(sizes)
     header = next(i for i in first if sizes[i] > widest / 2)
+    if indent(header) > indent(first[-1]) + 1:  # labels that stand above the samples only
+        full = next(i for i in first[header:] if indent(i) <= indent(first[-1]) + 1)
+        if not any(is_number(cell.strip()) for cell in filled(full)):
+            return full
     for i in range(header + 1, min(header + 12, len(first) - 1)):
         names, below = filled(header), [cell.strip() for cell in filled(i)]
         if not mostly_text(below[:200]):
@@ -171,7 +175,8 @@ def _header(grid: Grid) -> int:
             break
         repeats = len(set(names)) <= 0.6 * len(names) + 0.4
         gap = grid.numbers[i] > grid.numbers[i - 1] + 1
-        narrow = len(names) < len(below) - (0 if gap or names[0].endswith(":") else 1)
+        titled = below[0] in words.SAMPLE or below[0] in words.FEATURE
+        narrow = len(names) < len(below) - (0 if gap or titled or names[0].endswith(":") else 1)
         if not (repeats or narrow):
             break
         if len(set(below)) == len(below) >= widest - 1:

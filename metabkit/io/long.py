@@ -10,8 +10,8 @@ from metabkit.errors import InputError, count, listing
 from metabkit.io import words
 from metabkit.io.grid import check_size
 from metabkit.io.header import Body
-from metabkit.io.layouts import located, peel_feature_rows, peel_totals, skipped_above
 from metabkit.io.numbers import read_block
+from metabkit.io.rows import located, peel_feature_rows, peel_totals, skipped_above
 from metabkit.io.table import Column, Request, Table, lookup, no_column
 
 

@@ -15,7 +15,8 @@ from metabkit.io.settings import Reading
 from metabkit.io.words import fold
 
 _MISSING = re.compile(
-    r"|[-–—.?]|--+|#?n[./]? ?[adfq]\.?|-?nan|<na>|null|none|missing|not (detected|found|measured)"
+    r"|[-–—.?]|--+|#?n[./]? ?[adfq]\.?|\\N|-?nan|<na>|null|none|missing"
+    r"|not (detected|found|measured)"
     r"|(<|b|below)? ?(l?lo[dq]|[dq]l|l[dq])|<=? ?\d[\d.,]*(e-?\d+)?",
     re.I,
 )
@@ -110,6 +111,7 @@ def read_block(
         return (pick(grid.raw(i))[:-1] for i in part)
 
     values, decimal, words = grid.block(rows, positions), None, dict[str, None]()
+    grouped = ""
     if values is None:
         decimal = options.decimal or _settle(cells, grid.delimiter, place)
         values = np.empty((len(rows), len(positions)))
@@ -122,12 +124,15 @@ def read_block(
                 chunk = np.array([parser.parse(r, i) for i, r in enumerate(cells(part), start)])
             values[start : start + step] = chunk
         words = dict.fromkeys(filter(None, map(clean, parser.blanks)))
+        grouped = parser.grouped
     if np.isinf(values).any():
         i, j = np.argwhere(np.isinf(values))[0]
         raise InputError(
             f"{place(i, j)}: the value is infinite. Empty the cell if nothing was measured."
         )
     notes = ["The comma was read as the decimal mark."] if decimal == "," else []
+    if grouped:
+        notes.append(f'Numbers such as "{grouped}" were read with thousands separators.')
     if words:
         notes.append(f"Cells with {listing(sorted(words), 5)} were read as missing.")
     return Block(values, decimal, notes + blank_out(values, options.missing))
@@ -177,6 +182,7 @@ class _Parser:
         self.decimal, self.place = decimal, place
         self.missing = {fold(word) for word in missing}
         self.blanks: dict[str, str] = {}
+        self.grouped = ""  # the first cell with a thousands separator
 
     def parse_chunk(
         self, grid: Grid, rows: Sequence[int], positions: Sequence[int]
@@ -219,6 +225,8 @@ class _Parser:
     def _cell(self, written: str, i: int, j: int) -> float:
         cell = clean(written)
         if (number := to_number(cell, self.decimal)) is not None:
+            if not self.grouped and {".": ",", ",": "."}[self.decimal] in cell:
+                self.grouped = cell
             return number
         if is_missing(cell) or fold(cell) in self.missing:
             self.blanks[written] = "nan"

@@ -148,7 +148,7 @@ def _transform(
             )
         raw = raw.where((raw > 0).any(axis=1), np.nan, axis=0)  # all zeros: nothing was measured
         present = raw.loc[:, (raw > 0).any()]
-        floor = present[present > 0].min(axis=None) / 2
+        floor = np.nanmin(present[present > 0].to_numpy(), initial=np.inf) / 2
         if (present == 0).any(axis=None):
             notes.append(f"Zeros became {floor:.3g}, half of its smallest value.")
         values = np.log(present.mask(present == 0, floor))

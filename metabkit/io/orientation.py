@@ -8,8 +8,8 @@ import numpy as np
 from metabkit.errors import InputError
 from metabkit.io import words
 from metabkit.io.header import Body
-from metabkit.io.layouts import located
 from metabkit.io.numbers import is_number, is_text, to_number
+from metabkit.io.rows import located
 from metabkit.io.sheets import match
 from metabkit.io.table import Request
 from metabkit.io.wide import split_time

@@ -6,12 +6,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from metabkit.errors import InputError, listing, suggest
-from metabkit.io import files, layouts, words
+from metabkit.io import files, words
+from metabkit.io.columns import read_columns
 from metabkit.io.formats import isatab, mwtab, mztab, other, peaktables
 from metabkit.io.grid import Grid, read_grids
 from metabkit.io.header import find_body
 from metabkit.io.long import long_columns, read_long
 from metabkit.io.orientation import names_first, require_header, samples_in_rows
+from metabkit.io.rows import describe_sheet, read_rows
 from metabkit.io.sheets import join_features, join_samples, key_column, read_sheet, short
 from metabkit.io.table import NoMeasurements, Request, Table, lookup
 from metabkit.io.wide import unstack_times
@@ -71,7 +73,7 @@ def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
             return table
     body = find_body(grid, options.header_row)
     if words.key(body.names[0]) in ("samplemetadata", "variablemetadata"):
-        raise layouts.describe_sheet(body)
+        raise describe_sheet(body)
     body = names_first(body)
     if options.header_row is None:
         require_header(body)
@@ -80,7 +82,7 @@ def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
     in_rows, reason = options.layout != "columns", ""
     if options.layout is None:
         in_rows, reason = samples_in_rows(body, request)
-    table = (layouts.read_rows if in_rows else layouts.read_columns)(body, request)
+    table = (read_rows if in_rows else read_columns)(body, request)
     if reason:
         opposite = "columns" if in_rows else "rows"
         table.notes.insert(0, f"This is a guess, because {reason}; layout: {opposite} reverses it.")

@@ -111,7 +111,7 @@ class Omics(Reading):
     top: int | None = Field(
         None,
         ge=1,
-        description="Keep this many variables: the most abundant under clr, else the most variable.",
+        description="Keep this many: the most abundant under clr, else the most variable.",
     )
     variables: Labels = Field([], description="Keep only these variables.")
 
@@ -131,9 +131,9 @@ class DataSettings(Reading):
     )
     qc: dict[str, Labels] = Field({}, description="Which samples are pooled QCs: {Class: QC}.")
     keep: dict[str, Labels] = Field({}, description="Keep only these samples: {Age: [2, 4, 6]}.")
-    times: dict[Label, float] = Field({}, description="Times for labels: {fasted: 0, fed: 2}.")
+    times: dict[Label, float] = Field({}, description="Times of labels: {fasted: 0}.")
     time_unit: Literal["s", "min", "h", "day", "week", "month", "year"] | None = Field(
-        None, description="Convert times that carry a unit to this one. Default: the smallest used."
+        None, description="Convert times with a unit to this one. Default: the smallest used."
     )
     dates: Literal["day-first", "month-first"] | None = Field(
         None, description="How to read a date such as 03/04/2020."

@@ -116,19 +116,35 @@ def _add(existing: list[Column], new: Sequence[Column], name: str, notes: list[s
 
 
 def join_samples(
-    table: Table, sheet: Sequence[Column], name: str, *, key: Column | None = None
+    table: Table,
+    sheet: Sequence[Column],
+    name: str,
+    *,
+    key: Column | None = None,
+    subject: str | None = None,
 ) -> None:
-    """Add a sample sheet's columns to a table. Every sample must be in the sheet, once."""
-    ids = table.ids
+    """Add a sample sheet's columns to a table. Every sample must be in the sheet, once.
+
+    A sheet without sample ids may have a row per subject instead; `subject` names their column.
+    """
+    ids, kind = table.ids, "sample"
+    if ids is not None and key is None:
+        key, shared = key_column(sheet, ids.cells, words.SAMPLE)
+        key = key if shared else None
+    subject = (
+        subject or table.roles.get("subject") or words.SUBJECT.best(c.name for c in table.fields)
+    )
+    if key is None and (subjects := lookup(table.fields, subject or "")):
+        found, shared = key_column(sheet, subjects.cells, words.SUBJECT)
+        if shared and (ids is None or len(set(found.cells)) == len(found.cells)):
+            ids, key, kind = subjects, found, "subject"
+            table.notes.append(f"{short(name)} was joined by subject.")
     if ids is None:
         raise InputError(
             f"{table.name} has no sample ids by which to join {name}. Name their column: "
             "columns: {sample: ...}."
         )
-    if key is None:
-        key, shared = key_column(sheet, ids.cells, words.SAMPLE)
-        if not shared:
-            key = lookup(sheet, ids.name or "sample") or sheet[0]
+    key = key or lookup(sheet, ids.name or "sample") or sheet[0]
     rows = match(ids.cells, key.cells)
     if -1 in rows:
         absent = [i for i, j in enumerate(rows) if j < 0]
@@ -136,14 +152,14 @@ def join_samples(
         sample = ids.cells[absent[0]]
         zeros = [cell for cell in spare if cell.lstrip("0") == sample.lstrip("0")]
         raise InputError(
-            f'{ids.where(absent[0])}: sample "{sample}" is not in {name}, column "{key.name}"'
+            f'{ids.where(absent[0])}: {kind} "{sample}" is not in {name}, column "{key.name}"'
             + (f" (nor are {len(absent) - 1:,} more)" if len(absent) > 1 else "")
             + ". Add a row for it there, or correct the id."
             + (f" {suggest(sample, zeros or spare)}" if spare else "")
         )
     used = {key.cells[j] for j in rows}
-    key.take(j for j, cell in enumerate(key.cells) if cell in used).require_unique("sample id")
-    table.notes += _respelt("sample id", ids.cells, key, rows)
+    key.take(j for j, cell in enumerate(key.cells) if cell in used).require_unique(f"{kind} id")
+    table.notes += _respelt(f"{kind} id", ids.cells, key, rows)
     if spare := [cell for cell in key.cells if cell and cell not in used]:
         table.notes.append(f"In {short(name)} but without measurements: {listing(spare, 4)}.")
         table.dropped |= dict.fromkeys(spare, f"in {short(name)} but not in the data")

@@ -88,8 +88,12 @@ def read_times(
         return _from_dates(column, first, settings, subjects, like)
     decimal = decimal_mark(first) or decimal
     parsed = {cell: quantity(cell, decimal) for cell in first}
-    numbers = [pair[0] for pair in parsed.values() if pair]
     notes = []
+    timed = {cell: pair for cell, pair in parsed.items() if pair}
+    if timed and all(re.search(r"[^\W\d]-\d", cell) for cell in timed):
+        parsed |= {cell: (abs(number), unit) for cell, (number, unit) in timed.items()}
+        notes.append(f'The hyphen in "{next(iter(timed))}" was not read as a minus sign.')
+    numbers = [pair[0] for pair in parsed.values() if pair]
     for cell, i in first.items():
         if decimal is None and re.search(r"(?<!\d)[1-9]\d{0,2},\d{3}$", cell) and is_number(cell):
             raise ambiguous(column.where(i), cell)

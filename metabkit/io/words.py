@@ -24,6 +24,8 @@ def find(name: str, names: Sequence[str]) -> int | None:
     """The position of a name: as written, or else the one that differs only in its spelling."""
     if name in names:
         return names.index(name)
+    if (qualified := _ISA.fullmatch(name)) and qualified[1] in names:
+        return names.index(qualified[1])
     for simplify in (fold, lambda text: re.sub(r"[\s_.]+", "", text.casefold())):
         wanted = simplify(name)
         found = [i for i, other in enumerate(names) if simplify(other) == wanted]
@@ -65,15 +67,15 @@ SUBJECT = Words(
 )
 TIME = Words(
     f"time(s|points?|pt)?(in)?{_UNIT}?|tp",
-    "hours?|hrs?|minutes?|mins|weeks?|months?|days?|hpi|dpi|postnatalday|studyday",
+    "hours?|hrs?|minutes?|mins|weeks?|months?|days?|hpi|dpi|postnatalday|studyday|zeit|temps|tiempo",
     f"(challenge|sampling|sample|collection|elapsed|harvest|incubation)time{_UNIT}?",
     f"visit{_ID}|t",
     "(sampling|sample|collection|visit)?date(time)?",
 )
 GROUP = Words(
-    f"(treatment|study|sample|experimental)?group{_ID}|grp",
+    f"(treatment|study|sample|experimental)?group{_ID}|grp|gruppe|groupe|grupo",
     "treatments?|trt|condition|arm|diet|intervention|challenge",
-    "class(es|id)?|labels?|phenotype|genotype|strain|cohort|diagnosis|disease|status|factor",
+    "class(es|id)?|labels?|phenotype|genotype|strain|cohort|diagnosis|disease|status|factors?",
 )
 DOSE = Words("dose|dosage")
 ROLES = {"subject": SUBJECT, "time": TIME, "group": GROUP, "dose": DOSE}
@@ -105,6 +107,7 @@ CHEMISTRY = Words(
     "(row|average|avg|med|mean|precursor|quant|calc)?(mz|moverz|masstocharge)(med|min|max|quant)?",
     "(row|average|avg|med|mean)?(rt|retentiontime|rettime)(med|min|max|sec|s|minutes|seconds)?",
     "(exact|neutral|monoisotopic|molecular|calc)?(mass|mw)|molecularweight|ri|retentionindex|ccs",
+    "mzrt|rtmz|chemicalshift|bucket|binrange",
     "(kegg|hmdb|chebi|pubchem|bigg|cas|lipidmaps|chemspider|metlin|comp|chem)(id|cid|no|number)?",
     "(chemical|molecular)?formula|inchi(key)?|smiles|adducts?(type)?|(super|sub)?pathway",
 )

@@ -21,6 +21,8 @@ def timed(*times):
         (["T10", "T2", "t0"], [10, 2, 0]),
         (["2h", "30 min", "0", "1.5 hours"], [120, 30, 0, 90]),
         (["Day 10", "Day 2", "D1", "day -1"], [10, 2, 1, -1]),
+        (["Day-10", "Day-2"], [10, 2]),
+        (["T-30", "T0", "T30"], [-30, 0, 30]),
         (["1 week", "3 d"], [7, 3]),
         (["Baseline", "Week 4"], [0, 4]),
         (["Post", "Pre"], [1, 0]),
@@ -156,3 +158,9 @@ def test_a_frame_reads_like_its_file(folder):
         mk.Study.from_frame(frame.assign(Glucose=[1.5, "high", 2.5, 3.5]), **roles)
     with pytest.raises(mk.InputError, match='Did you mean "subject"'):
         mk.Study.from_frame(frame, subject="subjct")
+
+
+def test_keep_spares_pooled_samples_that_have_no_time(folder):
+    table = "sample,type,time,Glu\na,s,0,1\nb,s,2,2\npool,QC,,4\n"
+    study = folder.read(table, qc={"type": "QC"}, keep={"time": 2})
+    assert list(study.values.index) == ["b", "pool"]

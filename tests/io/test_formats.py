@@ -60,7 +60,8 @@ Compound,m/z,a,b,a,b,Good,Score
 1.3_200.1n,201.1,3,,30,40,,
 """
 MZMINE3 = """\
-id,area,mz,compound_db_identity:compound_name,datafile:a:feature_state,datafile:a:area,datafile:a:height,datafile:a:rt_range:min,datafile:b:area,datafile:b:height
+id,area,mz,compound_db_identity:compound_name,datafile:a:feature_state,\
+datafile:a:area,datafile:a:height,datafile:a:rt_range:min,datafile:b:area,datafile:b:height
 1,2,100.1,,DETECTED,1,10,0.5,2,20
 2,3,61.04,Urea,DETECTED,3,30,0.6,,40
 """
@@ -70,7 +71,8 @@ EXPORTS = {
     "MS-DIAL": MSDIAL,
     "MS-DIAL without its class rows": MSDIAL.split("\n", 4)[4],
     "Progenesis": PROGENESIS,
-    "Progenesis, raw only": ",,Raw abundance,,\n,,fed,,\nCompound,m/z,a,b,Score\nX,1.5,1,2,9\nY,2.5,3,,9\n",
+    "Progenesis, raw only": ",,Raw abundance,,\n"
+    ",,fed,,\nCompound,m/z,a,b,Score\nX,1.5,1,2,9\nY,2.5,3,,9\n",
     "Progenesis, semicolons": PROGENESIS.replace(",", ";"),
     "MZmine 2": "row ID,row m/z,row retention time,row number of detected peaks,a Peak status,"
     "a Peak RT,a Peak height,a Peak area,b Peak area,\n1,100.1,0.5,2,DETECTED,0.5,9,1,2,\n"
@@ -85,6 +87,7 @@ EXPORTS = {
     "W4M": tabs("dataMatrix,a,b\nX,1,2\nY,3,NA\n"),
     "MAF": tabs(
         "database_identifier,metabolite_identification,chemical_shift,smallmolecule_abundance_sub,a,b\n"
+        ""
         ",unknown,1.33,,1,2\nCHEBI:16199,Urea,5.78,,3,\n"
     ),
 }
@@ -158,13 +161,15 @@ def test_isa_columns_headed_by_assay_names_find_their_samples(folder):
     folder.write(
         "a_x.txt",
         tabs(
-            "Sample Name,Protocol REF,NMR Assay Name,Metabolite Assignment File\nq,NMR,b,m_x.tsv\np,NMR,a,m_x.tsv\n"
+            "Sample Name,Protocol REF,NMR Assay Name,Metabolite Assignment File\n"
+            "q,NMR,b,m_x.tsv\np,NMR,a,m_x.tsv\n"
         ),
     )
     folder.write(
         "s_x.txt",
         tabs(
-            "Source Name,Protocol REF,Sample Name,Factor Value[Time],Unit\n1,Take,p,30,minute\n1,Take,q,2,hour\n"
+            "Source Name,Protocol REF,Sample Name,Factor Value[Time],Unit\n"
+            "1,Take,p,30,minute\n1,Take,q,2,hour\n"
         ),
     )
     study = folder.study("m_x.tsv")

@@ -50,9 +50,12 @@ b,fat,0,Lac,NA
 b,fat,2,Glu,4.5
 b,fat,2,Lac,23.5
 """,
-    "wide": "subject,group,Glu_T0,Glu_T2,Lac_T0,Lac_T2\na,chow,1.5,2.5,20.5,21.5\nb,fat,3.5,4.5,,23.5\n",
-    "wide, time first": "ID,group,0h Glu,0h Lac,2h Glu,2h Lac\na,chow,1.5,20.5,2.5,21.5\nb,fat,3.5,,4.5,23.5\n",
-    "wide, plain numbers": "mouse,diet,Glu_0,Glu_2,Lac_0,Lac_2\na,chow,1.5,2.5,20.5,21.5\nb,fat,3.5,4.5,,23.5\n",
+    "wide": "subject,group,Glu_T0,Glu_T2,Lac_T0,Lac_T2\n"
+    "a,chow,1.5,2.5,20.5,21.5\nb,fat,3.5,4.5,,23.5\n",
+    "wide, time first": "ID,group,0h Glu,0h Lac,2h Glu,2h Lac\n"
+    "a,chow,1.5,20.5,2.5,21.5\nb,fat,3.5,,4.5,23.5\n",
+    "wide, plain numbers": "mouse,diet,Glu_0,Glu_2,Lac_0,Lac_2\n"
+    "a,chow,1.5,2.5,20.5,21.5\nb,fat,3.5,4.5,,23.5\n",
 }
 
 
@@ -76,6 +79,10 @@ def test_every_layout_gives_the_same_study(folder, layout):
         ("Name,Class,a,b,c,d\nPC 34:1,PC,1,2,3,4\nPC 36:2,PC,5,6,7,8\n", "abcd"),
         ("Sample,a,b,c,d\nCitrate,1,2,3,4\nAlanine,5,6,7,8\n", "abcd"),
         (",Citrate,Alanine\na,1,5\nb,2,6\nc,3,7\nd,4,8\n", "abcd"),
+        (
+            ",,Sample name,a,b,c,d\nCompound,MW,CAS,u,u,v,v\nX,75,C,1,2,3,4\nY,89,D,5,6,7,8\n",
+            "abcd",
+        ),
         ("a,b,c,d,Metabolite\n1,2,3,4,X\n5,6,7,8,Y\n", "abcd"),
         ("Mouse,Mass,Batch,X,Y\na,20.5,1,1,5\nb,21.5,1,2,6\nc,22.5,2,3,7\nd,23.5,2,4,8\n", "abcd"),
         ("Compound,a_T0,a_T2,b_T0,b_T2\nX,1,2,3,4\nY,5,6,7,8\n", ["a_T0", "a_T2", "b_T0", "b_T2"]),
@@ -222,3 +229,18 @@ def test_ids_match_without_their_file_extension_and_it_is_said(folder):
     study = folder.read("feature,a.mzML,b.mzML\nX,1,2\n", samples="s.csv")
     assert list(study.samples["group"]) == ["x", "y"]
     assert "another spelling" in notes(study)
+
+
+@pytest.mark.parametrize(
+    "table", ["subject,time,Glu\na,0,1\na,2,2\nb,0,3\nb,2,4\n", "ID,Glu_T0,Glu_T2\na,1,2\nb,3,4\n"]
+)
+def test_a_sheet_may_have_a_row_per_subject(folder, table):
+    folder.write("s.csv", "subject,group\nb,fat\na,chow\n")
+    assert list(folder.read(table, samples="s.csv").samples["group"]) == ["chow"] * 2 + ["fat"] * 2
+
+
+def test_an_id_in_two_stacked_files_is_a_duplicate(folder):
+    folder.write("a.csv", "sample,Glu\nx,1\ny,2\nz,3\n")
+    folder.write("b.csv", "sample,Glu\nv,1\nw,2\nz,3\n")
+    message = folder.refusal(None, data=["a.csv", "b.csv"])
+    assert 'b.csv, row 4, column "sample": duplicate sample id "z", first used in /a.csv' in message

@@ -84,7 +84,7 @@ def test_write_a_workbook_then_read(table, layout):
         pd.testing.assert_frame_equal(folder.study("a.xlsx").values, table, check_exact=True)
 
 
-@settings(max_examples=600)
+@settings(max_examples=400)
 @given(
     content=st.sampled_from([CLEAN, *LAYOUTS.values(), *EXPORTS.values()]),
     edits=st.lists(

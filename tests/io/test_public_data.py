@@ -41,7 +41,9 @@ DATA = {
     **{f"chicken/Chicken_{mode}.csv": after(6) for mode in ("pos", "neg")},
     **{f"ecoli/{strain}.csv": after(6) for strain in STRAINS},
     **{f"ecoli/{strain}_prot.csv": after(1) for strain in STRAINS},
-    "exports/cimcb/GastricCancer_NMR.xlsx": lambda p: pd.read_excel(p, "Data").iloc[:, 4:],
+    "exports/cimcb/GastricCancer_NMR.xlsx": lambda p: pd.read_excel(
+        p, "Data", engine="openpyxl"
+    ).iloc[:, 4:],
     **{
         f"exports/isatab/m_MTBLS2028_{assay}_v2_maf.tsv": lambda p: (
             after(21, **TSV)(p).filter(regex="smp|PND").T

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
+from metabkit.io.columns import choose_quantity
 from metabkit.io.frame import as_text
 from metabkit.io.grid import check_size
-from metabkit.io.layouts import choose_quantity
 from metabkit.io.numbers import blank_out
 from metabkit.io.table import Column, Request, Table
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from metabkit.errors import count, listing
 from metabkit.io import words
+from metabkit.io.columns import distinct_names, from_columns
 from metabkit.io.grid import Grid, read_grids
 from metabkit.io.header import find_body
-from metabkit.io.layouts import distinct_names, from_columns
 from metabkit.io.numbers import is_number
 from metabkit.io.sheets import key_column, match, read_sheet
 from metabkit.io.table import Column, NoMeasurements, Request, Table, lookup, unused

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from metabkit.errors import InputError, listing
+from metabkit.io.columns import distinct_names, from_columns
 from metabkit.io.grid import Grid, clean
 from metabkit.io.header import find_body
-from metabkit.io.layouts import distinct_names, from_columns
 from metabkit.io.sheets import join_samples
 from metabkit.io.table import Column, NoMeasurements, Request, Table, unused
 
@@ -28,7 +28,8 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
         if tag == "SUBJECT_SAMPLE_FACTORS":
             _, subject, sample, factors, more = map(clean, grid.raw(i, 5)[:5])
             pairs = [*_pairs(factors, "|", ":"), *_pairs(more, ";", "=")]
-            records.append((grid.place(i), _record(sample, subject, pairs)))
+            if (record := _record(sample, subject, pairs)) not in (r for _, r in records):
+                records.append((grid.place(i), record))
     blocks = [match[1] for tag in tags if (match := _DATA.fullmatch(tag))]
     if not blocks and "#END" not in tags:
         raise _truncated(grid, "#END")

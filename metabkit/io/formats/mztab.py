@@ -6,9 +6,9 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from metabkit.errors import InputError
+from metabkit.io.columns import choose_quantity, distinct_names, from_columns
 from metabkit.io.grid import Grid
 from metabkit.io.header import Body
-from metabkit.io.layouts import choose_quantity, distinct_names, from_columns
 from metabkit.io.table import Column, NoMeasurements, Request, Table
 
 _SECTIONS = {"molecules": ("SMH", "SML"), "features": ("SFH", "SMF")}

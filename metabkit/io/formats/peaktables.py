@@ -7,18 +7,16 @@ import numpy as np
 
 from metabkit.errors import InputError, count, listing
 from metabkit.io import words
-from metabkit.io.grid import Grid, clean
-from metabkit.io.header import Body, find_body
-from metabkit.io.layouts import (
+from metabkit.io.columns import (
     choose_quantity,
-    describe_sheet,
     distinct_names,
     fill_right,
     from_columns,
     is_annotation,
-    peel_feature_rows,
-    peel_totals,
 )
+from metabkit.io.grid import Grid, clean
+from metabkit.io.header import Body, find_body
+from metabkit.io.rows import describe_sheet, peel_feature_rows, peel_totals
 from metabkit.io.table import Column, Request, Table
 
 _MZMINE = (

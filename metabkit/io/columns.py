@@ -1,0 +1,193 @@
+"""Tables with one column per sample, the shape of most export formats."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from metabkit.errors import InputError, listing, suggest
+from metabkit.io import words
+from metabkit.io.header import Body, mostly_text
+from metabkit.io.numbers import is_number, is_text, read_block
+from metabkit.io.rows import describe_sheet, located, peel_totals, surely_design
+from metabkit.io.table import Column, Request, Table, lookup
+
+
+def read_columns(body: Body, request: Request) -> Table:
+    """A table with one column per sample."""
+    chosen = request.options.columns
+    labels = _label_rows(body, request)
+    full, body = body, body.without(list(labels))
+    body, _ = peel_totals(body)
+    other = located(body.names, [*chosen.other, *filter(None, [chosen.feature])])
+    measured = located(body.names, chosen.measured)
+    about = [
+        j
+        for j in body.positions
+        if j not in measured
+        and (j in other or j == body.positions[0] or is_annotation(body, j, request))
+    ]
+    samples = sorted(set(body.positions) - set(about))
+    if not samples:
+        raise describe_sheet(full)
+    shapes = [re.sub(r"\d+", "0", body.names[j]) for j in (*about[:1], samples[0])]
+    if not about or (len(set(shapes)) == 1 and about[0] not in body.textual | body.unnamed):
+        raise InputError(
+            f"{body.grid.place(body.header)}, column 1: the first column holds a sample's values, "
+            "so the features have no names. Add a column of names in front."
+        )
+    above = [i for i in range(body.header) if any(body.across(i, samples[1:], "").cells)]
+    fields = []
+    for i in above:
+        label = next(filter(None, reversed(body.grid.row(i)[: samples[0]])), "")
+        row = body.across(i, samples, label or f"row {body.grid.numbers[i]}")
+        fields.append(row if label else fill_right(row))
+    ids = lookup(fields, words.SAMPLE.best(column.name for column in fields) or "")
+    heading = body.heading(samples)
+    if ids is not None and len(set(heading.cells)) < len(samples):  # the header holds the groups
+        fields = [*(c for c in fields if c is not ids), replace(heading, name="Label")]
+    else:
+        ids = heading
+    kind = "a table with samples in columns"
+    table = from_columns(body, request, kind, samples, about, ids=ids.cells)
+    table.fields = fields
+    table.fields += [body.across(i, samples, name) for i, name in labels.items()]
+    if table.fields:
+        table.notes.append(
+            f"Rows that describe the samples: {listing(c.name for c in table.fields)}."
+        )
+    if len(above) < body.header:
+        table.notes.append(f"The header is row {body.grid.numbers[body.header]}.")
+    if late := [body.names[j] for j in about[1:] if j > samples[0] and j in body.textual]:
+        table.notes.append(f"Text, so not read as samples: {listing(late)}.")
+    if numeric := [body.names[j] for j in about[1:] if j not in body.textual]:
+        table.notes.append(
+            f"Taken to describe the features, so not read as samples: {listing(numeric, 20)} "
+            "(columns: {measured: [...]} says otherwise)."
+        )
+    return table
+
+
+def is_annotation(body: Body, j: int, request: Request) -> bool:
+    """Whether a column of a table with samples in columns describes the features."""
+    name = body.names[j]
+    if name in request.ids:
+        return False
+    if j in body.textual:
+        decimals = any(is_number(cell) and not cell.isdigit() for cell in body.probe[j])
+        extra = {words.fold(word) for word in request.options.missing}
+        unmeasured = all(words.fold(c) in extra for c in body.probe[j] if is_text(c))
+        return name in words.ANNOTATION or not (decimals or unmeasured)
+    return name in words.ANNOTATION and j not in body.unnamed
+
+
+def _label_rows(body: Body, request: Request) -> dict[int, str]:
+    """The rows that describe the samples, with their names."""
+    first = body.column(body.positions[0]).cells
+    named = located(first, request.named)
+    measured = located(first, request.options.columns.measured)
+    numeric = [j for j in body.positions[1:200] if body.names[j] not in words.ANNOTATION]
+    last = body.grid.row(body.rows[-1])
+    numeric = [j for j in numeric if not is_text(last[j])] or numeric
+    found, leading = {}, True
+    for n, (i, label) in enumerate(zip(body.rows, first, strict=True)):
+        if leading:
+            row = body.grid.row(i)
+            cells = [row[j] for j in numeric]
+            label = label or next(filter(None, row[: numeric[0] if numeric else 0]), "")
+            wordy = mostly_text(cells) and not any("." in c and is_number(c) for c in cells)
+            design = label in words.DESIGN and surely_design(label, cells)
+            leading = n not in measured and (n in named or design or wordy)
+        late = len(label) > 3 and any(label in kind for kind in words.ROLES.values())
+        if leading or n in named or (late and n not in measured):
+            found[i] = label or f"row {body.grid.numbers[i]}"
+    return found if len(found) < len(body.rows) else {}
+
+
+def fill_right(row: Column) -> Column:
+    """Repeat each label over the empty cells after it, as merged cells leave them."""
+    cells = list(row.cells)
+    for j in range(1, len(cells)):
+        cells[j] = cells[j] or cells[j - 1]
+    return replace(row, cells=cells)
+
+
+def from_columns(
+    body: Body,
+    request: Request,
+    kind: str,
+    samples: Sequence[int],
+    about: Sequence[int],
+    *,
+    ids: Sequence[str] | None = None,
+    features: Column | None = None,
+) -> Table:
+    """The table whose `samples` columns hold measurements and whose `about` columns annotate."""
+    if not samples:
+        raise InputError(
+            f"{body.grid.place(body.header)}: this is {kind}, but no column holds a sample's "
+            "values. Export it again with the abundances."
+        )
+    heading = body.heading(samples, ids)
+    heading.require_unique("sample id")
+    annotations, notes = body.columns(about), list(body.notes)
+    if chosen := lookup(annotations, request.options.columns.feature or ""):
+        features = chosen
+    elif features is None:
+        features = _feature_names(annotations)
+        if len(annotations) > 1:
+            notes.append(f'Features are named by "{features.name}" (set by columns: {{feature}}).')
+    features.require_unique("feature name", ", or name another column as columns: {feature: ...}")
+    block = read_block(body.grid, body.rows, samples, body.names, request.options)
+    return Table(
+        body.grid.name,
+        kind,
+        block.values.T,
+        heading,
+        features.cells,
+        annotations=[column for column in annotations if column is not features],
+        decimal=block.decimal,
+        notes=notes + block.notes,
+        named_by=features.name,
+    )
+
+
+def _feature_names(annotations: list[Column]) -> Column:
+    first = annotations[0]
+    if not all(map(is_number, first.cells)):
+        return first
+    for column in annotations[1:]:
+        complete = len(set(column.cells) - {""}) == len(column.cells)
+        if complete and (column.name in words.FEATURE or words.key(column.name) == "name"):
+            return column
+    if len(set(first.cells)) < len(first.cells) and first.name in words.CHEMISTRY:
+        for second in annotations[1:2]:  # isomers share an m/z and differ in retention time
+            if second.name in words.CHEMISTRY:
+                cells = [f"{a}_{b}" for a, b in zip(first.cells, second.cells, strict=True)]
+                return Column(f"{first.name}_{second.name}", cells, first.places)
+    return first
+
+
+def distinct_names(names: Column, fallback: Sequence[str], notes: list[str]) -> Column:
+    """Names for a format in which identifications may be absent or shared between rows."""
+    cells = ["" if words.fold(c) in ("", "null", "unknown", "na", "-") else c for c in names.cells]
+    uses = Counter(cells)
+    if shared := [name for name, n in uses.items() if name and n > 1]:
+        notes.append(f"Rows that share a name have their id added to it: {listing(shared, 4)}.")
+    cells = [
+        other if not name else name if uses[name] == 1 else f"{name} ({other})"
+        for name, other in zip(cells, fallback, strict=True)
+    ]
+    return replace(names, cells=cells)
+
+
+def choose_quantity(offered: Sequence[str], request: Request, name: str) -> tuple[str, list[str]]:
+    """Which of a file's sets of values to read, by default the first, and a note saying so."""
+    wanted = request.options.quantity
+    position = 0 if wanted is None else words.find(wanted.replace("ized", "ised"), offered)
+    position = offered.index(wanted) if wanted in offered else position
+    if position is None:
+        raise InputError(f'{name} has no quantity "{wanted}". {suggest(wanted, offered)}')
+    chosen = offered[position]
+    others = " or ".join(other for other in offered if other != chosen)
+    return chosen, [f'The values are its "{chosen}" (or set quantity: {others}).'] * bool(others)
