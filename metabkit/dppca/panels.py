@@ -167,26 +167,36 @@ def observed_mean(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
 
 
 def spectrum(panel: Panel, times: list[float]) -> pd.DataFrame:
-    """Each time's principal components. Columns: time, component, share, above_noise.
-
-    A component is above the noise if its singular value exceeds ω(β) times the median one, where β
-    is the matrix's aspect ratio (Gavish and Donoho 2014).
-    """
+    """Each time's principal components. Columns: time, component, share, above_noise."""
     tables = []
     for t in panel.used:
-        values = panel.at(t)[0]
-        singular = np.linalg.svd(values, compute_uv=False)
-        singular = singular[singular > 1e-8 * singular[0]]
-        beta = len(singular) / max(values.shape)
-        threshold = np.polyval([0.56, -0.95, 1.82, 1.43], beta) * np.median(singular)
+        singular, above = _count_signal(*panel.at(t))
         table = {
             "time": times[t],
             "component": np.arange(len(singular)) + 1,
             "share": singular**2 / (singular**2).sum(),
-            "above_noise": singular > threshold,
+            "above_noise": np.arange(len(singular)) < above,
         }
         tables.append(pd.DataFrame(table))
     return pd.concat(tables, ignore_index=True)
+
+
+def _count_signal(values: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, int]:
+    """The singular values, and how many stand above the noise.
+
+    The threshold is ω(β) times the median singular value, where β is the aspect ratio (Gavish and
+    Donoho 2014). Gaps are filled from the components accepted so far: left at zero, they would turn
+    a strong component into several.
+    """
+    left, singular, right = np.linalg.svd(values, full_matrices=False)
+    rank = int((singular > 1e-8 * singular[0]).sum())
+    factor, above = np.polyval([0.56, -0.95, 1.82, 1.43], rank / max(values.shape)), 0
+    while singular[above] > factor * np.median(singular[:rank]):
+        above += 1
+        for _ in range(0 if seen.all() else 5):
+            filled = np.where(seen, values, left[:, :above] * singular[:above] @ right[:above])
+            left, singular, right = np.linalg.svd(filled, full_matrices=False)
+    return singular[:rank], above
 
 
 def components_above_noise(table: pd.DataFrame) -> int:

@@ -54,7 +54,7 @@ def subject_paths(
         visits = visits[known.isin(subjects)]
         plane = _plane(result, components, visits, visits)
         layers = _bold(_placed(visits, plane, named=True), plane, width=1.8)
-        return _finish(layers, "Trajectories of chosen subjects", ["Shaded: 95% regions.", *notes])
+        return _finish(layers, "Trajectories of chosen subjects", ["Labels give the time, and at the start the subject. Shaded: 95% regions.", *notes])
 
     means, series = _means(visits), visits["series"].unique()
     shown = series[evenly(len(series), max(1, _MOST_VISITS // len(result.study.times)))]
@@ -200,7 +200,7 @@ def _placed(table: pd.DataFrame, plane: _Plane, named: bool = False) -> pd.DataF
     label = table["when"].where(table["time"].isin(labelled), "")
     first = ~table["series"].duplicated()
     if named:
-        label = label.mask(first, table["subject"] + ": " + table["when"])
+        label = label.mask(first, table["when"] + " (" + table["subject"] + ")")
     # Only paths that are drawn in bold together need to keep their labels apart.
     together = table["subject"] if "subject" in table and not named else np.zeros(len(table))
     spots = np.empty_like(points)

@@ -1,0 +1,72 @@
+"""DPPCA at the paper's size, and its fast sampler against its own NUTS engine."""
+
+import numpy as np
+import xarray as xr
+
+import metabkit as mk
+from benchmarks._measure import show, timed
+from metabkit.dppca import method, model, tables
+from metabkit.dppca.draws import identify
+from metabkit.dppca.panels import prepare
+from metabkit.stats.convergence import diagnose
+from metabkit.stats.nuts import compile_model, nuts
+
+WATCHED = ["persistence", "log_variance", "leading_loadings"]
+
+
+def convergence(posterior: xr.Dataset, seconds: float) -> dict[str, float | str]:
+    table = diagnose(posterior, WATCHED)
+    return {
+        "seconds": seconds,
+        "largest R-hat": f"{table['r_hat'].max():.3f}",
+        "smallest ESS": table["ess_bulk"].min(),
+        "median ESS": table["ess_bulk"].median(),
+        "smallest ESS per second": table["ess_bulk"].min() / seconds,
+    }
+
+
+def whole_analysis() -> None:
+    rows = []
+    for name, gaps in {
+        "complete": {},
+        "with gaps": {"missing": 0.1, "missed_visits": 0.08},
+    }.items():
+        study = mk.dppca.simulate(**gaps).study
+        seconds, fit = timed(lambda study=study: mk.dppca.fit(study))
+        figures = convergence(fit.posterior["posterior"].to_dataset(), seconds)
+        rows.append({"15 × 8 × 189, three fits and all tables": name, **figures})
+    show(rows)
+
+
+def engines() -> None:
+    """One fit of all groups. Both times include drawing and rotating, and exclude compiling."""
+    settings, stored = mk.dppca.Settings(by_group=False), np.arange(1)
+    course, (panel,), _ = prepare(mk.dppca.simulate().study, settings)
+    seed = np.random.SeedSequence(1)
+    compiling, compiled = timed(lambda: compile_model(model.build(panel, settings)))
+
+    def with_nuts() -> list[tables.Fitted]:
+        posterior, _ = nuts(compiled, draws=settings.draws, warmup=500, chains=4, seed=1)
+        draws = model.with_scores(panel, posterior, 0, np.random.default_rng(1))
+        at = {
+            t: identify(panel, draws, t, settings, stored, *seed.spawn(1), int) for t in panel.used
+        }
+        return [tables.Fitted(panel, draws, at)]
+
+    rows = []
+    runs = {"gibbs": lambda: method.sample([panel], settings, stored, seed), "nuts": with_nuts}
+    for engine, run in runs.items():
+        seconds, fits = timed(run)
+        tree = tables.posterior_tree(
+            fits, course, tables.align(fits[0], course, settings)[0], stored
+        )
+        rows.append({"engine": engine, **convergence(tree["posterior"].to_dataset(), seconds)})
+    show(rows)
+    ratio = rows[0]["smallest ESS per second"] / rows[1]["smallest ESS per second"]
+    show([{"gibbs over nuts, ESS per second": ratio, "seconds to compile NUTS": compiling}])
+
+
+if __name__ == "__main__":
+    mk.dppca.fit(mk.dppca.simulate(features=10).study, draws=20)  # compiles, or loads the cache
+    whole_analysis()
+    engines()

@@ -1,0 +1,221 @@
+"""The fast sampler against the prior that generated its data, and against PyMC."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import metabkit as mk
+from metabkit.dppca import gibbs
+from metabkit.dppca.draws import Draws, evenly, loadings_given
+from metabkit.dppca.panels import Panel, ppca, prepare
+from metabkit.stats.convergence import r_hat_and_ess
+
+# No prior is at its default, so that a setting which the sampler ignored would show.
+PRIORS = {
+    "loading_sd": 0.7,
+    "noise_mean_prior": {"mean": -1, "sd": 0.8},
+    "score_mean_prior": {"mean": 0.3, "sd": 1.2},
+    "innovation_prior": {"shape": 4, "scale": 1},
+    "persistence_prior": {"mean": 0.3, "sd": 0.5, "lower": -0.8, "upper": 0.95},
+}
+
+
+def from_prior(settings, n, times, p, rng):
+    """A panel with missing cells, a missed visit and an empty time, and the truth behind it."""
+    q = settings.components
+    means = [settings.noise_mean_prior] + [settings.score_mean_prior] * q
+    mean = rng.normal([m.mean for m in means], [m.sd for m in means])
+    phi, step = settings.persistence_prior, settings.innovation_prior
+    candidates = rng.normal(phi.mean, phi.sd, 200)
+    phi = candidates[(candidates > phi.lower) & (candidates < phi.upper)][: q + 1]
+    variance = step.scale / rng.gamma(step.shape, size=q + 1)
+    h = rng.normal(0, np.sqrt(variance), (times, q + 1))
+    h[0] /= np.sqrt(1 - phi**2)
+    for t in range(1, times):
+        h[t] += phi * h[t - 1]
+    h += mean
+    w = rng.normal(0, settings.loading_sd, (times, q, p))
+    u = rng.normal(0, np.exp(h[:, 1:, None] / 2), (times, q, n))
+    x = rng.normal(u.mT @ w, np.exp(h[:, :1, None] / 2)).transpose(1, 0, 2)
+    x[0, 0, 0] = x[1, 0, :2] = x[2, -1, 1] = x[-1, 1] = x[:, 2] = np.nan
+    panel = Panel("all", x, q, np.zeros(times), np.zeros((times, p)), 0.0)
+    ar = np.column_stack([mean, phi, variance])
+    truth = Draws.ordered(u[None, None], h.T[None, None], ar[None, None], sweeps=0)
+    return panel, truth, w[:1], u[:1]
+
+
+def invariants(panel, draws, w, u):
+    """Draw × quantity: what rotation does not change. `w` and `u` are those of the first time."""
+    size = len(w)
+    h, ar = (a.reshape(size, *a.shape[2:]) for a in (draws.log_variance, draws.ar))
+    fitted, outer = u.mT @ w, w.mT @ w
+    residual = np.nansum((panel.values[panel.visited[:, 0], 0] - fitted) ** 2, axis=(1, 2))
+    return np.column_stack(
+        [
+            h.reshape(size, -1),
+            ar.reshape(size, -1),
+            h[:, -2, 0] - h[:, -1, 0],
+            fitted[:, [0, 1, 2], [0, -1, 2]],  # the first of these cells is missing
+            outer[:, [0, -1, 2], [0, -1, 3]],
+            np.linalg.eigvalsh(w @ w.mT),
+            np.linalg.eigvalsh(u @ u.mT),
+            residual / np.exp(h[:, 0, 0]),
+        ]
+    )
+
+
+def calibration(q, n, p, studies):
+    """The smallest p, Bonferroni-corrected, that the truth's ranks among draws are uniform."""
+    settings, ranks = mk.dppca.Settings.parse({"components": q, **PRIORS}), []
+    for seed in np.random.SeedSequence([q, n, p]).spawn(studies):
+        rng = np.random.default_rng(seed)
+        panel, truth, w, u = from_prior(settings, n, 4, p, rng)
+        chain = gibbs.Chain(panel, gibbs.pack(panel), settings, *seed.spawn(1))
+        chain.start(40, 1, int)
+        kept = chain.run(39, 40, int)
+        draws = Draws.ordered(kept.scores[None], kept.log_variance[None], kept.ar[None], sweeps=0)
+        drawn = loadings_given(panel, draws, 0, np.arange(39), settings.loading_sd, rng)
+        below = invariants(panel, draws, *drawn) < invariants(panel, truth, w, u)
+        ranks.append(below.sum(axis=0))
+    ranks = np.array(ranks)
+    counts = np.array([np.bincount(column // 4, minlength=10) for column in ranks.T])
+    # A shift or a wrong width is seen sooner in the first two moments than in a histogram.
+    centred, uniform = ranks - 19.5, np.arange(40) - 19.5
+    z = [(centred**k - np.mean(uniform**k)).mean(axis=0) / np.std(uniform**k) for k in (1, 2)]
+    moments = 2 * stats.norm.sf(np.abs(z).ravel() * np.sqrt(studies))
+    every = np.concatenate([stats.chisquare(counts, axis=1).pvalue, moments])
+    return min(1, every.min() * len(every)), ranks.shape[1]
+
+
+def test_ranks_of_the_truth_are_uniform():
+    assert calibration(2, 5, 14, 150)[0] > 0.01
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize(("q", "n", "p"), [(1, 4, 7), (2, 5, 40), (2, 14, 5), (3, 6, 10)])
+def test_simulation_based_calibration(q, n, p):
+    corrected, quantities = calibration(q, n, p, 2000)
+    print(f"\nSBC {q=} {n=} {p=}: {quantities} quantities, corrected p {corrected:.2f}")
+    assert corrected > 0.01
+
+
+def small_problem(components=2, **options):
+    study = mk.dppca.simulate(
+        subjects=8, times=4, features=14, influential=0, missing=0.02, missed_visits=0.06, seed=3
+    ).study
+    settings = mk.dppca.Settings.parse({"components": components, **PRIORS, **options})
+    return prepare(study, settings)[1][0], settings
+
+
+def test_packing_keeps_the_gram_matrix_and_ignores_the_number_of_complete_features():
+    study = mk.dppca.simulate(features=2000).study
+    panel = prepare(study, mk.dppca.Settings())[1][0]
+    packed = gibbs.pack(panel)
+    assert packed.values.shape == (8, 15, 15 + 2)
+    assert packed.spare == 2000 - 15
+    values = panel.at(3)[0]
+    np.testing.assert_allclose(packed.values[3] @ packed.values[3].T, values @ values.T, atol=1e-7)
+
+
+def test_ppca_is_scikit_learns():
+    from sklearn.decomposition import PCA
+
+    values = np.random.default_rng(0).normal(size=(40, 6)) * [5, 3, 1, 1, 1, 1]
+    values -= values.mean(axis=0)
+    loadings = ppca(values, np.ones_like(values), 2)[0]
+    pca = PCA(2).fit(values)
+    expected = (pca.get_covariance() - pca.noise_variance_ * np.eye(6)) * 39 / 40
+    np.testing.assert_allclose(loadings.T @ loadings, expected, atol=1e-10)
+
+
+def test_pymc_model_has_the_published_density():
+    from metabkit.dppca import model
+
+    panel, settings = small_problem(components=3)
+    built, rng = model.build(panel, settings), np.random.default_rng(0)
+    mean, phi, step = rng.normal(size=4), rng.uniform(-0.5, 0.9, 4), rng.uniform(0.1, 1, 4)
+    h, w = rng.normal(size=(4, 4)), rng.normal(size=(3, 4, 14))
+    expected = (
+        stats.norm.logpdf(mean, [-1, 0.3, 0.3, 0.3], [0.8, 1.2, 1.2, 1.2]).sum()
+        + settings.persistence_prior.distribution().logpdf(phi).sum()
+        + settings.innovation_prior.distribution().logpdf(step).sum()
+        + stats.norm.logpdf(w, 0, 0.7).sum()
+        + panel.lost @ h[0] / 2
+    )
+    lags = np.abs(np.subtract.outer(range(4), range(4)))
+    for j in range(4):
+        covariance = step[j] / (1 - phi[j] ** 2) * phi[j] ** lags
+        expected += stats.multivariate_normal.logpdf(h[j] - mean[j], cov=covariance)
+    for i, t in zip(*np.nonzero(panel.visited), strict=True):
+        x = panel.values[i, t] / np.exp(panel.level / 2)
+        own = w[:, t, np.isfinite(x)]
+        covariance = own.T * np.exp(h[1:, t]) @ own + np.exp(h[0, t]) * np.eye(own.shape[1])
+        expected += stats.multivariate_normal.logpdf(x[np.isfinite(x)], cov=covariance)
+    point = {
+        "mean": mean,
+        "persistence_interval__": np.log((phi + 0.8) / (0.95 - phi)),
+        "innovation_log__": np.log(step),
+        "log_variance": h,
+        "loadings": w,
+    }
+    density = built.compile_logp(jacobian=False, mode="FAST_COMPILE")
+    assert density(point) == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.validation
+def test_engines_agree():
+    from metabkit.dppca import model
+    from metabkit.stats.nuts import compile_model, nuts
+
+    panel, settings = small_problem(draws=2000)
+    rng, picks = np.random.default_rng(0), evenly(8000, 8000)
+    (fast,) = gibbs.sample([panel], settings, [np.random.SeedSequence(1)])
+    ours = invariants(panel, fast, *loadings_given(panel, fast, 0, picks, 0.7, rng))
+
+    compiled = compile_model(model.build(panel, settings))
+    posterior, _ = nuts(compiled, draws=2000, warmup=400, chains=4, seed=1)
+    slow = model.with_scores(panel, posterior, 0, rng)
+    # NUTS's own loadings, in the order that `with_scores` gave the components.
+    order = np.argsort(-posterior["log_variance"].to_numpy()[:, :, 1:].mean(axis=3), axis=2)
+    w = np.take_along_axis(posterior["loadings"].to_numpy()[:, :, :, 0], order[..., None], axis=2)
+    u = slow.scores[:, :, 0, :, : panel.visited[:, 0].sum()]
+    theirs = invariants(panel, slow, w.reshape(8000, 2, -1), u.reshape(8000, 2, -1))
+
+    # The share of each engine's draws below the pooled 10%, 50% and 90% points.
+    cuts = np.quantile(np.vstack([ours, theirs]), [0.1, 0.5, 0.9], axis=0)
+    below = [(x[:, None] < cuts).reshape(4, 2000, -1).astype(float) for x in (ours, theirs)]
+    error = np.sqrt(sum(x.var(axis=(0, 1)) / r_hat_and_ess(x)[1] for x in below))
+    z = (below[0].mean(axis=(0, 1)) - below[1].mean(axis=(0, 1))) / error
+    print(
+        f"\n{z.size} quantiles: largest |z| {np.abs(z).max():.2f}, rms {np.mean(z**2) ** 0.5:.2f}"
+    )
+    assert np.abs(z).max() < 4
+    assert np.mean(z**2) ** 0.5 < 1.4
+
+
+@pytest.mark.validation
+def test_nuts_engine_gives_the_same_tables():
+    study = mk.dppca.simulate(subjects=(9, 12), times=4, features=14, influential=2).study
+    fast, slow = (mk.dppca.fit(study, engine=engine, draws=300, chains=2, **PRIORS) for engine in ("gibbs", "nuts"))
+    assert "NUTS" in slow.methods
+    for name in ("scores", "loadings", "variances", "persistence"):
+        ours, theirs = getattr(fast, name), getattr(slow, name)
+        gaps = (ours["mean"] - theirs["mean"]).abs() / (ours["upper"] - ours["lower"])
+        assert gaps.max(skipna=False) < 0.12, name
+
+
+def test_a_run_that_mixes_slowly_is_extended_up_to_the_cap(monkeypatch):
+    monkeypatch.setattr(gibbs, "THIN", 1)
+    study = mk.dppca.simulate(subjects=10, times=3, features=40, noise_variance=1e4).study
+
+    def run(extensions):
+        settings = mk.dppca.Settings(draws=301, extensions=extensions)
+        (draws,) = gibbs.sample(prepare(study, settings)[1], settings, [np.random.SeedSequence(0)])
+        assert draws.ar.shape[:2] == (4, 301)
+        return draws.sweeps // 301, r_hat_and_ess(draws.log_variance)[1].min()
+
+    (none, short), (capped, _), (free, long) = run(0), run(1), run(10)
+    assert (none, capped) == (1, 2)
+    assert 2 < free < 1024
+    assert short < 150
+    assert long > 360
