@@ -142,7 +142,7 @@ def profiles(study: Study, features: Sequence[str], *, columns: int = 3) -> alt.
 
 def time_axis(study: Study) -> alt.X:
     """An x axis for a ``time`` column, ticked at the study's times."""
-    axis = alt.Axis(values=study.times, labelOverlap="greedy", format="~g", labelSeparation=4)
+    axis = alt.Axis(values=study.times, labelOverlap="greedy", format=".10~g", labelSeparation=4)
     return alt.X(
         "time:Q", title="Time", axis=axis, scale=alt.Scale(zero=False, nice=False, padding=8)
     )

@@ -38,8 +38,8 @@ class Project:
         from metabkit.io.assemble import read_study
 
         settings = self.settings
-        sections = (settings.preprocess, settings.normalize)
-        named = [name for part in sections if part is not None for name in part.sample_columns()]
+        sections = [settings.preprocess, *map(settings.section, settings.analyses)]
+        named = [name for part in sections for name in part.sample_columns()]
         return read_study(settings, self.path.parent, named=named)
 
     @cached_property

@@ -22,6 +22,7 @@ class Step:
     summary: str
     dropped_features: Mapping[str, str] = field(default_factory=dict)
     dropped_samples: Mapping[str, str] = field(default_factory=dict)
+    caution: str = ""  # what any later analysis of these values must tell its reader
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -201,6 +202,11 @@ class Study:
             for name, reason in lost.items()
         ]
         return pd.DataFrame(rows, columns=["kind", "name", "step", "reason"])
+
+    @property
+    def cautions(self) -> list[str]:
+        """What the steps so far mean for the trust in later findings."""
+        return [step.caution for step in self.steps if step.caution]
 
     def summary(self) -> dict[str, str]:
         """The study in a few labelled lines."""
