@@ -99,4 +99,4 @@ def cell(value: Any, *, rounded: bool = True) -> str:
         return f"{value:.10g}"
     if 100 <= abs(value) < 1e9:
         return f"{value:.0f}"
-    return f"{value:.3g}" if 1e-3 <= abs(value) < 100 else f"{value:.1e}"
+    return f"{value:.3g}" if 1e-4 <= abs(value) < 100 else f"{value:.1e}"

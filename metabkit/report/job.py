@@ -63,6 +63,7 @@ def perform(
         },
     )
     try:
+        folders.recover(folder)
         with folders.staging(folder) as staged:
             execution.execute(notebook, staged, threads=threads, report=report, stopped=stopped)
             _write_report(plan, analysis, notebook, staged, time.monotonic() - started)

@@ -55,7 +55,6 @@ def attend(
     started = time.monotonic()
     terminal.begin(name)
     try:
-        folders.recover(plan.folder(analysis))
         report = partial(terminal.advance, name)
         failure = job.perform(plan, analysis, threads=threads, report=report, stopped=stopped)
     except CancelledError:

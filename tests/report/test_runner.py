@@ -54,7 +54,7 @@ def test_a_failure_spares_the_others_and_earlier_results(metabkit, tmp_path, out
     study = write_study(tmp_path, f"{QUICK_PLS}\nnormalize: {{}}")
     write_template(tmp_path / "normalize.ipynb", "print('first')", analysis="normalize")
     write_template(tmp_path / "pls.ipynb", "print('first')")
-    run = ("run", study, "--out", out, "--template", tmp_path)
+    run = ("run", study, "--out", out, "--template", tmp_path, "--jobs", 2)
     assert metabkit(*run).status == 0
     (out / "pls/notes.txt").write_text("mine", "utf-8")
     earlier = snapshot(out / "normalize")

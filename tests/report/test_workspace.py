@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import socket
 import subprocess
 import sys
 import urllib.request
@@ -83,6 +84,11 @@ def test_lab_serves_the_folder_with_this_interpreter(metabkit, tmp_path, out):
             direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
             return json.load(direct.open(f"{address}/api/{path}?token={token}", timeout=120))
 
+        def listening():
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", int(address.rpartition(":")[2]))) == 0
+
+        support.until(listening)
         assert opened == "/lab/tree/normalize.ipynb"
         assert get("kernelspecs")["kernelspecs"]["python3"]["spec"]["argv"][0] == sys.executable
         assert "study.yml" in [item["name"] for item in get("contents")["content"]]
