@@ -1,0 +1,178 @@
+"""The posterior, against another program, closed forms and the model's own definition."""
+
+import os
+import signal
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import metabkit as mk
+from metabkit import progress
+from metabkit.icarh.design import build_design
+from metabkit.icarh.gibbs import moves, sweep
+from metabkit.icarh.gibbs.moves import find_gaps
+from metabkit.icarh.gibbs.state import build_data, build_graph
+from metabkit.icarh.sampling import Chain
+from metabkit.pathways.model import Pathways
+from metabkit.project import Project
+from tests.icarh import calibration
+from tests.icarh.helpers import QUICK, distance_from_stan
+
+pytestmark = pytest.mark.xdist_group("icarh")
+
+
+def chain_of(design, seed=0):
+    data, graph = build_data(design), build_graph(design.network, len(design.x.names))
+    return Chain(design, data, graph, find_gaps(design), np.random.default_rng(seed))
+
+
+def covariance_of(design, phi, sigma):
+    precision = np.eye(len(sigma))
+    for value, block in zip(phi, design.network.blocks, strict=True):
+        precision[np.ix_(block.members, block.members)] -= value * block.weights
+    return np.linalg.inv(precision) * np.outer(sigma, sigma)
+
+
+def test_gibbs_matches_the_authors_program(shared):
+    fit = Project.open(shared / "studies/icarh_small.yml").fit("icarh")
+    gaps = distance_from_stan(fit, shared)
+    print(gaps.max())
+    assert gaps["mean"].max() < 0.2
+    assert gaps["sd"].max() < 0.2
+    assert fit.converged
+
+
+def test_all_updates_keep_the_state_true_to_the_data():
+    truth = mk.icarh.simulate(
+        subjects=6, features=8, omics=2, pathways=0, missing=0.2, missed_visits=0.1, crossover=True
+    )
+    values = truth.study.values + 5 * np.random.default_rng(0).normal(
+        size=(len(truth.study.values), 1)
+    )
+    values.loc[truth.study.samples["time"] == 3, "M1"] = np.nan
+    sets = {"A": values.columns[:6], "B": values.columns[:5], "C": values.columns[1:7]}
+    study = truth.study.replace(values=values)
+    design = build_design(study, Pathways.from_sets(sets), mk.icarh.Settings(warmup=60))
+    chain = chain_of(design)
+    chain.warm_up(lambda steps: None)
+    chain.advance(20)
+    assert min(len(chain.moves.mode), len(chain.moves.ridge), len(chain.moves.gap)) > 0
+
+    state, shape = chain.state, design.x.values.shape
+    x = (chain.recorder.mean(state, None) + state.residual).T.reshape(shape)
+    np.testing.assert_allclose(x[design.observed], design.x.values[design.observed], atol=1e-9)
+    r = state.residual.T.reshape(shape)
+    e = np.concatenate([r[:, :1], r[:, 1:] - state.theta * r[:, :-1]], axis=1)
+    np.testing.assert_allclose(state.innovation.T.reshape(shape), e / state.sigma, atol=1e-9)
+
+
+@pytest.mark.parametrize("preset", ["published", "extended"])
+def test_a_visits_likelihood_is_the_normal_density_of_its_observed_values(preset):
+    design = calibration.template(False, preset=preset)
+    chain = chain_of(design)
+    chain.advance(30)
+    state, found = chain.state, np.empty(design.visited.size)
+    sweep.log_likelihood(chain.data, chain.graph, state, chain.work, found)
+    e = (state.innovation.T * state.sigma).reshape(design.x.values.shape)
+    for i, t in np.argwhere(design.visited):
+        seen = design.observed[i, t]
+        covariance = covariance_of(design, state.phi[design.groups[i]], state.sigma)
+        expected = stats.multivariate_normal(cov=covariance[np.ix_(seen, seen)]).logpdf(
+            e[i, t, seen]
+        )
+        assert found.reshape(design.visited.shape)[i, t] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("temporal", ["residual", "latent"])
+def test_the_pymc_model_has_the_density_of_the_equations(temporal):
+    import pytensor
+
+    from metabkit.icarh.model import build_model
+
+    design = calibration.template(True, temporal=temporal)
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model, rng = build_model(design), np.random.default_rng(1)
+        names = [variable.name for variable in model.free_RVs]
+        point = {v.name: rng.uniform(0.1, 0.9, v.type.shape) for v in model.free_RVs}
+        outputs = [model[name] for name in ("x", "phi_prior", "phi")]
+        function = pytensor.function(model.free_RVs, outputs, on_unused_input="ignore")
+        found, phi_prior, phi = function(*(point[name] for name in names))
+
+    x, y = design.x.values.copy(), design.y.values.copy()
+    x[np.isnan(x)], y[np.isnan(y)] = point["x_missing"], point["y_missing"]
+    beta = point["beta_unit"] * point["local"] * point["b"][:, None]
+    level = (point["subject_unit"] * np.sqrt(point["subject_variance"]))[design.subjects]
+    level += point["arm_unit"] * np.sqrt(point["arm_variance"])
+    r = x - design.columns @ point["fixed"].T - y @ beta.T - level[:, None]
+    theta, e = 2 * point["theta_unit"] - 1, r.copy()
+    if temporal == "residual":
+        e[:, 1:] -= theta * r[:, :-1]
+    else:
+        nu = 0
+        for t in range(e.shape[1]):
+            nu = theta * nu + point["latent_unit"][:, t] * np.sqrt(point["latent_variance"])
+            e[:, t] -= nu
+    sigma = np.sqrt(point["sigma2"])
+    densities = [stats.multivariate_normal(cov=covariance_of(design, row, sigma)) for row in phi]
+    assert found == pytest.approx(
+        sum(densities[g].logpdf(e[i]).sum() for i, g in enumerate(design.groups))
+    )
+    # The arcsine density, times the slope of the position in its logit.
+    position = (phi - design.network.lower) / (design.network.upper - design.network.lower)
+    expected = stats.arcsine.logpdf(position) + np.log(np.pi * position * (1 - position))
+    assert phi_prior == pytest.approx(expected.sum())
+
+
+def test_moves_along_slow_directions_help_strongly_correlated_members(monkeypatch):
+    truth = mk.icarh.simulate(
+        features=20, pathways=1, omics=0, correlations=(0.8, 0.8), missed_visits=0.1, times=4
+    )
+    fit = mk.icarh.fit(truth.study, truth.pathways, **QUICK | {"draws": 300})
+    assert fit.dependence["mean"].to_numpy() == pytest.approx(truth.phi.iloc[0], abs=0.02)
+    monkeypatch.setattr(moves, "SLOW", 0)
+    plain = mk.icarh.fit(truth.study, truth.pathways, settings=fit.settings)
+    ess = [
+        f.diagnostics.set_index("parameter")["ess_bulk"].filter(like="alpha") for f in (fit, plain)
+    ]
+    assert ess[0].median() > 2 * ess[1].median()
+
+
+def test_the_seed_decides_the_numbers_and_the_cores_do_not(small, monkeypatch):
+    fits = []
+    for threads, seed in (("1", 5), ("3", 5), ("1", 6)):
+        monkeypatch.setenv("METABKIT_THREADS", threads)
+        fits.append(mk.icarh.fit(small.study, small.pathways, seed=seed, **QUICK))
+    for table in ("treatment", "associations", "pathways", "imputed", "covariance"):
+        assert getattr(fits[0], table).equals(getattr(fits[1], table))
+        assert not getattr(fits[0], table).equals(getattr(fits[2], table))
+
+
+def test_a_run_is_extended_until_it_converges_and_else_says_so(small):
+    options = QUICK | {"chains": 4, "draws": 200}
+    short = mk.icarh.fit(small.study, small.pathways, extensions=0, **options)
+    assert not short.converged
+    assert short.warnings[0].startswith("The sampler has not converged")
+
+    longer = mk.icarh.fit(small.study, small.pathways, extensions=2, **options)
+    assert "800 iterations, thinned to 200" in longer.methods
+    before, after = (fit.posterior["posterior"]["theta"].to_numpy() for fit in (short, longer))
+    np.testing.assert_array_equal(after[:, :50], before[:, 3::4])
+    assert longer.diagnostics["ess_bulk"].median() > 1.3 * short.diagnostics["ess_bulk"].median()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="raises the signal in this process")
+def test_progress_is_shown_and_ctrl_c_stops_the_chains(small):
+    steps = []
+
+    def listener(label, done, total):
+        if label == "iCARH: sampling":
+            steps.append((done, total))
+            if done == 50:
+                signal.raise_signal(signal.SIGINT)
+
+    with progress.listen(listener), pytest.raises(KeyboardInterrupt):
+        mk.icarh.fit(small.study, small.pathways, warmup=100_000)
+    assert 50 <= steps[-1][0] < steps[-1][1] / 10
