@@ -1,5 +1,7 @@
 """NUTS through nutpie, behind one face for PyMC 5 and 6."""
 
+import inspect
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from metabkit import progress
@@ -12,8 +14,13 @@ if TYPE_CHECKING:
 def compile_model(model: Any) -> Any:
     """Compile a PyMC model for `nuts`."""
     import nutpie
+    import pytensor
 
-    with progress.task("Compiling the PyMC model", 1) as advance:
+    # nutpie compiles with numba. Left on, PyMC 5's C backend spends minutes folding constants.
+    with (
+        progress.task("Compiling the PyMC model", 1) as advance,
+        pytensor.config.change_flags(cxx=""),
+    ):
         compiled = nutpie.compile_pymc_model(model)
         advance(1)
     return compiled
@@ -25,8 +32,15 @@ def nuts(
     """Sample a compiled model. Returns the posterior and the sampler's statistics."""
     import nutpie
 
-    with progress.task("Sampling with NUTS", 1) as advance:
-        trace = nutpie.sample(
+    # The nutpie that goes with PyMC 5 does not count draws, so its progress only shows time.
+    counts_draws = "progress_callback" in inspect.signature(nutpie.sample).parameters
+    finished = [0]
+
+    def record(chains_so_far: Any) -> None:
+        finished[0] = sum(chain.finished_draws for chain in chains_so_far)
+
+    with progress.task("Sampling with NUTS", chains * (warmup + draws)) as advance:
+        sampler = nutpie.sample(
             compiled,
             draws=draws,
             tune=warmup,
@@ -36,14 +50,24 @@ def nuts(
             target_accept=target_accept,
             save_warmup=False,
             progress_bar=False,
+            blocking=False,
+            **({"progress_callback": record} if counts_draws else {}),
         )
-        advance(1)
+        # A blocking call would answer Ctrl-C with the draws so far, as if it had finished.
+        trace, shown = None, 0
+        try:
+            while trace is None:
+                with suppress(TimeoutError):
+                    trace = sampler.wait(timeout=0.2)
+                done = finished[0]
+                advance(done - shown)
+                shown = done
+        finally:
+            if trace is None:
+                sampler.cancel()
     # ArviZ 0 gives InferenceData holding Datasets; ArviZ 1 gives a DataTree of nodes.
     posterior, statistics = (
         group.to_dataset() if hasattr(group, "to_dataset") else group
         for group in (trace["posterior"], trace["sample_stats"])
     )
-    # After Ctrl-C nutpie returns the draws that it has, which must not pass for a finished fit.
-    if posterior.sizes["draw"] < draws or statistics["logp"].isnull().any():
-        raise KeyboardInterrupt
     return posterior, statistics
