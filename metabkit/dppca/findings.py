@@ -133,6 +133,7 @@ def _warnings(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> Ite
     converged, sentence = verdict(result.diagnostics)
     if not converged:
         yield sentence
+    yield from result.study.cautions
     if divergences := sum(own.divergences for own in draws):
         yield (
             f"NUTS diverged in {count(divergences, 'draw')}, so it may have missed part of the "

@@ -64,14 +64,10 @@ class Chain:
         self.data, self.priors = data, priors_of(panel, settings)
         self.rng = rng = np.random.default_rng(seed)
         (times, samples, columns), q = data.values.shape, panel.components
-        scores, log_variance = np.zeros((times, q, samples)), np.full((q + 1, times), panel.level)
-        for t, (loadings, standard) in panel.templates.items():
-            size = np.sqrt((loadings**2).mean(axis=1)) / settings.loading_sd
+        scores, log_variance = np.zeros((times, q, samples)), panel.start(settings.loading_sd)[1]
+        for t, (_, standard) in panel.templates.items():
             jittered = standard + rng.normal(0, 0.5, standard.shape)
-            scores[t, :, : standard.shape[1]] = size[:, None] * jittered
-            values, seen = panel.at(t)
-            residual = ((values - standard.T @ loadings) ** 2 * seen).sum() / seen.sum()
-            log_variance[:, t] = np.log([residual / (1 - q / len(values)), *size**2])
+            scores[t, :, : standard.shape[1]] = np.exp(log_variance[1:, t, None] / 2) * jittered
         log_variance += rng.normal(0, 0.3, log_variance.shape)
         phi = rng.uniform(*self.priors.persistence[2:], q + 1)
         ar = np.column_stack([log_variance.mean(axis=1), phi, rng.uniform(0.1, 1, q + 1)])

@@ -21,13 +21,24 @@ def data_of(panel: Panel) -> dict[str, np.ndarray]:
     return {"values": np.nan_to_num(values), "seen": seen, "lost": panel.lost}
 
 
+def start_of(panel: Panel, settings: Settings) -> dict[str, np.ndarray]:
+    """Where chains start, before jitter.
+
+    From random starts two components can settle in opposite orders at different times, a minor mode
+    that NUTS does not leave.
+    """
+    loadings, log_variance = panel.start(settings.loading_sd)
+    return {"start_loadings": loadings, "start_log_variance": log_variance - panel.level}
+
+
 def build(panel: Panel, settings: Settings) -> pm.Model:
     """x_it ~ N(0, W_t' diag(exp λ_t) W_t + exp(η_t) I). η is process 0 and λ_j is process j."""
     (_, times, p), q = panel.values.shape, settings.components
     means = [settings.noise_mean_prior] + [settings.score_mean_prior] * q
     phi, step = settings.persistence_prior, settings.innovation_prior
     with pm.Model() as model:
-        data = {name: pm.Data(name, array) for name, array in data_of(panel).items()}
+        arrays = data_of(panel) | start_of(panel, settings)
+        data = {name: pm.Data(name, array) for name, array in arrays.items()}
         mean = pm.Normal("mean", [m.mean for m in means], [m.sd for m in means])
         persistence = pm.TruncatedNormal(
             "persistence", phi.mean, phi.sd, lower=phi.lower, upper=phi.upper, shape=q + 1
@@ -39,6 +50,8 @@ def build(panel: Panel, settings: Settings) -> pm.Model:
         pm.Potential("x", _log_likelihood(data["values"], data["seen"], loadings, log_variance, q))
         # As in REML, the noise is not credited with the degrees of freedom that centring took.
         pm.Potential("centring", (data["lost"] * log_variance[0]).sum() / 2)
+        model.set_initval(loadings, data["start_loadings"])
+        model.set_initval(log_variance, data["start_log_variance"])
     return model
 
 
@@ -75,10 +88,11 @@ def sample(
     panels: Sequence[Panel], settings: Settings, seeds: Sequence[np.random.SeedSequence]
 ) -> list[Draws]:
     """Sample each panel with NUTS. One compilation serves all."""
-    compiled = compile_model(build(panels[0], settings))
-    found = []
+    model = build(panels[0], settings)
+    compiled, found = compile_model(model), []
     for panel, seed in zip(panels, seeds, strict=True):
         rng = np.random.default_rng(seed)
+        pm.set_data(start_of(panel, settings), model=model)
         posterior, statistics = nuts(
             compiled.with_data(**data_of(panel)),
             draws=settings.draws,

@@ -51,6 +51,18 @@ class Panel:
             found[t], previous = (loadings, scores), loadings
         return found
 
+    def start(self, loading_sd: float) -> tuple[np.ndarray, np.ndarray]:
+        """The `templates` on the model's scale: loadings, q × time × p, and process × time."""
+        (_, times, p), q = self.values.shape, self.components
+        loadings, log_variance = np.zeros((q, times, p)), np.full((q + 1, times), self.level)
+        for t, (own, scores) in self.templates.items():
+            values, seen = self.at(t)
+            size = np.sqrt((own**2).mean(axis=1)) / loading_sd
+            residual = ((values - scores.T @ own) ** 2 * seen).sum() / seen.sum()
+            loadings[:, t] = own / size[:, None]
+            log_variance[:, t] = np.log([residual / (1 - q / len(values)), *size**2])
+        return loadings, log_variance
+
 
 def ppca(values: np.ndarray, seen: np.ndarray, q: int) -> tuple[np.ndarray, np.ndarray]:
     """Maximum-likelihood PPCA (Tipping and Bishop 1999): q × feature and q × sample.

@@ -54,7 +54,11 @@ def subject_paths(
         visits = visits[known.isin(subjects)]
         plane = _plane(result, components, visits, visits)
         layers = _bold(_placed(visits, plane, named=True), plane, width=1.8)
-        return _finish(layers, "Trajectories of chosen subjects", ["Labels give the time, and at the start the subject. Shaded: 95% regions.", *notes])
+        return _finish(
+            layers,
+            "Trajectories of chosen subjects",
+            ["Labels give the time, and at the start the subject. Shaded: 95% regions.", *notes],
+        )
 
     means, series = _means(visits), visits["series"].unique()
     shown = series[evenly(len(series), max(1, _MOST_VISITS // len(result.study.times)))]

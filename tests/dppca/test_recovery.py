@@ -50,7 +50,9 @@ def test_one_study_of_the_papers_size(gaps):
 @pytest.mark.validation
 @pytest.mark.parametrize("gaps", GAPS)
 def test_many_studies_of_the_papers_size(gaps):
-    mean = pd.DataFrame([recovery(s, gaps, draws=100, warmup=50, chains=2) for s in range(20)]).mean()
+    mean = pd.DataFrame(
+        [recovery(s, gaps, draws=100, warmup=50, chains=2) for s in range(20)]
+    ).mean()
     print(f"\n{gaps}\n{mean.round(3).to_string()}")
     assert mean["subspace cosine"] > 0.85
     assert mean["noise error"] < 0.04

@@ -196,7 +196,10 @@ def test_engines_agree():
 @pytest.mark.validation
 def test_nuts_engine_gives_the_same_tables():
     study = mk.dppca.simulate(subjects=(9, 12), times=4, features=14, influential=2).study
-    fast, slow = (mk.dppca.fit(study, engine=engine, draws=300, chains=2, **PRIORS) for engine in ("gibbs", "nuts"))
+    fast, slow = (
+        mk.dppca.fit(study, engine=engine, draws=300, chains=2, **PRIORS)
+        for engine in ("gibbs", "nuts")
+    )
     assert "NUTS" in slow.methods
     for name in ("scores", "loadings", "variances", "persistence"):
         ours, theirs = getattr(fast, name), getattr(slow, name)
