@@ -31,6 +31,10 @@ def seals(path):
     return pd.DataFrame([line[1:] for line in lines], columns=header[1:]).apply(pd.to_numeric).T
 
 
+def workbook(path):
+    return pd.read_excel(path, "Data", engine="openpyxl").iloc[:, 4:]
+
+
 def mztab(path):
     header, *lines = (line for line in tagged(path, "SMH", "SFH") if line[0])
     return pd.DataFrame(lines, columns=header).filter(regex=r"^abundance_assay").astype(float).T
@@ -41,9 +45,7 @@ DATA = {
     **{f"chicken/Chicken_{mode}.csv": after(6) for mode in ("pos", "neg")},
     **{f"ecoli/{strain}.csv": after(6) for strain in STRAINS},
     **{f"ecoli/{strain}_prot.csv": after(1) for strain in STRAINS},
-    "exports/cimcb/GastricCancer_NMR.xlsx": lambda p: pd.read_excel(
-        p, "Data", engine="openpyxl"
-    ).iloc[:, 4:],
+    "exports/cimcb/GastricCancer_NMR.xlsx": workbook,
     **{
         f"exports/isatab/m_MTBLS2028_{assay}_v2_maf.tsv": lambda p: (
             after(21, **TSV)(p).filter(regex="smp|PND").T

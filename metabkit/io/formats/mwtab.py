@@ -23,7 +23,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     if not grid.raw(0, 1)[0].startswith("#METABOLOMICS WORKBENCH"):
         return None
     tags = grid.column(0, range(len(grid)))
-    records = []
+    records: list[Record] = []
     for i, tag in enumerate(tags):
         if tag == "SUBJECT_SAMPLE_FACTORS":
             _, subject, sample, factors, more = map(clean, grid.raw(i, 5)[:5])
