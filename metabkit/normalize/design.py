@@ -172,7 +172,7 @@ def _subject_terms(layout: Layout, samples: int) -> list[Term]:
         if max(coarser, 1) < levels < len(codes):
             columns = np.zeros((samples, levels))
             columns[layout.rows, codes] = 1
-            terms.append(Term(name, "random", columns, columns.any(axis=1), removed=False))
+            terms.append(Term(name, "random", columns, columns.sum(axis=1) > 0, removed=False))
         coarser = levels
     return terms
 

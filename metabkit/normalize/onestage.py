@@ -6,7 +6,7 @@ from scipy import special
 from metabkit.normalize.design import Design
 from metabkit.normalize.layout import Layout
 from metabkit.normalize.robust import Sandwich
-from metabkit.stats.mixed import MixedFit
+from metabkit.stats.mixed import TOO_FEW, MixedFit
 from metabkit.stats.tukey import tukey_p
 
 MIN_SUBJECTS = 2
@@ -41,6 +41,7 @@ def run_tests(design: Design, seen: np.ndarray, fit: MixedFit) -> dict[str, np.n
     family = present[:, group % len(layout.times)]
     sandwich = Sandwich(design, fit, subjects)
     robust_se, robust_df = sandwich.errors(cells[group] - cells[reference])
+    robust_se = np.maximum(robust_se, 1e-6 * test.se)  # tied values give zero
     enough = np.minimum(subjects[:, group], subjects[:, reference]) >= MIN_SUBJECTS
 
     effects = np.empty((len(seen), len(hypotheses(layout)), 5))
@@ -53,6 +54,10 @@ def run_tests(design: Design, seen: np.ndarray, fit: MixedFit) -> dict[str, np.n
         untested[absorbed & (untested == "")] = (
             f'where it has values, "{term.name}" cannot be told from {layout.name}'
         )
+    # With nearly as many variances as residuals, REML can explain the noise away.
+    terms = fit.estimated.sum(axis=1)
+    residuals = seen.sum(axis=1) - np.trace(np.eye(cells.shape[1]) - fit.aliases, axis1=1, axis2=2)
+    untested[(terms > 1) & (residuals < 2 * (terms + 1) - 0.5) & (untested == "")] = TOO_FEW
     if subjects.shape[1] > 1:
         untested[(subjects >= MIN_SUBJECTS).sum(axis=1) < 2] = (
             f"seen in too few subjects per {layout.name}"
@@ -70,5 +75,5 @@ def run_tests(design: Design, seen: np.ndarray, fit: MixedFit) -> dict[str, np.n
     return {name: np.where(valid, array, np.nan) for name, array in numbers.items()} | {
         "effects": effects,
         "untested": untested,
-        "confounded": fit.absorbed[:, : len(design.random)].any(axis=1),
+        "confounded": fit.absorbed[:, : len(design.random)].sum(axis=1) > 0,
     }

@@ -37,7 +37,7 @@ class Sandwich:
             weights = contrasts[part] @ self._weights
             se[:, part] = np.linalg.norm(self._influences(weights), axis=2)
             df[:, part] = self._df(weights**2)
-        return np.where(se > 0, se, np.nan), df
+        return se, df
 
     def f_test(self, hypothesis: np.ndarray, between: int) -> np.ndarray:
         """p-values of a hypothesis that has `between` degrees of freedom among the groups."""
@@ -50,7 +50,10 @@ class Sandwich:
         f = (np.vecdot(rows, self._fit.coefficients[:, None, :]) ** 2).sum(axis=1) / total
         numerator = total**2 / (covariance**2).sum(axis=(1, 2))
         df = self._df((weights**2).sum(axis=1, keepdims=True))[:, 0]
-        return special.fdtrc(numerator, df * np.maximum(1, numerator / between), f)
+        df *= np.maximum(1, numerator / between)
+        # lmerTest gives an F test two degrees of freedom even where a part of it has fewer.
+        least = np.fmin.reduce(self._fit.satterthwaite(rows)[1], axis=1)
+        return special.fdtrc(numerator, np.where(least < 2, np.minimum(df, least), df), f)
 
     def _influences(self, weights: np.ndarray) -> np.ndarray:
         return (weights * self._residuals) @ self._members

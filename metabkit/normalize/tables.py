@@ -129,7 +129,7 @@ def diagnostics(
     w, p_shapiro = published.shapiro_wilk(gather(blocks, lambda block: block.residuals))
     untested, skipped = _tests(blocks, "untested"), np.isnan(_tests(blocks, "p")).sum(axis=1)
     left_out = gather(blocks, lambda block: block.left_out)
-    in_group = cells.n.reshape(*layout.shape, -1).any(axis=1)
+    in_group = cells.n.reshape(*layout.shape, -1).sum(axis=1) > 0
     notes = np.full(len(features), "", dtype=object)
     for i in np.flatnonzero((problem != "") | (untested != "") | (left_out != "") | (skipped > 0)):
         clauses = [left_out[i]]

@@ -64,7 +64,7 @@ class MixedFit:
     def t_test(self, contrasts: np.ndarray) -> TTest:
         """Test each row of `contrasts` (contrasts × columns of X) against zero."""
         contrasts = np.atleast_2d(np.asarray(contrasts, dtype=float))
-        variance, df = self._satterthwaite(contrasts[None])
+        variance, df = self.satterthwaite(contrasts[None])
         known = self.estimable(contrasts) & (variance > 0)
         estimate, variance, df = (
             np.where(known, x, np.nan) for x in (self.coefficients @ contrasts.T, variance, df)
@@ -88,7 +88,7 @@ class MixedFit:
     def f_test(self, hypothesis: np.ndarray) -> FTest:
         """Test that all rows of `hypothesis` are zero, or as much of that as can be estimated."""
         rows = self.independent_rows(hypothesis)
-        real, df = rows.any(axis=2), self._satterthwaite(rows)[1]
+        real, df = np.abs(rows).max(axis=2) > 0, self.satterthwaite(rows)[1]
         rank = np.where(real.any(axis=1), real.sum(axis=1), np.nan)
         f = (np.vecdot(rows, self.coefficients[:, None, :]) ** 2).sum(axis=1) / rank
         # The F whose mean is that of these independent t² (Fai and Cornelius 1996).
@@ -99,8 +99,8 @@ class MixedFit:
         pooled = np.where(np.isnan(f), np.nan, pooled)
         return FTest(f, rank, pooled, special.fdtrc(rank, pooled, f))
 
-    def _satterthwaite(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The variance v of each contrast, and its degrees of freedom 2v² / var(v)."""
+    def satterthwaite(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The variance v and the df, 2v² / var(v), of responses × contrasts × columns of X."""
         variance = np.vecdot(rows @ self.covariance, rows)
         slopes = np.vecdot(rows[:, None] @ self.covariance_slopes, rows[:, None]).mT
         with np.errstate(divide="ignore", invalid="ignore"):

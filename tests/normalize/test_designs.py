@@ -169,6 +169,18 @@ def test_awkward_features_are_listed_and_harm_no_other(engine):
     assert '"constant"' in fit.study.steps[-1].summary
 
 
+def test_a_nearly_saturated_fit_is_not_tested():
+    samples = {
+        "subject": list("ABABABC"),
+        "time": [0.0, 0, 1, 1, 2, 2, 2],
+        "Batch": list("xyyxxxy"),
+    }
+    values = [-1.401, -1.436, -0.704, -0.739, -0.391, -0.426, 0.738]
+    fit = mk.normalize.fit(logged(values, samples), random="Batch")
+    assert fit.effects["q_mixed"].isna().all()
+    assert "not tested" in fit.exceptions["note"][0]
+
+
 def test_detection_includes_features_that_preprocessing_dropped():
     study = three_groups(features=3)
     values = 2**study.values

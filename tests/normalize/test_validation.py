@@ -13,10 +13,11 @@ from tests.normalize.helpers import shuffled, with_values
 pytestmark = pytest.mark.validation
 
 
-@pytest.mark.parametrize(("day_sd", "bird_sd"), [(0, 0), (0.5, 0), (1, 0.7), (3, 0.7), (0.5, 2)])
-def test_level_on_the_chicken_design(shared, day_sd, bird_sd):
+@pytest.mark.parametrize(("day_sd", "bird_sd"), [(0, 0), (1, 0.7), (0.5, 2)])
+@pytest.mark.parametrize("feature", ["Glutamine", "ATP"])  # each file has its own IS
+def test_level_on_the_chicken_design(shared, feature, day_sd, bird_sd):
     study, rng, size = mk.load(shared / "studies/chicken.yml"), np.random.default_rng(1), 20_000
-    samples = study.covariates(study.features["source"].iloc[0])
+    samples = study.covariates(study.features["source"][feature])
     y = rng.normal(size=(len(samples), size))
     for column, sd in (("Day", day_sd), ("subject", bird_sd)):
         codes = pd.factorize(samples[column])[0]
@@ -24,7 +25,7 @@ def test_level_on_the_chicken_design(shared, day_sd, bird_sd):
     null = with_values(study.replace(samples=samples), y)
     fit = mk.normalize.fit(null, fixed=["Quantity", "IS"], random=["Day"])
     rates = (fit.contrasts.groupby("feature")[["p_mixed", "p_tukey"]].min() < 0.05).mean()
-    print(f"\nday SD {day_sd}, bird SD {bird_sd}: {rates.round(4).to_dict()}")
+    print(f"\nIS of {feature}, day SD {day_sd}, bird SD {bird_sd}: {rates.round(4).to_dict()}")
     assert fit.features["fitted"].all()
     assert rates["p_mixed"] <= 0.07
 

@@ -71,10 +71,9 @@ def volcano(
         )
     ]
     width = min(480, 780 // columns - 10)
-    for side, align in ((">", "right"), ("<=", "left")):
-        labelled = base.transform_filter(f"datum.label && datum.x {side} 0")
-        text = labelled.mark_text(align=align, dy=-8, fontSize=10, limit=width // 2)
-        layers.append(text.encode(text="feature:N"))
+    inwards = alt.ExprRef("datum.x > 0 ? 'right' : 'left'")
+    text = base.mark_text(align=inwards, dy=-8, fontSize=10, limit=width // 2)
+    layers.append(text.transform_filter("datum.label").encode(text="feature:N"))
     header = alt.Header(labelExpr="split(datum.value, '\\n')", labelLimit=width)
     order = list(dict.fromkeys(points["panel"]))
     chart = alt.LayerChart(layer=layers, data=points, width=width, height=min(width * 0.75, 280))

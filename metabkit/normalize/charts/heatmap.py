@@ -45,7 +45,7 @@ def heatmap(fit: Result, top: int) -> charts.Chart:
         for place, i in enumerate(rows)
     ]
     reach = float(np.nanquantile(np.abs(matrix), 0.98)) or 1.0
-    scale = alt.Scale(scheme=charts.DIVERGING, domain=[-reach, reach], clamp=True)
+    scale = alt.Scale(scheme={"name": charts.DIVERGING}, domain=[-reach, reach], clamp=True)
     unit = "SDs" if study.log_base is None else charts.value_title(study).removesuffix(" level")
     x, y = alt.X("x:Q", scale=None), alt.Y("y:Q", scale=None)
     by_feature = alt.Chart(common.inline(cells))

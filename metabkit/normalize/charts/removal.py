@@ -86,7 +86,8 @@ def pca(fit: Result) -> charts.Chart:
     groups, by_group = common.sample_groups(study)
     terms = dict(list(common.confounder_values(fit)[0][1].items())[:2])
     labels = {f"x{i}": column for i, column in enumerate(terms.values())}
-    stages, parts = common.stages_of(fit), []
+    stages = common.stages_of(fit)
+    parts: list[pd.DataFrame] = []
     for stage, at_stage in stages.items():
         scores, shares = _components(at_stage)
         if parts:  # a component's sign is arbitrary, and a mirrored panel is hard to compare
