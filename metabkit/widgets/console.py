@@ -23,6 +23,7 @@ from metabkit.widgets.exploration import Exploration
 from metabkit.widgets.files import FilePicker
 from metabkit.widgets.fitting import Job
 from metabkit.widgets.form import Form
+from metabkit.widgets.guesses import Guesses
 from metabkit.widgets.outcome import Outcome
 
 
@@ -88,7 +89,7 @@ class Panel(widgets.VBox):
 
     @property
     def project(self) -> Project:
-        """The study file that is open, with the notebook's seed and overrides."""
+        """The open study file, with the notebook's seed and overrides and the choices."""
         with self._lock:
             return self._exploration.project
 
@@ -115,10 +116,14 @@ class Panel(widgets.VBox):
                     return result
                 running = self._job
                 job = running or self._start()
+                wanted = not job.stopped
             job.wait()
+            if wanted and job.stopped:
+                raise InputError("The fit was stopped. Run this cell again to fit.")
+            # A fit that was running already may have had other settings.
             if running is None:
                 if job.result is None:
-                    raise job.error or InputError("The fit was stopped. Run this cell again.")
+                    raise job.error or RuntimeError("The fit ended without a result.")
                 return job.result
 
     def __repr__(self) -> str:
@@ -131,9 +136,11 @@ class Panel(widgets.VBox):
         self._exploration, self._form = exploration, form
         self._outcome = Outcome(recipe, form.live)
         self._usable = False
+        self._design = box("mk-stack")
         self.children = (
             style_sheet(),
             self._heading,
+            self._design,
             form.tabs,
             self._buttons,
             self._message,
@@ -147,6 +154,8 @@ class Panel(widgets.VBox):
     def _show_file(self) -> None:
         path = self._exploration.opened.path
         self._picker.show(path)
+        self._guesses = Guesses(self._exploration.opened, self._reopen)
+        self._design.children = (self._guesses.widget,) if self._guesses.menus else ()
         self._save.description = wording.save_button(path)
 
     def _on_change(self, changes: Mapping[str, Any]) -> None:
@@ -163,11 +172,11 @@ class Panel(widgets.VBox):
                 redraw, self._usable = not self._usable or fitted or not changes, True
                 if redraw:
                     form.draw(project, settings)
-            except InputError:
+            except InputError as error:
                 self._usable = False
+                form.complain(str(error))
                 raise
-            finally:
-                form.fade(not self._usable)
+            form.complain("")
             self._message.value = ""
 
     def _show_title(self, summary: str) -> None:
@@ -178,11 +187,18 @@ class Panel(widgets.VBox):
             analysis = self._exploration.analysis
             try:
                 project = Project.open(path)
-                _ = project.raw
             except InputError:
                 self._show_file()
                 raise
             self._open(Exploration(project, analysis, project.settings.section(analysis)))
+
+    def _reopen(self, project: Project) -> None:
+        """Take up the study as it is read now, and keep the choices if they are valid."""
+        with self._reporting():
+            settings = self._exploration.start
+            with suppress(InputError):
+                settings = self.settings
+            self._open(Exploration(project, self._exploration.analysis, settings))
 
     def _on_fit(self, _: Any) -> None:
         with self._reporting():
@@ -224,13 +240,13 @@ class Panel(widgets.VBox):
             try:
                 saved = saving.save(exploration)
             except saving.ChangedOnDisk as change:
-                self._open(Exploration(change.project, exploration.analysis, self.settings))
+                self._reopen(change.project)
                 problem = "" if self._usable else self._message.value
                 self._say(f"{change} {wording.REREAD}", "caution")
                 self._message.value += problem
                 return
             self._say(wording.saved(exploration, saved), "done")
-            if exploration.analysis == "normalize" and self.result is None:
+            if self._recipe.fits_kept == 1 and self.result is None:
                 exploration.fits = []  # the saved file may read other columns as features
             exploration.rebase(saved.project)
             self._show_file()

@@ -24,53 +24,38 @@ def figure(prior: Prior, default: Prior | None, title: str) -> Figure:
             _curve(own, logarithmic).assign(prior=name)
             for own, name in zip(curves, _CURVES, strict=False)
         ]
-    table = pd.concat(parts)
-    kind = "log" if logarithmic else "linear"
-    chart = alt.Chart(
-        table,
-        mark=alt.MarkDef("area", opacity=0.45),
-        width=360,
-        height=150,
-        encoding={
-            "x": {
-                "field": "value",
-                "type": "quantitative",
-                "title": "Value (log scale)" if logarithmic else "Value",
-                "scale": {"type": kind, "nice": False, "zero": False},
-                "axis": {"format": "~g", "tickCount": 6, "grid": False},
-            },
-            "y": {
-                "field": "density",
-                "type": "quantitative",
-                "title": "How likely",
-                "stack": None,
-                "axis": {"labels": False, "ticks": False, "grid": False},
-            },
-            "color": {
-                "field": "prior",
-                "type": "nominal",
-                "title": None,
-                "scale": {"domain": list(_CURVES), "range": [charts.BLUE, charts.GREY]},
-                "legend": {"orient": "top", "values": list(_CURVES[: len(curves)])},
-            },
-        },
+    chart = (
+        alt.Chart(pd.concat(parts), width=360, height=150)
+        .mark_area(opacity=0.45)
+        .encode(
+            alt.X(
+                "value:Q",
+                title="Value (log scale)" if logarithmic else "Value",
+                scale={"type": "log" if logarithmic else "linear", "nice": False, "zero": False},
+                axis={"format": "~g", "tickCount": 6, "grid": False},
+            ),
+            alt.Y("density:Q", title="How likely", stack=None, axis={"values": []}),
+            alt.Color(
+                "prior:N",
+                title=None,
+                scale={"domain": list(_CURVES), "range": [charts.BLUE, charts.GREY]},
+                legend={"orient": "top", "values": list(_CURVES[: len(curves)])},
+            ),
+        )
     )
-    summary = f"Median {median + 0:.3g}; 95% lies between {lower:.3g} and {upper:.3g}."
+    summary = f"Median {median:.3g}; 95% lies between {lower:.3g} and {upper:.3g}."
     return Figure(charts=[charts.finish(chart, title, summary)])
 
 
 def _curve(prior: Prior, logarithmic: bool) -> pd.DataFrame:
     """From differences of the distribution function, which stay finite where a density does not."""
     distribution = prior.distribution()
-    ends = np.array(distribution.support(), dtype=float)
     if logarithmic:
-        edges = np.geomspace(
-            *np.clip(distribution.ppf([0.002, 0.995]), 1 / _FARTHEST, _FARTHEST), 121
-        )
+        ends = np.clip(distribution.ppf([0.002, 0.995]), 1 / _FARTHEST, _FARTHEST)
     else:
-        edges = np.linspace(
-            *np.where(np.isfinite(ends), ends, distribution.ppf([5e-4, 0.9995])), 121
-        )
+        support = np.array(distribution.support(), dtype=float)
+        ends = np.where(np.isfinite(support), support, distribution.ppf([0.0005, 0.9995]))
+    edges = (np.geomspace if logarithmic else np.linspace)(ends[0], ends[1], 121)
     widths = np.diff(np.log(edges) if logarithmic else edges)
     density = np.diff(distribution.cdf(edges)) / widths
     table = pd.DataFrame({"value": (edges[1:] + edges[:-1]) / 2, "density": density})

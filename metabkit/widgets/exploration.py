@@ -40,11 +40,10 @@ class Exploration:
 
     @property
     def project(self) -> Project:
-        """The study as these choices read it: a column that normalization names is no feature."""
-        if self.analysis == "normalize":
-            settings = self.settings
-            if settings != self._project.settings.section("normalize"):
-                self._follow(settings)
+        """The study as these choices read it: a column that they name is no feature."""
+        settings = self.settings
+        if settings != self._project.settings.section(self.analysis):
+            self._follow(settings)
         return self._project
 
     @property
@@ -54,27 +53,23 @@ class Exploration:
 
     def check(self) -> None:
         """Raise `InputError` if a fit would refuse the choices."""
-        project, settings = self.project, self.settings
+        project = self.project
         try:
-            _changed(project, {self.analysis: settings}, _stages(project, self.analysis)).check(
-                self.analysis
-            )
+            project.check(self.analysis)
         except InputError as error:
             problem = str(error).removeprefix(f"{project.path}, {self.analysis}: ")
             raise InputError(problem) from None
 
     def _follow(self, settings: Options) -> None:
-        before = self._project
-        if set(settings.sample_columns()) == set(
-            before.settings.section("normalize").sample_columns()
-        ):
-            self._project = _changed(before, {"normalize": settings}, _stages(before, "normalize"))
+        analysis, before, named = self.analysis, self._project, set(settings.sample_columns())
+        if named == set(before.settings.section(analysis).sample_columns()):
+            self._project = _changed(before, {analysis: settings}, _stages(before, analysis))
             return
-        project, amendments = _changed(self.opened, {"normalize": settings}), {}
+        project, amendments = _changed(self.opened, {analysis: settings}), {}
         # Left unnamed, a tissue mass or an internal standard would be read as a metabolite.
         features = set(map(fold, project.raw.values.columns))
-        named = self.opened.settings.section("normalize").sample_columns()
-        if unnamed := [name for name in named if fold(name) in features]:
+        first = self.opened.settings.section(analysis).sample_columns()
+        if unnamed := [name for name in first if name not in named and fold(name) in features]:
             columns = project.settings.columns
             other = {"other": [*columns.other, *unnamed]}
             project = _changed(project, {"columns": columns.resolve(columns, other)})
@@ -83,8 +78,7 @@ class Exploration:
 
 
 def _stages(project: Project, analysis: str) -> dict[str, Any]:
-    """The stages that lead up to an analysis, computed once for all settings that it may get."""
-    project.arguments(analysis)
+    """What a project has computed so far that does not depend on the analysis's settings."""
     skipped = {field.name for field in dataclasses.fields(project)}
     skipped |= {"normalized"} if analysis == "normalize" else set()
     return {name: stage for name, stage in vars(project).items() if name not in skipped}

@@ -12,8 +12,7 @@ _INTERVAL = 0.1  # seconds between reports; each is a message to the browser
 
 
 class Job:
-    """Runs `fit`, then calls `on_end` with itself. By then `result` or `error` is set, or neither
-    if the job was stopped."""
+    """Runs `fit`, sets `result` or `error` unless it was stopped, then calls `on_end`."""
 
     def __init__(
         self,
@@ -35,6 +34,11 @@ class Job:
         """End the fit when it next reports progress."""
         self._stopped.set()
 
+    @property
+    def stopped(self) -> bool:
+        """Whether the job was told to stop."""
+        return self._stopped.is_set()
+
     def wait(self) -> None:
         """Return when the job has ended. Interrupting the kernel stops it."""
         try:
@@ -46,7 +50,7 @@ class Job:
             raise
 
     def _listen(self, label: str, done: int, total: int) -> None:
-        if self._stopped.is_set():
+        if self.stopped:
             raise CancelledError
         if done in (0, total) or time.monotonic() - self._reported > _INTERVAL:
             self._reported = time.monotonic()
@@ -56,9 +60,9 @@ class Job:
         try:
             with progress.listen(self._listen):
                 result = self._fit()
-            self.result = None if self._stopped.is_set() else result
+            self.result = None if self.stopped else result
         except Exception as error:
-            self.error = None if self._stopped.is_set() else error
+            self.error = None if self.stopped else error
         finally:
             try:
                 self._on_end(self)

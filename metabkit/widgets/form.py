@@ -12,7 +12,7 @@ from metabkit.errors import InputError
 from metabkit.options import Options
 from metabkit.project import Project
 from metabkit.widgets import density, editors
-from metabkit.widgets.display import Canvas, Figure, box, paragraph
+from metabkit.widgets.display import Canvas, Figure, box, notice, paragraph
 from metabkit.widgets.recipe import Recipe
 
 MAIN, PRIORS, MORE = "Main choices", "Priors", "More settings"
@@ -33,6 +33,8 @@ class Form:
         special: dict[tuple[str, ...], editors.Editor] = {}
         with suppress(InputError):  # the panel says why the study cannot be read
             special = recipe.editors(project, start)
+        self._complaints: dict[str, widgets.HTML] = {}
+        self._last = self._problem = ""
         self.editors: dict[str, editors.Editor] = {}
         rows: dict[str, widgets.Widget] = {}
         for name, field in self._kind.model_fields.items():
@@ -67,9 +69,15 @@ class Form:
             self.density.draw(self._prior_figure(self.which.value, project, settings))
             self.predictive.draw(recipe.predictive(project, settings))
 
-    def fade(self, faded: bool) -> None:
-        """Mark the charts as showing an earlier choice."""
-        (self.tabs.add_class if faded else self.tabs.remove_class)("mk-outdated")
+    def complain(self, problem: str) -> None:
+        """Fade the charts, and show a problem, if any, under the control that brought it about."""
+        (self.tabs.add_class if problem else self.tabs.remove_class)("mk-outdated")
+        if problem != self._problem:
+            self._problem = problem
+            for name, line in self._complaints.items():
+                # The main controls are next to the panel's own message already.
+                here = problem and name == self._last and name not in self._recipe.main
+                line.value = notice(problem, "error") if here else ""
 
     def _row(self, names: tuple[str, ...], editor: editors.Editor) -> widgets.Widget:
         label = escape(self._recipe.label(names[0]))
@@ -78,7 +86,8 @@ class Form:
         parts = [editor.widget, paragraph(description)]
         if isinstance(editor, editors.Parameters):
             parts.reverse()
-        return box(f"mk-control mk-setting-{names[0]}", heading, *parts)
+        complaint = self._complaints[names[0]] = widgets.HTML()
+        return box(f"mk-control mk-setting-{names[0]}", heading, *parts, complaint)
 
     def _prior_page(self) -> widgets.Widget:
         self.which = widgets.Dropdown(options=[(self._recipe.label(n), n) for n in self.priors])
@@ -114,6 +123,7 @@ class Form:
         return density.figure(prior, default, recipe.label(name))
 
     def _changed(self, names: tuple[str, ...], value: Any) -> None:
+        self._last = names[0]
         changes = dict(value) if names[1:] else {names[0]: value}
         if value is not None and (rival := self._recipe.rivals.get(names[0])):
             changes[rival] = self._kind.model_fields[rival].default

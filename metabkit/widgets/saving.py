@@ -50,7 +50,7 @@ def save(exploration: Exploration) -> Saved:
     The bundled demo is copied first, and a bare data file gets a study file beside it.
     """
     exploration.check()
-    _refuse_if_changed(exploration.opened, exploration.analysis)
+    _refuse_if_changed(exploration)
     path, copy = exploration.opened.path, None
     try:
         if is_bundled(path):
@@ -86,12 +86,17 @@ def _inputs(project: Project, analysis: str) -> dict[str, str]:
     return {**project.raw.inputs, **(pathways.inputs if pathways else {})}
 
 
-def _refuse_if_changed(opened: Project, analysis: str) -> None:
+def _refuse_if_changed(exploration: Exploration) -> None:
+    opened, explored, analysis = exploration.opened, exploration.project, exploration.analysis
     present = Project.open(opened.path, opened.overrides)
-    for describe in (lambda p: _relevant(p.settings, analysis), lambda p: _inputs(p, analysis)):
-        before, now = describe(opened), describe(present)
-        if names := [name for name in before | now if before.get(name) != now.get(name)]:
+
+    def compare(before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+        if names := [name for name in {**before, **now} if before.get(name) != now.get(name)]:
             raise ChangedOnDisk(present, names)
+
+    compare(_relevant(opened.settings, analysis), _relevant(present.settings, analysis))
+    read_again = Project(explored.path, explored.settings)
+    compare(_inputs(explored, analysis), _inputs(read_again, analysis))
 
 
 def _write(exploration: Exploration, path: Path) -> Saved:
@@ -107,7 +112,6 @@ def _write(exploration: Exploration, path: Path) -> Saved:
     written = studyfile.parse_yaml(text, str(path))
 
     expected = _relevant(exploration.project.settings, analysis)
-    expected[analysis] = settings.model_dump(mode="json")
     overrides = to_jsonable_python(exploration.overrides, fallback=lambda value: value.tolist())
     changes = {k: v for k, v in overrides.items() if k in expected and k != analysis}
     changes[analysis] = _section(settings, written.get(analysis) or {})

@@ -101,7 +101,7 @@ class Notebook:
         return self.page.evaluate(
             """async value => {
                 const kernel = jupyterapp.shell.currentWidget.sessionContext.session.kernel;
-                const request = {code: '', silent: true, allow_stdin: true, user_expressions: {value}};
+                const request = {code: '', allow_stdin: true, user_expressions: {value}};
                 const reply = (await kernel.requestExecute(request).done).content;
                 return reply.user_expressions.value.data['text/plain'];
             }""",

@@ -197,6 +197,16 @@ def test_a_bad_choice_is_explained_and_can_be_mended(demo, typed, complaint):
     assert not button(panel, "Fit").disabled
 
 
+def test_a_problem_far_from_the_buttons_also_shows_under_its_control(demo):
+    panel = mk.widgets.panel(demo, "dppca")
+    editor(panel, "draws").text.value = "1,5"
+    editor(panel, "chains").slider.value = 2
+    lines = panel._form._complaints
+    assert [name for name in lines if "1,5" in lines[name].value] == ["draws"]
+    editor(panel, "draws").text.value = "50"
+    assert not any(line.value for line in lines.values())
+
+
 def test_the_notebook_never_gets_older_settings_than_the_controls_show(demo):
     panel = mk.widgets.panel(demo, "pls")
     editor(panel, "model").boxes[3].value = False

@@ -243,3 +243,33 @@ def test_a_column_that_is_no_longer_removed_does_not_become_a_feature(bare):
     press(panel, "Save")
     assert list(mk.read(study).values) == ["Alanine", "Serine"]
     assert Project.open(study).settings.normalize.fixed == []
+
+
+def test_a_misspelt_column_can_be_mended_and_saved(bare):
+    study = bare.with_name("study.yml")
+    study.write_text("data: my data.csv\nnormalize: {fixed: Wett}\n", encoding="utf-8")
+    panel = mk.widgets.panel(study, "normalize")
+    assert 'Did you mean "Wet"' in message(panel)
+    editor(panel, "fixed").widget.value = "Wet"
+    press(panel, "Save")
+    assert read(study) == "data: my data.csv\nnormalize: {fixed: [Wet]}\n"
+
+
+def test_a_run_day_that_was_taken_for_a_time_becomes_a_random_term(bare):
+    head, *rows = read(bare).splitlines()
+    rows = [f"{row},{i // 4 + 1}" for i, row in enumerate(rows)]
+    pooled = [f"q{i},QC,12,105,60,{i + 1}" for i in range(4)]
+    bare.write_text("\n".join([f"{head},Day", *rows, *pooled]), encoding="utf-8")
+    panel = mk.widgets.panel(bare, "normalize", alpha=0.1)
+    assert panel._guesses.menus["time"].value == "Day"
+    panel._guesses.menus["time"].widget.label = "none"
+    panel._guesses.menus["control"].widget.label = "B"
+    assign(panel, "Day", "remove: random")
+    study = panel.fit().study
+    assert (study.times, study.groups, study.is_qc.sum()) == ([], ["B", "A"], 4)
+    assert list(study.values) == ["Wet", "Alanine", "Serine"]
+    press(panel, "Save")
+    saved = Project.open(bare.with_suffix(".yml"))
+    assert saved.settings.normalize.chosen() == {"random": ["Day"], "alpha": 0.1}
+    assert saved.fit("normalize").contrasts.equals(panel.result.contrasts)
+    assert not panel._guesses.menus

@@ -11,6 +11,7 @@ from metabkit.priors import Normal, Prior
 from metabkit.project import Project
 from metabkit.widgets import density
 from metabkit.widgets.display import Figure
+from metabkit.widgets.editors import Choice, Editor
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Icarh(Recipe):
     labels: ClassVar = {
         "tau": "Shrinkage τ",
         "shrunk_share": "Or: the share to shrink away",
-        "treatment_start": "Start of the treatment",
+        "treatment_start": "The treatment can act",
         "preset": "Version of the model",
         "bounds": "Limits of pathway correlation",
         "temporal": "Dependence between visits",
@@ -57,13 +58,26 @@ class Icarh(Recipe):
         "omic_step_prior": "Missing omic values",
     }
 
+    def editors(self, project: Project, settings: Settings) -> dict[tuple[str, ...], Editor]:
+        study, start = project.study, settings.treatment_start
+        times = sorted({*study.times, *([] if start is None else [start])})
+        labels: dict[float | None, str] = {None: "at all times"}
+        labels.update({time: f"from time {study.time_label(time)}" for time in times})
+        return {("treatment_start",): Choice(labels)}
+
     def preview(self, project: Project, settings: Settings) -> Figure:
         tau = shrinkage.resolved_tau(settings)
         chart = prior_charts.shrinkage_chart(tau, settings.shrinkage_prior.scale)
+        text = (
+            "Most features have no link with most variables of the second omic. τ says how "
+            "firmly the model pulls weak links to zero."
+        )
         cautions = []
+        if settings.shrunk_share is not None:
+            cautions.append(f"The share sets τ to {tau:.3g}, until you move the τ slider.")
         if project.study.omics is None:
             cautions.append("This study has no second omic, so τ does not change its results.")
-        return Figure(cautions=cautions, charts=[chart])
+        return Figure(text, [chart], cautions=cautions)
 
     def resolved_priors(self, project: Project, settings: Settings) -> Mapping[str, Prior]:
         return prior.resolved_priors(project.normalized, project.pathways, settings)

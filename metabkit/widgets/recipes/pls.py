@@ -12,8 +12,9 @@ from metabkit.pls import design, findings
 from metabkit.pls.result import Result
 from metabkit.pls.settings import THRESHOLDS, Settings
 from metabkit.project import Project
+from metabkit.study import DESIGN
 from metabkit.widgets.display import Figure
-from metabkit.widgets.editors import Editor, Ticks
+from metabkit.widgets.editors import Choice, Editor, Ticks
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
 _MODELS = {
@@ -36,6 +37,7 @@ class Pls(Recipe):
         "recenter": "Centre each resample",
         "resample": "What to resample",
         "stratify": "Keep group sizes",
+        "permute_within": "Shuffle the groups within",
         "q_threshold": "Limit for q",
         "vip_threshold": "VIP threshold",
         "vip_sds": "VIP safety margin",
@@ -51,7 +53,14 @@ class Pls(Recipe):
                 text = written if isinstance(written, str) else f"{written:.10g}"
                 labels = {(written if own == text else t): own for t, own in labels.items()}
                 labels.setdefault(written, text)
-        return {("response_times",): Ticks(labels, lambda ticked: ticked or None)}
+        columns = [name for name in study.samples if name not in (*DESIGN, "qc")]
+        strata = {None: "all subjects together"} | {
+            name: name for name in [*columns, settings.permute_within] if name is not None
+        }
+        return {
+            ("response_times",): Ticks(labels, lambda ticked: ticked or None),
+            ("permute_within",): Choice(strata),
+        }
 
     def preview(self, project: Project, settings: Settings) -> Figure:
         study = project.study
