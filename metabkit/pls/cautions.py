@@ -17,7 +17,13 @@ _UNEVEN = 0.1
 
 def data_notes(study: Study, comparisons: list[Comparison], settings: Settings) -> list[str]:
     """Sentences on confounders, missing values, and features that the models cannot see."""
-    notes, names = _uneven_confounders(study, comparisons, settings), study.values.columns
+    notes, names = list(study.cautions), study.values.columns
+    if notes and settings.permute_within is None and settings.models != [2]:
+        notes.append(
+            "If a removed term is a label with one value per subject, such as a batch, set "
+            "permute_within to it: the features' tests then allow for it."
+        )
+    notes = notes or _uneven_confounders(study, comparisons, settings)
     for comparison in comparisons:
         seen, visited = ~np.isnan(comparison.values), comparison.visited
         place = f' in the comparison of "{comparison.group}"' * (len(comparisons) > 1)

@@ -88,7 +88,7 @@ def _skill_sentence(result: "Result", row: Any) -> str:
 
 def warnings(result: "Result") -> list[str]:
     """What qualifies the findings, most serious first."""
-    settings, sentences = result.settings, []
+    settings, sentences = result.settings, list(result.study.cautions)
     for row in result.validation.itertuples():
         subject = "model 2" if row.model == 2 else _pair(result, row.group, "against")
         if row.smallest_p >= settings.q_threshold:

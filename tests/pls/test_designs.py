@@ -8,6 +8,7 @@ import metabkit as mk
 from benchmarks.pls_error_rates import normalized_noise
 from metabkit.errors import InputError
 from metabkit.pls import method
+from metabkit.study import Step
 from tests.pls.studies import QUICK, assert_no_nan, keep, small, with_values
 
 ALL = [1, 2, 3, 4, 5]
@@ -184,7 +185,7 @@ def test_a_gap_from_the_start_is_pointed_out():
 
 def test_a_removed_batch_that_follows_the_groups_is_warned_of_and_can_be_held_fixed():
     def warned(fit):
-        return any('Normalization removed "batch"' in text for text in fit.warnings)
+        return any("permute_within" in text for text in fit.warnings)
 
     uneven = normalized_noise(1, crossing=1)
     assert warned(mk.pls.fit(uneven, **QUICK))
@@ -193,3 +194,10 @@ def test_a_removed_batch_that_follows_the_groups_is_warned_of_and_can_be_held_fi
     assert not warned(within)
     assert within.validation.at[0, "labellings"] == 8 * 8
     assert not within.selection["found"].any()
+
+
+def test_a_caution_of_an_earlier_step_comes_first():
+    study = small(subjects=3).replace(Step("normalize", "Removed a batch.", caution="Beware."))
+    warnings = mk.pls.fit(study, **QUICK).warnings
+    assert warnings[0] == "Beware."
+    assert warnings.count("Beware.") == 1
