@@ -18,6 +18,7 @@ from metabkit.timecourse import arrange
 _ROWS = 4800
 _PANELS = 12
 _TIMES = 8
+_RANKS = 10
 _LAGS = 20
 
 
@@ -53,7 +54,7 @@ def influential(result: Result, fit: str | None) -> charts.Chart:
     leaders = result.influential[result.influential["fit"].isin(fits)]
     every = np.unique(leaders["time"])
     times = every[np.linspace(0, len(every) - 1, min(len(every), _TIMES)).round().astype(int)]
-    leaders = leaders[leaders["time"].isin(times) & (leaders["rank"] <= 10)]
+    leaders = leaders[leaders["time"].isin(times) & (leaders["rank"] <= _RANKS)]
     table = leaders.assign(when="Time " + leaders["time"].map(result.study.time_label))
     columns = ["Time " + result.study.time_label(time) for time in times]
     reach = 1.08 * table[["lower", "upper"]].abs().to_numpy().max()
@@ -81,6 +82,8 @@ def influential(result: Result, fit: str | None) -> charts.Chart:
         )
         panels.append(panel.properties(title=alt.Title(name, fontSize=13, offset=2)))
     notes = ["The largest PC1 loadings at each time, with 95% intervals."]
+    if result.influential["rank"].max() > _RANKS:
+        notes.append(f"The first {_RANKS} at each time are shown.")
     if len(times) < len(every):
         notes.append(f"{len(times)} of {len(every)} times are shown.")
     return charts.finish(alt.vconcat(*panels, spacing=18), "Influential features", notes)
@@ -194,7 +197,8 @@ def variances(result: Result) -> charts.Chart:
     return charts.finish(
         chart.resolve_scale(y="independent"),
         "Variances over time",
-        "Posterior means with 95% intervals, on a log scale.",
+        "Posterior means with 95% intervals, on a log scale."
+        + (" The table has more than fit here." if len(result.variances) > _ROWS else ""),
     )
 
 

@@ -30,7 +30,7 @@ def pack(panel: Panel) -> sweep.Packed:
     for t in panel.used:
         values, seen = panel.at(t)
         whole = seen.all(axis=0)
-        rotated = np.linalg.qr(values[:, whole].T, mode="r").T
+        rotated = np.linalg.qr(values[:, whole].T).R.T
         blocks[t] = np.hstack([values[:, ~whole], rotated]), seen[:, ~whole]
     width = max(values.shape[1] for values, _ in blocks.values())
     packed = np.zeros((times, samples.max(), width + panel.components))
@@ -69,7 +69,7 @@ class Chain:
             jittered = standard + rng.normal(0, 0.5, standard.shape)
             scores[t, :, : standard.shape[1]] = np.exp(log_variance[1:, t, None] / 2) * jittered
         log_variance += rng.normal(0, 0.3, log_variance.shape)
-        phi = rng.uniform(*self.priors.persistence[2:], q + 1)
+        phi = rng.uniform(settings.persistence_prior.lower, settings.persistence_prior.upper, q + 1)
         ar = np.column_stack([log_variance.mean(axis=1), phi, rng.uniform(0.1, 1, q + 1)])
         self.state = sweep.State(scores, np.zeros((times, q, columns)), log_variance, ar)
 

@@ -121,7 +121,7 @@ def sample(
 
     draws = engine(panels, settings, seed.spawn(len(panels)))
     jobs = [
-        partial(identify, panel, own, t, settings, stored, *seed.spawn(1))
+        partial(identify, panel, own, t, settings, stored, seed.spawn(1)[0])
         for panel, own in zip(panels, draws, strict=True)
         for t in panel.used
     ]

@@ -29,12 +29,12 @@ def covariance_check(
     rng = np.random.default_rng(seed)
     p, per_time = panel.values.shape[2], settings.center == "time"
     chosen = rng.choice(p, min(p, MOST_FEATURES), replace=False)
-    shape = draws.ar.shape[:2]
-    picks, rows = evenly(shape[0] * shape[1], REPLICATES), []
+    log_variance = np.concatenate(draws.log_variance)
+    picks, rows = evenly(len(log_variance), REPLICATES), []
     for t in panel.used:
         values, seen = (part[:, chosen] for part in panel.at(t))
         loadings = loadings_given(panel, draws, t, picks, settings.loading_sd, rng)[0][..., chosen]
-        sd = np.exp(draws.log_variance[*np.unravel_index(picks, shape), :, t] / 2)
+        sd = np.exp(log_variance[picks, :, t] / 2)
         pairs = seen.T @ seen - per_time
         weight = np.triu(pairs > 0) / np.maximum(pairs, 1) / max(np.triu(pairs > 0).sum(), 1)
         observed, deviations = values.T @ values, np.empty((len(picks), 2))

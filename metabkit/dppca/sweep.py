@@ -14,7 +14,7 @@ Missing cells and visits are left out of the likelihood, which integrates them o
 code is in this file because numba's cache does not notice changes in any other.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -25,9 +25,8 @@ MEAN, PERSISTENCE, INNOVATION = range(3)
 _FLAGS = {"contract", "reassoc", "arcp"}  # lets sums vectorize, and keeps NaN and infinity
 _entry = njit(cache=True, nogil=True, error_model="numpy", fastmath=_FLAGS)
 # These allocate nothing. Without reference counting they compile and run faster.
-_step = njit(
-    error_model="numpy", fastmath=_FLAGS, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
-)
+_BARE: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+_step = njit(error_model="numpy", fastmath=_FLAGS, **_BARE)
 
 
 class Packed(NamedTuple):

@@ -28,8 +28,8 @@ _CORNERS = 32
 class _Plane:
     """Fixed axes, so that arrows and labels can be placed in pixels."""
 
-    x: alt.X
-    y: alt.Y
+    x: Any
+    y: Any
     colour: alt.Color
     pixels: np.ndarray  # per unit of x and of y
 

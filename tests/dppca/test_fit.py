@@ -15,6 +15,7 @@ from metabkit.dppca.method import check
 from metabkit.errors import InputError
 from metabkit.project import Project
 from metabkit.stats.convergence import verdict
+from metabkit.study import Step
 from metabkit.timecourse import arrange, simulated_study
 
 pytestmark = pytest.mark.xdist_group("dppca")
@@ -231,6 +232,22 @@ def test_a_time_with_too_few_samples_is_left_out_and_named():
     fit = mk.dppca.fit(small(thin), **QUICK)
     assert any('Group "a" has fewer than 3 samples at time "3"' in text for text in fit.warnings)
     assert 3 not in set(fit.variances.query("fit == 'a'")["time"])
+
+
+def test_no_complete_feature_a_constant_one_and_one_absent_from_a_group():
+    def ragged(values):
+        values[..., 0] = 3.0
+        values[np.arange(7), :, np.arange(7)] = values[5:, :, 1] = np.nan
+
+    fit = mk.dppca.fit(small(ragged), **QUICK)
+    assert np.isfinite(fit.loadings[["mean", "lower", "upper"]]).all(axis=None)
+    assert any(text.startswith("2 features could not be tested") for text in fit.warnings)
+    assert "NaN" not in svg(fit.plot_trends())
+
+
+def test_cautions_of_earlier_steps_are_passed_on():
+    study = small().replace(Step("normalize", "Removed batch.", caution="Batch follows group."))
+    assert mk.dppca.fit(study, **QUICK).warnings[1] == "Batch follows group."
 
 
 def test_bad_settings_are_refused():
