@@ -99,9 +99,14 @@ def read(path: str | Path) -> Study:
     return Project.open(path).raw
 
 
-def load(path: str | Path) -> Study:
-    """The study after the study file's ``preprocess`` section: ready for any analysis."""
-    return Project.open(path).study
+def load(path: str | Path, *, normalized: bool = False) -> Study:
+    """The study after the study file's ``preprocess`` section: ready for any analysis.
+
+    With `normalized`, its ``normalize`` section is applied too, which gives the values that
+    ``metabkit run`` passes to iCARH, DPPCA and PLS.
+    """
+    project = Project.open(path)
+    return project.normalized if normalized else project.study
 
 
 def load_pathways(path: str | Path) -> Pathways | None:
