@@ -45,7 +45,6 @@ class Design:
     random: list[Term]  # of the model that normalizes
     tested: list[Term]  # of the model that tests: `random`, then any further subject terms
     notes: list[str]
-    overlapping: list[str]  # terms that are partly aliased with the cells
 
     @cached_property
     def matrix(self) -> np.ndarray:
@@ -110,11 +109,10 @@ def _design(
             )
         elif twin is not None:
             own.remove(twin)
-    overlaps = _check_aliasing(layout, fixed, random)
-    notes += overlaps.values()
+    notes += _check_aliasing(layout, fixed, random)
     # MetabR normalizes without a subject term. In a time course that would bias the batch effects.
     normalizing = [*random, *own] if layout.is_time_course else random
-    return Design(layout, features, fixed, normalizing, [*random, *own], notes, list(overlaps))
+    return Design(layout, features, fixed, normalizing, [*random, *own], notes)
 
 
 def _refuse_blanks(column: pd.Series, name: str, role: str) -> None:
@@ -182,9 +180,9 @@ def _same_levels(one: Term, other: Term, layout: Layout) -> bool:
     return one.columns.shape[1] == other.columns.shape[1] == together
 
 
-def _check_aliasing(layout: Layout, fixed: list[Term], random: list[Term]) -> dict[str, str]:
+def _check_aliasing(layout: Layout, fixed: list[Term], random: list[Term]) -> list[str]:
     """Refuse terms that cannot be told from the design or each other; describe partial overlap."""
-    notes, rows = {}, layout.rows
+    notes, rows = [], layout.rows
     cells = _basis(layout.indicators)
     nuisance = cells[:, :0]
     for term in [*fixed, *random]:
@@ -210,16 +208,16 @@ def _check_aliasing(layout: Layout, fixed: list[Term], random: list[Term]) -> di
         shared = np.linalg.norm(cells.T @ own, 2) ** 2  # the first squared canonical correlation
         chance = max(cells.shape[1], own.shape[1]) / (len(rows) - 1)
         if shared > 1 - 1e-9:
-            notes[term.name] = (
+            notes.append(
                 f'"{term.name}" is partly aliased with {layout.name}: some differences can be seen '
                 "only between its levels, never within one. The mixed-model tests allow for that "
                 "if there are many levels; the Tukey tests and the normalized values do not."
             )
         elif shared - chance > _PARTLY_ALIASED * (1 - chance):
-            notes[term.name] = (
+            notes.append(
                 f'"{term.name}" is partly aliased with {layout.name}: they share up to '
-                f"{shared:.0%} of their variation. The mixed-model tests allow for that; the Tukey "
-                "tests do not, and find too much."
+                f"{shared:.0%} of their variation. The Tukey tests ignore that and find too much. "
+                "The mixed-model tests allow for most of it, less well with few batches."
             )
     for one, other in combinations(random, 2):
         if _same_levels(one, other, layout):

@@ -6,6 +6,7 @@ import pandas as pd
 
 from metabkit.errors import count, listing
 from metabkit.normalize import findings, screen, tables
+from metabkit.normalize.caution import caution
 from metabkit.normalize.design import Design, build
 from metabkit.normalize.detection import detection
 from metabkit.normalize.model import Fitted, fit_features, gather
@@ -88,14 +89,6 @@ def _normalized(study: Study, designs: list[Design], blocks: list[Fitted]) -> St
     if not removed:
         return study
     summary = f"Removed the effects of {removed} from each feature."
-    # The other analyses show this summary, and take the normalized values as exact.
-    if overlapping := list(
-        dict.fromkeys(name for design in designs for name in design.overlapping)
-    ):
-        summary += (
-            f" The overlap of {listing(overlapping)} with {designs[0].layout.name} can make "
-            "differences look more certain in later analyses than they are."
-        )
     names = study.values.columns
     if len(failed := names[gather(blocks, lambda block: block.problem != "")]):
         summary += (
@@ -104,5 +97,6 @@ def _normalized(study: Study, designs: list[Design], blocks: list[Fitted]) -> St
         )
     values = gather(blocks, lambda block: block.normalized).T
     return study.replace(
-        Step("normalize", summary), values=pd.DataFrame(values, study.values.index, names)
+        Step("normalize", summary, caution=caution(designs)),
+        values=pd.DataFrame(values, study.values.index, names),
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import metabkit as mk
 from metabkit import bundled
@@ -26,6 +27,7 @@ def test_demo_effects_are_found():
     assert set(true["feature"]) == set(planted.index)
     assert (np.sign(true["difference"]) == np.sign(true["feature"].map(planted))).all()
     assert len(true) >= 0.9 * len(found)
+    assert not fit.study.cautions
     assert fit.qc["cv_after"].median() < fit.qc["cv_before"].median() / 2
 
 
@@ -201,7 +203,19 @@ def test_partial_aliasing_is_told_here_and_to_later_analyses():
     for batches in (np.repeat(list("wxyz"), 6), np.repeat(list("uvwxyz"), 4)):
         fit = mk.normalize.fit(three_groups(Batch=batches), random="Batch")
         assert '"Batch" is partly aliased with group' in fit.warnings[0]
-        assert "overlap" in fit.study.steps[-1].summary
+        assert '"Batch"' in fit.study.cautions[0]
+
+
+@pytest.mark.parametrize(("split", "told"), [(4, False), (5, False), (6, True), (7, True)])
+def test_later_analyses_are_cautioned_when_their_tests_would_fail(split, told):
+    rng, first = np.random.default_rng(0), np.arange(8) < split
+    batch = np.r_[first, ~first].astype(int)
+    values = rng.normal(size=(16, 6000)) + rng.normal(0, 2, (2, 6000))[batch]
+    study = logged(values, {"group": np.repeat(["a", "b"], 8), "Batch": batch})
+    after = normalized_study(study, mk.normalize.Settings(random=["Batch"]))
+    rejected = (stats.ttest_ind(after.values[:8], after.values[8:]).pvalue < 0.05).mean()
+    print(f"{split}:{8 - split} rejects {rejected:.3f}")
+    assert bool(after.cautions) == told == (rejected > 0.08)
 
 
 @pytest.mark.parametrize(

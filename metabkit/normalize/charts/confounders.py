@@ -1,6 +1,7 @@
 """One feature against each confounder, before and after normalization."""
 
 from itertools import chain
+from typing import Any
 
 import altair as alt
 import numpy as np
@@ -60,15 +61,17 @@ def confounders(fit: Result, feature: str | None) -> charts.Chart:
         ).resolve_scale(y="shared")
         for i, name in enumerate(terms)
     ]
-    chart = (
-        alt.VConcatChart(vconcat=panels, data=common.inline(rows))
-        .transform_filter(common.PICKED)
-        .transform_flatten(["value"])
-        .transform_window(place="row_number()", groupby=["stage"])
-        .transform_calculate(row="datum.first + datum.place - 1")
-        .transform_lookup("row", lookup)
-        .transform_filter("isValid(datum.value)")
-        .add_params(parameter)
+    # Chained transform_* calls would each copy every panel.
+    unpack: list[Any] = [
+        {"filter": common.PICKED},
+        {"flatten": ["value"]},
+        {"window": [{"op": "row_number", "as": "place"}], "groupby": ["stage"]},
+        {"calculate": "datum.first + datum.place - 1", "as": "row"},
+        {"lookup": "row", "from": lookup},
+        {"filter": "isValid(datum.value)"},
+    ]
+    chart = alt.VConcatChart(
+        vconcat=panels, data=common.inline(rows), transform=unpack, params=[parameter.param]
     )
     return charts.finish(chart, _TITLE, subtitle)
 
