@@ -70,6 +70,11 @@ def on_cluster(
             try:
                 result = future.result()
             except Exception as error:  # such as a run that killed one worker after another
+                if client.status != "running":
+                    raise ConnectionError(
+                        "The Dask scheduler was lost. Start it again and repeat the command: "
+                        "runs that had finished are skipped"
+                    ) from error
                 result = Failure.of(error)
             position = positions.pop(future)
             # A result that is held would be computed again if its worker were lost.

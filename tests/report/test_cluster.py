@@ -1,6 +1,7 @@
 import signal
 import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -80,3 +81,20 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(metabkit, study, out, mon
     assert ended.status == 2
     assert "no Dask scheduler answered" in ended.err
     assert not out.exists()
+
+
+def test_a_lost_scheduler_ends_the_batch_with_one_message(metabkit, study, out, monkeypatch):
+    monkeypatch.setattr("metabkit.report.cluster.CONNECT_SECONDS", 5)
+    idle = distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+
+    def lose():
+        support.until(lambda: idle.scheduler.tasks)
+        idle.close()
+
+    with idle, ThreadPoolExecutor(1) as pool:
+        pool.submit(lose)
+        options = ("--grid", "seed=1,2", "--jobs", 1, "--scheduler", idle.scheduler_address)
+        ended = metabkit("batch", study, "--out", out, *options)
+    assert ended.status == 1
+    assert "The Dask scheduler was lost" in ended.err
+    assert "2 interrupted" in text_of(out / "index.html")
