@@ -39,7 +39,7 @@ def _fit_colour(result: Result) -> alt.Color:
 
 def _grid(chart: Any, fits: list[str], parameters: Sequence[str]) -> alt.FacetChart:
     """A row per fit and a column per parameter."""
-    header = alt.Header(labelAngle=0, labelAlign="left", labelLimit=150)
+    header = alt.Header(labelAngle=0, labelAlign="left", labelLimit=230)
     return chart.facet(
         row=alt.Row("fit:N", sort=fits, title=None, header=header),
         column=alt.Column("parameter:N", sort=list(parameters), title=None),
@@ -67,7 +67,8 @@ def influential(result: Result, fit: str | None) -> charts.Chart:
         ),
         tooltip=charts.tooltips(leaders),
     )
-    axis = alt.Axis(tickCount=3, grid=False, labelFlush=False)
+    tick = float(f"{0.55 * reach:.1g}")
+    axis = alt.Axis(values=[-tick, 0, tick], format="~g", grid=False, labelFlush=False)
     x = alt.X("mean:Q", title=None, scale=scale, axis=axis)
     layers = [
         base.mark_bar(size=9, opacity=0.75).encode(x=x, color=_fit_colour(result).legend(None)),
@@ -128,10 +129,10 @@ def trends(result: Result, features: Sequence[str] | None) -> charts.Chart:
     base = alt.Chart().encode(charts.time_axis(study), y, charts.colour("group", course.groups))
     fitted = base.transform_filter("datum.fitted")
     line = fitted.encode(tooltip=charts.tooltips(curves[["feature", "group", "degree", "q"]]))
+    dashes = alt.Scale(domain=[True, False], range=[[1, 0], [4, 3]])
     layers = [
         fitted.mark_area(opacity=0.15).encode(y=alt.Y("lower:Q", title=level), y2="upper:Q"),
-        line.transform_filter("datum.found").mark_line(),
-        line.transform_filter("!datum.found").mark_line(strokeDash=[4, 3], strokeWidth=1.3),
+        line.mark_line().encode(alt.StrokeDash("found:N", scale=dashes, legend=None)),
         base.transform_filter("!datum.fitted")
         .mark_circle(size=22, opacity=0.9)
         .encode(tooltip=charts.tooltips(observed)),

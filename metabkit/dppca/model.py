@@ -1,5 +1,6 @@
 """DPPCA in PyMC, with the scores integrated out: the definition, and the ``nuts`` engine."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -89,7 +90,10 @@ def sample(
 ) -> list[Draws]:
     """Sample each panel with NUTS. One compilation serves all."""
     model = build(panels[0], settings)
-    compiled, found = compile_model(model), []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Loop fusion failed")  # only a missed optimization
+        compiled = compile_model(model)
+    found = []
     for panel, seed in zip(panels, seeds, strict=True):
         rng = np.random.default_rng(seed)
         pm.set_data(start_of(panel, settings), model=model)
