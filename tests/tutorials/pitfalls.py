@@ -1,0 +1,61 @@
+"""What each tutorial's pitfall claims, checked on the variables that its cells leave."""
+
+import numpy as np
+
+DECOUPLED = ["Branched-chain amino acids", "Citrate cycle"]
+
+
+def first_steps(v):
+    assert v.guessed.values.shape == (24, 6)
+    assert "Food" in set(v.hasty.screened["feature"])
+    assert set(v.hasty.screened["reference"]) == {"High fat"}
+    assert v.hasty.screened.query("feature == 'Palmitate'")["fold_change"].max() < 1
+    assert (v.study.values.shape, v.study.control) == ((24, 5), "Standard")
+    assert set(v.fit.screened["feature"]) == {"Palmitate", "Glucose"}
+    assert v.fit.screened["fold_change"].min() > 1
+
+
+def normalization(v):
+    alarms = v.false_alarms
+    assert len(v.null_fit.contrasts) == 1000
+    assert alarms["p_tukey"] > 125
+    assert abs(alarms["p_mixed"] - 50) < (alarms["p_tukey"] - 50) / 3
+    assert alarms["q_mixed"] <= 3
+
+
+def icarh(v):
+    assert v.fit.converged
+    changed = v.by_pathway.loc[DECOUPLED]
+    assert changed["q"].max() < 0.05
+    assert changed["members_changed"].sum() == 0
+    assert changed["level_mean"].abs().max() < 0.2
+    tie = {g: own["Leucine"].corr(own["Isoleucine"]) for g, own in v.swings.groupby("group")}
+    assert tie["placebo"] > 0.5
+    assert abs(tie["treated"]) < 0.3
+    assert v.by_pathway.loc["Glycolysis", "members_changed"] >= 1
+    assert v.by_pathway.loc["Glycolysis", "q"] > 0.05
+
+
+def dppca(v):
+    usual, opposite = (
+        fit.persistence.query("parameter != 'noise'") for fit in (v.usual, v.opposite)
+    )
+    assert v.usual.warnings == v.opposite.warnings == []
+    np.testing.assert_allclose(usual["mean"], 0.6, atol=0.15)
+    np.testing.assert_allclose(opposite["mean"], -0.6, atol=0.15)
+    assert usual["lower"].min() > -0.05
+    assert set(usual["evidence"]) == {"mostly the prior"}
+
+
+def pls(v):
+    leaky, honest = v.leaky.validation.iloc[0], v.honest.validation.iloc[0]
+    assert min(leaky["q2"], leaky["auc"]) > 0.9
+    assert honest["q2"] < 0.1
+    assert min(leaky["p_permutation"], honest["p_permutation"]) > 0.05
+    assert v.listed["selected"] >= 5
+    assert v.listed["found"] == 0
+
+
+def reports(v):
+    assert len(v.agreed) >= 10
+    assert len(v.remaining) <= 2
