@@ -38,12 +38,13 @@ def default_fit(size: dict[str, Any]) -> dict[str, Any]:
 def engines() -> list[dict[str, Any]]:
     """Median effective draws per second of sampling, with two chains and without compilation."""
     from metabkit.icarh import model, sampling
+    from metabkit.stats.nuts import compile_model
 
     first_fit()
     truth, seed = mk.icarh.simulate(**CASE), np.random.SeedSequence(1)
     settings = mk.icarh.Settings(chains=2, draws=500, extensions=0)
     design = build_design(truth.study, truth.pathways, settings)
-    compiling, compiled = timed(lambda: model.compile_design(design))
+    compiling, compiled = timed(lambda: compile_model(model.build_model(design)))
     runs = {
         "gibbs": timed(lambda: sampling.sample(design, seed)[0]),
         "nuts": timed(lambda: model.sample_nuts(design, seed, compiled)),

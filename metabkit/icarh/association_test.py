@@ -23,7 +23,7 @@ def jackknife_associations(design: Design, fitted: Nuisance) -> np.ndarray:
     # The model's own imputations rest on the associations under test.
     filled = [interpolate(y, design.course.times) for y in np.moveaxis(design.y.values, 2, 0)]
     omics = np.stack(filled, axis=2)
-    omics = np.where(np.isnan(omics), design.walk[0], omics)
+    omics = np.where(np.isnan(omics), design.filled_omics, omics)
     measured = ~np.isnan(design.y.values).all(axis=2)
     columns = covariates(design, design.columns, omics, design.subjects)
     own = slice(design.columns.shape[2], design.columns.shape[2] + omics.shape[2])

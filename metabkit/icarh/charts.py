@@ -70,7 +70,7 @@ def associations(fit: "Result", top: int) -> Chart:
         y=alt.Y("feature:N", scale=alt.Scale(domain=list(table["feature"].unique())), title=None),
         tooltip=charts.tooltips(table),
     )
-    scale = alt.Scale(scheme=charts.DIVERGING, domain=[-reach, reach])
+    scale = alt.Scale(scheme=charts.DIVERGING, domain=[-reach, reach])  # type: ignore[arg-type]
     cells = base.mark_rect().encode(
         color=alt.Color("standardized:Q", scale=scale, title="sd per sd")
     )
@@ -125,7 +125,7 @@ def dependence(fit: "Result", top: int) -> Chart:
     table = table[["pathway", "group", "correlation", "mean"]].rename(columns={"mean": "phi"})
     table = table.assign(pathway=_short(table["pathway"]))
     base = alt.Chart(table).encode(
-        x=alt.X("correlation:Q", title="Mean correlation of members from visit to visit"),
+        x=alt.X("correlation:Q", title="Mean correlation between members"),
         y=alt.Y("pathway:N", scale=alt.Scale(domain=list(table["pathway"].unique())), title=None),
     )
     points = base.mark_circle(size=80, opacity=0.9).encode(

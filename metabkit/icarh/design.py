@@ -82,7 +82,7 @@ class Design:
     @cached_property
     def visited(self) -> np.ndarray:
         """Series × time, true where any feature has a value."""
-        return self.observed.any(axis=2)
+        return self.observed.sum(axis=2) > 0
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -129,6 +129,11 @@ class Design:
     def walk(self) -> tuple[np.ndarray, np.ndarray]:
         """Mean and sd of each omic variable, which give its random walk a start and a unit."""
         return np.nanmean(self.y.values, axis=(0, 1)), np.nanstd(self.y.values, axis=(0, 1), ddof=1)
+
+    @property
+    def filled_omics(self) -> np.ndarray:
+        """The second omic with each variable's mean in place of its missing values."""
+        return np.where(np.isnan(self.y.values), self.walk[0], self.y.values)
 
 
 def build_design(study: Study, pathways: Pathways | None, settings: Settings) -> Design:

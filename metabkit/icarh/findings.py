@@ -240,7 +240,7 @@ def methods(design: Design, sweeps: int) -> str:
         )
     if design.y.names:
         sentences.append(
-            "q of an omic association is the larger of its cumulative local false sign rate and "
-            "the Benjamini-Hochberg q of a t-test with a jackknife variance over subjects."
+            "q of an omic association is the Benjamini-Hochberg q of a t-test with a jackknife "
+            "variance over subjects, or its two-sided posterior tail probability if that is larger."
         )
     return " ".join(sentences)

@@ -108,7 +108,7 @@ def _fit(design: Design, seed: int, pathways: Pathways | None) -> "Result":
     correlations, misassigned = checks.pathway_correlations(design, innovation)
 
     floors = (treatment_test.smallest_p, pathway_test.smallest_p)
-    warnings = [] if converged else [sentence]
+    warnings = [sentence] * (not converged) + design.study.cautions
     if "sample_stats" in draws.tree and (n := int(draws.tree["sample_stats"]["diverging"].sum())):
         warnings.append(
             f"NUTS had {count(n, 'divergent transition')}, so it may have missed part of the "
@@ -130,6 +130,7 @@ def _fit(design: Design, seed: int, pathways: Pathways | None) -> "Result":
         temporal=summarize(draws.posterior["theta"]),
         imputed=tables.imputed_table(design, draws),
         coverage=tables.coverage_table(design),
+        membership=(pathways or Pathways()).features,
         diagnostics=diagnostics,
         residuals=checks.residual_quantiles(design, draws),
         covariance=checks.covariance_deviation(design, draws, np.random.default_rng(replicates)),

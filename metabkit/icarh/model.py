@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 
@@ -153,18 +152,11 @@ def _variance(name: str, prior: InverseGamma, size: int) -> Tensor:
     return pm.InverseGamma(name, alpha=prior.shape, beta=prior.scale, shape=size)
 
 
-def compile_design(design: Design) -> Any:
-    """The model compiled for nutpie."""
-    # nutpie runs on numba, but PyTensor would also spend minutes building C code to fold constants.
-    with pytensor.config.change_flags(cxx=""):
-        return compile_model(build_model(design))
-
-
 def sample_nuts(design: Design, seed: np.random.SeedSequence, compiled: Any = None) -> Draws:
     """Draw with NUTS, from the `compiled` model if there is one already."""
     settings = design.settings
     posterior, statistics = nuts(
-        compiled or compile_design(design),
+        compiled or compile_model(build_model(design)),
         draws=settings.draws,
         warmup=settings.warmup,
         chains=settings.chains,
@@ -198,6 +190,6 @@ def _record(design: Design, posterior: xr.Dataset) -> list[Recorder]:
         state.theta[:] = draw["theta"] if latent is None else 0
         state.residual[:] = by_visit(x) - recorders[chain].mean(state, latent)
         set_innovations(state, len(x))
-        extra = {name: draw[name] for name in ("theta", "latent_variance") if name in draw}
+        extra = {name: v for name, v in draw.items() if name in ("theta", "latent_variance")}
         recorders[chain].add(state, work, latent, extra)
     return recorders

@@ -78,6 +78,7 @@ class Network:
     lower: np.ndarray  # the bounds of each φ
     upper: np.ndarray
     dropped: dict[str, str]  # pathway -> reason
+    alone: dict[str, list[str]]  # pathway -> members with no neighbour in it
     notes: list[str]
 
     @property
@@ -103,7 +104,7 @@ def build_network(pathways: Pathways | None, features: Sequence[str], *, joint: 
     items = pathways.items if pathways else ()
     dropped = dict(pathways.dropped) if pathways else {}
     distinct: dict[bytes, Block] = {}
-    alone: list[str] = []
+    alone: dict[str, list[str]] = {}
     for pathway in items:
         block = _block(pathway, position)
         present = [name for name in pathway.features if name in position]
@@ -116,22 +117,22 @@ def build_network(pathways: Pathways | None, features: Sequence[str], *, joint: 
             dropped[pathway.name] = f'the same measured members as "{distinct[key].name}"'
         else:
             distinct[key] = block
-            alone += [f"{n} in {pathway.name}" for n in present if position[n] not in block.members]
+            alone[pathway.name] = [name for name in present if position[name] not in block.members]
 
     notes = []
     if absent := sorted({name for item in items for name in item.features} - set(position)):
         notes.append(f"Pathway members that are not among the features: {listing(absent, 4)}.")
-    if alone:
+    if unconnected := sum(map(len, alone.values())):
         notes.append(
-            f"No reactions lead from {count(len(alone), 'member')} to another measured member of "
-            f"the same pathway, so these do not count in it: {listing(alone, 4)}."
+            f"Pathways were fitted without {count(unconnected, 'member')} that no reactions "
+            "connect to the others. The coverage table names them."
         )
     blocks = list(distinct.values())
     divisor = 1 if joint else len(blocks)
     lower, upper = (
         np.array([1 / (divisor * b.eigenvalues[end]) for b in blocks]) for end in (0, -1)
     )
-    return Network(blocks, _components(blocks, len(features)), lower, upper, dropped, notes)
+    return Network(blocks, _components(blocks, len(features)), lower, upper, dropped, alone, notes)
 
 
 def _block(pathway: Pathway, position: dict[str, int]) -> Block:

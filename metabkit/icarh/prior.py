@@ -54,14 +54,17 @@ def prior_predictive(
     fitted. Each pathway's correlation is drawn as if it overlapped no other.
     """
     design, rng = build_design(study, pathways, settings), np.random.default_rng(seed)
-    omics = np.where(np.isnan(design.y.values), design.walk[0], design.y.values)
+    omics = design.filled_omics
     drawn = np.where(design.visited[..., None], _draw_features(design, omics, rng), np.nan)
     found = {
         "prior": _statistics(design, drawn, omics),
         "observed": _statistics(design, design.x.values, omics),
     }
     if design.network.blocks:
-        name, unit = "Correlation within a pathway", _unit_columns(_residuals(design.x.values))
+        name, unit = (
+            "Correlation within a pathway",
+            _unit_columns(_residuals(design, design.x.values)),
+        )
         found["prior"][name] = _draw_correlations(design, rng)
         members = (unit[:, block.members] for block in design.network.blocks)
         found["observed"][name] = np.array([_mean_correlation(own.T @ own) for own in members])
@@ -112,10 +115,11 @@ def _draw_correlations(design: Design, rng: np.random.Generator) -> np.ndarray:
 
 
 def _statistics(design: Design, cube: np.ndarray, omics: np.ndarray) -> dict[str, np.ndarray]:
-    residual = _residuals(cube)
+    residual = _residuals(design, cube)
     lagged = (residual[:, 1:] * residual[:, :-1]).sum(axis=(0, 1))
+    spread = np.sqrt((residual**2).sum(axis=(0, 1)) / np.isfinite(cube).sum(axis=(0, 1)))
     found = {
-        "Standard deviation of a feature, log10": np.log10(np.nanstd(cube, axis=(0, 1))),
+        "Spread within a group and time, log10": np.log10(spread.clip(1e-6)),
         "Correlation of successive visits": lagged / (residual**2).sum(axis=(0, 1)).clip(1e-300),
     }
     others = {"the treatment": design.treatment.columns, "an omic variable": omics}
@@ -134,8 +138,12 @@ def _centred(cube: np.ndarray, axis: int | tuple[int, int] = (0, 1)) -> np.ndarr
     return (values - values.sum(axis, keepdims=True) / seen.sum(axis, keepdims=True).clip(1)) * seen
 
 
-def _residuals(cube: np.ndarray) -> np.ndarray:
-    return _centred(cube, 0)
+def _residuals(design: Design, cube: np.ndarray) -> np.ndarray:
+    """Less each group's mean at each time; less the overall mean if every group is one series."""
+    sizes = np.bincount(design.groups)
+    if sizes.max() == 1:
+        return _centred(cube)
+    return np.concatenate([_centred(own, 0) for own in np.split(cube, sizes.cumsum()[:-1])])
 
 
 def _unit_columns(cube: np.ndarray) -> np.ndarray:

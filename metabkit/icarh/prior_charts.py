@@ -58,7 +58,7 @@ def prior_predictive_chart(table: pd.DataFrame) -> charts.Chart:
     return charts.finish(
         chart,
         "Data that the priors allow",
-        "The prior should reach wherever the observed values lie.",
+        "A wide prior does no harm. One that never reaches the observed values does.",
     )
 
 

@@ -40,7 +40,9 @@ class Result(results.Result):
     imputed
         subject, group, time, kind (feature or omic), variable, mean, sd, lower, upper.
     coverage
-        pathway, fitted, features (its members in the model), reason (if it was not fitted).
+        pathway, fitted, features (its members in the model), note (on what was left out).
+    membership
+        feature, compounds (that it matched), pathways, reason (if it is in none).
     diagnostics
         parameter, r_hat, ess_bulk.
     residuals
@@ -67,6 +69,7 @@ class Result(results.Result):
     temporal: pd.DataFrame
     imputed: pd.DataFrame
     coverage: pd.DataFrame
+    membership: pd.DataFrame
     diagnostics: pd.DataFrame
     residuals: pd.DataFrame
     covariance: pd.DataFrame

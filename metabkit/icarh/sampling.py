@@ -73,7 +73,7 @@ def sample(design: Design, seed: np.random.SeedSequence) -> tuple[Draws, pd.Data
         from metabkit.icarh.model import sample_nuts
 
         draws = sample_nuts(design, seed)
-        return draws, diagnose(draws)
+        return draws, diagnose(design, draws)
 
     settings = design.settings
     data, graph = build_data(design), build_graph(design.network, len(design.x.names))
@@ -93,7 +93,7 @@ def sample(design: Design, seed: np.random.SeedSequence) -> tuple[Draws, pd.Data
             total=settings.chains * (added if doubling else settings.warmup + settings.draws),
         )
         draws = collect(design, [chain.recorder for chain in chains], settings.draws * spacing)
-        diagnostics = diagnose(draws)
+        diagnostics = diagnose(design, draws)
         # Thinning cannot give more effective draws than are kept.
         hopeless = settings.chains * settings.draws < 2 * convergence.ESS_LIMIT
         if hopeless or convergence.verdict(diagnostics)[0]:
@@ -101,7 +101,9 @@ def sample(design: Design, seed: np.random.SeedSequence) -> tuple[Draws, pd.Data
     return draws, diagnostics
 
 
-def diagnose(draws: Draws) -> pd.DataFrame:
+def diagnose(design: Design, draws: Draws) -> pd.DataFrame:
     """R-hat and ESS of α, β, θ, φ and σ²."""
     posterior = draws.posterior
+    if design.settings.shared_noise:  # one parameter, though stored in each feature's units
+        posterior["sigma2"] = posterior["sigma2"].isel(feature=0, drop=True, missing_dims="ignore")
     return convergence.diagnose(posterior, [name for name in MONITORED if name in posterior])

@@ -21,11 +21,16 @@ def empty(text: list[str], numbers: list[str]) -> pd.DataFrame:
     return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
 
 
-def false_sign_q(draws: xr.DataArray) -> np.ndarray:
-    """The expected share of wrong signs among the coefficients at least as sure as each one."""
+def false_sign_rate(draws: xr.DataArray) -> np.ndarray:
+    """The posterior probability of each coefficient's less likely sign."""
     values = draws.to_numpy().reshape(draws.shape[0] * draws.shape[1], -1)
     positive = (values > 0).sum(axis=0)
-    wrong = (np.minimum(positive, len(values) - positive) + 0.5) / (len(values) + 1)
+    return (np.minimum(positive, len(values) - positive) + 0.5) / (len(values) + 1)
+
+
+def false_sign_q(draws: xr.DataArray) -> np.ndarray:
+    """The expected share of wrong signs among the coefficients at least as sure as each one."""
+    wrong = false_sign_rate(draws)
     ordered = np.sort(wrong)
     running = ordered.cumsum() / np.arange(1, len(ordered) + 1)
     return running[np.searchsorted(ordered, wrong, side="right") - 1]
@@ -52,8 +57,10 @@ def association_table(design: Design, draws: Draws, p: np.ndarray) -> pd.DataFra
     table = summarize(beta)
     x, y = (np.nanstd(part.values, axis=(0, 1)) * part.spread for part in (design.x, design.y))
     standardized = table["mean"] * np.outer(1 / x, y).ravel()
-    q_model = false_sign_q(beta)
-    q = np.maximum(benjamini_hochberg(p.ravel()), q_model)
+    q, q_model = (
+        np.maximum(benjamini_hochberg(p.ravel()), 2 * false_sign_rate(beta)),
+        false_sign_q(beta),
+    )
     return table.assign(standardized=standardized, p_jackknife=p.ravel(), q=q, q_model=q_model)
 
 
@@ -145,7 +152,11 @@ def imputed_table(design: Design, draws: Draws) -> pd.DataFrame:
 def coverage_table(design: Design) -> pd.DataFrame:
     """Each pathway that was offered: its members in the model, or why it is not in it."""
     names, network = design.x.names, design.network
-    rows = [(b.name, True, " | ".join(names[m] for m in b.members), "") for b in network.blocks]
+    rows = []
+    for block in network.blocks:
+        alone = network.alone[block.name]
+        note = f"without {', '.join(alone)}, which no reactions connect" * bool(alone)
+        rows.append((block.name, True, " | ".join(names[m] for m in block.members), note))
     rows += [(name, False, "", reason) for name, reason in network.dropped.items()]
-    table = pd.DataFrame(rows, columns=["pathway", "fitted", "features", "reason"])
+    table = pd.DataFrame(rows, columns=["pathway", "fitted", "features", "note"])
     return table.astype({"fitted": bool})

@@ -32,6 +32,7 @@ def template(crossover, **options):
     values = study.values.mask(np.random.default_rng(0).random(study.values.shape) < 0.06)
     values.loc[study.samples.eval("time == 2 and group == 'case'"), "M2"] = np.nan
     values.loc[study.samples["subject"] == "S1", "M5"] = np.nan
+    values.loc[study.samples["time"] > 2, "M7"] = np.nan
     settings = mk.icarh.Settings(
         standardize=False, keep_latent=True, chains=1, draws=DRAWS, warmup=200, **options
     )

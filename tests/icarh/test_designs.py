@@ -7,6 +7,7 @@ import pytest
 import metabkit as mk
 from metabkit.icarh.method import check
 from metabkit.pathways.model import Pathways
+from metabkit.study import Step
 from tests.icarh.helpers import QUICK, with_samples
 
 pytestmark = pytest.mark.xdist_group("icarh")
@@ -130,6 +131,11 @@ def test_collinear_pathways_and_identical_features_give_finite_results(null):
     fit = mk.icarh.fit(study, Pathways.from_sets(sets), **QUICK)
     assert np.isfinite(fit.pathways.select_dtypes("number")).all(axis=None)
     assert (fit.pathways["q"] > 0.05).all()
+
+
+def test_cautions_of_earlier_steps_follow_the_convergence_warning(null):
+    study = null.study.replace(Step("normalize", "Removed a batch.", caution="Batch is uneven."))
+    assert mk.icarh.fit(study, **QUICK).warnings[1] == "Batch is uneven."
 
 
 def test_unsuitable_settings_are_warned_of():

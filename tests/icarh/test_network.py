@@ -27,7 +27,8 @@ def test_weights_are_inverse_distances_over_the_number_of_neighbours():
     expected[3, 4] = expected[4, 3] = 0.25
     assert network.blocks[0].members.tolist() == [0, 1, 2, 3, 4]
     np.testing.assert_allclose(network.blocks[0].weights, expected)
-    assert '"f in P"' in network.notes[0]
+    assert network.alone == {"P": ["f"]}
+    assert "without 1 member" in network.notes[0]
 
 
 def test_bounds_of_a_set_have_a_closed_form():

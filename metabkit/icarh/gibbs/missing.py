@@ -33,16 +33,19 @@ def update_gaps(m: int, data: Data, moves: Moves, state: State, work: Work, rng:
         clear(change)
         for c in range(len(direction)):
             add(change, direction[c], state.columns[c])
-            weight = direction[c] * data.column_prior[1, c]
+            if c < data.n_fixed:
+                mean, weight = data.column_prior[0, c], direction[c] * data.column_prior[1, c]
+            else:
+                mean, weight = 0.0, direction[c] / state.local_scale[m, c - data.n_fixed] ** 2
             precision += weight * direction[c]
-            linear -= weight * (state.coefficient[m, c] - data.column_prior[0, c])
+            linear -= weight * (state.coefficient[m, c] - mean)
         for k in range(len(change)):
             change[k] *= data.observed[m, k]
         innovate(effect, change, data.later, theta, sigma)
         innovate(innovation, state.residual[m], data.later, theta, sigma)
         linear += dot(effect, innovation) - dot(effect, work.visits[OFFSET])
         step = draw_normal(precision + dot(effect, effect), linear, rng)
-        add(state.coefficient[m, : len(direction)], step, direction)
+        add(state.coefficient[m], step, direction)
         add(state.residual[m], -step, change)
 
 

@@ -24,7 +24,7 @@ class Moves(NamedTuple):
     mode_component: np.ndarray
     ridge: np.ndarray  # move × pathway: overlapping pathways that trade their φ, one sd long
     ridge_owner: np.ndarray  # move × (group, component)
-    gap: np.ndarray  # move × fixed column: coefficients that rest on missing values
+    gap: np.ndarray  # move × column: coefficients that rest on missing values
     gap_starts: np.ndarray  # per feature
 
 
@@ -65,12 +65,19 @@ def find_moves(design: Design, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves
 
 def find_gaps(design: Design) -> list[np.ndarray]:
     """Per feature, the combinations of coefficients on which most values are missing."""
-    columns, prior = design.columns, np.diag(design.column_priors[1] ** -2.0)
+    columns, n_fixed = np.dstack([design.columns, design.filled_omics]), design.columns.shape[2]
+    prior = np.diag(np.concatenate([design.column_priors[1] ** -2.0, np.ones(len(design.y.names))]))
     complete = np.einsum("itc,itd->cd", columns, columns) + prior
-    found: dict[bytes, np.ndarray] = {}
+
+    def directions(seen: np.ndarray) -> np.ndarray:
+        observed, found = columns[seen].T @ columns[seen] + prior, []
+        # A shrunk β blocks any move that involves it, so the other columns also move alone.
+        for size in sorted({n_fixed, len(prior)}):
+            shares, vectors = linalg.eigh(observed[:size, :size], complete[:size, :size])
+            found.append(np.pad(vectors.T[shares < SLOW], [(0, 0), (0, len(prior) - size)]))
+        return np.concatenate(found)
+
     patterns = np.moveaxis(design.observed, 2, 0)
-    for seen in patterns:
-        if seen.tobytes() not in found:
-            shares, vectors = linalg.eigh(columns[seen].T @ columns[seen] + prior, complete)
-            found[seen.tobytes()] = vectors.T[shares < SLOW]
-    return [found[seen.tobytes()] for seen in patterns]
+    distinct = {seen.tobytes(): seen for seen in patterns}
+    by_pattern = {key: directions(seen) for key, seen in distinct.items()}
+    return [by_pattern[seen.tobytes()] for seen in patterns]

@@ -164,8 +164,7 @@ def initial_state(design: Design, graph: Graph, rng: np.random.Generator) -> Sta
     """A start that is scattered widely around least squares, so that R-hat means something."""
     n_series, _, n_features = design.x.values.shape
     n_omics, n_pathways = len(design.y.names), len(design.network.blocks)
-    omics = np.where(np.isnan(design.y.values), design.walk[0], design.y.values)
-    columns = by_visit(np.concatenate([design.columns, omics], axis=2))
+    columns = by_visit(np.concatenate([design.columns, design.filled_omics], axis=2))
     values = by_visit(design.x.values)
     spread = np.nanstd(values, axis=1)
     values = np.where(np.isnan(values), np.nanmean(values, axis=1, keepdims=True), values)
@@ -185,12 +184,12 @@ def initial_state(design: Design, graph: Graph, rng: np.random.Generator) -> Sta
         arm_effect=np.zeros((n_features, n_series)),
         subject_variance=scales() ** 2,
         arm_variance=scales() ** 2,
-        theta=rng.uniform(-0.5, 0.8, n_features),
+        theta=rng.uniform(np.full(n_features, -0.5), 0.8),
         sigma=np.full(n_features, scales().mean()) if design.settings.shared_noise else scales(),
         global_scale=np.ones(n_features),
         local_scale=rng.uniform(0.1, 1, (n_features, n_omics)),
         # Within 1/P of their own bounds, any values of φ give a positive definite I − C.
-        phi=rng.uniform(*graph.bounds, (len(design.course.groups), n_pathways))
+        phi=rng.uniform(graph.bounds[0], graph.bounds[1], (len(design.course.groups), n_pathways))
         / max(n_pathways, 1),
         coupling=np.zeros((len(design.course.groups), len(graph.neighbour))),
         residual=values - coefficient @ columns,
@@ -228,7 +227,7 @@ def build_work(graph: Graph, state: State) -> Work:
         moments=np.zeros((n_groups + 1, 6, 5)),
         trace=np.zeros((n_groups, n_pathways)),
         covariance=np.zeros((component + 1, component + 1)),
-        squares=np.zeros((3, block, block)),
+        squares=np.zeros((2, block, block)),
         panels=np.zeros((3, block, component)),
         indices=np.zeros(n_features, dtype=np.int64),
     )

@@ -5,7 +5,7 @@ numba's own ``np.linalg`` takes half a minute to compile and allocates at each c
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
@@ -25,7 +25,8 @@ OPTIONS: dict[str, Any] = {
 
 def kernel(function: F) -> F:
     """Compile a function that only other compiled functions call."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    options: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(**options)(function))
 
 
 @kernel
@@ -59,10 +60,11 @@ def clear(target: np.ndarray) -> None:
 
 
 @kernel
-def eliminate(a: np.ndarray, start: int, stop: int, size: int) -> bool:
+def eliminate(a: np.ndarray, start: int | np.int64, stop: int, size: int) -> bool:
     """Cholesky steps `start` to `stop` on the lower triangle of ``a[:size, :size]``.
 
     The rest is left as the Schur complement. False if the matrix is not positive definite.
+    Pass a constant `start` as np.int64, or numba compiles a copy for that value.
     """
     for j in range(start, size):
         done = a[j, start : min(j, stop)]
