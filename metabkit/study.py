@@ -98,6 +98,7 @@ class Study:
         group: str | None = None,
         dose: str | None = None,
         other: Sequence[str] = (),
+        measured: Sequence[str] = (),
         control: str | None = None,
         qc: Mapping[str, Any] | None = None,
         features: pd.DataFrame | None = None,
@@ -107,15 +108,16 @@ class Study:
         """Build a study from a table with one row per sample.
 
         The arguments name columns, as ``columns``, ``control`` and ``qc`` do in a study file. The
-        remaining numeric columns are features. Without `sample`, the index gives the ids. `omics`
-        is indexed by sample id and `features` by feature name.
+        remaining numeric columns are features, except those plainly named like design, such as
+        Batch or BMI; `measured` makes them features too. Without `sample`, the index gives the
+        ids. `omics` is indexed by sample id and `features` by feature name.
         """
         from metabkit.io.frame import study_from_frame
 
         roles = {"sample": sample, "subject": subject, "time": time, "group": group, "dose": dose}
         return study_from_frame(
             frame,
-            columns={**roles, "other": list(other)},
+            columns={**roles, "other": other, "measured": measured},
             control=control,
             qc=qc,
             features=features,
