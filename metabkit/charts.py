@@ -102,9 +102,15 @@ def intervals(
     x = alt.X("mean:Q", title=axis_title, scale=alt.Scale(zero=False))
     layers = [
         base.mark_rule(strokeWidth=1.5).encode(x=alt.X("lower:Q", title=axis_title), x2="upper:Q"),
-        base.transform_filter("datum.found").mark_circle(size=60, opacity=1).encode(x=x),
-        base.transform_filter("!datum.found").mark_point(size=36, fill="white").encode(x=x),
     ]
+    # Vega warns of a layer that a filter leaves empty.
+    if table["found"].any():
+        layers.append(
+            base.transform_filter("datum.found").mark_circle(size=60, opacity=1).encode(x=x)
+        )
+    if not table["found"].all():
+        hollow = base.transform_filter("!datum.found").mark_point(size=36, fill="white")
+        layers.append(hollow.encode(x=x))
     if reference is not None:
         rule = alt.Chart(pd.DataFrame({"mean": [reference]})).mark_rule(color=GREY)
         layers.insert(0, rule.encode(x=x))
