@@ -19,8 +19,8 @@ REFERENCES = [
     "Nyamundanda G, Gormley IC, Brennan L (2014). A dynamic probabilistic principal components "
     "model for the analysis of longitudinal metabolomics data. Journal of the Royal Statistical "
     "Society, Series C 63, 763–782.",
-    "Huynh H, Feldt LS (1976). Estimation of the Box correction for degrees of freedom from sample "
-    "data in randomized block and split-plot designs. Journal of Educational Statistics 1, 69–82.",
+    "Greenhouse SW, Geisser S (1959). On methods in the analysis of profile data. Psychometrika "
+    "24, 95–112.",
     "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
     "powerful approach to multiple testing. Journal of the Royal Statistical Society, Series B 57, "
     "289–300.",
@@ -203,8 +203,9 @@ def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
         "ratio of subject to residual standard deviation), reduced while the highest term's 95% "
         "interval included zero. Change over time, and any difference between groups in it, was "
         "tested in every feature on all polynomial terms together, taking the larger p of the "
-        "within-subject F test and of one with subject-level error and Huynh–Feldt degrees of "
-        "freedom (Huynh and Feldt 1976). False discovery rates (Benjamini and Hochberg 1995) are "
+        "within-subject F test and of one with subject-level error, whose corrected degrees of "
+        "freedom (Greenhouse and Geisser 1959) were shrunk toward their lower bound in small "
+        "groups. False discovery rates (Benjamini and Hochberg 1995) are "
         "over all features and groups. Components above the noise were counted by the threshold of "
         "Gavish and Donoho (2014). Fit was checked by comparing observed with replicated "
         f"covariances{f' of {predictive.MOST_FEATURES} random features' if subset else ''}."

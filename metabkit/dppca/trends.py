@@ -18,6 +18,7 @@ from metabkit.stats.fdr import benjamini_hochberg
 from metabkit.timecourse import TimeCourse
 
 _RATIOS = np.exp(np.linspace(-4, 6, 51))  # subject SD over residual SD: the quadrature's nodes
+_CAUTION = 3  # subjects' worth of weight on the least favourable covariance
 _BLOCK = 256
 _CURVE_POINTS = 21
 _CURVE_DRAWS = 2000
@@ -105,8 +106,9 @@ def within_subject_test(
 
     `values` is feature × series × time and the terms are series × time × term. The result is the
     larger p of two F tests. One is the usual test of the random-intercept model, within series.
-    The other takes its error from how subjects differ in the tested terms, with Huynh and Feldt's
-    degrees of freedom, and holds under serial correlation, random slopes and changing variance.
+    The other takes its error from how subjects differ in the tested terms, with Greenhouse and
+    Geisser's degrees of freedom, to allow for serial correlation, random slopes and changing
+    variance.
     """
     seen = np.isfinite(values)[..., None]
     visits = seen.sum(axis=2, keepdims=True)
@@ -145,8 +147,9 @@ def within_subject_test(
         usual = special.fdtrc(terms, left, explained / terms * left / _squares(residual))
         units = trace**2 / trace_of_square / terms
         box = _squares(scores) ** 2 / _squares(scores.mT @ scores)
-        nu = np.where(units > box + 1e-6, ((units + 1) * box - 2) / (units - box), box)
-        nu = np.clip(nu, np.fmax(box, 1), terms)
+        # Few subjects can hide that one shape dominates, which inflates the small p-values that a
+        # false discovery rate depends on. So the estimate is drawn toward its lower bound.
+        nu = 1 + (box - 1) * units / (units + _CAUTION)
         robust = special.fdtrc(nu, nu * units, explained / terms * trace / _squares(scores))
     testable = (terms > 0) & (left > 0) & (trace > 1e-6) & (_squares(residual) > 1e-12)
     return np.where(testable, np.maximum(usual, robust), np.nan)

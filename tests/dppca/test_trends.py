@@ -40,7 +40,7 @@ def null_values(kind, n, features, rng):
 KINDS = ["independent", "serial correlation", "random slopes", "changing variance", "heavy tails"]
 
 
-def test_balanced_test_is_repeated_measures_anova_with_huynh_feldt():
+def test_balanced_test_is_repeated_measures_anova_with_box_correction():
     rng = np.random.default_rng(1)
     n, values = 9, rng.normal(size=(9, 7, 40)) + rng.normal(0, 0.2, (7, 40))
     values[..., 20:] += rng.normal(0, 0.01, (n, 1, 20)) * TIMES[:, None]
@@ -52,7 +52,7 @@ def test_balanced_test_is_repeated_measures_anova_with_huynh_feldt():
         residual = ((y - y.mean(axis=1, keepdims=True)) ** 2).sum() - explained
         usual = stats.f.sf(explained / 3 / (residual / (6 * n - 3)), 3, 6 * n - 3)
         box = spread.trace() ** 2 / (3 * (spread @ spread).trace())
-        epsilon = min(1, (n * 3 * box - 2) / (3 * (n - 1 - 3 * box)))
+        epsilon = np.average([box, 1 / 3], weights=[n - 1, 3])
         robust = stats.f.sf(explained / spread.trace(), 3 * epsilon, 3 * epsilon * (n - 1))
         expected.append(max(usual, robust))
     np.testing.assert_allclose(trends.trend_table(course_of(values), SETTINGS)["p"], expected)
