@@ -9,7 +9,7 @@ from metabkit.errors import InputError, listing, suggest
 from metabkit.io import words
 from metabkit.io.header import Body, mostly_text
 from metabkit.io.numbers import is_number, is_text, read_block
-from metabkit.io.rows import describe_sheet, located, peel_totals, surely_design
+from metabkit.io.rows import class_codes, describe_sheet, located, peel_totals, surely_design
 from metabkit.io.table import Column, Request, Table, lookup
 
 
@@ -21,6 +21,7 @@ def read_columns(body: Body, request: Request) -> Table:
     body, _ = peel_totals(body)
     other = located(body.names, [*chosen.other, *filter(None, [chosen.feature])])
     measured = located(body.names, chosen.measured)
+    other |= _before_raw_files(body, request)
     about = [
         j
         for j in body.positions
@@ -68,6 +69,18 @@ def read_columns(body: Body, request: Request) -> Table:
     return table
 
 
+def _before_raw_files(body: Body, request: Request) -> set[int]:
+    """Where the table ends in raw-file names, what comes before them is no sample."""
+    files = [j for j in body.positions if words.RAW_FILE.search(body.names[j])]
+    if len(files) < 2 or files != body.positions[-len(files) :]:
+        return set()
+    return {
+        j
+        for j in body.positions[: -len(files)]
+        if body.names[j] not in request.ids and not words.LIKE_SAMPLE.search(body.names[j])
+    }
+
+
 def is_annotation(body: Body, j: int, request: Request) -> bool:
     """Whether a column of a table with samples in columns describes the features."""
     name = body.names[j]
@@ -97,6 +110,9 @@ def _label_rows(body: Body, request: Request) -> dict[int, str]:
             label = label or next(filter(None, row[: numeric[0] if numeric else 0]), "")
             wordy = mostly_text(cells) and not any("." in c and is_number(c) for c in cells)
             design = label in words.DESIGN and surely_design(label, cells)
+            coded = n < 2 and body.names[body.positions[0]] in words.SAMPLE and class_codes(cells)
+            design = design or (coded and not words.LIKE_FEATURE.search(label))
+            design = design or label.upper().startswith("#CLASS")
             leading = n not in measured and (n in named or design or wordy)
         late = len(label) > 3 and any(label in kind for kind in words.ROLES.values())
         if leading or n in named or (late and n not in measured):
@@ -161,10 +177,11 @@ def _feature_names(annotations: list[Column]) -> Column:
         if complete and (column.name in words.FEATURE or words.key(column.name) == "name"):
             return column
     if len(set(first.cells)) < len(first.cells) and first.name in words.CHEMISTRY:
-        for second in annotations[1:2]:  # isomers share an m/z and differ in retention time
-            if second.name in words.CHEMISTRY:
-                cells = [f"{a}_{b}" for a, b in zip(first.cells, second.cells, strict=True)]
-                return Column(f"{first.name}_{second.name}", cells, first.places)
+        # Isomers share an m/z and differ in retention time; XCMS has mzmin and mzmax in between.
+        others = [column for column in annotations[1:] if column.name in words.CHEMISTRY]
+        for second in [c for c in others if c.name.lower() not in ("mzmin", "mzmax")][:1]:
+            cells = [f"{a}_{b}" for a, b in zip(first.cells, second.cells, strict=True)]
+            return Column(f"{first.name}_{second.name}", cells, first.places)
     return first
 
 

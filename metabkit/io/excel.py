@@ -25,6 +25,11 @@ _UNCOMPUTED = re.compile(
     rb"(?:<v ?/>|<v></v>)?</c>"
 )
 
+_ERRORS_UNSEEN = (
+    "In this kind of workbook a cell with an error, such as #DIV/0!, may be read as missing; "
+    "saved as xlsx, such cells are found."
+)
+
 Patches = dict[int, dict[int, str]]  # by row and column, from 1
 
 
@@ -41,6 +46,8 @@ def read_workbook(path: Path) -> dict[str, Grid]:
                     continue
                 grid = Grid(f'{path}, sheet "{about.name}"')
                 _fill(grid, book.get_sheet_by_name(about.name), patches.get(about.name, {}))
+                if about.name not in patches:
+                    grid.notes.append(_ERRORS_UNSEEN)
                 if len(grid):
                     grids[about.name] = grid
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError):

@@ -140,7 +140,7 @@ def _read_delimited(path: Path, encoding: str | None) -> Grid:
             start[0] = "\n"
         filled = [line for line in start if line.strip()]
         # These two formats are tab-separated by definition, and their free text is not quoted.
-        tagged = bool(filled) and re.match(r"#METABOLOMICS WORKBENCH|(MTD|COM)\t", filled[0])
+        tagged = bool(filled) and re.match(r"#METABOLOMICS WORKBENCH|(MT[DH]|COM)\t", filled[0])
         delimiter = declared[1] if declared else "\t" if tagged else _delimiter(filled)
         grid = Grid(str(path), delimiter)
         rest, line = itertools.chain(start, lines), "\n"

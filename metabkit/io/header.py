@@ -85,6 +85,10 @@ class Body:
         places = [f'{self.grid.place(i)}, column "{self.names[j]}"' for j in positions]
         return Column(name, [row[j] for j in positions], places, axis="")
 
+    def row_ids(self) -> list[str]:
+        """A stand-in for each row's name."""
+        return [f"row {n}" for n in range(1, len(self.rows) + 1)]
+
     def find(self, name: str) -> int | None:
         """The position of a column."""
         return words.find(name, self.names)

@@ -34,6 +34,8 @@ def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
     value = value or (numeric[0] if len(numeric) == 1 else None)
     repeating = [n for n, j in free.items() if n != value and _repeats(body, j, value)]
     feature = chosen.feature or words.FEATURE.best(repeating) or words.VARIABLE.best(repeating)
+    if feature is None and value is not None and value in words.VALUE:
+        feature = next((name for name in repeating if words.key(name) == "mz"), None)
     if feature is None and len(numeric) <= 1:
         unknown = [n for n in repeating if free[n] in body.textual and n not in words.DESIGN]
         feature = unknown[-1] if unknown else None
@@ -56,7 +58,9 @@ def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
                 "columns: {value: ...}, or layout: rows if it is not long."
             )
         return None
-    if asked or chosen.value is not None or _is_crossed(body, at_feature):
+    alone = body.names[at_feature] in words.FEATURE and body.names[at_value] in words.VALUE
+    alone = alone and len(numeric) == 1 and len(set(body.column(at_feature).cells)) == 1
+    if asked or chosen.value is not None or alone or _is_crossed(body, at_feature):
         return at_feature, at_value
     return None
 
@@ -65,7 +69,7 @@ def _repeats(body: Body, j: int, value: str | None) -> bool:
     name = body.names[j]
     if value is None and name not in words.FEATURE:
         return False
-    if j not in body.textual and name not in words.FEATURE:
+    if j not in body.textual and name not in words.FEATURE and words.key(name) != "mz":
         return False
     cells = body.grid.column(j, body.rows[:100_000])
     return len(set(cells)) <= 0.7 * len(cells)

@@ -37,7 +37,8 @@ def attach_omics(
         if not numbered or set(table.ids.cells) <= set(samples.index):
             rows = match(list(samples.index), table.ids.cells)
     if max(rows) < 0:
-        rows = _match_visits(table, options, samples, roles, times, settings, notes)
+        columns = _visit_columns(table, options, samples, roles, notes)
+        rows = _match_visits(columns, samples, times, settings, table.decimal)
     found = np.array(rows)
     used = sorted(set(rows) - {-1})
     if spare := len(table.values) - len(used):
@@ -56,16 +57,10 @@ def attach_omics(
     return pd.DataFrame(filled, samples.index, labels), Step("omics", " ".join([summary, *notes]))
 
 
-def _match_visits(
-    table: Table,
-    options: Omics,
-    samples: pd.DataFrame,
-    roles: Roles,
-    times: Times | None,
-    settings: DataSettings,
-    notes: list[str],
-) -> list[int]:
-    """Match by subject and time, and by group where the omic has one."""
+def _visit_columns(
+    table: Table, options: Omics, samples: pd.DataFrame, roles: Roles, notes: list[str]
+) -> dict[str, Column]:
+    """The omic's subject and time, and its group if subjects cross over."""
     names = [column.name for column in table.fields]
     columns: dict[str, Column] = {}
     for role in ("subject", "time", "group"):
@@ -101,11 +96,23 @@ def _match_visits(
             f'"{samples.index[0]}", and there is no {lacking[0]} to match by. Name the columns: '
             f"omics: {{columns: {{sample: ...}}}} or omics: {{columns: {{{lacking[0]}: ...}}}}."
         )
+    notes.append(f"It was matched by {' and '.join(wanted)}.")
+    return {role: columns[role] for role in wanted}
+
+
+def _match_visits(
+    columns: dict[str, Column],
+    samples: pd.DataFrame,
+    times: Times | None,
+    settings: DataSettings,
+    decimal: str | None,
+) -> list[int]:
+    """For each sample, the omic's row with the same cells in these columns, or -1."""
     theirs: list[Sequence[object]] = []
     mine: list[Sequence[object]] = []
-    for role in wanted:
+    for role in columns:
         if role == "time":
-            read = read_times(columns[role], settings, table.decimal, like=times)
+            read = read_times(columns[role], settings, decimal, like=times)
             theirs.append(list(read.values.round(6)))
             mine.append(list(samples[role].round(6)))
         else:
@@ -119,17 +126,15 @@ def _match_visits(
             theirs.append([spell(merged.get(spell(cell), cell)) for cell in columns[role].cells])
             mine.append([spell(str(cell)) for cell in samples[role]])
     visits = [", ".join(map(str, key)) for key in zip(*theirs, strict=True)]
-    Column(columns[wanted[-1]].name, visits, columns[wanted[-1]].places).require_unique(
-        "visit", " row"
-    )
+    *_, last = columns.values()
+    Column(last.name, visits, last.places).require_unique("visit", " row")
     position = {visit: j for j, visit in enumerate(visits)}
     rows = [position.get(", ".join(map(str, key)), -1) for key in zip(*mine, strict=True)]
     if max(rows) < 0:
         raise InputError(
-            f"{columns[wanted[-1]].where(0)}: no sample of the study has this visit "
+            f"{last.where(0)}: no sample of the study has this visit "
             f"({visits[0]}), nor that of any other row. Check omics: {{columns: ...}}."
         )
-    notes.append(f"It was matched by {' and '.join(wanted)}.")
     return rows
 
 

@@ -9,7 +9,7 @@ from metabkit.errors import InputError
 from metabkit.io import words
 from metabkit.io.header import Body
 from metabkit.io.numbers import is_number, is_text, to_number
-from metabkit.io.rows import located
+from metabkit.io.rows import class_codes, located
 from metabkit.io.sheets import match
 from metabkit.io.table import Request
 from metabkit.io.wide import split_time
@@ -71,6 +71,8 @@ def _by_headings(body: Body, names: list[str], first: list[str]) -> tuple[bool, 
     labels = [top[j] for j in numeric]
     if len(labels) > 3 and all(map(is_text, labels)) and 1 < len(set(labels)) <= len(labels) / 2:
         return False, "the first row holds class labels"
+    if says_sample and len(numeric) == len(names[1:_LOOKED_AT]) and class_codes(labels):
+        return False, "the first row holds numbered classes"
     # MetaboAnalyst writes "Sample" in the corner both ways round, and lipids have a "Class" too.
     if says_sample and len(numeric) < len(names) - 1:
         return True, ""

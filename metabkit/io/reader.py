@@ -16,7 +16,7 @@ from metabkit.io.orientation import names_first, require_header, samples_in_rows
 from metabkit.io.rows import describe_sheet, read_rows
 from metabkit.io.sheets import join_features, join_samples, key_column, read_sheet, short
 from metabkit.io.table import NoMeasurements, Request, Table, lookup
-from metabkit.io.wide import unstack_times
+from metabkit.io.wide import join_headers, unstack_times
 
 MAX_JSON_BYTES = 200_000_000
 
@@ -27,6 +27,7 @@ _FORMATS = (
     peaktables.read_msdial,
     peaktables.read_progenesis,
     peaktables.read_mzmine,
+    peaktables.read_discoverer,
     peaktables.read_xcms,
     other.refuse_sets,
 )
@@ -52,9 +53,7 @@ def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
         return _read_json(path, request)
     grids = read_grids(path, encoding=request.options.encoding)
     if sheet is None and len(grids) == 1:
-        table = _read_grid(next(iter(grids.values())), request, path)
-        _join_w4m(table, path, request)
-        return table
+        return _read_with_metadata(next(iter(grids.values())), request, path)
     return _read_workbook(grids, sheet, request, path)
 
 
@@ -82,7 +81,7 @@ def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
     in_rows, reason = options.layout != "columns", ""
     if options.layout is None:
         in_rows, reason = samples_in_rows(body, request)
-    table = (read_rows if in_rows else read_columns)(body, request)
+    table = read_rows(join_headers(body), request) if in_rows else read_columns(body, request)
     if reason:
         opposite = "columns" if in_rows else "rows"
         table.notes.insert(0, f"This is a guess, because {reason}; layout: {opposite} reverses it.")
@@ -92,7 +91,8 @@ def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
 def _read_json(path: Path, request: Request) -> Table:
     text = files.read_text(path, encoding=request.options.encoding, limit=MAX_JSON_BYTES)
     try:
-        return mwtab.read_json(json.loads(text), str(path), request)
+        document = json.loads(text, object_pairs_hook=mwtab.keep_repeats)
+        return mwtab.read_json(document, str(path), request)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, row {error.lineno}, column {error.colno}: the JSON is truncated or damaged. "
@@ -171,14 +171,20 @@ def _join_sheet(table: Table, name: str, grid: Grid, request: Request) -> bool:
     return False
 
 
-def _join_w4m(table: Table, path: Path, request: Request) -> None:
+def _read_with_metadata(grid: Grid, request: Request, path: Path) -> Table:
     """Workflow4Metabolomics keeps sampleMetadata and variableMetadata beside dataMatrix."""
-    if "datamatrix" not in path.name.lower():
-        return
-    beside = {file.name.lower(): file for file in path.parent.iterdir()}
-    for part in ("sampleMetadata", "variableMetadata"):
-        if file := beside.get(path.name.lower().replace("datamatrix", part.lower())):
-            grid = next(iter(read_grids(file, encoding=request.options.encoding).values()))
-            if _join_sheet(table, part, grid, request):
-                table.companions.append(file)
-                table.notes.append(f"{short(grid.name)}, which lies beside it, was joined.")
+    name, sheets = path.name.lower(), {}
+    if "datamatrix" in name:
+        beside = {file.name.lower(): file for file in path.parent.iterdir()}
+        for part in ("sampleMetadata", "variableMetadata"):
+            if file := beside.get(name.replace("datamatrix", part.lower())):
+                grids = read_grids(file, encoding=request.options.encoding)
+                sheets[part] = file, next(iter(grids.values()))
+    if "sampleMetadata" in sheets and not request.ids:  # its ids show where the samples are
+        request = replace(request, ids=frozenset(read_sheet(sheets["sampleMetadata"][1])[0].cells))
+    table = _read_grid(grid, request, path)
+    for part, (file, sheet) in sheets.items():
+        if _join_sheet(table, part, sheet, request):
+            table.companions.append(file)
+            table.notes.append(f"{short(sheet.name)}, which lies beside it, was joined.")
+    return table

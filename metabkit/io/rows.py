@@ -1,7 +1,9 @@
 """Tables with one row per sample: which columns are measurements, and which is the id."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
+from itertools import groupby
 
 from metabkit.errors import InputError, count, listing
 from metabkit.io import words
@@ -53,7 +55,10 @@ def split_columns(body: Body, request: Request) -> tuple[list[int], list[int], l
     first = features[0] if features else len(body.names)
     texts = [j for j in fields[1:] if j in body.textual and j not in named]
     texts = [j for j in texts if body.names[j] not in words.DESIGN]
-    if late := [body.names[j] for j in texts if j > first or body.probe[j][0][:1].isdigit()]:
+    mixed = {
+        j for j in texts if body.probe[j][0][:1].isdigit() or any(map(is_number, body.probe[j]))
+    }
+    if late := [body.names[j] for j in texts if j > first or j in mixed]:
         notes.append(f"Text, so not read as features: {listing(late)}.")
     return fields, features, notes
 
@@ -68,7 +73,9 @@ def _is_design(body: Body, j: int, among_features: bool) -> bool:
     if any(map(looks_like_id, cells)) and min(map(len, cells)) < 16:
         return True
     if body.positions[1:2] == [j] and body.positions[0] in body.textual:
-        return len(cells) >= 6 and set(cells) in ({"0", "1"}, {"1", "2"})  # a class label
+        return class_codes(cells)
+    if j == body.positions[0] and words.key(name) in ("code", "tube"):
+        return True
     if j != body.positions[0] or len(body.positions) < 3:
         return False
     following = body.positions[1]
@@ -76,6 +83,15 @@ def _is_design(body: Body, j: int, among_features: bool) -> bool:
         return name not in words.FEATURE and not words.LIKE_FEATURE.search(name)
     numbers = [int(cell) for cell in body.column(j).cells if cell.isdecimal()]
     return len(numbers) > 3 and numbers == list(range(1, len(numbers) + 1))
+
+
+def class_codes(cells: Sequence[str]) -> bool:
+    """Whether these are numbered classes: two in any order, or several in blocks."""
+    uses = Counter(cells)
+    numbered = any(set(uses) == {str(n + k) for n in range(len(uses))} for k in (0, 1))
+    if len(cells) < 6 or len(uses) < 2 or not numbered:
+        return False
+    return len(uses) == 2 or (min(uses.values()) > 1 and len(list(groupby(cells))) == len(uses))
 
 
 def surely_design(name: str, cells: Sequence[str]) -> bool:

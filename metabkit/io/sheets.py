@@ -18,10 +18,12 @@ def _as_r_name(name: str) -> str:
     return re.sub(r"^x(?=[\d.])", "", name)
 
 
+# MZmine writes its processing steps after the file's name: a.mzML filtered.
+_PROCESSED_FILE = re.compile(words.RAW_FILE.pattern.removesuffix("$") + "( .*)?$")
 _SPELLINGS: list[Callable[[str], str]] = [
     str,
     words.fold,
-    lambda name: words.RAW_FILE.sub("", words.fold(name)),
+    lambda name: _PROCESSED_FILE.sub("", words.fold(name)),
     _as_r_name,
 ]
 

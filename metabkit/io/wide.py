@@ -8,6 +8,7 @@ import numpy as np
 
 from metabkit.errors import InputError, count, listing
 from metabkit.io import words
+from metabkit.io.header import Body
 from metabkit.io.table import Column, Request, Table, lookup, unused
 from metabkit.io.times import quantity
 
@@ -32,6 +33,22 @@ def split_time(name: str, plain: bool = False) -> tuple[str, str] | None:
         if found := form.fullmatch(name):
             return found["name"], found["time"]
     return None
+
+
+def join_headers(body: Body) -> Body:
+    """``Glu`` above ``T0`` and ``T2``, as merged cells leave it, as ``Glu_T0`` and ``Glu_T2``."""
+    written = [body.names[j] for j in body.positions]
+    if not body.header or len(set(written)) == len(written):
+        return body
+    names, feature = list(body.names), ""
+    for j, cell in enumerate(body.grid.row(body.header - 1)):
+        feature = cell or feature
+        if feature and re.fullmatch(_MARKED, names[j], re.I):
+            names[j] = f"{feature}_{names[j]}"
+    if len({names[j] for j in body.positions}) < len(written):
+        return body
+    note = f"Row {body.grid.numbers[body.header - 1]} names the features, and the next the times."
+    return replace(body, header=body.header - 1, names=names, notes=[*body.notes, note])
 
 
 def unstack_times(table: Table, request: Request) -> Table:

@@ -69,6 +69,7 @@ TIME = Words(
     f"time(s|points?|pt)?(in)?{_UNIT}?|tp",
     "hours?|hrs?|minutes?|mins|weeks?|months?|days?|hpi|dpi|postnatalday|studyday|zeit|temps|tiempo",
     f"(challenge|sampling|sample|collection|elapsed|harvest|incubation)time{_UNIT}?",
+    r"(minutes?|hours?|days?|weeks?|months?|time)(post|after|since)\w+",
     f"visit{_ID}|t",
     "(sampling|sample|collection|visit)?date(time)?",
 )
@@ -84,6 +85,7 @@ COUNTER = Words(r"idx|index|no|nr|row|rowid|number|unnamed\d+|column\d+")
 DESIGN = Words(
     *(pattern for kind in (SAMPLE, COUNTER, TYPE, *ROLES.values()) for pattern in kind.patterns),
     f"(batch|plate|block|run|injection|cage|litter|site|centre|center|family|well|vial){_ID}",
+    "pair(s|ed|ing|id)?",
     "(injection|inj|run|acquisition|analytical|analysis)?(order|sequence)|position|period",
     f"(sample|bio|biological|tech|technical)?rep(licate)?{_ID}",
     f"age{_UNIT}?|sex|gender|bmi|year|(body|sample|tissue|dry|wet|fresh)?weight(kg|mg|g)?|height",
@@ -115,6 +117,9 @@ ANNOTATION = Words(
     *(pattern for kind in (CHEMISTRY, FEATURE, COUNTER, SUMMARY) for pattern in kind.patterns),
     "id|name|label|charge|npeaks|mslevel|msilevel|pcgroup|isotopes?|polarity|(ion)?mode|platform",
     "(adj)?[pq](val|value|adj)|fdr|(log2?)?(fc|fold|foldchange)|tstat|anova|vip|score|ppm",
+    "fill|snaverage|(total|fragmentation)score|(reverse|weighted|simple)?dotproduct|reference(mz|rt)",
+    "(rt|ri|mz|ccs|isotope)similarity|fragmentpresence|quantmass|average(ri|ccs)|masserror",
+    "rtsd|stdrt|dbidx|monomw",
     "(qc|pool)(rsd|cv)|percmissing|units?|lod|loq|lloq|uloq|(pathway)?sortorder",
     "notes?|comments?|remarks?|description|annotation|(sub|super|chemical)?class",
 )

@@ -6,11 +6,10 @@ from typing import Any
 
 from metabkit.errors import count
 from metabkit.io.files import open_binary
+from metabkit.io.formats.other import PATHWAY_ROOT
 from metabkit.pathways import sets
 from metabkit.pathways.catalogue import Catalogue
 from metabkit.pathways.sources import list_files, read_file, suffix
-
-_ROOT = re.compile(r"<(pathway|sbml)[\s>]")
 
 
 def describe(path: Path) -> dict[str, Any] | None:
@@ -44,7 +43,7 @@ def _holds_pathways(path: Path) -> bool:
         start = file.read(8192).replace(b"\0", b"").decode("ascii", errors="ignore")
     first = start.lstrip().partition("\n")[0]
     if first.startswith("<"):
-        return bool(_ROOT.search(start))
+        return bool(PATHWAY_ROOT.search(start))
     cells = [cell.strip(' "\r') for cell in re.split("\t" if "\t" in first else "[,;]", first)]
     table = len(cells) == 2 and None not in sets.headed_columns(cells)
     return table or suffix(path) == ".gmt" or sets.is_reactome(cells)

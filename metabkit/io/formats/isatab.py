@@ -17,7 +17,8 @@ from metabkit.io.table import Column, NoMeasurements, Request, Table, lookup, un
 _ANNOTATION = re.compile(
     r"database(_identifier|_version)?|chemical_(formula|shift)|smiles|inchi(_?key)?|multiplicity"
     r"|metabolite_identification|mass_to_charge|fragmentation|modifications|charge|taxid|species"
-    r"|retention_time|reliability|uri|search_engine(_score)?|smallmolecule_abundance_\w+|opt_.*",
+    r"|retention_time|reliability|uri|search_engine(_score)?|smallmolecule_abundance_\w+|opt_.*"
+    r"|smallmolecule_abundance_std\w+\[\d+\]",
     re.I,
 )
 _QUALIFIED = re.compile(r"(?:Factor Value|Characteristics|Parameter Value) ?\[(.*)\]", re.I)
@@ -32,18 +33,20 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
         return None
     body = find_body(grid, grid.numbers[0], ragged=True)
     known = [j for j in body.positions if _ANNOTATION.fullmatch(body.names[j])]
-    standard = [j for j in known if not body.names[j].lower().startswith("opt_")]
-    about = [
+    numeric = [
         j
         for j in body.positions
-        if j in known
-        or (j < standard[-1] and body.names[standard[-1]].lower().startswith("smallmolecule"))
-        or body.names[j] in words.ANNOTATION
-        or (j in body.textual and not any(map(is_number, body.probe[j])))
+        if j not in known and (j not in body.textual or any(map(is_number, body.probe[j])))
     ]
-    samples = [j for j in body.positions if j not in about]
+    samples = [j for j in numeric if body.names[j] not in words.ANNOTATION]
+    # The standard columns end with smallmolecule_abundance_*, and the samples usually follow.
+    ends = [j for j in known if re.fullmatch(r"smallmolecule\w+", body.names[j], re.I)]
+    samples = [j for j in samples if j > max(ends, default=-1)] or samples
+    about = sorted(set(body.positions) - set(samples))
     notes: list[str] = []
-    rows = [f"row {n}" for n in range(1, len(body.rows) + 1)]
+    if extra := [body.names[j] for j in about if j in numeric]:
+        notes.append(f"Taken to describe the features, so not read as samples: {listing(extra)}.")
+    rows = body.row_ids()
     names = distinct_names(body.column(header.index("metabolite_identification")), rows, notes)
     kind = "a MetaboLights assignment file"
     headings = body.heading(samples).cells

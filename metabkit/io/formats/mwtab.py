@@ -16,6 +16,7 @@ from metabkit.io.table import Column, NoMeasurements, Request, Table, unused
 _DATA = re.compile(r"((?:MS|NMR)_METABOLITE_DATA|NMR_BINNED_DATA)_START")
 
 Record = tuple[str, dict[str, str]]  # where it was written, and its fields
+Design = tuple[tuple[str, str], ...]  # sample, subject and factors
 
 
 def read(grid: Grid, request: Request, path: Path) -> Table | None:
@@ -23,41 +24,72 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     if not grid.raw(0, 1)[0].startswith("#METABOLOMICS WORKBENCH"):
         return None
     tags = grid.column(0, range(len(grid)))
-    records: list[Record] = []
+    records: dict[Design, Record] = {}
     for i, tag in enumerate(tags):
         if tag == "SUBJECT_SAMPLE_FACTORS":
             _, subject, sample, factors, more = map(clean, grid.raw(i, 5)[:5])
-            pairs = [*_pairs(factors, "|", ":"), *_pairs(more, ";", "=")]
-            if (record := _record(sample, subject, pairs)) not in (r for _, r in records):
-                records.append((grid.place(i), record))
+            design, extra = _pairs(factors, "|", ":"), _pairs(more, ";", "=")
+            _add_sample(records, grid.place(i), _record(sample, subject, design), extra)
     blocks = [match[1] for tag in tags if (match := _DATA.fullmatch(tag))]
     if not blocks and "#END" not in tags:
         raise _truncated(grid, "#END")
     if len(blocks) > 1:
-        raise InputError(f"{grid.name} holds {len(blocks)} analyses. Save each as its own file.")
+        raise _several(grid.name, len(blocks))
     data = _block(grid, tags, blocks[0]) if blocks else None
     about = _block(grid, tags, "METABOLITES") if "METABOLITES_START" in tags else None
-    return _table(grid.name, data, about, records, request)
+    return _table(grid.name, data, about, list(records.values()), request)
 
 
 def read_json(document: Mapping[str, Any], name: str, request: Request) -> Table:
     """The JSON form."""
-    records = []
+    records: dict[Design, Record] = {}
     for n, item in enumerate(document["SUBJECT_SAMPLE_FACTORS"], 1):
-        pairs = [*item.get("Factors", {}).items(), *item.get("Additional sample data", {}).items()]
-        record = _record(item["Sample ID"], item.get("Subject ID", ""), pairs)
-        records.append((f"{name}, sample {n}", record))
-    section: Mapping[str, Any] = next(
-        (v for k, v in document.items() if _DATA.fullmatch(f"{k}_START")), {}
-    )
+        design, extra = (
+            list((item.get(key) or {}).items()) for key in ("Factors", "Additional sample data")
+        )
+        record = _record(item["Sample ID"], item.get("Subject ID") or "", design)
+        _add_sample(records, f"{name}, sample {n}", record, extra)
+    sections = [v for k, v in document.items() if _DATA.fullmatch(f"{k.strip()}_START")]
+    if len(sections) > 1:
+        raise _several(name, len(sections))
+    section = sections[0] if sections else document  # the Workbench puts NMR bins at the top
 
     def grid(items: Sequence[Mapping[str, Any]]) -> Grid | None:
         keys = list(dict.fromkeys(key for item in items for key in item))
-        rows = [keys, *([str(item.get(key, "")) for key in keys] for item in items)]
-        return Grid.of(name, enumerate(rows)) if items else None
+        titles = [key for key in keys if key in ("Metabolite", "Bin range(ppm)")]
+        keys = titles[:1] + [key for key in keys if key not in titles]
+        cells = (["" if (v := item.get(key)) is None else str(v) for key in keys] for item in items)
+        return Grid.of(name, enumerate([keys, *cells], 1)) if items else None
 
     data, about = grid(section.get("Data", [])), grid(section.get("Metabolites", []))
-    return _table(name, data, about, records, request)
+    return _table(name, data, about, list(records.values()), request)
+
+
+def keep_repeats(pairs: Sequence[tuple[str, Any]]) -> dict[str, Any]:
+    """A JSON object in which a repeated key, padded with spaces, does not replace the first."""
+    found: dict[str, Any] = {}
+    uses: Counter[str] = Counter()
+    for key, value in pairs:
+        found[key + " " * min(uses[key], 1000)] = value
+        uses[key] += 1
+    return found
+
+
+def _add_sample(
+    records: dict[Design, Record],
+    place: str,
+    design: dict[str, str],
+    extra: Sequence[tuple[str, Any]],
+) -> None:
+    """A sample may be listed once for each of its raw files, under the same factors."""
+    _, record = records.setdefault(tuple(design.items()), (place, dict(design)))
+    for key, value in extra:
+        name, text = unused(key.strip(), design), "" if value in ("-", None) else str(value)
+        record[name] = "; ".join(filter(None, dict.fromkeys([record.get(name, ""), text])))
+
+
+def _several(name: str, blocks: int) -> InputError:
+    return InputError(f"{name} holds {blocks} analyses. Save each as its own file.")
 
 
 def _pairs(text: str, between: str, within: str) -> list[tuple[str, str]]:
@@ -68,7 +100,7 @@ def _pairs(text: str, between: str, within: str) -> list[tuple[str, str]]:
 def _record(sample: str, subject: str, pairs: Sequence[tuple[str, Any]]) -> dict[str, str]:
     record = {"Sample": clean(str(sample)), "Subject": "" if subject == "-" else str(subject)}
     for name, value in pairs:
-        record[unused(name, record)] = "" if value == "-" else str(value)
+        record[unused(name.strip(), record)] = "" if value in ("-", None) else str(value)
     return record
 
 
@@ -83,7 +115,8 @@ def _block(grid: Grid, tags: list[str], name: str) -> Grid | None:
     start = tags.index(f"{name}_START") + 1
     if f"{name}_END" not in tags[start:]:
         raise _truncated(grid, f"{name}_END")
-    rows = [i for i in range(start, tags.index(f"{name}_END", start)) if tags[i] != "Factors"]
+    end = tags.index(f"{name}_END", start)
+    rows = [i for i in range(start, end) if tags[i].lower() != "factors"]
     block = Grid.of(grid.name, ((grid.numbers[i], grid.raw(i)[: grid.widths[i]]) for i in rows))
     block.notes = grid.notes
     return block if len(block) > 1 else None
@@ -102,7 +135,7 @@ def _table(
     body = find_body(data, data.numbers[0])
     first, *samples = body.positions
     notes: list[str] = []
-    rows = [f"row {n}" for n in range(1, len(body.rows) + 1)]
+    rows = body.row_ids()
     names = distinct_names(body.column(first), rows, notes)
     table = from_columns(body, request, "an mwTab file", samples, [first], features=names)
     table.annotations, table.notes = [], table.notes + notes

@@ -9,6 +9,7 @@ from metabkit.errors import InputError
 from metabkit.io.columns import choose_quantity, distinct_names, from_columns
 from metabkit.io.grid import Grid
 from metabkit.io.header import Body
+from metabkit.io.numbers import is_number
 from metabkit.io.table import Column, NoMeasurements, Request, Table
 
 _SECTIONS = {"molecules": ("SMH", "SML"), "features": ("SFH", "SMF")}
@@ -17,7 +18,7 @@ _ABUNDANCE = r"(?:smallmolecule_)?abundance_({}\[\d+\])"
 
 def read(grid: Grid, request: Request, path: Path) -> Table | None:
     """Each assay is a sample, and each row of the summary section a feature."""
-    if grid.column(0, [0])[0] not in ("MTD", "COM"):
+    if grid.column(0, [0])[0] not in ("MTD", "MTH", "COM"):
         return None
     tags, keys, texts = grid.columns([0, 1, 2], range(len(grid)))
     meta = {key: text for tag, key, text in zip(tags, keys, texts, strict=True) if tag == "MTD"}
@@ -27,6 +28,8 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
             f"{grid.place(-1)}, column 1: this mzTab file ends without small-molecule (SML) rows. "
             "It is truncated, or holds only proteins."
         )
+    if len(present) > 1 and not _has_values(_section(grid, tags, *_SECTIONS[present[0]])):
+        present.reverse()
     section, notes = choose_quantity(present, request, grid.name)
     body = _section(grid, tags, *_SECTIONS[section])
     for level in ("assay", "sub", "study_variable"):
@@ -43,9 +46,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     about = [j for j in body.positions if "abundance_" not in body.names[j]]
     own = body.column(1).cells if body.names[1].endswith("_ID") else None
     own = [f"{tags[body.rows[0]]} {n}" for n in own or range(1, len(body.rows) + 1)]
-    title = next(filter(None, map(body.find, ("chemical_name", "description", "identifier"))), None)
-    names = body.column(title) if title else Column("", own, body.places, axis="")
-    names = distinct_names(names, own, notes)
+    names = distinct_names(_names(body), own, notes)
     table = from_columns(
         body, request, "an mzTab file", list(assays), about, ids=ids, features=names
     )
@@ -83,12 +84,31 @@ def _section(grid: Grid, tags: list[str], head: str, tag: str) -> Body:
     return Body(grid, header, names, set(), positions, rows, list(grid.notes))
 
 
+def _has_values(body: Body) -> bool:
+    abundances = (j for j in body.positions if "abundance_" in body.names[j])
+    return any(any(map(is_number, body.column(j).cells)) for j in abundances)
+
+
+def _names(body: Body) -> Column:
+    """Each row's name, or else its identifier. Candidates are listed between bars."""
+    titles = [j for j in map(body.find, ("chemical_name", "description", "identifier")) if j]
+    if not titles:
+        return Column("", [""] * len(body.rows), body.places, axis="")
+    columns = body.columns(titles)
+    cells = [
+        next((cell for cell in row if not re.fullmatch(r"(null|[ |])*", cell)), "")
+        for row in zip(*(column.cells for column in columns), strict=True)
+    ]
+    return replace(columns[0], cells=cells)
+
+
 def _assay_name(meta: dict[str, str], assay: str) -> str:
     run = meta.get(f"{assay}-ms_run_ref", "").split("|")[0].strip()
     file = re.split(r"[/\\]", unquote(meta.get(f"{run}-location", "")))[-1]
-    return (
-        meta.get(assay) or meta.get(f"{assay}-name") or file or meta.get(f"{assay}-description", "")
-    )
+    sample = meta.get(f"{assay}-sample_ref", "")
+    own = (meta.get(assay), meta.get(f"{assay}-name"), file, meta.get(f"{assay}-description"))
+    names = (*own, meta.get(sample), meta.get(f"{sample}-description"))
+    return next((name for name in names if name and name != "null"), "")
 
 
 def _study_variables(meta: dict[str, str]) -> dict[str, list[str]]:

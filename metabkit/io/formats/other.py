@@ -8,6 +8,7 @@ from metabkit.io.grid import Grid
 from metabkit.io.numbers import is_text
 from metabkit.io.table import NoMeasurements, Request
 
+PATHWAY_ROOT = re.compile(r"<(pathway|sbml)[\s>]")
 _PATHWAYS = "In a study file it belongs under pathways: {source: ...}."
 
 
@@ -21,7 +22,7 @@ def refuse_markup(path: Path, start: str) -> None:
             f"{path}, row 1: this is a web page, as a failed download leaves. Download the table "
             "again, or open it in a spreadsheet and save it as CSV."
         )
-    if found := re.search(r"<(pathway|sbml)\b", start):
+    if found := PATHWAY_ROOT.search(start):
         kind = "an SBML model" if found[1] == "sbml" else "a KGML pathway"
         raise NoMeasurements(str(path), kind, _PATHWAYS)
     raise InputError(f"{path}, row 1: this is XML, not a table. Save the table as CSV or xlsx.")

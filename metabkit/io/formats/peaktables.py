@@ -1,11 +1,11 @@
-"""The peak tables of MS-DIAL, Progenesis QI, MZmine and XCMS."""
+"""The peak tables of MS-DIAL, Progenesis QI, MZmine, Compound Discoverer and XCMS."""
 
 import re
 from pathlib import Path
 
 import numpy as np
 
-from metabkit.errors import InputError, count, listing
+from metabkit.errors import count, listing
 from metabkit.io import words
 from metabkit.io.columns import (
     choose_quantity,
@@ -20,18 +20,24 @@ from metabkit.io.rows import describe_sheet, peel_feature_rows, peel_totals
 from metabkit.io.table import Column, Request, Table
 
 _MZMINE = (
-    re.compile(r"(?P<file>.+?) Peak (?P<what>area|height|status|m/z|RT.*|duration.*|\w+.*)", re.I),
+    re.compile(r"(?P<file>.+)[ ._]Peak[ ._](?P<what>.+)", re.I),  # R and pandas rewrite the spaces
     re.compile(r"datafile:(?P<file>.+?):(?P<what>[a-z_\d]+(?::\w+)?)", re.I),
 )
 _IDENTITY = re.compile(
     r"row identity( \(main ID\))?|(.*:)?compound_name|preferred_annotation", re.I
 )
+_MSDIAL_LABELS = ("class", "filetype", "injectionorder", "batchid")
 _PROGENESIS_TAIL = re.compile(
     r"Accepted .*|Adducts|Formula|(Fragmentation )?Score|Mass Error.*|Isotope Similarity"
-    r"|Retention Time Error.*|Compound Link",
+    r"|Retention Time Error.*|Compound Link|dCCS.*",
     re.I,
 )
-_XCMS_SUMMARY = re.compile(r"(mean|sd)\d+|maxint|peakidx|peakgroup|usernotes|metlin|updown", re.I)
+_XCMS_SUMMARY = re.compile(
+    r"(mean|sd)\d+|maxint|peakidx|peakgroup|usernotes|metlin|updown|(multi_)?(count|perc)"
+    r"|.+_(count|perc|rsd)",
+    re.I,
+)
+_DISCOVERER = r"Area: ([^\0]+) \(F\d+\)"
 
 
 def _top_row(grid: Grid, pattern: str) -> int | None:
@@ -51,12 +57,17 @@ def read_msdial(grid: Grid, request: Request, path: Path) -> Table | None:
     body = _body(grid, header)
     above = {i: grid.row(i) for i in range(header) if sum(map(bool, grid.row(i))) > 1}
     spectra = [j for j in body.positions if body.names[j].lower().endswith("spectrum")]
-    if above:
-        corner = min(next(j for j, cell in enumerate(row) if cell) for row in above.values())
-    elif spectra:
-        corner = spectra[-1]
-    else:
+    if not above and not spectra:
         return None
+    # The labels of the class rows stand over the last annotation, unless they were moved or lost.
+    labelled = [
+        j for row in above.values() for j, c in enumerate(row) if words.key(c) in _MSDIAL_LABELS
+    ]
+    starts = [next(j for j, cell in enumerate(row) if cell) for row in above.values()]
+    corner = max(spectra + labelled[:1]) if spectra or labelled else min(starts)
+    if not spectra and not labelled and not is_annotation(body, corner, request):
+        corner -= 1
+    above = {i: row for i, row in above.items() if any(row[corner + 1 :])}
     after = [j for j in body.positions if j > corner]
     summaries = {
         j for j in after for row in above.values() if row[j].lower() in ("average", "stdev")
@@ -65,16 +76,23 @@ def read_msdial(grid: Grid, request: Request, path: Path) -> Table | None:
         tail = [body.names[j] for j in after]
         size = next((n for n in range(len(tail) // 2, 0, -1) if tail[-n:] == tail[-2 * n : -n]), 0)
         summaries = set(after[len(after) - 2 * size :])
-    samples = [j for j in after if j not in summaries]
-    about = [j for j in body.positions if j <= corner]
-    notes: list[str] = []
+    added = [
+        j
+        for j in after
+        if j not in summaries
+        and not any(row[j] for row in above.values())
+        and is_annotation(body, j, request)
+    ]
+    samples = [j for j in after if j not in summaries and j not in added]
+    about = [j for j in body.positions if j <= corner or j in added]
+    notes = [f"Not read as samples: {listing(body.names[j] for j in added)}."] if added else []
     ids = body.column(body.find("Alignment ID") or about[0])
     title = body.find("Metabolite name")
     names = ids if title is None else distinct_names(body.column(title), ids.cells, notes)
     table = from_columns(body, request, "an MS-DIAL alignment", samples, about, features=names)
-    table.fields = [
-        body.across(i, samples, row[corner] or f"row {i + 1}") for i, row in above.items()
-    ]
+    for i, row in above.items():
+        label = next(filter(None, row[corner::-1]), f"row {grid.numbers[i]}")
+        table.fields.append(body.across(i, samples, label))
     if summaries:
         notes.append(f"Its {len(summaries)} Average and Stdev columns are not samples.")
     table.notes += notes
@@ -111,7 +129,7 @@ def read_progenesis(grid: Grid, request: Request, path: Path) -> Table | None:
     )
     inside = {j for block in blocks.values() for j in block}
     about = [j for j in body.positions if j not in inside]
-    names = body.column(about[0])
+    names = distinct_names(body.column(about[0]), body.row_ids(), notes)
     table = from_columns(body, request, "a Progenesis export", blocks[which], about, features=names)
     if header - 1 > top and any(conditions[j] for j in blocks[which]):
         table.fields = [fill_right(body.across(header - 1, blocks[which], "Condition"))]
@@ -122,7 +140,7 @@ def read_progenesis(grid: Grid, request: Request, path: Path) -> Table | None:
 
 def read_mzmine(grid: Grid, request: Request, path: Path) -> Table | None:
     """A feature list, with ``<file> Peak area`` or ``datafile:<file>:area`` columns."""
-    header = _top_row(grid, r"datafile:[^\0]+:(area|height)|row (ID|m/z|retention time)")
+    header = _top_row(grid, r"datafile:[^\0]+:(area|height)|row[ ._](ID|m.z|retention.time)")
     if header is None:
         return None
     names = list(map(clean, grid.raw(header)))
@@ -151,6 +169,23 @@ def read_mzmine(grid: Grid, request: Request, path: Path) -> Table | None:
     return table
 
 
+def read_discoverer(grid: Grid, request: Request, path: Path) -> Table | None:
+    """A compounds table, with an ``Area: <file> (F1)`` column for each sample."""
+    if (header := _top_row(grid, _DISCOVERER)) is None:
+        return None
+    body = _body(grid, header)
+    found = {j: m[1] for j in body.positions if (m := re.fullmatch(_DISCOVERER, body.names[j]))}
+    about = [j for j in body.positions if not re.search(r" \(F\d+\)$", body.names[j])]
+    notes = ['The values are its "Area" columns.']
+    title, rows = body.find("Name"), body.row_ids()
+    names = Column("row", rows, body.places) if title is None else body.column(title)
+    names, ids = distinct_names(names, rows, notes), list(found.values())
+    kind = "a Compound Discoverer table"
+    table = from_columns(body, request, kind, list(found), about, ids=ids, features=names)
+    table.notes += notes
+    return table
+
+
 def read_xcms(grid: Grid, request: Request, path: Path) -> Table | None:
     """A peak table or diffreport, in which ``npeaks`` is followed by a count for each class."""
     if (header := _top_row(grid, "npeaks")) is None:
@@ -167,12 +202,8 @@ def read_xcms(grid: Grid, request: Request, path: Path) -> Table | None:
         and not _XCMS_SUMMARY.fullmatch(body.names[j])
         and not is_annotation(body, j, request)
     ]
+    samples = [j for j in range(total) if words.RAW_FILE.search(body.names[j])] + samples
     if not samples:
-        if any(words.RAW_FILE.search(name) for name in body.names[:total]):
-            raise InputError(
-                f'{grid.place(header)}, column "npeaks": the samples come before the feature '
-                "definitions. Move them to the end, where XCMS writes them."
-            )
         raise describe_sheet(body)
     about = sorted(set(body.positions) - set(samples))
     table = from_columns(body, request, "an XCMS peak table", samples, about)
