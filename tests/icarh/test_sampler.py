@@ -58,7 +58,15 @@ def test_all_updates_keep_the_state_true_to_the_data():
     chain = chain_of(design)
     chain.warm_up(lambda steps: None)
     chain.advance(20)
-    assert min(len(chain.moves.mode), len(chain.moves.ridge), len(chain.moves.gap)) > 0
+    assert (
+        min(
+            len(chain.moves.mode),
+            len(chain.moves.ridge),
+            len(chain.moves.gap),
+            len(chain.moves.twins),
+        )
+        > 0
+    )
 
     state, shape = chain.state, design.x.values.shape
     x = (chain.recorder.mean(state, None) + state.residual).T.reshape(shape)

@@ -71,7 +71,7 @@ def test_the_latent_temporal_term_recovers_the_truth():
     ids=["published", "extended", "crossover"],
 )
 def test_gibbs_passes_simulation_based_calibration(crossover, options):
-    ranks = calibration.ranks(calibration.template(crossover, **options), repeats=300, spacing=12)
+    ranks = calibration.ranks(calibration.template(crossover, **options), repeats=600, spacing=12)
     centred = (ranks["rank"] + 0.5) / (calibration.DRAWS + 1) - 0.5
     # Ranks of one data set depend on each other, so each data set gives one number per variable:
     # the mean rank shows a bias, and the mean square a posterior too wide or too narrow.
@@ -86,6 +86,7 @@ def test_gibbs_passes_simulation_based_calibration(crossover, options):
         z.round(1),
         f"\n{len(p)} histograms: {(p < 0.05).mean():.1%} at p < 0.05, least {p.min():.2g}",
     )
+    print(p.nsmallest(3))
     assert z.abs().max(axis=None) < 3.5
     assert p.min() * len(p) > 0.01
 

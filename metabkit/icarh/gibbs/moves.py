@@ -22,6 +22,7 @@ class Moves(NamedTuple):
 
     mode: np.ndarray  # move × feature: features that rise and fall together
     mode_component: np.ndarray
+    twins: np.ndarray  # move × feature: true for features that are nearly copies of each other
     ridge: np.ndarray  # move × pathway: overlapping pathways that trade their φ, one sd long
     ridge_owner: np.ndarray  # move × (group, component)
     gap: np.ndarray  # move × column: coefficients that rest on missing values
@@ -33,6 +34,7 @@ def find_moves(design: Design, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves
     network, n_features = design.network, len(design.x.names)
     visits = np.bincount(design.groups) * len(design.course.times)
     modes, mode_components, ridges, owners = [], [], [], []
+    twins: dict[bytes, np.ndarray] = {}
     for c, component in enumerate(network.components):
         own = component.pathways
         precisions = np.array([component.precision(row[own]) for row in phi])
@@ -41,6 +43,12 @@ def find_moves(design: Design, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves
                 modes.append(np.zeros(n_features))
                 modes[-1][component.members] = vector
                 mode_components.append(c)
+        for eigenvalues, vectors in zip(*np.linalg.eigh(precisions), strict=True):
+            # The variance that one direction gives a feature, against the 1 that its update sees.
+            tied = (SLOW * vectors**2 > eigenvalues).T
+            for members in tied[tied.sum(axis=1) > 1]:
+                inside = np.isin(np.arange(n_features), component.members[members])
+                twins[inside.tobytes()] = inside
         if len(own) == 1:
             continue
         # The arcsine prior has variance width² / 8.
@@ -56,6 +64,7 @@ def find_moves(design: Design, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves
     return Moves(
         mode=flat(modes, float).reshape(len(modes), n_features),
         mode_component=np.array(mode_components, dtype=np.int64),
+        twins=np.array(list(twins.values()), dtype=bool).reshape(-1, n_features),
         ridge=flat(ridges, float).reshape(len(ridges), phi.shape[1]),
         ridge_owner=np.array(owners, dtype=np.int64).reshape(-1, 2),
         gap=np.concatenate(gaps).copy(order="C"),

@@ -22,6 +22,7 @@ from metabkit.icarh.gibbs.missing import shift_missed_visits, update_missing_omi
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import OPTIONS, assign, dot, draw_inverse_gamma, kernel
+from metabkit.icarh.gibbs.twins import update_twins
 
 
 @kernel
@@ -90,6 +91,8 @@ def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None
                 update_feature(m, data, graph, moves, state, work, rng)
             for move in range(len(moves.mode)):
                 _update_mode(move, data, graph, moves, state, work, rng)
+            for move in range(len(moves.twins)):
+                update_twins(move, data, graph, moves, state, work, rng)
             refresh_traces(data, graph, state, work)
             for g in range(len(state.phi)):
                 for c in range(len(graph.pathway_starts) - 1):
