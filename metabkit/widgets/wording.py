@@ -10,9 +10,9 @@ from metabkit.widgets.exploration import Exploration
 from metabkit.widgets.saving import Saved, is_bundled
 
 FOOTER = (
-    "To update the rest of the notebook, click the next cell and choose Run ▸ Run Selected Cell "
-    "and All Below: it takes these choices and reuses the fit. Running the cells above starts the "
-    "panel afresh, so save what you want to keep."
+    "Cells that call run.fit() take these choices and reuse the fit. To update them, click the "
+    "next cell and choose Run ▸ Run Selected Cell and All Below. Running the cells above starts "
+    "the panel afresh, so save what you want to keep."
 )
 REREAD = (
     "Nothing was saved. The panel has now read it again and kept your choices. Press Fit to see "
