@@ -130,6 +130,21 @@ def _sample_keys(columns: list[Column], feature: Column, request: Request) -> li
     return keys
 
 
+def _merge_spellings(
+    feature: Column, rows: np.ndarray, across: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Names that differ only in case are one feature, unless a sample has a value for both."""
+    names = list(dict.fromkeys(feature.cells))
+    folded = pd.factorize(np.array([words.fold(name) for name in names], dtype=object))[0]
+    if folded.max() + 1 == len(names):
+        return across, []
+    pairs = pd.DataFrame({"sample": rows, "feature": folded[across]})
+    apart = np.isin(folded, pairs["feature"][pairs.duplicated()])
+    own = np.arange(len(names))
+    target = np.where(apart, own, np.unique(folded, return_index=True)[1][folded])
+    return pd.factorize(target[across])[0], [names[j] for j in own[target != own]]
+
+
 def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> Table:
     """A table with one row per sample and feature."""
     body, _ = peel_totals(peel_feature_rows(body)[0])
@@ -140,6 +155,7 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
         if "" in column.cells:
             raise InputError(f"{column.where(column.cells.index(''))}: this is empty. Fill it in.")
     rows, across = _codes(keys, size), _codes([feature], size)
+    across, respelt = _merge_spellings(feature, rows, across)
     if (twice := pd.Series(rows * size + across).duplicated()).any():
         i = int(twice.argmax())
         earlier = int(((rows == rows[i]) & (across == across[i])).argmax())
@@ -155,6 +171,8 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
     values[rows, across] = block.values[:, 0]
     notes = [f'Features are in "{feature.name}" and values in "{body.names[at_value]}".']
     names = feature.take(first_across).cells
+    if respelt:
+        notes.append(f"Read as the feature that differs only in case: {listing(respelt)}.")
     uses = Counter(map(words.fold, names))
     if alike := [name for name in names if uses[words.fold(name)] > 1]:
         notes.append(f"The features {listing(alike)} differ only in case and are kept apart.")

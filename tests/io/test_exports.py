@@ -164,6 +164,14 @@ def test_small_lab_tables(folder, content, expected):
     assert folder.read(content).values.to_dict("list") == expected
 
 
+def test_a_long_table_merges_spellings_unless_a_sample_has_both(folder):
+    study = folder.read(
+        "sample,metabolite,value\na,Urea,1\na,CO,3\na,Co,5\nb,UREA,2\nb,CO,4\nb,Co,6\n"
+    )
+    assert study.values.to_dict("list") == {"Urea": [1, 2], "CO": [3, 4], "Co": [5, 6]}
+    assert '"UREA"' in notes(study)
+
+
 def test_a_first_column_of_words_and_numbers_is_reported(folder):
     study = folder.read("sample,A,B\ns1,low,2\ns2,low,4\ns3,5,6\n")
     assert 'not read as features: "A"' in notes(study)
