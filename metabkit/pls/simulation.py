@@ -82,7 +82,7 @@ def simulate(
     autocorrelation: float = 0.5,
     noise: float = 0.05,
     crossover: bool = False,
-    missed: float = 0.0,
+    missed_visits: float = 0.0,
     seed: int = DEFAULT_SEED,
 ) -> Simulation:
     """Draw x = μ ∘ (1 + b + w + ε), with the mean curve μ = c + a t^α exp(−βt).
@@ -101,7 +101,7 @@ def simulate(
         The logarithm of that ratio is proportional to `effect`.
     between, within, noise
         The standard deviations of b (per subject), w (AR(1) over visits) and ε.
-    missed
+    missed_visits
         The chance that a visit after the first has no sample.
     """
     sizes = (subjects, subjects) if isinstance(subjects, int | np.integer) else tuple(subjects)
@@ -117,7 +117,7 @@ def simulate(
         "effect must be positive": effect > 0,
         "between, within and noise cannot be negative": min(between, within, noise) >= 0,
         "autocorrelation must be between -1 and 1": abs(autocorrelation) < 1,
-        "missed must be from 0 to below 1": 0 <= missed < 1,
+        "missed_visits must be from 0 to below 1": 0 <= missed_visits < 1,
     }
     for demand, met in demands.items():
         if not met:
@@ -137,7 +137,7 @@ def simulate(
     values = _curves(profile, hours, effect, rng)[group] * (
         1 + b + w + noise * rng.normal(size=shape)
     )
-    values[:, 1:][rng.random((len(group), len(hours) - 1)) < missed] = np.nan
+    values[:, 1:][rng.random((len(group), len(hours) - 1)) < missed_visits] = np.nan
     series = pd.DataFrame(
         {
             "subject": [f"S{number + 1:03}" for number in subject],

@@ -68,7 +68,7 @@ def test_impossible_settings_are_named(options):
         (small(subjects=2, crossover=True), {}),
         (small(subjects=2), {"stratify": False, "folds": 2}),
         (small(features=1, discriminating=1), {}),
-        (small(missed=0.5), {"scaling": "column", "recenter": False}),
+        (small(missed_visits=0.5), {"scaling": "column", "recenter": False}),
         (small(times=[0, 2]), {"resample": "sample"}),
         (small(between=0, within=0, noise=0), {}),
         (keep(small(crossover=True), "group == 'control' or subject > 'S002'"), {}),

@@ -40,7 +40,7 @@ def test_bootstrap_matches_a_loop_over_scikit_learn():
 @pytest.mark.parametrize("model", [1, 2, 3])
 @pytest.mark.parametrize("crossover", [False, True])
 def test_validation_matches_scikit_learn_with_gaps_filled_inside_folds(model, crossover):
-    study = small(missed=0.1, crossover=crossover)
+    study = small(missed_visits=0.1, crossover=crossover)
     gaps = np.random.default_rng(2).random(study.values.shape) < 0.05
     study = study.replace(values=study.values.mask(gaps))
     fit = mk.pls.fit(study, model=model, components=3, **QUICK)
