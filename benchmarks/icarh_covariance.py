@@ -43,6 +43,9 @@ def icarh_deviation(study: mk.Study, pathways: mk.pathways.Pathways) -> float:
 if __name__ == "__main__":
     file = shared("studies/humet.yml")
     study, pathways = mk.load(file), mk.load_pathways(file)
+    # Complete data only: without subjects that lack a whole platform, then features with gaps.
+    lacking = study.values.isna().mean(axis=1).groupby(study.samples["subject"]).transform("max")
+    study = study.select(samples=lacking.index[lacking < 0.3])
     complete = study.values.dropna(axis=1)
     standard = (complete - complete.mean()) / complete.std()
     study = study.select(features=list(complete)).replace(values=standard)
