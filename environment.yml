@@ -9,7 +9,6 @@ dependencies:
   - pip:
       - altair>=6
       - arviz>=0.23
-      - charset-normalizer>=3.3
       - defusedxml>=0.7
       - h5netcdf>=1.6
       - h5py>=3.11
@@ -31,6 +30,7 @@ dependencies:
       - papermill>=2.6
       - pooch>=1.8
       - psutil>=6
+      - pyarrow>=16
       - pydantic>=2.11
       - pygments>=2.18
       - pymc>=5.28

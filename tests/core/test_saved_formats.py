@@ -1,0 +1,34 @@
+"""Results saved by earlier releases must open whole. The archives are never remade."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import metabkit as mk
+from metabkit.results import FORMAT_VERSION
+from metabkit.settings import ANALYSES
+
+SAVED = Path(__file__).parent / "saved"
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("analysis", ANALYSES)
+def test_every_format_version_opens_whole(version, analysis, tmp_path):
+    with zipfile.ZipFile(SAVED / f"format-{version}.zip") as archive:
+        archive.extractall(tmp_path)
+    folder = tmp_path / analysis
+    manifest = json.loads((folder / "run.json").read_text(encoding="utf-8"))
+    assert manifest["format_version"] == version
+
+    fit = getattr(mk, analysis).load(folder)
+    assert fit.findings == manifest["contents"]["findings"]["value"]
+    assert manifest["settings"].items() <= fit.settings.model_dump(mode="json").items()
+    assert fit.study.values.shape[1] == 6
+    assert [name for name in manifest["contents"] if not hasattr(fit, name)] == []
+
+    again = fit.save(tmp_path / "again")
+    for name, entry in manifest["contents"].items():
+        if entry["kind"] == "table" and version == FORMAT_VERSION:
+            assert (again / f"{name}.csv").read_bytes() == (folder / f"{name}.csv").read_bytes()
