@@ -124,10 +124,13 @@ def test_loo_and_waic_match_arviz():
         data = xr.DataTree.from_dict(groups)
     with pytest.warns(UserWarning, match="Pareto"):
         loo = arviz.loo(data, reff=1.0, pointwise=True)
-    # ArviZ 1 divides the variance over the 30 visits by 29, and ArviZ 0 by 30.
+    # ArviZ 1 divides the variance over the 30 visits by 29, and ArviZ 0 by 30. Allowing for
+    # that, the two versions still differ in the fourth digit.
     old = hasattr(arviz, "waic")
     elpd, se = (loo.elpd_loo, loo.se) if old else (loo.elpd, loo.se * np.sqrt(29 / 30))
-    assert [ours["loo"], ours["loo_se"]] == pytest.approx([-2 * elpd, 2 * se], rel=1e-4)
+    assert [ours["loo"], ours["loo_se"]] == pytest.approx(
+        [-2 * elpd, 2 * se], rel=1e-4 if old else 1e-3
+    )
     assert ours["high_k_share"] == (loo.pareto_k > 0.7).mean() > 0
     assert "Pareto k" in ours["warning"]
 
