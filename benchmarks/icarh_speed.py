@@ -36,13 +36,16 @@ def default_fit(size: dict[str, Any]) -> dict[str, Any]:
 
 
 def engines() -> list[dict[str, Any]]:
-    """Median effective draws per second of sampling, with two chains and without compilation."""
+    """Median effective draws per second of sampling, without compilation.
+
+    Both engines get the same two short chains, since NUTS is too slow for more.
+    """
     from metabkit.icarh import model, sampling
     from metabkit.stats.nuts import compile_model
 
     first_fit()
     truth, seed = mk.icarh.simulate(**CASE), np.random.SeedSequence(1)
-    settings = mk.icarh.Settings(chains=2, draws=500, extensions=0)
+    settings = mk.icarh.Settings(chains=2, draws=150, warmup=150, extensions=0)
     design = build_design(truth.study, truth.pathways, settings)
     compiling, compiled = timed(lambda: compile_model(model.build_model(design)))
     runs = {

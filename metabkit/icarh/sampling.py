@@ -1,5 +1,6 @@
 """Running the two engines."""
 
+import gc
 from functools import partial
 
 import numpy as np
@@ -81,9 +82,7 @@ def sample(design: Design, seed: np.random.SeedSequence) -> tuple[Draws, pd.Data
     streams = map(np.random.default_rng, seed.spawn(settings.chains))
     chains = [Chain(design, data, graph, gaps, rng) for rng in streams]
     if not sweep.advance.signatures:  # type: ignore[attr-defined]
-        with progress.task("Preparing the iCARH sampler", 1) as advance:
-            chains[0].advance(0)
-            advance(1)
+        _compile(chains[0])
     for doubling in range(settings.extensions + 1):
         spacing = 2**doubling
         added = (settings.draws - settings.draws // 2) * spacing
@@ -99,6 +98,19 @@ def sample(design: Design, seed: np.random.SeedSequence) -> tuple[Draws, pd.Data
         if hopeless or convergence.verdict(diagnostics)[0]:
             break
     return draws, diagnostics
+
+
+def _compile(chain: Chain) -> None:
+    """Compile the sweep, or load it from the cache."""
+    collecting = gc.isenabled()
+    gc.disable()  # numba makes millions of objects, and scanning them costs seconds
+    try:
+        with progress.task("Preparing the iCARH sampler", 1) as advance:
+            chain.advance(0)
+            advance(1)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def diagnose(design: Design, draws: Draws) -> pd.DataFrame:

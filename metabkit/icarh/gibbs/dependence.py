@@ -15,6 +15,7 @@ from metabkit.icarh.gibbs.tools import (
     clear,
     dot,
     half_log_determinant,
+    inlined,
     invert,
     kernel,
     slice_sampler,
@@ -129,7 +130,7 @@ def _update_covariance(
             add(covariance[i, : i + 1], rows[a, i], first[a])
 
 
-@kernel
+@inlined
 def update_component(
     g: int, c: int, data: Data, graph: Graph, state: State, work: Work, rng: Generator
 ) -> None:
@@ -180,7 +181,7 @@ def _ridge_density(step: float, given: Any) -> float:
 _draw_ridge = slice_sampler(_ridge_density)
 
 
-@kernel
+@inlined
 def update_ridge(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:

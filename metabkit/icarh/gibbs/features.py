@@ -20,7 +20,7 @@ from metabkit.icarh.gibbs.horseshoe import update_shrinkage
 from metabkit.icarh.gibbs.missing import update_gaps, update_missing_values, update_sparse_series
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import assign, clear, dot, kernel, slice_sampler
+from metabkit.icarh.gibbs.tools import assign, clear, dot, inlined, kernel, slice_sampler
 
 THETA, SUBJECT, ARM, NOISE = range(4)
 _COUNT = 5  # the row of `Work.moments` after the products
@@ -81,7 +81,7 @@ def _add_products(moments: np.ndarray, sums: np.ndarray, i: int) -> None:
     moments[_COUNT, 0] += 1
 
 
-@kernel
+@inlined
 def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw θ and the variances. Subject effects are integrated out and must be drawn next."""
     times, moments, series, subjects = data.n_times, work.moments, work.series, work.subjects
@@ -131,7 +131,7 @@ def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generat
         state.arm_variance[m] = point[ARM]
 
 
-@kernel
+@inlined
 def update_feature(
     m: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from metabkit.icarh.gibbs.state import Data, State, Work
-from metabkit.icarh.gibbs.tools import assign, dot, draw_normal, kernel, slice_sampler
+from metabkit.icarh.gibbs.tools import assign, dot, draw_normal, inlined, kernel, slice_sampler
 
 _WIDTH = 8.0  # of a slice of a log scale
 
@@ -47,7 +47,7 @@ _draw_global = slice_sampler(_global_density)
 _draw_stretch = slice_sampler(_stretch_density)
 
 
-@kernel
+@inlined
 def update_shrinkage(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw ω and b from the equations of β that `normal_equations` left. β is drawn afterwards."""
     first, size, local = data.n_fixed, len(state.columns), state.local_scale[m]

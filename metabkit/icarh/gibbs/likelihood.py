@@ -7,7 +7,7 @@ import numpy as np
 from metabkit.icarh.gibbs.dependence import fill_precision, lone_half_log_determinant
 from metabkit.icarh.gibbs.effects import OFFSET, neighbour_offset
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import clear, half_log_determinant, kernel
+from metabkit.icarh.gibbs.tools import clear, half_log_determinant, inlined, kernel
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -51,7 +51,7 @@ def _missing_term(
     return total
 
 
-@kernel
+@inlined
 def visit_likelihood(data: Data, graph: Graph, state: State, work: Work, out: np.ndarray) -> None:
     """log p(a visit's observed values | the visit before, the draw), for visits with a sample."""
     offset = work.visits[OFFSET]

@@ -5,7 +5,15 @@ from numpy.random import Generator
 from metabkit.icarh.gibbs.effects import CHANGE, GRADIENT, OFFSET, SPARE, innovate, project
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import add, clear, dot, draw_inverse_gamma, draw_normal, kernel
+from metabkit.icarh.gibbs.tools import (
+    add,
+    clear,
+    dot,
+    draw_inverse_gamma,
+    draw_normal,
+    inlined,
+    kernel,
+)
 
 
 @kernel
@@ -103,7 +111,7 @@ def _shift_visit(
     return step
 
 
-@kernel
+@inlined
 def shift_missed_visits(data: Data, work: Work, rng: Generator) -> None:
     """After `project`: move the values of each missed visit together. Sets the CHANGE row."""
     clear(work.visits[CHANGE])

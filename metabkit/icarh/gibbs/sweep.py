@@ -21,11 +21,11 @@ from metabkit.icarh.gibbs.likelihood import visit_likelihood
 from metabkit.icarh.gibbs.missing import shift_missed_visits, update_missing_omic
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import OPTIONS, assign, dot, draw_inverse_gamma, kernel
+from metabkit.icarh.gibbs.tools import OPTIONS, assign, dot, draw_inverse_gamma, inlined
 from metabkit.icarh.gibbs.twins import update_twins
 
 
-@kernel
+@inlined
 def _update_mode(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
@@ -41,7 +41,7 @@ def _update_mode(
     draw_effects(members, w, data, state, work, rng)
 
 
-@kernel
+@inlined
 def _update_shared_noise(data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw the one σ², which is conjugate. Needs fresh traces."""
     before, squares = state.sigma[0], 0.0

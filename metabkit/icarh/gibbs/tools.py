@@ -29,6 +29,11 @@ def kernel(function: F) -> F:
     return cast(F, numba.njit(**options)(function))
 
 
+def inlined(function: F) -> F:
+    """A kernel with one caller that calls others. Each level of calls is optimized over again."""
+    return cast(F, numba.njit(inline="always", **OPTIONS)(function))
+
+
 @kernel
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """a·b over the length of `a`."""

@@ -7,7 +7,7 @@ from numpy.random import Generator
 from metabkit.icarh.gibbs.effects import SPARE, innovate
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import assign, dot, draw_normal, kernel, slice_sampler
+from metabkit.icarh.gibbs.tools import assign, dot, draw_normal, inlined, kernel, slice_sampler
 
 
 @kernel
@@ -50,7 +50,7 @@ def _scale_density(log_factor: float, given: tuple[float, float, float]) -> floa
 _draw_scale = slice_sampler(_scale_density)
 
 
-@kernel
+@inlined
 def update_twins(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
