@@ -39,7 +39,7 @@ def whole_analysis() -> None:
 
 
 def engines() -> None:
-    """Two short chains of one fit. Both times include drawing and rotating, and exclude compiling."""
+    """Two short chains of one fit. Times include drawing and rotating, but not compiling."""
     settings, stored = mk.dppca.Settings(by_group=False, chains=2, draws=300), np.arange(1)
     course, (panel,), _ = prepare(mk.dppca.simulate().study, settings)
     seed = np.random.SeedSequence(1)
