@@ -172,7 +172,10 @@ def test_a_run_is_extended_until_it_converges_and_else_says_so(small):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="raises the signal in this process")
-def test_progress_is_shown_and_ctrl_c_stops_the_chains(small):
+def test_progress_is_shown_and_ctrl_c_stops_the_chains(small, request):
+    # A shell starts background commands with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     steps = []
 
     def listener(label, done, total):

@@ -8,7 +8,6 @@ import urllib.request
 from pathlib import Path
 
 import nbformat
-import pytest
 
 import metabkit as mk
 from metabkit import bundled
@@ -98,7 +97,6 @@ def test_lab_serves_the_folder_with_this_interpreter(metabkit, tmp_path, out):
 
 
 def test_a_wheel_works_outside_the_checkout(tmp_path):
-    pytest.importorskip("hatchling")
     checkout, target = Path(__file__).resolve().parents[2], tmp_path / "installed"
     options = (
         "--no-deps",
