@@ -4,6 +4,8 @@ import inspect
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+from threadpoolctl import threadpool_limits
+
 from metabkit import progress
 from metabkit.parallel import cores
 
@@ -39,7 +41,10 @@ def nuts(
     def record(chains_so_far: Any) -> None:
         finished[0] = sum(chain.finished_draws for chain in chains_so_far)
 
-    with progress.task("Sampling with NUTS", chains * (warmup + draws)) as advance:
+    with (
+        progress.task("Sampling with NUTS", chains * (warmup + draws)) as advance,
+        threadpool_limits(1, user_api="blas"),  # the chains take the cores
+    ):
         sampler = nutpie.sample(
             compiled,
             draws=draws,
