@@ -39,14 +39,14 @@ def whole_analysis() -> None:
 
 
 def engines() -> None:
-    """Two short chains of one fit. Times include drawing and rotating, but not compiling."""
-    settings, stored = mk.dppca.Settings(by_group=False, chains=2, draws=300), np.arange(1)
+    """One fit of all groups. Times include drawing and rotating, but not compiling."""
+    settings, stored = mk.dppca.Settings(by_group=False), np.arange(1)
     course, (panel,), _ = prepare(mk.dppca.simulate().study, settings)
     seed = np.random.SeedSequence(1)
     compiling, compiled = timed(lambda: compile_model(model.build(panel, settings)))
 
     def with_nuts() -> list[tables.Fitted]:
-        posterior, _ = nuts(compiled, draws=settings.draws, warmup=300, chains=2, seed=1)
+        posterior, _ = nuts(compiled, draws=settings.draws, warmup=500, chains=4, seed=1)
         draws = model.with_scores(panel, posterior, 0, np.random.default_rng(1))
         at = {
             t: identify(panel, draws, t, settings, stored, *seed.spawn(1), int) for t in panel.used
