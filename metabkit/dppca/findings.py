@@ -12,6 +12,7 @@ from metabkit.dppca.panels import components_above_noise
 from metabkit.dppca.persistence import MOVED, PERSISTENT
 from metabkit.dppca.result import FALSE_DISCOVERY_RATE, Result
 from metabkit.errors import count, listing
+from metabkit.stats import fdr
 from metabkit.stats.convergence import verdict
 from metabkit.timecourse import TimeCourse
 
@@ -21,9 +22,7 @@ REFERENCES = [
     "Society, Series C 63, 763–782.",
     "Greenhouse SW, Geisser S (1959). On methods in the analysis of profile data. Psychometrika "
     "24, 95–112.",
-    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
-    "powerful approach to multiple testing. Journal of the Royal Statistical Society, Series B 57, "
-    "289–300.",
+    fdr.REFERENCE,
     "Gavish M, Donoho DL (2014). The optimal hard threshold for singular values is 4/√3. IEEE "
     "Transactions on Information Theory 60, 5040–5053.",
 ]

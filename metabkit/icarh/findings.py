@@ -10,12 +10,12 @@ from metabkit.icarh.prior import design_priors
 from metabkit.icarh.result import rank
 from metabkit.icarh.shrinkage import resolved_tau
 from metabkit.icarh.tables import LEVEL
+from metabkit.stats import fdr
 
 REFERENCES = [
     "Jendoubi T, Ebbels TMD (2020). Integrative analysis of time course metabolic data and "
     "biomarker discovery. BMC Bioinformatics 21:11.",
-    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
-    "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57:289–300.",
+    fdr.REFERENCE,
     "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner P-C (2021). Rank-normalization, folding, "
     "and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis "
     "16:667–718.",

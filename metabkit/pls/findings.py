@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from metabkit.errors import count, listing
 from metabkit.pls.design import TIMED, TRILINEAR
 from metabkit.pls.settings import Settings
+from metabkit.stats import fdr
 
 if TYPE_CHECKING:
     from metabkit.pls.result import Result
@@ -199,9 +200,7 @@ def references(settings: Settings) -> list[str]:
         "variable selection in metabolomic time-series experiments. Metabolites 9:92.",
         *["Bro R (1996). Multiway calibration. Multilinear PLS. Journal of Chemometrics 10:47-61."]
         * bool(set(settings.models) & set(TRILINEAR)),
-        "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
-        "powerful approach to multiple testing. Journal of the Royal Statistical Society B "
-        "57:289-300.",
+        fdr.REFERENCE,
     ]
 
 

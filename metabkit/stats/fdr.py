@@ -4,6 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import false_discovery_control
 
+REFERENCE = (
+    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
+    "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57:289–300."
+)
+
 
 def benjamini_hochberg(p: ArrayLike) -> np.ndarray:
     """q-values over all the p-values given. NaN stays NaN and does not count as a test."""
