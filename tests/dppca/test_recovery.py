@@ -84,6 +84,13 @@ def test_the_prior_alone_is_no_evidence_although_its_interval_excludes_zero():
     assert persistence.evidence(draws, prior) == "mostly the prior"
 
 
+def weighted_with_prior(truth, seed):
+    """The noise path is all but observed, so its autoregression and the prior fix the answer."""
+    path = np.log(mk.dppca.simulate(times=60, persistence=truth, seed=seed).noise_variance)
+    line = stats.linregress(path[:-1], path[1:])
+    return np.average([line.slope, 0.75], weights=[line.stderr**-2, 10])
+
+
 def persistence_fit(times, truth, seed, innovation_variance=0.1, **options):
     study = mk.dppca.simulate(
         times=times, persistence=truth, innovation_variance=innovation_variance, trend=0, seed=seed
@@ -102,11 +109,7 @@ def test_eight_times_without_persistence_claim_nothing():
 def test_sixty_times_recover_persistence(truth, evidence):
     fit = persistence_fit(60, truth, 1, draws=150, by_group=False)
     noise = fit.persistence.iloc[0]
-    # The noise path is all but observed, so its own autoregression and the prior fix the answer.
-    path = np.log(mk.dppca.simulate(times=60, persistence=truth, seed=1).noise_variance)
-    line = stats.linregress(path[:-1], path[1:])
-    expected = np.average([line.slope, 0.75], weights=[line.stderr**-2, 10])
-    assert noise["mean"] == pytest.approx(expected, abs=0.08)
+    assert noise["mean"] == pytest.approx(weighted_with_prior(truth, 1), abs=0.08)
     assert noise["mean"] == pytest.approx(truth, abs=0.35)
     assert noise["evidence"] == evidence
     assert fit.findings[-1].startswith("Variance carries over") == (truth > 0)
@@ -125,15 +128,29 @@ def test_many_short_studies_claim_no_persistence(innovation_variance):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("truth", [0.0, 0.5, 0.9])
-def test_many_long_studies_recover_persistence(truth):
-    table = pd.concat(
-        persistence_fit(60, truth, s, draws=150, by_group=False).persistence for s in range(8)
-    )
+@pytest.mark.parametrize(
+    ("truth", "prior"),
+    # The default prior, centred on 0.75, counts as ten times and so pulls a true 0 upwards.
+    [(0.0, {"mean": 0, "sd": 1}), (0.5, {}), (0.9, {})],
+)
+def test_many_long_studies_recover_persistence(truth, prior):
+    options = {"draws": 150, "by_group": False, "persistence_prior": prior}
+    table = pd.concat(persistence_fit(60, truth, s, **options).persistence for s in range(8))
     table["covers"] = (table["lower"] < truth) & (truth < table["upper"])
     table["claims"] = table["evidence"] == "persistent"
     mean = table.groupby("parameter")[["mean", "prior_overlap", "covers", "claims"]].mean()
     print(f"\n{truth=}\n{mean.round(2).to_string()}")
     assert mean.loc["noise", "mean"] == pytest.approx(truth, abs=0.15)
     assert mean.loc["noise", "covers"] >= 0.75
-    assert mean["claims"].max() == 0 if truth == 0 else mean["covers"].mean() > 0.85
+    assert mean["covers"].mean() > 0.85
+
+
+@pytest.mark.validation
+def test_the_default_prior_pulls_a_true_zero_as_far_as_its_weight_says():
+    fits = [persistence_fit(60, 0.0, s, draws=150, by_group=False) for s in range(8)]
+    table = pd.concat(fit.persistence for fit in fits)
+    means = table.groupby("parameter")["mean"].mean()
+    expected = np.mean([weighted_with_prior(0.0, seed) for seed in range(8)])
+    print(f"\n{means.round(2).to_dict()}, noise by closed form {expected:.2f}")
+    assert means["noise"] == pytest.approx(expected, abs=0.05)
+    assert not (table["evidence"] == "persistent").any()
