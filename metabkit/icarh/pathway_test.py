@@ -14,7 +14,6 @@ from metabkit import progress
 from metabkit.icarh.design import Design
 from metabkit.icarh.network import Component
 from metabkit.icarh.nuisance import Nuisance
-from metabkit.icarh.treatment_test import smallest_p
 from metabkit.stats.permutation import p_values, relabel
 
 _SCORING_STEPS = 30
@@ -61,7 +60,7 @@ def permute_pathways(
             subjects = np.unique(design.subjects[series], return_inverse=True)[1]
             rng = np.random.default_rng(stream)
             relabelling = relabel(subjects, labels, design.settings.permutations, rng)
-            smallest[case] = smallest_p(relabelling, subjects)
+            smallest[case] = relabelling.smallest_p
             contrast = _Contrast(relabelling.labels, subjects)
             for component in network.components:
                 own, seen = (

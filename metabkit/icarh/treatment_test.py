@@ -14,7 +14,7 @@ from metabkit import parallel
 from metabkit.icarh.design import Design
 from metabkit.icarh.nuisance import Nuisance, covariates, prior_precision, series_precision
 from metabkit.stats.fdr import benjamini_hochberg
-from metabkit.stats.permutation import Relabelling, p_values, relabel
+from metabkit.stats.permutation import p_values, relabel
 
 _FLAT = 1e-9  # the prior precision of a coefficient that is free
 _DENSE_PROFILES = 8
@@ -42,14 +42,6 @@ def permute_treatment(
     p, pooled, smallest = (np.array(part).T for part in zip(*results, strict=True))
     q = benjamini_hochberg(pooled.ravel()).reshape(p.shape)
     return TreatmentTest(p, np.maximum(q, p), smallest)
-
-
-def smallest_p(relabelling: Relabelling, subjects: np.ndarray) -> float:
-    """The least two-sided p that a design allows. With two labels, the mirror image may tie."""
-    labels = relabelling.labels[0]
-    block = np.where(np.bincount(subjects)[subjects] == 1, 0, subjects + 1)
-    mirrored = labels.max() == 1 and not np.bincount(block, 2 * labels - 1).any()
-    return max((2 if mirrored else 1) / relabelling.possible, 1 / len(relabelling.labels))
 
 
 def _effect(
@@ -91,7 +83,7 @@ def _effect(
     tested = ~np.isnan(observed)
     null = np.sort(statistics[tested], axis=None)
     pooled[tested] = 1 - np.searchsorted(null, observed[tested] * (1 - 1e-6)) / max(len(null), 1)
-    return p, pooled, smallest_p(relabelling, subjects)
+    return p, pooled, relabelling.smallest_p
 
 
 def _without_departures(

@@ -115,7 +115,7 @@ def _analyse(
             "q2": checked.q2[0],
             "auc": validation.auc(problem.labels, checked.predictions),
             "p_permutation": float(permutation.p_values(checked.q2)),
-            "smallest_p": significance.ties(null.labels).mean(),
+            "smallest_p": null.smallest_p,
             "labellings": len(null.labels),
             "exact": null.exact,
             "folds": int(fold_of.max()) + 1,

@@ -17,6 +17,7 @@ from metabkit.parallel import Tick
 from metabkit.pls import engine
 from metabkit.pls.design import Problem
 from metabkit.stats.fdr import benjamini_hochberg
+from metabkit.stats.permutation import ties
 
 # From labellings × rows to labellings × features, centred on 0 under the null.
 Statistic = Callable[[np.ndarray], np.ndarray]
@@ -33,12 +34,6 @@ def feature_tests(problem: Problem, labels: np.ndarray, tick: Tick) -> dict[str,
         p[tested] = np.max([_pooled_p(each, labels, tick) for each in statistics], axis=0)
         q[tested] = benjamini_hochberg(p[tested])
     return {"p_permutation": p, "q": q}
-
-
-def ties(labels: np.ndarray) -> np.ndarray:
-    """Which labellings are the observed one or its mirror image, and so score as it does."""
-    same = labels == labels[0]
-    return same.all(axis=1) | ~same.any(axis=1)
 
 
 def _pooled_p(statistic: Statistic, labels: np.ndarray, tick: Tick) -> np.ndarray:

@@ -21,6 +21,17 @@ class Relabelling:
         """Whether `labels` holds every labelling once."""
         return len(self.labels) == self.possible
 
+    @property
+    def smallest_p(self) -> float:
+        """The least two-sided p that these labellings allow."""
+        return float(ties(self.labels).mean())
+
+
+def ties(labels: np.ndarray) -> np.ndarray:
+    """Which labellings score as the observed one does: itself and, of two labels, its mirror."""
+    same = labels == labels[0]
+    return same.all(axis=1) | (~same.any(axis=1) & (len(np.unique(labels[0])) == 2))
+
 
 def relabel(
     subjects: np.ndarray, groups: np.ndarray, most: int, rng: np.random.Generator

@@ -33,6 +33,15 @@ def test_random_labellings_swap_arms_within_crossover_subjects():
     assert (null.labels[:, 24:].sum(axis=1) == 3).all()
 
 
+@pytest.mark.parametrize(
+    ("groups", "smallest"),
+    [([0, 0, 1, 1], 2 / 6), ([0, 0, 0, 1, 1], 1 / 10), ([0, 0, 1, 1, 2, 2], 1 / 90)],
+)
+def test_only_two_equal_groups_have_a_mirror_image_that_ties(groups, smallest):
+    null = relabel(np.arange(len(groups)), np.array(groups), 999, np.random.default_rng(0))
+    assert null.smallest_p == pytest.approx(smallest)
+
+
 def test_q_values_match_statsmodels_and_skip_missing():
     p = np.random.default_rng(0).random(30) ** 3
     q = benjamini_hochberg(np.r_[p, np.nan])
