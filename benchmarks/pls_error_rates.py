@@ -14,7 +14,6 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import shared, show
-from metabkit.normalize.method import normalized_study
 from metabkit.pls import design, engine, significance
 from metabkit.pls.design import Comparison, Problem
 from metabkit.stats.fdr import benjamini_hochberg
@@ -72,31 +71,6 @@ def noise_study(
         values[treated & (rng.random(len(treated)) < 0.4), 2:] = np.nan
     series = pd.DataFrame({"subject": subject.astype(str), "group": np.where(treated, "b", "a")})
     return simulated_study(values, series, [0, 1, 2, 3], title="Noise")
-
-
-def normalized_noise(seed: int, crossing: int) -> mk.Study:
-    """Noise in two batches, normalized. `crossing` of each group's 8 are in the other's batch."""
-    study = noise_study(seed, true=0)
-    number = study.samples["subject"].astype(int)
-    second = (number >= 8) ^ (number % 8 < crossing)
-    shifts = np.outer(second, np.random.default_rng([seed, 4]).normal(0, 2, FEATURES))
-    samples = study.samples.assign(batch=np.where(second, "B", "A"))
-    study = study.replace(values=study.values + shifts, samples=samples, log_base=2.0)
-    return normalized_study(study, mk.normalize.Settings(fixed=["batch"]))
-
-
-def after_normalization(crossing: int, repeats: int) -> dict[str, Any]:
-    """The share of null data sets with a finding, with free permutations and within batches."""
-    found: dict[str, list[bool]] = {"free": [], "permute_within: batch": []}
-    for seed in range(repeats):
-        study = normalized_noise(seed, crossing)
-        for outcomes, column in zip(found.values(), (None, "batch"), strict=True):
-            settings = mk.pls.Settings(permutations=PERMUTATIONS, permute_within=column)
-            problem = Problem(design.compare(study, settings)[0][0], 3, settings)
-            labels = problem.relabel(np.random.default_rng([seed, 2])).labels
-            outcomes.append((q_values(problem, labels) < LEVEL).any())
-    shares = {name: float(np.mean(outcomes)) for name, outcomes in found.items()}
-    return {"groups in a batch": f"{8 - crossing}:{crossing}", **shares}
 
 
 def simulated(options: dict[str, Any]) -> Draw:
@@ -194,8 +168,6 @@ def main(repeats: int) -> None:
     show([whole_model(model, repeats) for model in (1, 2, 3, 4)])
     print(f"False discovery rate (recall) at q < {LEVEL}, {repeats} data sets each:\n")
     show(list(rows({name: simulated(options) for name, options in SCENARIOS.items()}, repeats)))
-    print("Share of null data sets with a finding, after a batch effect was removed:\n")
-    show([after_normalization(crossing, repeats) for crossing in (4, 2, 1)])
     draws = {}
     for name in REAL:
         study = mk.load(shared(f"studies/{name}.yml"))

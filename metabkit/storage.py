@@ -108,7 +108,17 @@ def _read_study(folder: Path) -> Study:
             for number, (source, entry) in enumerate(saved["sources"].items())
         },
         time_labels=dict(saved["time_labels"]),
-        steps=tuple(Step(**step) for step in saved["steps"]),
+        steps=tuple(map(_read_step, saved["steps"])),
         raw=_read_study(folder / "raw") if saved["raw"] else None,
         **saved["plain"],
     )
+
+
+def _read_step(saved: dict[str, Any]) -> Step:
+    if saved["name"] == "normalize" and "removed" not in saved:  # format 1
+        unknown = (
+            "These values were normalized by metabkit 0.1, which did not record the removed terms. "
+            "Tests on them can find too much. Normalize again, and repeat the analysis."
+        )
+        saved = saved | {"caution": f"{saved['caution']} {unknown}".strip()}
+    return Step(**saved)

@@ -23,6 +23,8 @@ class Step:
     dropped_features: Mapping[str, str] = field(default_factory=dict)
     dropped_samples: Mapping[str, str] = field(default_factory=dict)
     caution: str = ""  # what any later analysis of these values must tell its reader
+    # Sample columns whose estimated effects were subtracted, each as a "slope" or by "levels".
+    removed: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from metabkit.confounders import removed_columns
 from metabkit.errors import InputError, count, listing
 from metabkit.study import Study
 
@@ -21,6 +22,7 @@ class TimeCourse:
 
     values: np.ndarray  # series × time × feature
     omics: np.ndarray  # series × time × variable; no variables without a second omic
+    removed: np.ndarray  # series × time × column: what normalization removed; 0 at missed visits
     dose: np.ndarray | None  # series × time
     visited: np.ndarray  # series × time, true where a sample exists
     series: pd.DataFrame  # columns subject and group, sorted by group (control first), subject
@@ -89,6 +91,7 @@ def arrange(study: Study, analysis: str) -> TimeCourse:
     return TimeCourse(
         values=cube(study.values),
         omics=cube(omics),
+        removed=np.nan_to_num(cube(removed_columns(study))),
         dose=cube(design[["dose"]])[..., 0] if "dose" in design else None,
         visited=samples_in > 0,
         series=pd.DataFrame([(s, groups[g]) for g, s in unique], columns=["subject", "group"]),

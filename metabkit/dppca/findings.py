@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from metabkit.confounders import methods_sentence
 from metabkit.dppca import predictive
 from metabkit.dppca.draws import Draws
 from metabkit.dppca.panels import components_above_noise
@@ -168,7 +169,9 @@ def _warnings(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> Ite
     if len(untested := result.trends.loc[result.trends["p"].isna(), "feature"].unique()):
         yield (
             f"{count(len(untested), 'feature')} could not be tested for change in every group, for "
-            f"lack of repeated or varying values: {listing(untested, _NAMED)}."
+            "lack of repeated or varying values"
+            + ", or because a removed term follows the times" * bool(course.removed.size)
+            + f": {listing(untested, _NAMED)}."
         )
 
 
@@ -183,6 +186,7 @@ def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
     sweeps = sorted({own.sweeps for own in draws})
     length = f"{sweeps[0]:,}" + (f" to {sweeps[-1]:,}" if len(sweeps) > 1 else "")
     reference = {"first": "the first time", "pooled": "all times pooled"}[s.align]
+    adjusted = "".join(f"{text} " for text in methods_sentence(result.study, "These tests"))
     subset = len(course.features) > predictive.MOST_FEATURES
     return (
         f"Dynamic probabilistic PCA (Nyamundanda et al. 2014) with "
@@ -204,7 +208,7 @@ def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
         "tested in every feature on all polynomial terms together, taking the larger p of the "
         "within-subject F test and of one with subject-level error, whose corrected degrees of "
         "freedom (Greenhouse and Geisser 1959) were shrunk toward their lower bound in small "
-        "groups. False discovery rates (Benjamini and Hochberg 1995) are "
+        f"groups. {adjusted}False discovery rates (Benjamini and Hochberg 1995) are "
         "over all features and groups. Components above the noise were counted by the threshold of "
         "Gavish and Donoho (2014). Fit was checked by comparing observed with replicated "
         f"covariances{f' of {predictive.MOST_FEATURES} random features' if subset else ''}."

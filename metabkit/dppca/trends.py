@@ -142,7 +142,8 @@ def within_subject_test(
     a, b = by_subject(z, z), by_subject(z, every)
     trace = terms - _squares(b)
     trace_of_square = _squares(a) - 2 * (a * (b @ b.mT)).sum(axis=(1, 2, 3))
-    trace_of_square += _squares((b.mT @ b).sum(axis=1))
+    stacked = b.reshape(features, -1, b.shape[-1])
+    trace_of_square += _squares(stacked.mT @ stacked)
     with np.errstate(divide="ignore", invalid="ignore"):
         usual = special.fdtrc(terms, left, explained / terms * left / _squares(residual))
         units = trace**2 / trace_of_square / terms
@@ -180,17 +181,43 @@ def _blocks(values: np.ndarray) -> Iterator[np.ndarray]:
         yield _standardized(values[..., start : start + _BLOCK])[0]
 
 
+def _tests(
+    course: TimeCourse, rows: np.ndarray, tested: np.ndarray, others: np.ndarray
+) -> np.ndarray:
+    """`within_subject_test` of every feature, in the series that `rows` marks."""
+    design = tested[rows], others[rows], course.subject_codes[rows]
+    return np.concatenate([within_subject_test(b, *design) for b in _blocks(course.values[rows])])
+
+
+def _removed_varies(course: TimeCourse) -> bool:
+    """Whether a term that normalization removed changes within a series. Others cancel."""
+    own = (course.removed[i, visited] for i, visited in enumerate(course.visited))
+    return any((np.ptp(columns, axis=0) > 1e-7).any() for columns in own)
+
+
+def _with_removed(course: TimeCourse, sets: list[np.ndarray]) -> np.ndarray:
+    """The removed terms, and a mean at each time for each set of series.
+
+    Polynomials would not do: what they miss of a course would be taken for the terms' effect.
+    """
+    means = [np.eye(len(course.times)) * members[:, None, None] for members in sets]
+    return np.dstack([course.removed, *means])
+
+
 def trend_table(course: TimeCourse, settings: Settings) -> pd.DataFrame:
     """A row per group and feature. Columns: group, feature, degree, p, q."""
     basis, tables = polynomials(course.times, settings.max_degree), []
     for code, group in enumerate(course.groups):
         own = course.group_codes == code
-        terms = np.broadcast_to(basis[:, 1:], (own.sum(), *basis[:, 1:].shape))
-        degree, p = [], []
-        for block in _blocks(course.values[own]):
-            degree.append(MixedModels.fit(block, basis, settings).degrees())
-            p.append(within_subject_test(block, terms, terms[..., :0], course.subject_codes[own]))
-        table = {"degree": np.concatenate(degree), "p": np.concatenate(p)}
+        degree = [
+            MixedModels.fit(b, basis, settings).degrees() for b in _blocks(course.values[own])
+        ]
+        terms = basis[:, 1:] * own[:, None, None]
+        rows, others = own, terms[..., :0]
+        if _removed_varies(course):  # every group then helps to estimate those terms
+            apart = [course.group_codes == g for g in range(len(course.groups)) if g != code]
+            rows, others = np.ones_like(own), _with_removed(course, apart)
+        table = {"degree": np.concatenate(degree), "p": _tests(course, rows, terms, others)}
         tables.append(pd.DataFrame({"group": group, "feature": course.features, **table}))
     trends = pd.concat(tables, ignore_index=True)
     return trends.assign(q=benjamini_hochberg(trends["p"]))
@@ -203,14 +230,12 @@ def comparison_table(course: TimeCourse, settings: Settings) -> pd.DataFrame:
     """
     basis = polynomials(course.times, settings.max_degree)[:, 1:]
     p = np.empty((len(course.groups) - 1, len(course.features)))
+    common = np.broadcast_to(basis, (len(course.series), *basis.shape))
+    if _removed_varies(course):
+        common = _with_removed(course, [np.ones(len(course.series), dtype=bool)])
     for code in range(1, len(course.groups)):
-        pair = np.isin(course.group_codes, [0, code])
-        common = np.broadcast_to(basis, (pair.sum(), *basis.shape))
-        own = common * (course.group_codes[pair] == code)[:, None, None]
-        blocks, subjects = _blocks(course.values[pair]), course.subject_codes[pair]
-        p[code - 1] = np.concatenate(
-            [within_subject_test(b, own, common, subjects) for b in blocks]
-        )
+        own = basis * (course.group_codes == code)[:, None, None]
+        p[code - 1] = _tests(course, np.isin(course.group_codes, [0, code]), own, common)
     levels = [course.groups[1:], course.groups[:1], course.features]
     table = pd.MultiIndex.from_product(levels, names=["group", "reference", "feature"])
     return table.to_frame(index=False).assign(p=p.ravel(), q=benjamini_hochberg(p.ravel()))

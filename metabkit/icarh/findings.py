@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from metabkit.confounders import methods_sentence
 from metabkit.errors import count, listing
 from metabkit.icarh.association_test import FEWEST_SUBJECTS
 from metabkit.icarh.design import Design
@@ -128,8 +129,12 @@ def warnings(
     sentences += _floors(design, treatment_floor, pathway_floor)
     if untested := list(treatment.loc[treatment["q"].isna(), "feature"].unique()):
         sentences.append(
-            f"A group has no values to compare for {listing(untested, 4)}. These effects have no "
-            "q, and their intervals show only the prior."
+            f"For {listing(untested, 4)}, a group has no values to compare, or a term that "
+            "normalization removed explains the whole difference. These effects have no q: do "
+            "not rely on their intervals."
+            if design.course.removed.size
+            else f"A group has no values to compare for {listing(untested, 4)}. These effects have "
+            "no q, and their intervals show only the prior."
         )
     if not design.settings.standardize:
         centre, spread = (f(design.x.values, axis=(0, 1)) for f in (np.nanmean, np.nanstd))
@@ -238,6 +243,7 @@ def methods(design: Design, sweeps: int) -> str:
             "rate controlled after Benjamini and Hochberg (1995); for treatment effects, the "
             "permutation distributions of all features were pooled."
         )
+        sentences += methods_sentence(design.study, "The tests of treatment effects")
     if design.y.names:
         sentences.append(
             "q of an omic association is the Benjamini-Hochberg q of a t-test with a jackknife "

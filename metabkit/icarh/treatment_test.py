@@ -1,7 +1,8 @@
 """p and q of the treatment effects, by permuting the subjects' treatments.
 
 The statistic is the score of α in the feature's own mixed model, d'Pz / √(d'Pd), where P weighs by
-the fitted covariance over time and removes time, omic and, in a crossover, subject effects.
+the fitted covariance over time and removes the effects of time, the omic, the terms that
+normalization removed and, in a crossover, the subject.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from metabkit import parallel
+from metabkit.confounders import basis
 from metabkit.icarh.design import Design
 from metabkit.icarh.nuisance import Nuisance, covariates, prior_precision, series_precision
 from metabkit.stats.fdr import benjamini_hochberg
@@ -62,8 +64,12 @@ def _effect(
     )
     chosen = chosen.toarray() if len(profiles) <= _DENSE_PROFILES else chosen
 
-    columns = covariates(design, design.baseline[series], fitted.omics[series], subjects)
-    free = np.full(design.baseline.shape[2], _FLAT)
+    fixed = np.dstack([design.baseline, design.course.removed])[series]
+    columns = covariates(design, fixed, fitted.omics[series], subjects)
+    free = np.full(fixed.shape[2], _FLAT)
+    # Removed terms take more from some labellings than from others. See `_whitened_square`.
+    uneven = design.course.removed.size and isinstance(chosen, np.ndarray)
+    span = basis(chosen.T @ chosen / len(cells)) if uneven else None
     statistics = np.empty((len(design.x.names), len(cells)), dtype=np.float32)
     p = np.empty(len(statistics))
     for m in range(len(statistics)):
@@ -73,7 +79,7 @@ def _effect(
         shapes = _without_departures(
             design, fitted, m, effect, profiles, np.bincount(labels.ravel())
         )
-        scores = _scores(values, precision, columns, prior, shapes, chosen)
+        scores = _scores(values, precision, columns, prior, shapes, chosen, span)
         p[m], statistics[m] = p_values(scores), scores
         tick(1)
 
@@ -107,10 +113,12 @@ def _scores(
     prior: np.ndarray,
     profiles: np.ndarray,
     chosen: np.ndarray,
+    span: np.ndarray | None,
 ) -> np.ndarray:
     """|score| under each labelling, scaled to a mean square of 1; NaN if α is not identified.
 
     `chosen` is labellings × (series × profile), and marks the profile that each series gets.
+    `span`, if given, is a basis of its rows.
     """
     weighted = precision @ columns
     flat, flat_weighted = (array.reshape(values.size, -1) for array in (columns, weighted))
@@ -133,5 +141,23 @@ def _scores(
     if not identified[0]:
         return np.full(len(sums), np.nan)
     scores = np.abs(sums[:, 0]) / np.sqrt(np.where(identified, information, np.inf))
+    square = np.mean(scores**2)
+    if span is not None:
+        square = _whitened_square(parts, profiles @ precision @ profiles.T, span)
     # Rounding keeps labellings that tie in exact arithmetic together.
-    return (scores / (np.sqrt(np.mean(scores**2)) or 1)).round(6)
+    return (scores / (np.sqrt(square) or 1)).round(6)
+
+
+def _whitened_square(parts: np.ndarray, own: np.ndarray, span: np.ndarray) -> float:
+    """The mean square of uncorrelated scores that span all labellings.
+
+    Every labelling's score counts in it equally. In the plain mean, one that overlaps with the
+    covariates more than the others do would count less, and so stand out more often.
+    """
+    flat, cube = span.T @ parts.reshape(len(span), -1), span.reshape(*own.shape[:2], -1)
+    total = span.T @ (own @ cube).reshape(span.shape)
+    information, directions = np.linalg.eigh(total - flat[:, 2:] @ flat[:, 2:].T)
+    kept = information > 1e-6 * total.diagonal().max()
+    return float(
+        ((flat[:, 0] @ directions[:, kept]) ** 2 / information[kept]).sum() / (kept.sum() or 1)
+    )

@@ -1,4 +1,4 @@
-"""Whether tests that take the normalized values as exact will find too much."""
+"""Whether the error of a correction can pass for a difference between groups or times."""
 
 import numpy as np
 from scipy.linalg import orth
@@ -13,34 +13,49 @@ MAX_INFLATION = 1.1  # of a variance, at which a test at 5% rejects about 6%
 def caution(designs: list[Design]) -> str:
     """A sentence for the reports of later analyses, or nothing if the terms are evenly spread."""
     names: list[str] = []
+    uneven: set[str] = set()
     for design in designs:
+        layout = design.layout
         terms = [term for term in (*design.fixed, *design.random) if term.removed]
-        if terms and inflation(design.layout, terms) > MAX_INFLATION:
-            alone = [t for t in terms if inflation(design.layout, [t]) > MAX_INFLATION]
-            names += [term.name for term in alone or terms]
+        for what, contrasts in (("groups", _of_groups(layout)), ("times", _of_times(layout))):
+            if terms and len(contrasts) and _inflation(layout, terms, contrasts) > MAX_INFLATION:
+                alone = [t for t in terms if _inflation(layout, [t], contrasts) > MAX_INFLATION]
+                names += [term.name for term in alone or terms]
+                uneven.add(what)
     if not names:
         return ""
     return (
-        f"Normalization removed {listing(dict.fromkeys(names))}, which the groups do not share "
-        "evenly. The error of that correction looks like a difference between groups here, so "
-        "this analysis can find too much. Confirm a finding by its q_mixed in the normalization "
-        "report."
+        f"Normalization removed {listing(dict.fromkeys(names))}, which the "
+        f"{' and '.join(sorted(uneven))} do not share evenly. The q-values here allow for that, so "
+        "they miss a difference that such a term could explain. Estimates, intervals and charts "
+        "do not, and can overstate one. Compare with q_mixed in the normalization report."
     )
 
 
-def inflation(layout: Layout, terms: list[Term]) -> float:
-    """The largest factor by which estimating `terms` raises the variance of a group difference.
-
-    Pairs of groups are taken at each time and averaged over times. Random terms count as fixed,
-    which they resemble when their effects are large.
-    """
+def _of_groups(layout: Layout) -> np.ndarray:
+    """Contrasts × cells: each pair of groups, at each time and over all times."""
     group, reference = layout.comparisons
-    if not len(group):
-        return 1.0
-    cells, identity = layout.indicators, np.eye(layout.indicators.shape[1])
+    identity = np.eye(layout.indicators.shape[1])
     at_times = identity[group] - identity[reference]
     pair = group // len(layout.times) * len(layout.groups) + reference // len(layout.times)
-    contrasts = np.vstack([at_times, (pair == np.unique(pair)[:, None]) @ at_times])
+    return np.vstack([at_times, (pair == np.unique(pair)[:, None]) @ at_times])
+
+
+def _of_times(layout: Layout) -> np.ndarray:
+    """Contrasts × cells: each time against the mean of all, within the groups sampled then."""
+    sampled = layout.indicators.sum(axis=0).reshape(layout.shape) > 0
+    mean = sampled / np.maximum(sampled.sum(axis=1, keepdims=True), 1)
+    contrasts = sampled.T[..., None] * (np.eye(len(layout.times))[:, None] - mean)
+    contrasts = contrasts.reshape(len(layout.times), -1)
+    return contrasts[contrasts.any(axis=1)]
+
+
+def _inflation(layout: Layout, terms: list[Term], contrasts: np.ndarray) -> float:
+    """The largest factor by which estimating `terms` raises the variance of one of `contrasts`.
+
+    Random terms count as fixed, which they resemble when their effects are large.
+    """
+    cells, identity = layout.indicators, np.eye(layout.indicators.shape[1])
     columns = np.hstack([term.columns[layout.rows] for term in terms])
     shared = cells.T @ orth(columns - columns.mean(axis=0), rcond=1e-7)
     plain = cells.T @ cells + 1e-8 * identity  # the ridge stands in for empty or aliased cells

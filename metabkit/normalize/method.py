@@ -96,7 +96,13 @@ def _normalized(study: Study, designs: list[Design], blocks: list[Fitted]) -> St
             f"{listing(failed, 5)}."
         )
     values = gather(blocks, lambda block: block.normalized).T
+    kinds = {
+        term.name: "slope" if term.kind == "slope" else "levels"
+        for design in designs
+        for term in (*design.fixed, *design.random)
+        if term.removed
+    }
     return study.replace(
-        Step("normalize", summary, caution=caution(designs)),
+        Step("normalize", summary, caution=caution(designs), removed=kinds),
         values=pd.DataFrame(values, study.values.index, names),
     )

@@ -4,18 +4,12 @@ import numpy as np
 
 from metabkit.errors import count, listing
 from metabkit.pls.design import Comparison
-from metabkit.pls.settings import Settings
 from metabkit.study import Study
 
 
-def data_notes(study: Study, comparisons: list[Comparison], settings: Settings) -> list[str]:
-    """Sentences on confounders, missing values, and features that the models cannot see."""
-    notes, names = list(study.cautions), study.values.columns
-    if notes and settings.permute_within is None and settings.models != [2]:
-        notes.append(
-            "If a removed term is a label with one value per subject, such as a batch, set "
-            "permute_within to it: the features' tests then allow for it."
-        )
+def data_notes(study: Study, comparisons: list[Comparison]) -> list[str]:
+    """Sentences on missing values, and on features that the models cannot see."""
+    notes, names = [], study.values.columns
     for comparison in comparisons:
         seen, visited = ~np.isnan(comparison.values), comparison.visited
         place = f' in the comparison of "{comparison.group}"' * (len(comparisons) > 1)

@@ -23,6 +23,7 @@ class Comparison:
     group: str
     values: np.ndarray  # series × time × feature
     visited: np.ndarray  # series × time
+    removed: np.ndarray  # series × time × column: what normalization removed
     series: pd.DataFrame  # subject, group
     treated: np.ndarray  # per series: 1 in `group`, 0 in the control
     blocks: np.ndarray  # per series: labels are exchanged among those with the same code
@@ -202,6 +203,7 @@ def _comparison(
         group=group,
         values=course.values if whole else course.values[np.ix_(rows, shared)],
         visited=course.visited[np.ix_(rows, shared)],
+        removed=course.removed[np.ix_(rows, shared)],
         series=course.series[rows].reset_index(drop=True),
         treated=sides[1][rows].astype(int),
         blocks=np.unique(blocks, return_inverse=True)[1],

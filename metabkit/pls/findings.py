@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+from metabkit.confounders import methods_sentence
 from metabkit.errors import count, listing
 from metabkit.pls.design import TIMED, TRILINEAR
 from metabkit.pls.settings import Settings
@@ -185,6 +186,7 @@ def methods(result: "Result") -> str:
         "permutation null pooled over features, and p-values were adjusted within each model and "
         "comparison (Benjamini and Hochberg 1995); features with "
         f"q < {settings.q_threshold:g} are reported.",
+        *methods_sentence(result.study, "These tests and the cross-validation"),
         f"Squared VIP was computed in {settings.resamples:,} balanced bootstrap resamples of {unit}"
         f"{' within groups' * settings.stratify}"
         f"{', without centring them again' * (not settings.recenter)}; the published rule selects "

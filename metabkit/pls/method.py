@@ -56,7 +56,7 @@ def fit(
         seed=seed,
         study=study,
         response_times={c.group: c.times[c.responds].tolist() for c in comparisons},
-        notes=[*cautions.data_notes(study, comparisons, settings), *notes],
+        notes=[*cautions.data_notes(study, comparisons), *notes],
         findings=[],
         warnings=[],
         methods="",

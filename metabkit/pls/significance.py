@@ -15,12 +15,21 @@ from scipy.stats import beta
 
 from metabkit.parallel import Tick
 from metabkit.pls import engine
-from metabkit.pls.design import Problem
+from metabkit.pls.adjusted import Adjusted
+from metabkit.pls.centring import (
+    remove_levels,
+    removed_between_series,
+    removed_within_series,
+    within_blocks,
+)
+from metabkit.pls.design import Comparison, Problem
 from metabkit.stats.fdr import benjamini_hochberg
 from metabkit.stats.permutation import ties
 
 # From labellings × rows to labellings × features, centred on 0 under the null.
 Statistic = Callable[[np.ndarray], np.ndarray]
+# The same from labellings × series and their time weights, or one row of weights for all.
+Score = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _ROUNDING = 1e-9
 _OWN_CONFIDENCE = 0.99
@@ -69,33 +78,49 @@ def _group_statistic(problem: Problem) -> tuple[list[Statistic], np.ndarray]:
     much between subjects fill the pool's tail. With full division, the statistic has a ceiling that
     chance reaches in small designs, since a real effect widens its own null.
     """
-    scores, block_of = _deviations(problem), problem.comparison.blocks
-    if not problem.trilinear:
-        weights = problem.time_code if problem.model == 3 else np.ones(scores.shape[1])
-        scores = (weights / weights.max() @ scores)[:, None]
-    variance = np.zeros(len(scores))  # of a sum drawn without replacement, per unit of squares
-    for block in np.unique(block_of):
-        rows = block_of == block
-        size, treated = rows.sum(), problem.comparison.treated[rows].sum()
-        scores[rows] -= scores[rows].mean(axis=0)
-        variance[rows] = treated * (size - treated) / max(size * (size - 1), 1)
-    covariance = np.einsum("isj,itj->stj", variance[:, None, None] * scores, scores)
-    tested = np.einsum("ttj->j", covariance) > _ROUNDING**2
-    scores = np.ascontiguousarray(scores[..., tested])
-    covariance = covariance[..., tested].reshape(scores.shape[1] ** 2, -1)
-    flat, kernel = scores.reshape(len(scores) * scores.shape[1], -1), engine.gram(scores)
+    comparison, blocks = problem.comparison, problem.comparison.blocks
+    scores = within_blocks(_deviations(problem), blocks)
+    weights = problem.time_code if problem.model == 3 else np.ones(scores.shape[1])
+    weights = weights[None] / weights.max()
+    score: Score
+    if (columns := removed_between_series(problem)).size:
+        adjusted = Adjusted(scores, columns, problem)
+        scores, tested, score = adjusted.residuals, adjusted.tested, adjusted.statistic
+    else:
+        if not problem.trilinear:  # with fixed weights, one number per series will do
+            scores, weights = weights @ scores, np.ones((1, 1))
+        scores, tested, score = _unadjusted(scores, comparison)
     first_rows = np.unique(problem.series_of, return_index=True)[1]
 
     def statistic(labels: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
         u = labels[:, first_rows].astype(float)
-        v = engine.direction(kernel, u)[0] if held is None else held
+        return score(u, engine.direction(kernel, u)[0] if held is None else held)
+
+    if not problem.trilinear:
+        return [partial(statistic, held=weights)], tested
+    kernel = engine.gram(scores)
+    observed = engine.direction(kernel, comparison.treated[None].astype(float))[0]
+    return [partial(statistic, held=observed), statistic], tested
+
+
+def _unadjusted(scores: np.ndarray, comparison: Comparison) -> tuple[np.ndarray, np.ndarray, Score]:
+    """The scores of the features that can differ, which those are, and their statistic."""
+    size = np.bincount(comparison.blocks)[comparison.blocks]
+    treated = np.bincount(comparison.blocks, comparison.treated)[comparison.blocks]
+    # Of a sum drawn without replacement, per unit of squares.
+    variance = treated * (size - treated) / np.maximum(size * (size - 1), 1)
+    covariance = np.einsum("isj,itj->stj", variance[:, None, None] * scores, scores)
+    tested = np.einsum("ttj->j", covariance) > _ROUNDING**2
+    scores = np.ascontiguousarray(scores[..., tested])
+    covariance = covariance[..., tested].reshape(scores.shape[1] ** 2, -1)
+    flat = scores.reshape(len(scores) * scores.shape[1], -1)
+
+    def score(u: np.ndarray, v: np.ndarray) -> np.ndarray:
         total = (u[:, :, None] * v[:, None, :]).reshape(len(u), -1) @ flat
         spread = (v[:, :, None] * v[:, None, :]).reshape(len(v), -1) @ covariance
         return _ratio(total, np.sqrt(spread.clip(min=0)))
 
-    observed = engine.direction(kernel, problem.comparison.treated[None].astype(float))[0]
-    fixed = partial(statistic, held=observed)
-    return [fixed, statistic] if problem.trilinear else [fixed], tested
+    return scores, tested, score
 
 
 def _deviations(problem: Problem) -> np.ndarray:
@@ -105,21 +130,14 @@ def _deviations(problem: Problem) -> np.ndarray:
     when they differ in size or in missed visits. So is each crossover subject's own level, which
     cancels between its arms and therefore should not count in a feature's scale.
     """
-    values, subjects = problem.comparison.values, problem.subjects
+    values = problem.comparison.values
     if problem.trilinear:
         scaled = engine.standardize(values, problem.settings.scaling)
     else:
         samples = values.reshape(-1, 1, values.shape[2])
         scaled = engine.standardize(samples, "slab").reshape(values.shape)
     seen = ~np.isnan(values)
-    known = seen.sum(axis=0)
-    trend = scaled.sum(axis=0) / np.maximum(known, 1)
-    scaled -= trend
-    scaled *= seen
-    for subject in np.flatnonzero(np.bincount(subjects) > 1):
-        rows = subjects == subject
-        level = scaled[rows].sum(axis=(0, 1)) / np.maximum(seen[rows].sum(axis=(0, 1)), 1)
-        scaled[rows] -= level * seen[rows]
+    known, trend = seen.sum(axis=0), remove_levels(scaled, seen, problem.subjects)
     squares = np.einsum("itj,itj->j", scaled, scaled) + (known * trend**2).sum(axis=0)
     return _ratio(scaled, squares / np.maximum(known.sum(axis=0), 1))
 
@@ -132,21 +150,24 @@ def _time_statistic(problem: Problem) -> tuple[list[Statistic], np.ndarray]:
     """
     scaled = engine.standardize(problem.x, "slab")[:, 0]
     seen = ~np.isnan(problem.x[:, 0])
-    varies = np.zeros(scaled.shape[1], dtype=bool)
+    varies, removed = np.zeros(scaled.shape[1], dtype=bool), removed_within_series(problem)
     for series in np.unique(problem.series_of):
         rows = problem.series_of == series
         mean = scaled[rows].sum(axis=0) / np.maximum(seen[rows].sum(axis=0), 1)
         scaled[rows] = (scaled[rows] - mean) * seen[rows]
         if np.ptp(problem.labels[rows]):
             varies |= np.abs(scaled[rows]).max(axis=0) > _ROUNDING
+    if removed.size:
+        scaled -= removed @ (removed.T @ scaled)
     subject_of = problem.subjects[problem.series_of]
     members = [subject_of == subject for subject in np.unique(subject_of)]
     parts = [np.ascontiguousarray(scaled[rows][:, varies]) for rows in members]
 
     def statistic(labels: np.ndarray) -> np.ndarray:
         total, squares = np.zeros((2, len(labels), varies.sum()))
+        left = labels - labels @ removed @ removed.T
         for rows, part in zip(members, parts, strict=True):
-            contrast = labels[:, rows].astype(float) @ part
+            contrast = left[:, rows] @ part
             total += contrast
             squares += np.square(contrast, out=contrast)
         return _ratio(total, squares)

@@ -7,7 +7,7 @@ from scipy.stats import rankdata
 
 from metabkit.errors import InputError, count
 from metabkit.parallel import Tick
-from metabkit.pls import engine
+from metabkit.pls import engine, leakage
 from metabkit.pls.design import Problem
 
 LEAST_GAIN = 0.02  # the share by which one more component must lower RMSECV
@@ -55,13 +55,15 @@ def cross_validate(
     """Predict each fold from the others. Scaling and filling use no labels, so a kernel per fold
     serves all labellings; the number of components does use them, so each chooses its own.
     """
-    x, y, most = problem.x, problem.y(labels), most_components(problem, fold_of)
-    rows, times, _ = x.shape
+    y, most = leakage.responses(problem, labels), most_components(problem, fold_of)
+    rows, times, _ = problem.x.shape
     press = np.zeros((most, len(y)))
     predictions = np.zeros((most, rows))
     for fold in np.unique(fold_of):
         held = fold_of == fold
-        kernel = engine.training_kernel(x, problem.settings.scaling, ~held)
+        kernel = engine.training_kernel(
+            leakage.values(problem, held), problem.settings.scaling, ~held
+        )
         for block in engine.blocks(len(y), rows * max(times**2, most)):
             fitted = engine.extract(kernel, y[block], (~held)[None] * 1.0, most).fitted[:, :, held]
             press[:, block] += ((fitted - y[block][:, held]) ** 2).sum(axis=(2, 3))

@@ -30,5 +30,16 @@ def test_every_format_version_opens_whole(version, analysis, tmp_path):
 
     again = fit.save(tmp_path / "again")
     for name, entry in manifest["contents"].items():
-        if entry["kind"] == "table" and version == FORMAT_VERSION:
+        if entry["kind"] == "table":
             assert (again / f"{name}.csv").read_bytes() == (folder / f"{name}.csv").read_bytes()
+
+
+def test_values_normalized_in_format_1_carry_a_caution_also_when_saved_again(tmp_path):
+    for version in (1, 2):
+        with zipfile.ZipFile(SAVED / f"format-{version}.zip") as archive:
+            archive.extractall(tmp_path / str(version))
+    old, new = (mk.normalize.load(tmp_path / version / "normalize") for version in "12")
+    assert new.study.steps[-1].removed == {"batch": "levels"}
+    assert "Normalize again" not in "".join(new.study.cautions)
+    assert "Normalize again" in mk.pls.fit(old.study, resamples=10).warnings[0]
+    assert mk.normalize.load(old.save(tmp_path / "again")).study.steps == old.study.steps

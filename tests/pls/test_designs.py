@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
-from benchmarks.pls_error_rates import normalized_noise
+from benchmarks.after_normalization import normalized_noise
 from metabkit.errors import InputError
 from metabkit.pls import method
 from metabkit.study import Step
@@ -183,15 +183,9 @@ def test_a_gap_from_the_start_is_pointed_out():
     assert fit.warnings[0].endswith('may not be a response: "M60".')
 
 
-def test_a_removed_batch_that_follows_the_groups_is_warned_of_and_can_be_held_fixed():
-    def warned(fit):
-        return any("permute_within" in text for text in fit.warnings)
-
-    uneven = normalized_noise(1, crossing=1)
-    assert warned(mk.pls.fit(uneven, **QUICK))
-    assert not warned(mk.pls.fit(normalized_noise(1, crossing=4), **QUICK))
-    within = mk.pls.fit(uneven, permute_within="batch", **QUICK)
-    assert not warned(within)
+def test_permute_within_moves_labels_only_inside_a_batch():
+    uneven = normalized_noise("2 batches of subjects, 7:1", 1)
+    within = mk.pls.fit(uneven, permute_within="confounder", **QUICK)
     assert within.validation.at[0, "labellings"] == 8 * 8
     assert not within.selection["found"].any()
 

@@ -94,9 +94,3 @@ def test_model_3_selects_best_as_the_paper_found():
 @pytest.mark.validation
 def test_50000_features_fit_in_a_gigabyte():
     assert isolated(wide, 50_000, [1, 2, 3, 4, 5])[1] < 1000
-
-
-@pytest.mark.validation
-@pytest.mark.parametrize("crossing", [2, 1])
-def test_permuting_within_batches_holds_after_normalization(crossing):
-    assert study_of.after_normalization(crossing, 100)["permute_within: batch"] <= 0.1

@@ -168,7 +168,7 @@ def test_the_prose_of_reports(executed):
 
     assert sorted(v.lost_ties["pathway"]) == pitfalls.DECOUPLED
     assert v.lost_ties["members_changed"].sum() == 0
-    assert v.after.selection["found"].sum() < len(v.by_pls) / 3
+    assert not v.after.selection["found"].any()
     assert any("q_mixed" in warning for warning in v.after.warnings)
 
 

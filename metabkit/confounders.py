@@ -1,0 +1,46 @@
+"""The terms that normalization removed, as covariates for the tests that come after it.
+
+Their effects were estimated, so normalized values hold the error of that estimate: a combination of
+the terms' columns. It passes for an effect of whatever the terms overlap with, and the variation
+that went with them is missing from any permutation null. A test with these columns as covariates
+is free of both. Random terms count as fixed, which is safe however large their effects are.
+"""
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import InputError, listing
+from metabkit.preprocessing.covariates import by_source, find_column
+from metabkit.study import Study
+
+
+def removed_columns(study: Study) -> pd.DataFrame:
+    """Study samples × columns that span the removed terms of every data file, and sum to zero."""
+    ids, parts = study.design.index, [np.empty((len(study.design), 0))]
+    for name, kind in (term for step in study.steps for term in step.removed.items()):
+        for table, _ in by_source(study):
+            column = find_column(table, name, "a term that normalization removed").loc[ids]
+            if column.isna().any():
+                raise InputError(
+                    f'Normalization removed "{name}", which now has no value for '
+                    f"{listing(ids[column.isna()])}. Restore it, or normalize again."
+                )
+            part = pd.to_numeric(column).to_frame() if kind == "slope" else pd.get_dummies(column)
+            parts.append(part.to_numpy(dtype=float))
+    columns = np.hstack(parts)
+    columns -= columns.mean(axis=0)
+    size = np.linalg.norm(columns, axis=0)
+    return pd.DataFrame(basis(columns[:, size > 0] / size[size > 0]) * np.sqrt(len(ids)), ids)
+
+
+def basis(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of columns of about unit size, without those that are only rounding."""
+    vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors[:, sizes > 1e-7]
+
+
+def methods_sentence(study: Study, tests: str) -> list[str]:
+    """For a methods paragraph: that `tests` allowed for the removed terms, if there are any."""
+    if not (names := dict.fromkeys(name for step in study.steps for name in step.removed)):
+        return []
+    return [f"{tests} took the terms that normalization removed ({listing(names)}) as covariates."]

@@ -1,0 +1,73 @@
+"""The X and Y that cross-validation may use after normalization.
+
+Normalization saw every sample and its group. Its values carry the held-out subjects into the
+training rows, and with many features pure noise is then predicted well.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from metabkit.confounders import basis
+from metabkit.pls.centring import removed_between_series, removed_within_series
+from metabkit.pls.design import Problem
+
+_REFILLS = 8  # rounds of filling missing values with their fit, which approach least squares
+
+
+def values(problem: Problem, held: np.ndarray) -> np.ndarray:
+    """`problem.x`, with the removed terms estimated anew without the `held` rows or any label."""
+    comparison = problem.comparison
+    if not comparison.removed.size:
+        return problem.x
+    visited = comparison.visited
+    series, times = np.nonzero(visited)
+    training = ~held[series] if problem.trilinear else ~held
+    # Where labels change within a series or a subject, its level must not sway the estimate.
+    if problem.model == 2:
+        means, levels = np.ones((len(series), 1)), np.eye(len(visited))[series]
+    else:
+        several = np.flatnonzero(np.bincount(problem.subjects) > 1)
+        means, levels = np.eye(visited.shape[1])[times], problem.subjects[series, None] == several
+    terms = comparison.removed[visited]
+    terms = terms - means @ np.linalg.pinv(means[training]) @ terms[training]
+    others = basis(np.hstack([means, levels])[training])
+    own = terms[training] - others @ (others.T @ terms[training])
+
+    samples = comparison.values[visited]
+    known = _filled(samples[training], np.hstack([others, basis(own)]))
+    samples -= terms @ (linalg.pinv(own, atol=1e-7) @ known)
+    if not problem.trilinear:
+        return samples[:, None]
+    cube = comparison.values.copy()
+    cube[visited] = samples
+    return cube
+
+
+def responses(problem: Problem, labels: np.ndarray) -> np.ndarray:
+    """`problem.y`, less what the removed terms explain, which no feature could predict.
+
+    Otherwise Q² would vary more by chance under labellings that overlap less with the terms.
+    """
+    y, visited = problem.y(labels), problem.comparison.visited
+    if not problem.comparison.removed.size:
+        return y
+    if problem.model == 2:
+        columns = removed_within_series(problem)
+    elif problem.trilinear:
+        columns = removed_between_series(problem).sum(axis=1) / np.sqrt(visited.shape[1])
+    else:
+        columns = removed_between_series(problem)[visited]
+    left = y - columns @ (columns.T @ y)
+    return np.where(left.var(axis=1, keepdims=True) > 1e-9, left, y)
+
+
+def _filled(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Centred, with each gap filled by the feature's fit on the orthonormal `columns`."""
+    gaps = np.isnan(known)
+    known = np.nan_to_num(known - np.nansum(known, axis=0) / np.maximum((~gaps).sum(axis=0), 1))
+    some = gaps.any(axis=0)
+    part, gaps = known[:, some], gaps[:, some]
+    for _ in range(_REFILLS):
+        part = np.where(gaps, columns @ (columns.T @ part), part)
+    known[:, some] = part
+    return known

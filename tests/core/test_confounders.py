@@ -1,0 +1,150 @@
+"""Tests after normalization allow for the removed terms, and so ignore the correction's error."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import metabkit as mk
+from benchmarks import after_normalization as designs
+from benchmarks.pls_error_rates import noise_study
+from metabkit.confounders import removed_columns
+from metabkit.dppca import trends
+from metabkit.errors import InputError
+from metabkit.pls import design, significance
+from metabkit.study import Step
+from metabkit.timecourse import arrange
+
+QUICK = {"permutations": 59, "resamples": 10}
+UNEVEN = [
+    "2 batches of subjects, 7:1",
+    "age, 1 SD higher in one group",
+    "batches that follow the times",
+    "crossover, batches that follow the arms",
+]
+
+
+def miscorrected(study, keep_means_of=()):
+    """The study as a normalization with another error would have left it."""
+    columns = removed_columns(study)
+    if keep_means_of:
+        columns -= columns.groupby([study.samples[c] for c in keep_means_of]).transform("mean")
+    effects = np.random.default_rng(0).normal(size=(columns.shape[1], designs.FEATURES))
+    return study.replace(values=study.values + columns.to_numpy() @ effects)
+
+
+@pytest.mark.parametrize("name", UNEVEN)
+@pytest.mark.parametrize("model", [1, 2, 3, 4])
+def test_the_error_of_the_correction_changes_no_test_of_pls(name, model):
+    study = designs.normalized_noise(name, 1, true=40)
+    # What all labellings share still counts in a feature's scale.
+    shared = ["time", "subject"] if "crossover" in name else ["time"]
+    other = miscorrected(study, shared if model != 2 else ())
+    one, other = (mk.pls.fit(each, model=model, **QUICK).selection for each in (study, other))
+    np.testing.assert_allclose(other["q"], one["q"], atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "model"), list(zip(UNEVEN, [1, 3, 2, 4], strict=True)))
+def test_cross_validation_does_not_see_the_error_of_the_correction(name, model):
+    study = designs.normalized_noise(name, 1, true=40)
+    one, other = (mk.pls.fit(s, model=model, **QUICK) for s in (study, miscorrected(study)))
+    np.testing.assert_allclose(other.validation["q2"], one.validation["q2"], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", UNEVEN)
+@pytest.mark.parametrize("table", [trends.trend_table, trends.comparison_table])
+def test_the_error_of_the_correction_changes_no_test_of_dppca(name, table):
+    study = designs.normalized_noise(name, 1, true=40)
+    p = [table(arrange(s, ""), mk.dppca.Settings())["p"] for s in (study, miscorrected(study))]
+    np.testing.assert_allclose(*p, rtol=1e-6)
+
+
+def test_at_one_time_pls_has_the_t_of_least_squares():
+    study = designs.normalized_noise("age, 1 SD higher in one group", 2)
+    study = study.select(samples=study.design.query("time == 0").index)
+    settings = mk.pls.Settings(model=1)
+    problem = design.Problem(design.compare(study, settings)[0][0], 1, settings)
+    score = significance._group_statistic(problem)[0][0](problem.labels[None])[0]
+    fits = (
+        smf.ols("y ~ group + confounder", study.samples.assign(y=study.values[name])).fit()
+        for name in study.values.columns[:20]
+    )
+    t = np.array([fit.tvalues["group[T.b]"] for fit in fits])
+    ratio = score[:20] / (t / np.sqrt(t**2 + 13))  # over the partial correlation
+    np.testing.assert_allclose(ratio, ratio[0], rtol=1e-6)
+
+
+def test_dppca_is_no_bolder_than_least_squares_with_the_term():
+    study = designs.normalized_noise("6 batches of samples, at random", 3, true=40)
+    p = trends.comparison_table(arrange(study, ""), mk.dppca.Settings())["p"].to_numpy()[30:50]
+    null = "y ~ subject + C(time) + confounder"
+    frame = study.samples.assign(
+        **{f"b{t}": study.samples.eval(f"group == 'b' and time == {t}") for t in (1, 2, 3)}
+    )
+    peer = []
+    for name in study.values.columns[30:50]:
+        fits = [
+            smf.ols(f, frame.assign(y=study.values[name])).fit()
+            for f in (f"{null} + b1 + b2 + b3", null)
+        ]
+        peer.append(fits[0].compare_f_test(fits[1])[1])
+    assert (p >= np.array(peer) * (1 - 1e-6)).all()
+    assert np.isclose(p, peer, rtol=1e-6, atol=0).any()
+
+
+@pytest.mark.parametrize("name", ["8 batches of subjects, 1:1", "cages of 2 within the groups"])
+def test_normalized_noise_gives_uniform_p_values(name):
+    study = designs.normalized_noise(name, 5)
+    pls = mk.pls.fit(study, permutations=199, resamples=10)
+    part = study.select(features=study.values.columns[:150])
+    icarh = mk.icarh.fit(part, treatment_start=1, **designs.SHORT)
+    for p in (pls.selection["p_permutation"], icarh.treatment["p_permutation"]):
+        assert stats.kstest(p, "uniform").pvalue > 0.001
+    assert pls.validation.at[0, "p_permutation"] > 0.05
+    assert '("confounder") as covariates' in pls.methods
+    assert '("confounder") as covariates' in icarh.methods
+
+
+def test_a_difference_that_a_term_explains_wholly_is_not_found_and_the_report_says_why():
+    study = designs.normalized_noise("cages of 2 within the groups", 1, true=40)
+    fit = mk.pls.fit(study, model=1, **QUICK)
+    assert (fit.selection["q"] == 1).all()
+    assert "miss a difference that such a term could explain" in fit.warnings[0]
+
+
+def test_the_caution_names_what_is_uneven():
+    by_time = designs.normalized_noise("batches that follow the times", 1).cautions[0]
+    assert "times do not share" in by_time
+    assert "the groups do not share" in designs.normalized_noise(UNEVEN[0], 1).cautions[0]
+    assert not designs.normalized_noise("8 batches of subjects, 1:1", 1).cautions
+
+
+def test_each_data_files_own_column_counts_whatever_its_spelling():
+    study, rng = noise_study(0), np.random.default_rng(0)
+    own = {s: pd.DataFrame({"IS": rng.normal(size=64)}, study.values.index) for s in "pn"}
+    features = study.features.assign(source=["p", "n"] * (designs.FEATURES // 2))
+    study = study.replace(features=features, source_columns=own, log_base=2.0)
+    columns = removed_columns(mk.normalize.fit(study, fixed=["is"]).study).to_numpy()
+    assert columns.shape == (64, 2)
+    for table in own.values():
+        centred = table["IS"] - table["IS"].mean()
+        np.testing.assert_allclose(columns @ (columns.T @ centred) / 64, centred, atol=1e-10)
+
+
+def test_a_removed_term_that_was_lost_is_refused():
+    study = noise_study(0).replace(Step("normalize", "", removed={"batch": "levels"}))
+    with pytest.raises(InputError, match='normalization removed: there is no column "batch"'):
+        mk.pls.fit(study)
+    gap = study.samples.assign(batch=[None, *"AB" * 31, "A"])
+    with pytest.raises(InputError, match='"batch", which now has no value for "0_a_t0"'):
+        mk.pls.fit(study.replace(samples=gap))
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("name", designs.DESIGNS)
+def test_error_rates_after_normalization(name):
+    rates = designs.rates(name, list(designs.TESTS), 100)
+    print(rates)
+    # Three standard errors, since this is one of 88 rates.
+    assert max(rates.values()) <= 0.05 + 3 * np.sqrt(0.05 * 0.95 / 100)
