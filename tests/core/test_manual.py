@@ -15,8 +15,7 @@ from metabkit.settings import StudyFile
 
 ROOT = Path(__file__).parents[2]
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
-# These install, start servers or need a cluster.
-NOT_HERE = re.compile(r"^(make |metabkit lab |dask |kill |#SBATCH)|--scheduler", re.MULTILINE)
+INSTALLS_OR_SERVES = re.compile(r"^(make |metabkit lab )")
 
 
 def blocks(page, language):
@@ -25,8 +24,8 @@ def blocks(page, language):
 
 
 def commands(page):
-    scripts = [block for block in blocks(page, "sh") if "#SBATCH" not in block]
-    return [line for line in "".join(scripts).splitlines() if not NOT_HERE.search(line)]
+    scripts = [block for block in blocks(page, "sh") if "dask scheduler" not in block]
+    return [line for line in "".join(scripts).splitlines() if not INSTALLS_OR_SERVES.match(line)]
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "yaml")])

@@ -18,7 +18,11 @@ pytestmark = pytest.mark.xdist_group("cluster")
 @pytest.fixture(scope="module")
 def cluster():
     with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, processes=True, host="127.0.0.1", dashboard_address=None
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
     ) as cluster:
         yield cluster
 
@@ -85,7 +89,7 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(metabkit, study, out, mon
 
 def test_a_lost_scheduler_ends_the_batch_with_one_message(metabkit, study, out, monkeypatch):
     monkeypatch.setattr("metabkit.report.cluster.CONNECT_SECONDS", 5)
-    idle = distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None)
+    idle = distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
     def lose():
         support.until(lambda: idle.scheduler.tasks)
