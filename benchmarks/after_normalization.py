@@ -109,10 +109,12 @@ TESTS = {
 }
 
 
-def rates(name: str, tests: list[str], repeats: int, true: int = 0) -> dict[str, float]:
+def rates(
+    name: str, tests: list[str], repeats: int, true: int = 0, first_seed: int = 0
+) -> dict[str, float]:
     """The share of data sets with any finding or, if `true` features respond, their recall."""
     outcomes = []
-    for seed in range(repeats):
+    for seed in range(first_seed, first_seed + repeats):
         study = normalized_noise(name, seed, true)
         found = [TESTS[test](study, seed) < LEVEL for test in tests]
         outcomes.append([own[:true].mean() if true else own.any() for own in found])

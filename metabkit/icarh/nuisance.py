@@ -3,9 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
+from metabkit.confounders import basis
 from metabkit.icarh.design import Design
 from metabkit.icarh.draws import Draws, unit
+
+_LEVEL_SCALES = (1, 0.25, 0.5, 2, 4, 8, 16)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +69,39 @@ def prior_precision(fitted: Nuisance, m: int, fixed: np.ndarray, columns: np.nda
     return np.concatenate([fixed, 1 / fitted.beta_square[m], of_subjects])
 
 
-def series_precision(fitted: Nuisance, m: int, seen: np.ndarray) -> np.ndarray:
+def refitted_precision(
+    fitted: Nuisance,
+    m: int,
+    values: np.ndarray,
+    seen: np.ndarray,
+    columns: np.ndarray,
+    prior: np.ndarray,
+) -> np.ndarray:
+    """`series_precision` with the variance between series that REML finds with these covariates.
+
+    The fit's own is too small when normalization has taken variation between subjects away.
+    """
+    flat = columns.reshape(values.size, -1)
+    freedom = max(seen.sum() - basis(columns[seen][:, prior < 1e-6]).shape[1], 1)
+
+    def deviance(precision: np.ndarray) -> float:
+        weighted = (precision @ columns).reshape(flat.shape)
+        factor = np.linalg.cholesky(flat.T @ weighted + np.diag(prior))
+        explained = linalg.solve_triangular(factor, weighted.T @ values.ravel(), lower=True)
+        left = np.einsum("it,its,is->", values, precision, values) - explained @ explained
+        padded = precision + ~seen[:, None] * np.eye(seen.shape[1])
+        determinants = 2 * np.log(factor.diagonal()).sum() - np.linalg.slogdet(padded)[1].sum()
+        return float(determinants + freedom * np.log(max(left, 1e-300)))
+
+    return min((series_precision(fitted, m, seen, scale) for scale in _LEVEL_SCALES), key=deviance)
+
+
+def series_precision(fitted: Nuisance, m: int, seen: np.ndarray, scale: float = 1) -> np.ndarray:
     """Series × time × time: the inverse covariance of feature m's values, zero where not `seen`.
 
     It includes the series' own level. A subject effect that spans several series is a covariate.
     """
-    level = fitted.arm_variance[m] or fitted.subject_variance[m]
+    level = scale * (fitted.arm_variance[m] or fitted.subject_variance[m])
     times = np.arange(seen.shape[1])
     carry = np.tril(fitted.theta[m] ** np.abs(times[:, None] - times))
     both = seen[:, :, None] & seen[:, None, :]

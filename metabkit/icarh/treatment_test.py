@@ -14,7 +14,13 @@ from scipy import linalg, sparse
 from metabkit import parallel
 from metabkit.confounders import basis
 from metabkit.icarh.design import Design
-from metabkit.icarh.nuisance import Nuisance, covariates, prior_precision, series_precision
+from metabkit.icarh.nuisance import (
+    Nuisance,
+    covariates,
+    prior_precision,
+    refitted_precision,
+    series_precision,
+)
 from metabkit.stats.fdr import benjamini_hochberg
 from metabkit.stats.permutation import p_values, relabel
 
@@ -73,9 +79,13 @@ def _effect(
     statistics = np.empty((len(design.x.names), len(cells)), dtype=np.float32)
     p = np.empty(len(statistics))
     for m in range(len(statistics)):
-        values = np.nan_to_num(design.x.values[series, :, m])
-        precision = series_precision(fitted, m, design.observed[series, :, m] & times)
+        seen = design.observed[series, :, m] & times
+        values = np.where(seen, design.x.values[series, :, m], 0)
         prior = prior_precision(fitted, m, free, columns)
+        if design.course.removed.size:
+            precision = refitted_precision(fitted, m, values, seen, columns, prior)
+        else:
+            precision = series_precision(fitted, m, seen)
         shapes = _without_departures(
             design, fitted, m, effect, profiles, np.bincount(labels.ravel())
         )

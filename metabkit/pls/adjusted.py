@@ -23,18 +23,22 @@ _NOTHING = 1e-7  # a share of the variance that is only rounding
 class Adjusted:
     """Residuals of the features that can differ, and their statistic under any labelling."""
 
-    def __init__(self, scores: np.ndarray, columns: np.ndarray, problem: Problem) -> None:
-        """`scores` is series × time × feature, scaled to a mean square of 1 before centring."""
+    def __init__(
+        self, scores: np.ndarray, columns: np.ndarray, problem: Problem, *, with_groups: bool
+    ) -> None:
+        """`scores` is series × time × feature, scaled to a mean square of 1 before centring.
+
+        `with_groups` says whether the real groups are in the model that estimates each feature's
+        variance between series. Either choice favours them in some designs, so test with both.
+        """
         comparison, times = problem.comparison, scores.shape[1]
-        self._blocks = comparison.blocks
+        self._blocks, covariates = comparison.blocks, columns
         self._freedom = len(scores) - len(np.unique(self._blocks))
-        # The ratio is estimated with the groups in the model. Otherwise a chance difference between
-        # them would raise it, and with it the weight of that very difference.
-        groups = within_blocks(comparison.treated.astype(float), self._blocks)
-        both = np.hstack(
-            [columns.reshape(-1, columns.shape[2]), np.kron(groups[:, None], np.eye(times))]
-        )
-        ratio = _likeliest(scores, basis(both).reshape(len(scores), times, -1), self._freedom)
+        if with_groups:
+            groups = within_blocks(comparison.treated.astype(float), self._blocks)
+            both = np.dstack([columns, groups[:, None, None] * np.eye(times)])
+            covariates = basis(both.reshape(-1, both.shape[2])).reshape(len(scores), times, -1)
+        ratio = _likeliest(scores, covariates, self._freedom)
 
         self._columns, self._information, products = _strata(scores, columns)
         squares = np.einsum("itj,itj->j", scores, scores)

@@ -82,25 +82,26 @@ def _group_statistic(problem: Problem) -> tuple[list[Statistic], np.ndarray]:
     scores = within_blocks(_deviations(problem), blocks)
     weights = problem.time_code if problem.model == 3 else np.ones(scores.shape[1])
     weights = weights[None] / weights.max()
-    score: Score
     if (columns := removed_between_series(problem)).size:
-        adjusted = Adjusted(scores, columns, problem)
-        scores, tested, score = adjusted.residuals, adjusted.tested, adjusted.statistic
+        fits = [Adjusted(scores, columns, problem, with_groups=g) for g in (False, True)]
+        scores, tested = fits[0].residuals, fits[0].tested
+        versions: list[Score] = [fit.statistic for fit in fits]
     else:
         if not problem.trilinear:  # with fixed weights, one number per series will do
             scores, weights = weights @ scores, np.ones((1, 1))
-        scores, tested, score = _unadjusted(scores, comparison)
+        scores, tested, *versions = _unadjusted(scores, comparison)
     first_rows = np.unique(problem.series_of, return_index=True)[1]
 
-    def statistic(labels: np.ndarray, held: np.ndarray | None = None) -> np.ndarray:
+    def statistic(score: Score, held: np.ndarray | None, labels: np.ndarray) -> np.ndarray:
         u = labels[:, first_rows].astype(float)
         return score(u, engine.direction(kernel, u)[0] if held is None else held)
 
-    if not problem.trilinear:
-        return [partial(statistic, held=weights)], tested
-    kernel = engine.gram(scores)
-    observed = engine.direction(kernel, comparison.treated[None].astype(float))[0]
-    return [partial(statistic, held=observed), statistic], tested
+    anew = []
+    if problem.trilinear:
+        kernel = engine.gram(scores)
+        weights = engine.direction(kernel, comparison.treated[None].astype(float))[0]
+        anew = [partial(statistic, versions[0], None)]
+    return [*(partial(statistic, score, weights) for score in versions), *anew], tested
 
 
 def _unadjusted(scores: np.ndarray, comparison: Comparison) -> tuple[np.ndarray, np.ndarray, Score]:

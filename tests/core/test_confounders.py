@@ -144,7 +144,7 @@ def test_a_removed_term_that_was_lost_is_refused():
 @pytest.mark.validation
 @pytest.mark.parametrize("name", designs.DESIGNS)
 def test_error_rates_after_normalization(name):
-    rates = designs.rates(name, list(designs.TESTS), 100)
+    rates = designs.rates(name, list(designs.TESTS), 100, first_seed=1000)
     print(rates)
     # Three standard errors, since this is one of 88 rates.
     assert max(rates.values()) <= 0.05 + 3 * np.sqrt(0.05 * 0.95 / 100)
