@@ -26,9 +26,10 @@ def caution(designs: list[Design]) -> str:
         return ""
     return (
         f"Normalization removed {listing(dict.fromkeys(names))}, which the "
-        f"{' and '.join(sorted(uneven))} do not share evenly. The q-values here allow for that, so "
-        "they miss a difference that such a term could explain. Estimates, intervals and charts "
-        "do not, and can overstate one. Compare with q_mixed in the normalization report."
+        f"{' and '.join(sorted(uneven))} do not share evenly. The q-values of differences in level "
+        "allow for that, so they miss a difference that such a term could explain. Estimates, "
+        "intervals and charts do not, and can overstate one. Compare with q_mixed in the "
+        "normalization report."
     )
 
 
