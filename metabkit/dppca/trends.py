@@ -207,6 +207,7 @@ def _with_removed(course: TimeCourse, sets: list[np.ndarray]) -> np.ndarray:
 def trend_table(course: TimeCourse, settings: Settings) -> pd.DataFrame:
     """A row per group and feature. Columns: group, feature, degree, p, q."""
     basis, tables = polynomials(course.times, settings.max_degree), []
+    adjusted = _removed_varies(course)
     for code, group in enumerate(course.groups):
         own = course.group_codes == code
         degree = [
@@ -214,7 +215,7 @@ def trend_table(course: TimeCourse, settings: Settings) -> pd.DataFrame:
         ]
         terms = basis[:, 1:] * own[:, None, None]
         rows, others = own, terms[..., :0]
-        if _removed_varies(course):  # every group then helps to estimate those terms
+        if adjusted:  # every group then helps to estimate those terms
             apart = [course.group_codes == g for g in range(len(course.groups)) if g != code]
             rows, others = np.ones_like(own), _with_removed(course, apart)
         table = {"degree": np.concatenate(degree), "p": _tests(course, rows, terms, others)}

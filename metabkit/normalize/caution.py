@@ -1,10 +1,9 @@
 """Whether the error of a correction can pass for a difference between groups or times."""
 
 import numpy as np
-from scipy.linalg import orth
 
 from metabkit.errors import listing
-from metabkit.normalize.design import Design, Term
+from metabkit.normalize.design import Design, Term, centred_basis
 from metabkit.normalize.layout import Layout
 
 MAX_INFLATION = 1.1  # of a variance, at which a test at 5% rejects about 6%
@@ -15,8 +14,7 @@ def caution(designs: list[Design]) -> str:
     names: list[str] = []
     uneven: set[str] = set()
     for design in designs:
-        layout = design.layout
-        terms = [term for term in (*design.fixed, *design.random) if term.removed]
+        layout, terms = design.layout, design.removed
         for what, contrasts in (("groups", _of_groups(layout)), ("times", _of_times(layout))):
             if terms and len(contrasts) and _inflation(layout, terms, contrasts) > MAX_INFLATION:
                 alone = [t for t in terms if _inflation(layout, [t], contrasts) > MAX_INFLATION]
@@ -58,7 +56,7 @@ def _inflation(layout: Layout, terms: list[Term], contrasts: np.ndarray) -> floa
     """
     cells, identity = layout.indicators, np.eye(layout.indicators.shape[1])
     columns = np.hstack([term.columns[layout.rows] for term in terms])
-    shared = cells.T @ orth(columns - columns.mean(axis=0), rcond=1e-7)
+    shared = cells.T @ centred_basis(columns)
     plain = cells.T @ cells + 1e-8 * identity  # the ridge stands in for empty or aliased cells
     before, after = (
         np.vecdot(contrasts, np.linalg.solve(information, contrasts.T).T)

@@ -52,6 +52,11 @@ class Design:
         parts = [term.columns[self.layout.rows] for term in self.fixed]
         return np.hstack([self.layout.indicators, *parts])
 
+    @property
+    def removed(self) -> list[Term]:
+        """The terms whose effects are subtracted."""
+        return [term for term in (*self.fixed, *self.random) if term.removed]
+
     def codes(self, terms: list[Term]) -> list[np.ndarray]:
         """The study samples' levels of these terms."""
         return [term.codes[self.layout.rows] for term in terms]
@@ -183,12 +188,12 @@ def _same_levels(one: Term, other: Term, layout: Layout) -> bool:
 def _check_aliasing(layout: Layout, fixed: list[Term], random: list[Term]) -> list[str]:
     """Refuse terms that cannot be told from the design or each other; describe partial overlap."""
     notes, rows = [], layout.rows
-    cells = _basis(layout.indicators)
+    cells = centred_basis(layout.indicators)
     nuisance = cells[:, :0]
     for term in [*fixed, *random]:
-        own = _basis(term.columns[rows])
-        before, joint = nuisance, _basis(np.hstack([nuisance, own]))
-        rank = _basis(np.hstack([cells, joint])).shape[1]
+        own = centred_basis(term.columns[rows])
+        before, joint = nuisance, centred_basis(np.hstack([nuisance, own]))
+        rank = centred_basis(np.hstack([cells, joint])).shape[1]
         if term.kind == "random":
             aliased = rank == cells.shape[1] + before.shape[1]
         else:
@@ -231,7 +236,7 @@ def _check_aliasing(layout: Layout, fixed: list[Term], random: list[Term]) -> li
     return notes
 
 
-def _basis(columns: np.ndarray) -> np.ndarray:
+def centred_basis(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis of the centred columns."""
     centred = columns - columns.mean(axis=0)
     return orth(centred, rcond=1e-7) if centred.any() else centred[:, :0]

@@ -25,8 +25,7 @@ _EFFECTS = {
 
 def removed_terms(designs: list[Design]) -> str:
     """The terms whose effects are removed, as a phrase; empty if there are none."""
-    terms = (term for design in designs for term in (*design.fixed, *design.random))
-    return _joined(dict.fromkeys(term.name for term in terms if term.removed))
+    return _joined(dict.fromkeys(term.name for design in designs for term in design.removed))
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,8 +99,7 @@ def _normalized(study: Study, designs: list[Design], blocks: list[Fitted]) -> St
     kinds = {
         term.name: "slope" if term.kind == "slope" else "levels"
         for design in designs
-        for term in (*design.fixed, *design.random)
-        if term.removed
+        for term in design.removed
     }
     return study.replace(
         Step("normalize", summary, caution=caution(designs), removed=kinds),

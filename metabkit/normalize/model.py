@@ -117,7 +117,7 @@ def _fixed_effects(design: Design, coefficients: np.ndarray, seen: np.ndarray) -
 
 
 def _left_out(design: Design, fit: MixedFit, seen: np.ndarray) -> np.ndarray:
-    terms = [term for term in (*design.fixed, *design.random) if term.removed]
+    terms = design.removed
     clauses = np.full(len(seen), "", dtype=object)
     if not terms:
         return clauses

@@ -17,8 +17,6 @@ _REFILLS = 8  # rounds of filling missing values with their fit, which approach 
 def values(problem: Problem, held: np.ndarray) -> np.ndarray:
     """`problem.x`, with the removed terms estimated anew without the `held` rows or any label."""
     comparison = problem.comparison
-    if not comparison.removed.size:
-        return problem.x
     visited = comparison.visited
     series, times = np.nonzero(visited)
     training = ~held[series] if problem.trilinear else ~held

@@ -55,15 +55,14 @@ def cross_validate(
     """Predict each fold from the others. Scaling and filling use no labels, so a kernel per fold
     serves all labellings; the number of components does use them, so each chooses its own.
     """
-    y, most = leakage.responses(problem, labels), most_components(problem, fold_of)
-    rows, times, _ = problem.x.shape
+    x, y, most = problem.x, leakage.responses(problem, labels), most_components(problem, fold_of)
+    rows, times, _ = x.shape
     press = np.zeros((most, len(y)))
     predictions = np.zeros((most, rows))
     for fold in np.unique(fold_of):
         held = fold_of == fold
-        kernel = engine.training_kernel(
-            leakage.values(problem, held), problem.settings.scaling, ~held
-        )
+        values = leakage.values(problem, held) if problem.comparison.removed.size else x
+        kernel = engine.training_kernel(values, problem.settings.scaling, ~held)
         for block in engine.blocks(len(y), rows * max(times**2, most)):
             fitted = engine.extract(kernel, y[block], (~held)[None] * 1.0, most).fitted[:, :, held]
             press[:, block] += ((fitted - y[block][:, held]) ** 2).sum(axis=(2, 3))
