@@ -12,6 +12,7 @@ from benchmarks import pls_error_rates as study_of
 from benchmarks._measure import isolated
 from benchmarks.pls_models import mean_scores
 from benchmarks.pls_speed import wide
+from metabkit.normalize.method import normalized_study
 from metabkit.pls import design
 from tests.pls.studies import small
 
@@ -94,3 +95,23 @@ def test_model_3_selects_best_as_the_paper_found():
 @pytest.mark.validation
 def test_50000_features_fit_in_a_gigabyte():
     assert isolated(wide, 50_000, [1, 2, 3, 4, 5])[1] < 1000
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("crossing", [2, 1])
+def test_permuting_within_batches_holds_after_normalization(crossing):
+    """`crossing` of each group's 8 subjects are in the other group's batch."""
+    settings = mk.pls.Settings(permutations=study_of.PERMUTATIONS, permute_within="batch")
+    found = []
+    for seed in range(100):
+        study = study_of.noise_study(seed, true=0)
+        number = study.samples["subject"].astype(int)
+        second = (number >= 8) ^ (number % 8 < crossing)
+        shifts = np.outer(second, np.random.default_rng([seed, 4]).normal(0, 2, study_of.FEATURES))
+        samples = study.samples.assign(batch=np.where(second, "B", "A"))
+        study = study.replace(values=study.values + shifts, samples=samples, log_base=2.0)
+        study = normalized_study(study, mk.normalize.Settings(fixed=["batch"]))
+        problem = design.Problem(design.compare(study, settings)[0][0], 3, settings)
+        labels = problem.relabel(np.random.default_rng([seed, 2])).labels
+        found.append((study_of.q_values(problem, labels) < study_of.LEVEL).any())
+    assert np.mean(found) <= 0.1
