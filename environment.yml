@@ -44,4 +44,5 @@ dependencies:
       - typer>=0.16
       - vl-convert-python>=1.8
       - xarray>=2025.1
+      - xlsxwriter>=3.2
       - --editable .

@@ -12,7 +12,7 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import shared, show, timed
-from metabkit.stats.mixedlm import crossed_model
+from metabkit.inference.mixedlm import crossed_model
 
 PEER_FEATURES = 40
 # The two models that metabkit fits: one to normalize, and one with the subject to test.

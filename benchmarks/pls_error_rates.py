@@ -14,9 +14,9 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import shared, show
+from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.pls import design, engine, significance
 from metabkit.pls.design import Comparison, Problem
-from metabkit.stats.fdr import benjamini_hochberg
 from metabkit.timecourse import simulated_study
 
 LEVEL = 0.05

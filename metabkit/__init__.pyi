@@ -1,3 +1,4 @@
+from . import changes as changes
 from . import datasets as datasets
 from . import dppca as dppca
 from . import icarh as icarh
@@ -6,6 +7,7 @@ from . import normalize as normalize
 from . import pathways as pathways
 from . import pls as pls
 from . import priors as priors
+from . import quality as quality
 from . import report as report
 from . import widgets as widgets
 from .errors import InputError as InputError

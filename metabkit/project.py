@@ -35,7 +35,7 @@ class Project:
     @cached_property
     def raw(self) -> Study:
         """The study as read."""
-        from metabkit.io.assemble import read_study
+        from metabkit.io.study.assemble import read_study
 
         settings = self.settings
         sections = [settings.preprocess, *map(settings.section, settings.analyses)]
@@ -69,9 +69,11 @@ class Project:
 
     def arguments(self, analysis: str) -> tuple[Any, ...]:
         """The positional arguments of an analysis's ``fit`` and ``check``."""
-        if analysis == "normalize":
+        if analysis in ("quality", "normalize"):
             return (self.study,)
-        return (self.normalized, self.pathways) if analysis == "icarh" else (self.normalized,)
+        if analysis in ("changes", "icarh"):
+            return (self.normalized, self.pathways)
+        return (self.normalized,)
 
     def check(self, analysis: str) -> None:
         """Raise `InputError` if the analysis cannot use this study, without fitting it."""

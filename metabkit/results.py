@@ -17,7 +17,7 @@ from metabkit.errors import InputError
 from metabkit.options import Options
 from metabkit.study import Study
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "run.json"
 _PACKAGES = (
     "numpy",

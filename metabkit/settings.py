@@ -5,6 +5,7 @@ from typing import Any, get_args
 
 from pydantic import Field, model_validator
 
+from metabkit.changes.settings import Settings as ChangesSettings
 from metabkit.dppca.settings import Settings as DppcaSettings
 from metabkit.icarh.settings import Settings as IcarhSettings
 from metabkit.io.settings import DataSettings
@@ -13,19 +14,22 @@ from metabkit.options import DEFAULT_SEED, Options
 from metabkit.pathways.settings import Settings as PathwaySettings
 from metabkit.pls.settings import Settings as PlsSettings
 from metabkit.preprocessing.settings import Settings as PreprocessSettings
+from metabkit.quality.settings import Settings as QualitySettings
 
-ANALYSES = ("normalize", "icarh", "dppca", "pls")
+ANALYSES = ("quality", "changes", "normalize", "icarh", "dppca", "pls")
 
 
 class StudyFile(DataSettings):
     """A study: its files, its design and the analyses to run."""
 
-    pathways: PathwaySettings | None = Field(None, description="Pathways, for iCARH.")
+    pathways: PathwaySettings | None = Field(None, description="Pathways, for changes and iCARH.")
     preprocess: PreprocessSettings = Field(
         default_factory=lambda: PreprocessSettings.parse({}),
         description="Filters and the log transform.",
     )
     seed: int = Field(DEFAULT_SEED, ge=0, description="The same seed gives the same numbers.")
+    quality: QualitySettings | None = Field(None, description="Runs the first look at the samples.")
+    changes: ChangesSettings | None = Field(None, description="Makes the list of what changed.")
     normalize: NormalizeSettings | None = Field(
         None, description="Runs normalization, whose values then feed the other analyses."
     )

@@ -53,6 +53,16 @@ class Study:
         The base, if `values` are logarithms.
     raw
         The study as it was read, once preprocessing has run.
+    limits
+        Like `values`, on its scale: the limit of detection where a cell lies below it, and NaN
+        elsewhere. Such a cell is NaN in `values`. None if no cell is censored. Before
+        preprocessing, infinity stands for a limit that the file did not state.
+    factors
+        With crossed factors, the columns of `samples` whose combinations are the groups.
+    visits
+        The planned times, if subjects were sampled at their own.
+    time_unit
+        The unit of the times, if it is known.
     inputs
         SHA-256 of each file read, by name.
     """
@@ -70,6 +80,10 @@ class Study:
     raw: "Study | None" = None
     steps: tuple[Step, ...] = ()
     inputs: Mapping[str, str] = field(default_factory=dict)
+    limits: pd.DataFrame | None = None
+    factors: tuple[str, ...] = ()
+    visits: tuple[float, ...] = ()
+    time_unit: str | None = None
 
     def __post_init__(self) -> None:
         ids, names = self.values.index, self.values.columns
@@ -79,7 +93,7 @@ class Study:
             if index.has_duplicates:
                 twice = listing(index[index.duplicated()].unique())
                 raise InputError(f"The {kind} {twice} appears twice. Give each its own name.")
-        by_sample = [self.samples, self.omics, *self.source_columns.values()]
+        by_sample = [self.samples, self.omics, self.limits, *self.source_columns.values()]
         if not all(table is None or table.index.equals(ids) for table in by_sample):
             raise InputError("Every sample table must have the rows of `values`, in their order.")
         if not self.features.index.equals(names):
@@ -114,7 +128,7 @@ class Study:
         Batch or BMI; `measured` makes them features too. Without `sample`, the index gives the
         ids. `omics` is indexed by sample id and `features` by feature name.
         """
-        from metabkit.io.frame import study_from_frame
+        from metabkit.io.study.frame import study_from_frame
 
         roles = {"sample": sample, "subject": subject, "time": time, "group": group, "dose": dose}
         return study_from_frame(
@@ -189,6 +203,7 @@ class Study:
                 dropped_samples=dict.fromkeys(lost["sample"], reason),
             ),
             values=self.values.loc[rows, columns],
+            limits=None if self.limits is None else self.limits.loc[rows, columns],
             samples=kept,
             features=self.features.loc[columns],
             omics=None if self.omics is None else self.omics.loc[rows],

@@ -21,6 +21,7 @@ class TimeCourse:
     """
 
     values: np.ndarray  # series × time × feature
+    limits: np.ndarray  # as `values`: the limit of detection of a censored cell, else NaN
     omics: np.ndarray  # series × time × variable; no variables without a second omic
     removed: np.ndarray  # series × time × column: what normalization removed; 0 at missed visits
     dose: np.ndarray | None  # series × time
@@ -88,8 +89,11 @@ def arrange(study: Study, analysis: str) -> TimeCourse:
     if missed := int((samples_in == 0).sum()):
         notes.append(f"{missed:,} of {samples_in.size:,} possible visits have no sample.")
     omics = study.values.iloc[:, :0] if study.omics is None else study.omics
+    values = cube(study.values)
+    limits = np.full(values.shape, np.nan) if study.limits is None else cube(study.limits)
     return TimeCourse(
-        values=cube(study.values),
+        values=values,
+        limits=np.where(np.isnan(values), limits, np.nan),
         omics=cube(omics),
         removed=np.nan_to_num(cube(removed_columns(study))),
         dose=cube(design[["dose"]])[..., 0] if "dose" in design else None,

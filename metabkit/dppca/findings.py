@@ -13,7 +13,7 @@ from metabkit.dppca.panels import components_above_noise
 from metabkit.dppca.persistence import MOVED, PERSISTENT
 from metabkit.dppca.result import FALSE_DISCOVERY_RATE, Result
 from metabkit.errors import count, listing
-from metabkit.stats import fdr
+from metabkit.inference import fdr
 from metabkit.stats.convergence import verdict
 from metabkit.timecourse import TimeCourse
 

@@ -14,7 +14,7 @@ from scipy import special
 
 from metabkit.dppca.panels import observed_mean
 from metabkit.dppca.settings import Settings
-from metabkit.stats.fdr import benjamini_hochberg
+from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.timecourse import TimeCourse
 
 _RATIOS = np.exp(np.linspace(-4, 6, 51))  # subject SD over residual SD: the quadrature's nodes

@@ -5,13 +5,13 @@ import pandas as pd
 
 from metabkit.confounders import methods_sentence
 from metabkit.errors import count, listing
-from metabkit.icarh.association_test import FEWEST_SUBJECTS
+from metabkit.icarh.associations import FEWEST_SUBJECTS
 from metabkit.icarh.design import Design
 from metabkit.icarh.prior import design_priors
 from metabkit.icarh.result import rank
 from metabkit.icarh.shrinkage import resolved_tau
 from metabkit.icarh.tables import LEVEL
-from metabkit.stats import fdr
+from metabkit.inference import fdr
 
 REFERENCES = [
     "Jendoubi T, Ebbels TMD (2020). Integrative analysis of time course metabolic data and "

@@ -84,12 +84,12 @@ def _design(study: Study, pathways: Pathways | None, settings: Settings) -> Desi
 
 def _fit(design: Design, seed: int, pathways: Pathways | None) -> "Result":
     from metabkit.icarh import checks, findings, tables
-    from metabkit.icarh.association_test import jackknife_associations
+    from metabkit.icarh.associations import jackknife_associations
+    from metabkit.icarh.correlation import innovations, permute_pathways
     from metabkit.icarh.nuisance import nuisance
-    from metabkit.icarh.pathway_test import innovations, permute_pathways
     from metabkit.icarh.result import Result
     from metabkit.icarh.sampling import sample
-    from metabkit.icarh.treatment_test import permute_treatment
+    from metabkit.icarh.treatment import permute_treatment
     from metabkit.stats.convergence import verdict
     from metabkit.stats.posterior import summarize
 

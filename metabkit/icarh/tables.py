@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from metabkit.icarh.correlation import PathwayTest
 from metabkit.icarh.design import Design
 from metabkit.icarh.draws import Draws, at_missing
-from metabkit.icarh.pathway_test import PathwayTest
-from metabkit.icarh.treatment_test import TreatmentTest
-from metabkit.stats.fdr import benjamini_hochberg
+from metabkit.icarh.treatment import TreatmentTest
+from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.stats.posterior import summarize
 
 LEVEL = 0.05

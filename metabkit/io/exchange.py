@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
-from metabkit.io.assemble import build_study, mentioned
 from metabkit.io.formats import annotated
+from metabkit.io.layouts.table import Request
 from metabkit.io.settings import DataSettings
-from metabkit.io.table import Request
+from metabkit.io.study.assemble import build_study, mentioned
 from metabkit.study import DESIGN, Step, Study
 
 _PLAIN = ("title", "control", "simulated", "log_base", "inputs")

@@ -6,17 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from metabkit.errors import InputError, listing, suggest
-from metabkit.io import files, words
-from metabkit.io.columns import read_columns
+from metabkit.io.cells import files, words
+from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.formats import isatab, mwtab, mztab, other, peaktables
-from metabkit.io.grid import Grid, read_grids
-from metabkit.io.header import find_body
-from metabkit.io.long import long_columns, read_long
-from metabkit.io.orientation import names_first, require_header, samples_in_rows
-from metabkit.io.rows import describe_sheet, read_rows
-from metabkit.io.sheets import join_features, join_samples, key_column, read_sheet, short
-from metabkit.io.table import NoMeasurements, Request, Table, lookup
-from metabkit.io.wide import join_headers, unstack_times
+from metabkit.io.layouts.columns import read_columns
+from metabkit.io.layouts.header import find_body
+from metabkit.io.layouts.long import long_columns, read_long
+from metabkit.io.layouts.orientation import names_first, require_header, samples_in_rows
+from metabkit.io.layouts.rows import describe_sheet, read_rows
+from metabkit.io.layouts.table import NoMeasurements, Request, Table, lookup
+from metabkit.io.layouts.wide import join_headers, unstack_times
+from metabkit.io.study.sheets import join_features, join_samples, key_column, read_sheet, short
 
 MAX_JSON_BYTES = 200_000_000
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.normalize.layout import Layout
 from metabkit.normalize.tables import comparison_keys, tidy
 from metabkit.preprocessing.quality import detected_as_read
-from metabkit.stats.fdr import benjamini_hochberg
 from metabkit.study import Study
 
 

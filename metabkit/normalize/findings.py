@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import count, listing
+from metabkit.inference.storey import MIN_TESTS
 from metabkit.normalize import references
 from metabkit.normalize.design import Design
 from metabkit.normalize.layout import Layout
 from metabkit.normalize.onestage import INTERACTION
-from metabkit.stats.storey import MIN_TESTS
 from metabkit.study import Study
 
 FDR = 0.05

@@ -8,9 +8,9 @@ import numpy as np
 
 from metabkit import parallel
 from metabkit.errors import listing
+from metabkit.inference.mixed import Engine, MixedFit, block_size, fit_mixed
 from metabkit.normalize.design import Design, Term
 from metabkit.normalize.layout import Layout
-from metabkit.stats.mixed import Engine, MixedFit, block_size, fit_mixed
 
 CONSTANT = "constant"
 

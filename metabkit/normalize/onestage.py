@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
+from metabkit.inference.mixed import TOO_FEW, MixedFit
+from metabkit.inference.tukey import tukey_p
 from metabkit.normalize.design import Design
 from metabkit.normalize.layout import Layout
 from metabkit.normalize.robust import Sandwich
-from metabkit.stats.mixed import TOO_FEW, MixedFit
-from metabkit.stats.tukey import tukey_p
 
 MIN_SUBJECTS = 2
 INTERACTION = "group × time"

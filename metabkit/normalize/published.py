@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from metabkit.inference.tukey import tukey_p
 from metabkit.normalize.layout import Layout
-from metabkit.stats.tukey import tukey_p
 
 MIN_SUBJECTS = 3
 

@@ -1,6 +1,6 @@
 """Full references, by the words that cite them."""
 
-from metabkit.stats import fdr
+from metabkit.inference import fdr
 
 CITED = {
     "Ernest et al.": "Ernest B, Gooding JR, Campagna SR, Saxton AM, Voy BH (2012). MetabR: an R "

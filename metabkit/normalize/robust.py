@@ -9,8 +9,8 @@ Welch's or the paired t statistic, and for an F test Box's (Greenhouse-Geisser) 
 import numpy as np
 from scipy import special
 
+from metabkit.inference.mixed import MixedFit
 from metabkit.normalize.design import Design
-from metabkit.stats.mixed import MixedFit
 
 _AT_ONCE = 32  # contrasts
 

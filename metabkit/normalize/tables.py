@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import count
+from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.inference.storey import storey
 from metabkit.normalize import published
 from metabkit.normalize.layout import Layout
 from metabkit.normalize.model import Fitted, gather
 from metabkit.normalize.onestage import MIN_SUBJECTS, hypotheses
-from metabkit.stats.fdr import benjamini_hochberg
-from metabkit.stats.storey import storey
 
 
 def tidy(features: pd.Index, keys: dict[str, Any], columns: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from metabkit import progress
 from metabkit.errors import InputError
-from metabkit.io.files import parse_xml
+from metabkit.io.cells.files import parse_xml
 from metabkit.pathways import kgml
 from metabkit.pathways.cache import cache_folder, in_one_step
 from metabkit.pathways.catalogue import Catalogue, Definition

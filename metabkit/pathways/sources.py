@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from metabkit.errors import InputError
-from metabkit.io import files, grid
+from metabkit.io.cells import files, grid
 from metabkit.io.tables import sha256
 from metabkit.pathways import kgml, sbml, sets
 from metabkit.pathways.catalogue import Catalogue

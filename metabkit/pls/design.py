@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count, listing, suggest
+from metabkit.inference import permutation
 from metabkit.pls.settings import Settings
-from metabkit.stats import permutation
 from metabkit.study import Study
 from metabkit.timecourse import TimeCourse, arrange
 

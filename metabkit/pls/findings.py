@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 from metabkit.confounders import methods_sentence
 from metabkit.errors import count, listing
+from metabkit.inference import fdr
 from metabkit.pls.design import TIMED, TRILINEAR
 from metabkit.pls.settings import Settings
-from metabkit.stats import fdr
 
 if TYPE_CHECKING:
     from metabkit.pls.result import Result

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from metabkit import parallel
+from metabkit.inference import permutation
+from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.options import DEFAULT_SEED
 from metabkit.pls import cautions, design, engine, findings, importance, significance, validation
 from metabkit.pls.design import Problem
 from metabkit.pls.result import Result
 from metabkit.pls.settings import Settings
 from metabkit.preprocessing.steps import ready
-from metabkit.stats import permutation, resampling
-from metabkit.stats.fdr import benjamini_hochberg
+from metabkit.stats import resampling
 from metabkit.study import Study
 
 _MOST_NULL_VALUES = 2000  # of Q² under permutation, kept for the chart

@@ -13,6 +13,8 @@ from functools import partial
 import numpy as np
 from scipy.stats import beta
 
+from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.inference.permutation import ties
 from metabkit.parallel import Tick
 from metabkit.pls import engine
 from metabkit.pls.adjusted import Adjusted
@@ -23,8 +25,6 @@ from metabkit.pls.centring import (
     within_blocks,
 )
 from metabkit.pls.design import Comparison, Problem
-from metabkit.stats.fdr import benjamini_hochberg
-from metabkit.stats.permutation import ties
 
 # From labellings × rows to labellings × features, centred on 0 under the null.
 Statistic = Callable[[np.ndarray], np.ndarray]

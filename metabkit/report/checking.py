@@ -8,7 +8,7 @@ from typing import Any
 from metabkit import studyfile
 from metabkit.errors import InputError
 from metabkit.io import describe
-from metabkit.io.table import NoMeasurements
+from metabkit.io.layouts.table import NoMeasurements
 from metabkit.pathways.describe import describe as describe_pathways
 from metabkit.project import Project
 

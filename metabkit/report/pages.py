@@ -10,6 +10,8 @@ import metabkit
 from metabkit.errors import count
 
 HEADINGS = {
+    "quality": "A first look at the samples",
+    "changes": "What changed",
     "normalize": "Normalization and group comparisons",
     "icarh": "Treatment effects and pathways (iCARH)",
     "dppca": "Trajectories over time (DPPCA)",

@@ -19,7 +19,7 @@ from metabkit.report.terminal import Terminal
 T = TypeVar("T")
 Stopped = Callable[[], bool]
 
-_SLOWEST_FIRST = ("icarh", "dppca", "pls", "normalize")
+_SLOWEST_FIRST = ("icarh", "dppca", "changes", "pls", "normalize", "quality")
 
 
 def run(request: Request, *, jobs: int | None = None) -> list[Failure]:

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any
 
 from metabkit.errors import InputError
-from metabkit.io.assemble import Files, read_tables, settle_roles
-from metabkit.io.guess import draft_study_file
 from metabkit.io.settings import ROLES
+from metabkit.io.study.assemble import Files, read_tables, settle_roles
+from metabkit.io.study.guess import draft_study_file
 from metabkit.options import merge
 from metabkit.project import Project
 from metabkit.studyfile import SUFFIXES, parse_yaml

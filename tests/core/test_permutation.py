@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from metabkit.stats.fdr import benjamini_hochberg
-from metabkit.stats.permutation import p_values, relabel
+from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.inference.permutation import p_values, relabel
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ import xarray as xr
 from scipy import stats
 
 import metabkit as mk
-from metabkit.icarh.association_test import jackknife_associations
+from metabkit.icarh.associations import jackknife_associations
+from metabkit.icarh.correlation import innovations, permute_pathways
 from metabkit.icarh.design import build_design
 from metabkit.icarh.nuisance import Nuisance
-from metabkit.icarh.pathway_test import innovations, permute_pathways
 from metabkit.icarh.tables import false_sign_q
-from metabkit.icarh.treatment_test import permute_treatment
+from metabkit.icarh.treatment import permute_treatment
 from tests.icarh.helpers import with_samples
 
 

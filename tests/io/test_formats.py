@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
-from metabkit.io.table import NoMeasurements
+from metabkit.io.layouts.table import NoMeasurements
 from tests.io.helpers import CLEAN, notes, rows
 
 

@@ -4,7 +4,7 @@ import pytest
 
 import metabkit as mk
 from metabkit.bundled import demo_file
-from metabkit.io.guess import draft_study_file
+from metabkit.io.study.guess import draft_study_file
 from metabkit.project import Project
 from tests.io.test_formats import EXPORTS
 from tests.io.test_layouts import LAYOUTS

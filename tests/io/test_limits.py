@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from metabkit.errors import InputError
-from metabkit.io import files
+from metabkit.io.cells import files
 from tests.io.helpers import CLEAN
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import metabkit as mk
-from metabkit.stats.storey import storey
+from metabkit.inference.storey import storey
 from tests.normalize.helpers import logged
 
 pytestmark = pytest.mark.xdist_group("normalize_r")

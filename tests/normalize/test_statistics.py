@@ -8,13 +8,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import metabkit as mk
+from metabkit.inference import mixed, reml
+from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.inference.storey import storey
+from metabkit.inference.tukey import studentized_range_sf
 from metabkit.normalize.detection import fisher_exact
 from metabkit.normalize.screen import compact_letters
 from metabkit.normalize.tables import q_values
-from metabkit.stats import mixed, reml
-from metabkit.stats.fdr import benjamini_hochberg
-from metabkit.stats.storey import storey
-from metabkit.stats.tukey import studentized_range_sf
 from tests.normalize.helpers import logged, three_groups
 
 

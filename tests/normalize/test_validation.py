@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import metabkit as mk
+from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.project import Project
-from metabkit.stats.fdr import benjamini_hochberg
 from tests.normalize.helpers import shuffled, with_values
 
 pytestmark = pytest.mark.validation

@@ -6,13 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from metabkit.errors import count, listing
-from metabkit.io import words
-from metabkit.io.columns import distinct_names, from_columns
-from metabkit.io.grid import Grid, read_grids
-from metabkit.io.header import find_body
-from metabkit.io.numbers import is_number
-from metabkit.io.sheets import key_column, match, read_sheet
-from metabkit.io.table import Column, NoMeasurements, Request, Table, lookup, unused
+from metabkit.io.cells import words
+from metabkit.io.cells.grid import Grid, read_grids
+from metabkit.io.cells.numbers import is_number
+from metabkit.io.layouts.columns import distinct_names, from_columns
+from metabkit.io.layouts.header import find_body
+from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, lookup, unused
+from metabkit.io.study.sheets import key_column, match, read_sheet
 
 _ANNOTATION = re.compile(
     r"database(_identifier|_version)?|chemical_(formula|shift)|smiles|inchi(_?key)?|multiplicity"

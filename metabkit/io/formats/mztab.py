@@ -6,11 +6,11 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from metabkit.errors import InputError
-from metabkit.io.columns import choose_quantity, distinct_names, from_columns
-from metabkit.io.grid import Grid
-from metabkit.io.header import Body
-from metabkit.io.numbers import is_number
-from metabkit.io.table import Column, NoMeasurements, Request, Table
+from metabkit.io.cells.grid import Grid
+from metabkit.io.cells.numbers import is_number
+from metabkit.io.layouts.columns import choose_quantity, distinct_names, from_columns
+from metabkit.io.layouts.header import Body
+from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table
 
 _SECTIONS = {"molecules": ("SMH", "SML"), "features": ("SFH", "SMF")}
 _ABUNDANCE = r"(?:smallmolecule_)?abundance_({}\[\d+\])"

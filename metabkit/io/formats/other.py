@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 
 from metabkit.errors import InputError, count
-from metabkit.io.grid import Grid
-from metabkit.io.numbers import is_text
-from metabkit.io.table import NoMeasurements, Request
+from metabkit.io.cells.grid import Grid
+from metabkit.io.cells.numbers import is_text
+from metabkit.io.layouts.table import NoMeasurements, Request
 
 PATHWAY_ROOT = re.compile(r"<(pathway|sbml)[\s>]")
 _PATHWAYS = "In a study file it belongs under pathways: {source: ...}."

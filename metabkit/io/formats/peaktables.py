@@ -6,18 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from metabkit.errors import count, listing
-from metabkit.io import words
-from metabkit.io.columns import (
+from metabkit.io.cells import words
+from metabkit.io.cells.grid import Grid, clean
+from metabkit.io.layouts.columns import (
     choose_quantity,
     distinct_names,
     fill_right,
     from_columns,
     is_annotation,
 )
-from metabkit.io.grid import Grid, clean
-from metabkit.io.header import Body, find_body
-from metabkit.io.rows import describe_sheet, peel_feature_rows, peel_totals
-from metabkit.io.table import Column, Request, Table
+from metabkit.io.layouts.header import Body, find_body
+from metabkit.io.layouts.rows import describe_sheet, peel_feature_rows, peel_totals
+from metabkit.io.layouts.table import Column, Request, Table
 
 _MZMINE = (
     re.compile(r"(?P<file>.+)[ ._]Peak[ ._](?P<what>.+)", re.I),  # R and pandas rewrite the spaces

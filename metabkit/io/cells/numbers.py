@@ -10,9 +10,9 @@ from operator import itemgetter
 import numpy as np
 
 from metabkit.errors import InputError, listing
-from metabkit.io.grid import SEP, Grid, clean
+from metabkit.io.cells.grid import SEP, Grid, clean
+from metabkit.io.cells.words import fold
 from metabkit.io.settings import Reading
-from metabkit.io.words import fold
 
 _MISSING = re.compile(
     r"|[-–—.?]|--+|#?n[./]? ?[adfq]\.?|\\N|-?nan|<na>|null|none|missing"

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from metabkit.errors import InputError, count, listing
-from metabkit.io import words
-from metabkit.io.header import Body
-from metabkit.io.table import Column, Request, Table, lookup, unused
-from metabkit.io.times import quantity
+from metabkit.io.cells import words
+from metabkit.io.cells.times import quantity
+from metabkit.io.layouts.header import Body
+from metabkit.io.layouts.table import Column, Request, Table, lookup, unused
 
 _NUMBER = r"-?\d+(?:[.,]\d+)?"
 _MARKED = (

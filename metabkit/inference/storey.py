@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import make_smoothing_spline
 from scipy.optimize import brentq
 
-from metabkit.stats.fdr import benjamini_hochberg
+from metabkit.inference.fdr import benjamini_hochberg
 
 MIN_TESTS = 50  # with fewer, the estimate of pi0 rests on a handful of p-values
 _LAMBDAS = np.arange(19) * 0.05

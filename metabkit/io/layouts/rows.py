@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from metabkit.errors import InputError, count, listing
-from metabkit.io import words
-from metabkit.io.header import Body
-from metabkit.io.numbers import is_missing, is_number, is_text, read_block
-from metabkit.io.table import Column, NoMeasurements, Request, Table, looks_like_id
+from metabkit.io.cells import words
+from metabkit.io.cells.numbers import is_missing, is_number, is_text, read_block
+from metabkit.io.layouts.header import Body
+from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, looks_like_id
 
 _UNIT = re.compile(
     r"[(\[]?([fpnuµμmk]?(m|mol|g|l)(/\w+)?|a\.?u\.?|%|cps|counts?|pp[mb]|units?|area)[)\]]?", re.I

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count, listing
-from metabkit.io import words
-from metabkit.io.grid import check_size
-from metabkit.io.header import Body
-from metabkit.io.numbers import read_block
-from metabkit.io.rows import located, peel_feature_rows, peel_totals, skipped_above
-from metabkit.io.table import Column, Request, Table, lookup, no_column
+from metabkit.io.cells import words
+from metabkit.io.cells.grid import check_size
+from metabkit.io.cells.numbers import read_block
+from metabkit.io.layouts.header import Body
+from metabkit.io.layouts.rows import located, peel_feature_rows, peel_totals, skipped_above
+from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column
 
 
 def long_columns(body: Body, request: Request) -> tuple[int, int] | None:

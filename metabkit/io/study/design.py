@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, listing, suggest
-from metabkit.io import words
-from metabkit.io.numbers import is_number
+from metabkit.io.cells import words
+from metabkit.io.cells.numbers import is_number
+from metabkit.io.cells.times import Times, is_time, quantity, read_times
+from metabkit.io.layouts.table import BLANKS, Column, Table, lookup, no_column, unused
 from metabkit.io.settings import DataSettings, Derived
-from metabkit.io.sheets import same_cell
-from metabkit.io.table import BLANKS, Column, Table, lookup, no_column, unused
-from metabkit.io.times import Times, is_time, quantity, read_times
+from metabkit.io.study.sheets import same_cell
 
 RESERVED = ("sample", "subject", "group", "time", "dose", "qc")
 

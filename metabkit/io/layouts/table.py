@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, suggest
-from metabkit.io import numbers, words
+from metabkit.io.cells import numbers, words
 from metabkit.io.settings import Reading
 
 BLANKS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "<NA>"})

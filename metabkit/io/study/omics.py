@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count, listing, suggest
-from metabkit.io import words
-from metabkit.io.design import Roles, role_column
+from metabkit.io.cells import words
+from metabkit.io.cells.times import Times, quantity, read_times
+from metabkit.io.layouts.table import Column, Table, lookup
 from metabkit.io.settings import DataSettings, Omics
-from metabkit.io.sheets import match, short
-from metabkit.io.table import Column, Table, lookup
-from metabkit.io.times import Times, quantity, read_times
+from metabkit.io.study.design import Roles, role_column
+from metabkit.io.study.sheets import match, short
 from metabkit.study import Step
 
 _LONG_NAME = 40

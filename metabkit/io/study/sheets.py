@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from metabkit.errors import InputError, count, listing, suggest
-from metabkit.io import words
-from metabkit.io.grid import Grid
-from metabkit.io.header import find_body
-from metabkit.io.numbers import is_number, to_number
-from metabkit.io.table import Column, Table, lookup, unused
+from metabkit.io.cells import words
+from metabkit.io.cells.grid import Grid
+from metabkit.io.cells.numbers import is_number, to_number
+from metabkit.io.layouts.header import find_body
+from metabkit.io.layouts.table import Column, Table, lookup, unused
 
 
 def _as_r_name(name: str) -> str:

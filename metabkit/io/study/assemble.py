@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count, listing
-from metabkit.io import design, words
-from metabkit.io.columns import distinct_names
-from metabkit.io.combine import combine
-from metabkit.io.design import Roles
-from metabkit.io.grid import Grid, read_grids
-from metabkit.io.omics import attach_omics
+from metabkit.io.cells import words
+from metabkit.io.cells.grid import Grid, read_grids
+from metabkit.io.layouts.columns import distinct_names
+from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column, to_frame, unused
 from metabkit.io.reader import pick_sheet, read_data
 from metabkit.io.settings import DataSettings, Reading
-from metabkit.io.sheets import join_features, join_samples, key_column, read_sheet, short
-from metabkit.io.table import Column, Request, Table, lookup, no_column, to_frame, unused
+from metabkit.io.study import design
+from metabkit.io.study.combine import combine
+from metabkit.io.study.design import Roles
+from metabkit.io.study.omics import attach_omics
+from metabkit.io.study.sheets import join_features, join_samples, key_column, read_sheet, short
 from metabkit.io.tables import sha256
 from metabkit.study import Step, Study
 

@@ -6,11 +6,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from metabkit.errors import InputError, listing, suggest
-from metabkit.io import words
-from metabkit.io.header import Body, mostly_text
-from metabkit.io.numbers import is_number, is_text, read_block
-from metabkit.io.rows import class_codes, describe_sheet, located, peel_totals, surely_design
-from metabkit.io.table import Column, Request, Table, lookup
+from metabkit.io.cells import words
+from metabkit.io.cells.numbers import is_number, is_text, read_block
+from metabkit.io.layouts.header import Body, mostly_text
+from metabkit.io.layouts.rows import (
+    class_codes,
+    describe_sheet,
+    located,
+    peel_totals,
+    surely_design,
+)
+from metabkit.io.layouts.table import Column, Request, Table, lookup
 
 
 def read_columns(body: Body, request: Request) -> Table:

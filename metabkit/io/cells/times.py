@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
-from metabkit.io import words
-from metabkit.io.numbers import ambiguous, decimal_mark, is_missing, is_number, to_number
+from metabkit.io.cells import words
+from metabkit.io.cells.numbers import ambiguous, decimal_mark, is_missing, is_number, to_number
+from metabkit.io.layouts.table import Column
 from metabkit.io.settings import DataSettings
-from metabkit.io.table import Column
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "day": 86400, "week": 604800}
 _SECONDS |= {"month": 2629800, "year": 31557600}

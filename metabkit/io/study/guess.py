@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from metabkit.errors import InputError
-from metabkit.io import words
-from metabkit.io.assemble import Files, build_study, read_tables, settle_roles
+from metabkit.io.cells import words
+from metabkit.io.layouts.table import Table
 from metabkit.io.settings import ROLES, DataSettings
-from metabkit.io.table import Table
+from metabkit.io.study.assemble import Files, build_study, read_tables, settle_roles
 from metabkit.study import Study
 
 _GUESS = "# guess"

@@ -12,7 +12,7 @@ from typing import TextIO
 import numpy as np
 
 from metabkit.errors import InputError
-from metabkit.io import files
+from metabkit.io.cells import files
 from metabkit.io.tables import unguard
 
 MAX_CELLS = 100_000_000
@@ -119,7 +119,7 @@ def read_grids(path: Path, *, encoding: str | None = None) -> dict[str, Grid]:
     with files.open_binary(path) as file:
         start = file.read(4)
     if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        from metabkit.io.excel import read_workbook
+        from metabkit.io.cells.excel import read_workbook
 
         return read_workbook(path)
     return {"": _read_delimited(path, encoding)}

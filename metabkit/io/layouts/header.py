@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import Any
 
 from metabkit.errors import InputError, count
-from metabkit.io import words
-from metabkit.io.grid import Grid
-from metabkit.io.numbers import is_number, is_text
-from metabkit.io.table import Column, unused
+from metabkit.io.cells import words
+from metabkit.io.cells.grid import Grid
+from metabkit.io.cells.numbers import is_number, is_text
+from metabkit.io.layouts.table import Column, unused
 
 _SEARCHED = 60  # rows in which a header is looked for
 _PROBED = 24  # rows that show what kind of cells a column has

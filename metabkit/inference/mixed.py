@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from metabkit.stats import reml
+from metabkit.inference import reml
 
 TOO_FEW = "too few values for the model"
 NO_RESIDUAL = "no residual variation is left"
@@ -171,7 +171,7 @@ def _fit_block(
     active, absorbed = _identifiable(criterion, counts, np.argsort(order))
     active &= (problem == "")[:, None]
     if engine == "statsmodels":
-        from metabkit.stats.mixedlm import variance_ratios
+        from metabkit.inference.mixedlm import variance_ratios
 
         ratios, converged = variance_ratios(y, seen, fixed, used, indicators, active)
     else:

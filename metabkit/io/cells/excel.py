@@ -9,8 +9,8 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from metabkit.errors import InputError
-from metabkit.io import files
-from metabkit.io.grid import SEP, Grid, check_size
+from metabkit.io.cells import files
+from metabkit.io.cells.grid import SEP, Grid, check_size
 
 MAX_UNPACKED = 1_500_000_000
 MAX_CELLS = 30_000_000  # calamine holds every cell of a sheet's rectangle, empty or not

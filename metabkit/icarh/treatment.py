@@ -21,8 +21,8 @@ from metabkit.icarh.nuisance import (
     refitted_precision,
     series_precision,
 )
-from metabkit.stats.fdr import benjamini_hochberg
-from metabkit.stats.permutation import p_values, relabel
+from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.inference.permutation import p_values, relabel
 
 _FLAT = 1e-9  # the prior precision of a coefficient that is free
 _DENSE_PROFILES = 8

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
-from metabkit.io.assemble import build_study, mentioned
-from metabkit.io.grid import SEP, Grid
-from metabkit.io.header import Body
-from metabkit.io.rows import read_rows
+from metabkit.io.cells.grid import SEP, Grid
+from metabkit.io.layouts.header import Body
+from metabkit.io.layouts.rows import read_rows
+from metabkit.io.layouts.table import Request, Table, unused
 from metabkit.io.settings import DataSettings
-from metabkit.io.sheets import join_features
-from metabkit.io.table import Request, Table, unused
+from metabkit.io.study.assemble import build_study, mentioned
+from metabkit.io.study.sheets import join_features
 from metabkit.study import Study
 
 

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from metabkit.errors import InputError, count, listing, suggest
-from metabkit.io import words
-from metabkit.io.design import Roles, make_ids
+from metabkit.io.cells import words
+from metabkit.io.layouts.table import Column, Table, lookup
 from metabkit.io.settings import Derived, Reading
-from metabkit.io.sheets import match, same_cell, short, unmatched
-from metabkit.io.table import Column, Table, lookup
+from metabkit.io.study.design import Roles, make_ids
+from metabkit.io.study.sheets import match, same_cell, short, unmatched
 
 
 def combine(tables: Sequence[Table], options: Reading) -> Table:

@@ -14,7 +14,7 @@ from metabkit import progress
 from metabkit.icarh.design import Design
 from metabkit.icarh.network import Component
 from metabkit.icarh.nuisance import Nuisance
-from metabkit.stats.permutation import p_values, relabel
+from metabkit.inference.permutation import p_values, relabel
 
 _SCORING_STEPS = 30
 

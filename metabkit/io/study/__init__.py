@@ -1,0 +1,1 @@
+"""From tables to a study: sheets, design, second omic and guesses."""
