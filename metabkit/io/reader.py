@@ -14,9 +14,9 @@ from metabkit.io.layouts.header import find_body
 from metabkit.io.layouts.long import long_columns, read_long
 from metabkit.io.layouts.orientation import names_first, require_header, samples_in_rows
 from metabkit.io.layouts.rows import describe_sheet, read_rows
+from metabkit.io.layouts.sheets import join_features, join_samples, key_column, read_sheet, short
 from metabkit.io.layouts.table import NoMeasurements, Request, Table, lookup
 from metabkit.io.layouts.wide import join_headers, unstack_times
-from metabkit.io.study.sheets import join_features, join_samples, key_column, read_sheet, short
 
 MAX_JSON_BYTES = 200_000_000
 

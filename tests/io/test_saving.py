@@ -107,7 +107,7 @@ def test_a_workbook_gives_the_same_export(folder):
     [
         ("cp1252", "code page cp1252"),
         ("decimal commas", "comma was read as the decimal mark"),
-        ("missing as <LOD", '"<LOD" were read as missing'),
+        ("missing as <LOD", '"<LOD" were read as below a limit'),
         ("label case", "read as one group"),
         ("totals", '"Total", is a summary'),
         ("title", "The header is row 3"),

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from operator import itemgetter
 
@@ -14,10 +14,15 @@ from metabkit.io.cells.grid import SEP, Grid, clean
 from metabkit.io.cells.words import fold
 from metabkit.io.settings import Reading
 
+_CENSORED = re.compile(
+    r"n[./]? ?d\.?|not detected|(<=?|≤) ?(?P<limit>\d[\d.,]*(e[-+]?\d+)?)"
+    r"|(<|b|below( the)?)? ?(l?lo[dq]|[dq]l|l[dq])"
+    r"|(<|below( the)?) ?(limit of )?(detection|quanti(fication|tation))( limit)?",
+    re.I,
+)
 _MISSING = re.compile(
     r"|[-–—.?]|--+|#?n[./]? ?[adfq]\.?|\\N|-?nan|<na>|null|none|missing"
-    r"|not (detected|found|measured)"
-    r"|(<|b|below)? ?(l?lo[dq]|[dq]l|l[dq])|<=? ?\d[\d.,]*(e-?\d+)?",
+    rf"|not (found|measured)|{_CENSORED.pattern}",
     re.I,
 )
 _CHUNK = 100_000  # cells
@@ -92,6 +97,23 @@ class Block:
     values: np.ndarray
     decimal: str | None
     notes: list[str]
+    censored: dict[str, list[int]]  # the flat positions of each word such as <LOD
+
+    def limits(self, stated: Mapping[str, np.ndarray]) -> np.ndarray | None:
+        """The limit of each censored cell. `stated` has the file's LOD and LOQ, to broadcast."""
+        if not self.censored:
+            return None
+        limits = np.full(self.values.shape, np.nan)
+        for word, where in self.censored.items():
+            found = _CENSORED.fullmatch(word)
+            limit: np.ndarray | float | None
+            if text := found and found["limit"]:
+                limit = to_number(text, self.decimal or decimal_mark([text]) or ".")
+            else:
+                limit = stated.get("LOQ" if "q" in word.lower() else "LOD")
+            own = np.broadcast_to(np.nan if limit is None else limit, limits.shape).flat[where]
+            limits.flat[where] = np.where(own > 0, own, np.inf)
+        return limits
 
 
 def read_block(
@@ -133,16 +155,29 @@ def read_block(
     notes = ["The comma was read as the decimal mark."] if decimal == "," else []
     if grouped:
         notes.append(f'Numbers such as "{grouped}" were read with thousands separators.')
-    if words:
-        notes.append(f"Cells with {listing(sorted(words), 5)} were read as missing.")
-    return Block(values, decimal, notes + blank_out(values, options.missing))
+    unmeasured = set(map(fold, options.missing))
+    censored: dict[str, list[int]] = {
+        word: [] for word in words if _CENSORED.fullmatch(word) and fold(word) not in unmeasured
+    }
+    if censored:
+        gaps = np.isnan(values)
+        gappy = np.flatnonzero(gaps.any(axis=1)).tolist()
+        for i, row in zip(gappy, cells([rows[i] for i in gappy]), strict=True):
+            for j in np.flatnonzero(gaps[i]).tolist():
+                if (word := clean(row[j])) in censored:
+                    censored[word].append(i * len(positions) + j)
+        notes.append(f"Cells with {listing(sorted(censored), 5)} were read as below a limit.")
+    if missing := sorted(words.keys() - censored.keys()):
+        notes.append(f"Cells with {listing(missing, 5)} were read as missing.")
+    return Block(values, decimal, notes + blank_out(values, options.missing, decimal), censored)
 
 
-def blank_out(values: np.ndarray, missing: Sequence[str]) -> list[str]:
+def blank_out(values: np.ndarray, missing: Sequence[str], decimal: str | None = None) -> list[str]:
     """Make the numbers among `missing` NaN, in place. Returns notes."""
     notes = []
     for word in missing:
-        if (number := to_number(word)) is not None and (hits := values == number).any():
+        number = to_number(word, decimal_mark([word]) or ("," in word and decimal) or ".")
+        if number is not None and (hits := values == number).any():
             values[hits] = np.nan
             notes.append(f"Values of {word} were read as missing.")
     return notes

@@ -10,8 +10,8 @@ import pandas as pd
 
 from metabkit.errors import InputError
 from metabkit.io.cells import words
+from metabkit.io.cells.column import Column
 from metabkit.io.cells.numbers import ambiguous, decimal_mark, is_missing, is_number, to_number
-from metabkit.io.layouts.table import Column
 from metabkit.io.settings import DataSettings
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "day": 86400, "week": 604800}
@@ -45,7 +45,7 @@ class Times:
     values: np.ndarray
     labels: dict[float, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    unit: str | None = None
+    unit: str | None = None  # s, min, h, day, week, month or year, if anything says which
     origin: datetime | None = None
 
 
@@ -115,12 +115,20 @@ def read_times(
     known = {cell: pair for cell, pair in parsed.items() if pair}
     wanted = settings.time_unit or (like.unit if like else None)
     value, unit = _on_one_scale(known, wanted, column, first, notes)
+    unit = unit or _unit_in_name(column.name) or settings.time_unit
     value |= {c: given[words.fold(c)] for c in column.cells if words.fold(c) in given}
     labels: dict[float, str] = {}
     for cell in column.cells:
         if cell in value and not is_number(cell):
             labels.setdefault(value[cell], cell)
     return Times(np.array([value.get(c, np.nan) for c in column.cells]), labels, notes, unit)
+
+
+def _unit_in_name(name: str) -> str | None:
+    """The unit of a column such as ``Time (h)``, ``time_min`` or ``Day``."""
+    parts = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)
+    found = {u for u in _SECONDS for part in parts if re.fullmatch(_UNITS[u], part, re.I)}
+    return found.pop() if len(found) == 1 else None
 
 
 def _on_one_scale(

@@ -129,6 +129,27 @@ CONTROL = Words(
     "control.+|.+control",
 )
 QC = Words(r"(pool|pooled)?qcs?(pool|sample)?\d*|pool(ed)?\d*|qualitycontrol")
+LIMITS = {
+    "LOD": Words("l?lod|limitofdetection|detectionlimit|mdl"),
+    "LOQ": Words("l?loq|(lower)?limitofquanti(fication|tation)"),
+}
+_SAMPLE_TYPES = {
+    "blank": Words(
+        r"(double|solvent|matrix|process|procedur(e|al)|extraction|method|reagent|media|water)?"
+        r"(blanks?|blk)(samples?)?\d*|solvent|zero(sample)?|pbs"
+    ),
+    "calibrator": Words(r"cal(ib|ibrators?|ibrants?|ibration)?(standard|curve|level|l)?\d*|cc"),
+    "standard": Words(
+        r"(standards?|stds?)(mix|level|l)?\d*|responsecheck|tunecheck|systemsuitability|sst"
+    ),
+    "QC": Words(*QC.patterns, r"qc(level|l)\d"),
+}
+
+
+def sample_type(label: str) -> str:
+    """What a label such as ``Double Blank`` marks: blank, calibrator, standard, QC or sample."""
+    return next((name for name, kind in _SAMPLE_TYPES.items() if label in kind), "sample")
+
 
 RAW_FILE = re.compile(r"\.(mzml|mzxml|mzdata|cdf|raw|wiff2?|d|abf|lcd)$", re.I)
 LIKE_SAMPLE = re.compile(

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
+from metabkit.io.cells.column import as_text
 from metabkit.io.cells.grid import check_size
 from metabkit.io.cells.numbers import blank_out
 from metabkit.io.layouts.columns import choose_quantity
 from metabkit.io.layouts.table import Column, Request, Table
-from metabkit.io.study.frame import as_text
 
 
 def library() -> Any:

@@ -1,8 +1,7 @@
 """ISA-Tab as MetaboLights uses it: a metabolite assignment file and the files beside it."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
 
 from metabkit.errors import count, listing
@@ -11,8 +10,8 @@ from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.cells.numbers import is_number
 from metabkit.io.layouts.columns import distinct_names, from_columns
 from metabkit.io.layouts.header import find_body
+from metabkit.io.layouts.sheets import key_column, match, read_sheet
 from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, lookup, unused
-from metabkit.io.study.sheets import key_column, match, read_sheet
 
 _ANNOTATION = re.compile(
     r"database(_identifier|_version)?|chemical_(formula|shift)|smiles|inchi(_?key)?|multiplicity"
@@ -21,8 +20,6 @@ _ANNOTATION = re.compile(
     r"|smallmolecule_abundance_std\w+\[\d+\]",
     re.I,
 )
-_QUALIFIED = re.compile(r"(?:Factor Value|Characteristics|Parameter Value) ?\[(.*)\]", re.I)
-_PLUMBING = re.compile(r"(Term Source REF|Term Accession Number|Protocol REF)( \(\d+\))?", re.I)
 
 
 def read(grid: Grid, request: Request, path: Path) -> Table | None:
@@ -60,25 +57,6 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     table.notes += notes
     _join_study(table, headings, path, request.options.encoding)
     return table
-
-
-def tidy(columns: Sequence[Column]) -> list[Column]:
-    """An ISA sheet with ``Factor Value[Dose]`` as ``Dose`` and no ontology references."""
-    if not any(_PLUMBING.fullmatch(column.name) for column in columns):
-        return list(columns)
-    kept: list[Column] = []
-    for column in columns:
-        if _PLUMBING.fullmatch(column.name) or not any(column.cells):
-            continue
-        name = found[1] if (found := _QUALIFIED.fullmatch(column.name)) else column.name
-        if kept and re.fullmatch(r"Unit( \(\d+\))?", name):
-            last = kept[-1]
-            if last.name in words.TIME and len(set(column.cells) - {""}) > 1:
-                cells = [f"{a} {b}".strip() for a, b in zip(last.cells, column.cells, strict=True)]
-                kept[-1] = replace(last, cells=cells)
-            name = f"{last.name} unit"
-        kept.append(replace(column, name=unused(name, (other.name for other in kept))))
-    return kept
 
 
 def _join_study(table: Table, headings: list[str], path: Path, encoding: str | None) -> None:

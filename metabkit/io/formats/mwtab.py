@@ -10,8 +10,8 @@ from metabkit.errors import InputError, listing
 from metabkit.io.cells.grid import Grid, clean
 from metabkit.io.layouts.columns import distinct_names, from_columns
 from metabkit.io.layouts.header import find_body
+from metabkit.io.layouts.sheets import join_samples
 from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, unused
-from metabkit.io.study.sheets import join_samples
 
 _DATA = re.compile(r"((?:MS|NMR)_METABOLITE_DATA|NMR_BINNED_DATA)_START")
 

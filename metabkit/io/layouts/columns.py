@@ -16,7 +16,7 @@ from metabkit.io.layouts.rows import (
     peel_totals,
     surely_design,
 )
-from metabkit.io.layouts.table import Column, Request, Table, lookup
+from metabkit.io.layouts.table import Column, Request, Table, lookup, stated_limits
 
 
 def read_columns(body: Body, request: Request) -> Table:
@@ -161,6 +161,8 @@ def from_columns(
             notes.append(f'Features are named by "{features.name}" (set by columns: {{feature}}).')
     features.require_unique("feature name", ", or name another column as columns: {feature: ...}")
     block = read_block(body.grid, body.rows, samples, body.names, request.options)
+    stated = stated_limits(annotations, block.decimal)
+    limits = block.limits({name: limit[:, None] for name, limit in stated.items()})
     return Table(
         body.grid.name,
         kind,
@@ -171,6 +173,7 @@ def from_columns(
         decimal=block.decimal,
         notes=notes + block.notes,
         named_by=features.name,
+        limits=None if limits is None else limits.T,
     )
 
 

@@ -12,7 +12,7 @@ from metabkit.io.cells.grid import check_size
 from metabkit.io.cells.numbers import read_block
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import located, peel_feature_rows, peel_totals, skipped_above
-from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column
+from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column, stated_limits
 
 
 def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
@@ -167,8 +167,14 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
     first_row, first_across = (np.unique(codes, return_index=True)[1] for codes in (rows, across))
     check_size(body.grid.name, len(first_row), len(first_across))
     block = read_block(body.grid, body.rows, [at_value], body.names, request.options)
-    values = np.full((len(first_row), len(first_across)), np.nan)
-    values[rows, across] = block.values[:, 0]
+
+    def spread(cells: np.ndarray) -> np.ndarray:
+        matrix = np.full((len(first_row), len(first_across)), np.nan)
+        matrix[rows, across] = cells[:, 0]
+        return matrix
+
+    values, stated = spread(block.values), stated_limits(columns, block.decimal)
+    limits = block.limits({name: limit[:, None] for name, limit in stated.items()})
     notes = [f'Features are in "{feature.name}" and values in "{body.names[at_value]}".']
     names = feature.take(first_across).cells
     if respelt:
@@ -214,4 +220,5 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
         decimal=block.decimal,
         notes=[*body.notes, *skipped_above(body), *notes, *block.notes],
         named_by=feature.name,
+        limits=None if limits is None else spread(limits),
     )

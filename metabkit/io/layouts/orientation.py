@@ -10,9 +10,9 @@ from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number, is_text, to_number
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import class_codes, located
+from metabkit.io.layouts.sheets import match
 from metabkit.io.layouts.table import Request
 from metabkit.io.layouts.wide import split_time
-from metabkit.io.study.sheets import match
 
 _LOOKED_AT = 300
 

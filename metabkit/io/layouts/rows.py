@@ -7,9 +7,10 @@ from itertools import groupby
 
 from metabkit.errors import InputError, count, listing
 from metabkit.io.cells import words
+from metabkit.io.cells.column import looks_like_id
 from metabkit.io.cells.numbers import is_missing, is_number, is_text, read_block
 from metabkit.io.layouts.header import Body
-from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, looks_like_id
+from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, stated_limits
 
 _UNIT = re.compile(
     r"[(\[]?([fpnuµμmk]?(m|mol|g|l)(/\w+)?|a\.?u\.?|%|cps|counts?|pp[mb]|units?|area)[)\]]?", re.I
@@ -147,6 +148,7 @@ def read_rows(body: Body, request: Request) -> Table:
     fields = body.columns(positions)
     ids = sample_id(fields, request)
     block = read_block(body.grid, body.rows, features, body.names, request.options)
+    annotations = [body.across(i, features, name) for i, name in about.items()]
     return Table(
         body.grid.name,
         "a table with samples in rows",
@@ -154,7 +156,8 @@ def read_rows(body: Body, request: Request) -> Table:
         ids,
         heading.cells,
         fields,
-        [body.across(i, features, name) for i, name in about.items()],
+        annotations,
+        limits=block.limits(stated_limits(annotations, block.decimal)),
         decimal=block.decimal,
         notes=[*body.notes, *skipped_above(body), *notes, *block.notes],
         dropped=totals,

@@ -117,9 +117,15 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request
             )
     if untimed := [column.name for column in fields[len(table.fields) :]]:
         notes.append(f"Without a time, so not read as features: {listing(untimed)}.")
-    cube = np.full((size, len(times), len(features)), np.nan)
     at, which = np.array(list(cells)).T
-    cube[:, at, which] = table.values[:, list(cells.values())]
+
+    def by_visit(matrix: np.ndarray) -> np.ndarray:
+        cube = np.full((size, len(times), len(features)), np.nan)
+        cube[:, at, which] = matrix[:, list(cells.values())]
+        return cube
+
+    cube, limits = by_visit(table.values), None if table.limits is None else by_visit(table.limits)
+    empty = np.isnan(cube if limits is None else np.fmin(cube, limits)).all(axis=2)
     names = [column.name for column in fields]
     named = chosen.subject if isinstance(chosen.subject, str) else words.SUBJECT.best(names)
     subject = (lookup(fields, named) if named else None) or table.ids
@@ -131,10 +137,10 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request
     if len(set(keys)) < size and group and (arms := lookup(fields, group)):
         keys = [f"{a}_{b}" for a, b in zip(keys, arms.cells, strict=True)]
     replace(subject, cells=keys).require_unique("subject", " row")
-    rows, visits = np.argwhere(~np.isnan(cube).all(axis=2)).T.tolist()
+    rows, visits = np.argwhere(~empty).T.tolist()
     labels = list(times.values())
     ids = [[f"{key}_{label}" for label in labels] for key in keys]
-    missed = [ids[i][t] for i, t in np.argwhere(np.isnan(cube).all(axis=2))]
+    missed = [ids[i][t] for i, t in np.argwhere(empty)]
     if missed:
         notes.append(f"{count(len(missed), 'visit')} without any value: {listing(missed, 4)}.")
     at_rows = [places[i] for i in rows]
@@ -143,6 +149,7 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request
         table,
         kind="a table with one column per feature and time",
         values=cube[rows, visits],
+        limits=None if limits is None else limits[rows, visits],
         ids=Column("", [ids[i][t] for i, t in zip(rows, visits, strict=True)], at_rows, axis=""),
         features=list(features.values()),
         fields=[

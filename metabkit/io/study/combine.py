@@ -8,10 +8,10 @@ import numpy as np
 
 from metabkit.errors import InputError, count, listing, suggest
 from metabkit.io.cells import words
+from metabkit.io.layouts.sheets import match, same_cell, short, unmatched
 from metabkit.io.layouts.table import Column, Table, lookup
 from metabkit.io.settings import Derived, Reading
 from metabkit.io.study.design import Roles, make_ids
-from metabkit.io.study.sheets import match, same_cell, short, unmatched
 
 
 def combine(tables: Sequence[Table], options: Reading) -> Table:
@@ -38,8 +38,17 @@ def combine(tables: Sequence[Table], options: Reading) -> Table:
         + ("different samples" if how == "stack" else "the same samples"),
         notes=[*dict.fromkeys(notes), *table.notes],
         dropped={name: why for part in tables for name, why in part.dropped.items()},
+        cautions=[*dict.fromkeys(caution for part in tables for caution in part.cautions)],
         companions=[path for part in tables for path in part.companions],
     )
+
+
+def _any_censored(tables: Sequence[Table]) -> bool:
+    return any(table.limits is not None for table in tables)
+
+
+def _limits(table: Table) -> np.ndarray:
+    return np.full_like(table.values, np.nan) if table.limits is None else table.limits
 
 
 def _by_file(roles: Roles) -> bool:
@@ -71,11 +80,14 @@ def _stack(tables: Sequence[Table], ids_may_repeat: bool) -> Table:
             spelling.setdefault(name, name if name in known else folded.pop(words.fold(name), name))
     features = {name: j for j, name in enumerate(dict.fromkeys(spelling.values()))}
     values = np.full((sum(len(part.values) for part in tables), len(features)), np.nan)
+    limits = np.full_like(values, np.nan) if _any_censored(tables) else None
     notes, start = [], 0
     annotations: dict[str, Column] = {}
     for part in tables:
         positions = [features[spelling[name]] for name in part.features]
         values[start : start + len(part.values), positions] = part.values
+        if limits is not None:
+            limits[start : start + len(part.values), positions] = _limits(part)
         start += len(part.values)
         if absent := set(features) - {spelling[name] for name in part.features}:
             notes.append(
@@ -105,6 +117,7 @@ def _stack(tables: Sequence[Table], ids_may_repeat: bool) -> Table:
     return replace(
         tables[0],
         values=values,
+        limits=limits,
         ids=ids,
         features=list(features),
         fields=fields,
@@ -194,6 +207,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
     return replace(
         first,
         values=np.hstack([part.values for part in parts]),
+        limits=np.hstack(list(map(_limits, parts))) if _any_censored(parts) else None,
         features=[n if uses[n] == 1 else f"{n} ({s})" for n, s in zip(names, origin, strict=True)],
         fields=fields,
         annotations=annotations,
