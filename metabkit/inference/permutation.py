@@ -34,16 +34,23 @@ def ties(labels: np.ndarray) -> np.ndarray:
 
 
 def relabel(
-    subjects: np.ndarray, groups: np.ndarray, most: int, rng: np.random.Generator
+    subjects: np.ndarray,
+    groups: np.ndarray,
+    most: int,
+    rng: np.random.Generator,
+    *,
+    strata: np.ndarray | None = None,
 ) -> Relabelling:
     """The observed labelling and `most` random ones, or all of them if there are no more.
 
     `subjects` and `groups` are integer codes, one per series. Subjects with one series exchange
-    labels with each other; a subject with several, as in a crossover, swaps its own arms.
+    labels with each other, within their `strata` if given; a subject with several, as in a
+    crossover, swaps its own arms.
     """
     single = np.bincount(subjects)[subjects] == 1
     blocks = [np.flatnonzero(subjects == subject) for subject in np.unique(subjects[~single])]
-    blocks.append(np.flatnonzero(single))
+    strata = np.zeros(len(groups)) if strata is None else strata
+    blocks += [np.flatnonzero(single & (strata == s)) for s in np.unique(strata[single])]
     possible = math.prod(_count_orders(groups[block].tolist()) for block in blocks)
     labels = np.tile(groups, (min(possible, most + 1), 1))
     if possible <= most + 1:
