@@ -1,16 +1,19 @@
 """The look that all charts share, and the charts that several analyses need.
 
-Users' names are always values in a chart's data, never field names or parts of an expression.
+Users' names are always values in a chart's data, never field names or code in an expression.
 """
 
-from collections.abc import Sequence
+import json
+import math
+from collections.abc import Iterator, Sequence
+from numbers import Real
 from typing import Any
 
 import altair as alt
 import pandas as pd
 
 from metabkit import rendering
-from metabkit.errors import InputError, suggest
+from metabkit.errors import InputError
 from metabkit.study import Study
 
 rendering.enable()
@@ -23,30 +26,109 @@ ORANGE, SKY, YELLOW, BLACK = "#E69F00", "#56B4E9", "#F0E442", "#000000"
 GREY = "#8C8C8C"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK, GREY, YELLOW)
 DIVERGING = "blueorange"
-WIDTH = 560
+WIDTH, HEIGHT = 560, 300
 LABEL_LIMIT = 380
+_MOST_TICKS = 16
+_MOST_FRAME_ROWS = 5000  # Altair refuses a longer DataFrame
+
+
+_CONFIG = {
+    "font": "Helvetica, Arial, sans-serif",
+    "padding": 10,
+    "title": {"fontSize": 15, "subtitleFontSize": 12, "subtitleColor": "#555", "offset": 12},
+    "axis": {
+        "labelFontSize": 12,
+        "titleFontSize": 12,
+        "titleFontWeight": "normal",
+        "gridColor": "#eee",
+        "labelLimit": LABEL_LIMIT,
+    },
+    "axisY": {"maxExtent": LABEL_LIMIT + 20},
+    "legend": {"labelFontSize": 12, "titleFontSize": 12, "labelLimit": LABEL_LIMIT},
+    "header": {"labelFontSize": 12, "labelFontWeight": "bold", "titleFontSize": 12},
+    "view": {"stroke": "#ddd"},
+    "range": {"category": list(PALETTE)},
+}
 
 
 def finish(chart: Any, title: str, subtitle: str | Sequence[str] = ()) -> Chart:
-    """Title and style a complete chart. Every ``plot_*`` method ends with this call."""
+    """Title and style a complete chart. Every ``plot_*`` method ends with this call.
+
+    Panels that wrap or that run over time get their x axis in every row.
+    """
     lines = [subtitle] if isinstance(subtitle, str) else list(subtitle)
-    return (
-        chart.properties(title=alt.Title(title, subtitle=lines or alt.Undefined, anchor="start"))
-        .configure(font="Helvetica, Arial, sans-serif", padding=10)
-        .configure_title(fontSize=15, subtitleFontSize=12, subtitleColor="#555", offset=12)
-        .configure_axis(
-            labelFontSize=12,
-            titleFontSize=12,
-            titleFontWeight="normal",
-            gridColor="#eee",
-            labelLimit=LABEL_LIMIT,
-        )
-        .configure_axisY(maxExtent=LABEL_LIMIT + 20)
-        .configure_legend(labelFontSize=12, titleFontSize=12, labelLimit=LABEL_LIMIT)
-        .configure_header(labelFontSize=12, labelFontWeight="bold", titleFontSize=12)
-        .configure_view(stroke="#ddd")
-        .configure_range(category=list(PALETTE))
-    )
+    chart = chart.copy(deep=True)
+    chart.title = alt.Title(title, subtitle=lines or alt.Undefined, anchor="start")
+    chart.config = alt.Config.from_dict(_CONFIG, validate=False)
+    for part in _parts(chart):
+        if isinstance(part, alt.FacetChart) and (_has(part, "columns") or _over_time(part.spec)):
+            part.resolve = part.resolve_axis(x="independent").resolve
+    return chart
+
+
+def restyle(
+    chart: Any, *, width: float | None = None, height: float | None = None, title: str | None = None
+) -> Chart:
+    """A finished chart with another size or title.
+
+    The size is that of the largest panel's plotting area in pixels, and smaller panels keep their
+    proportion to it. An empty `title` removes the title and the notes below it.
+    """
+    if width is None and height is None and title is None:
+        return chart
+    chart = chart.copy(deep=True)
+    views = [part for part in _parts(chart) if isinstance(part, alt.Chart | alt.LayerChart)]
+    for name, size in (("width", width), ("height", height)):
+        if size is None:
+            continue
+        if not isinstance(size, Real) or not 0 < size < math.inf:
+            raise InputError(f"{name} is {size!r}. Give a number of pixels, such as 400.")
+        sizes = [view[name] if isinstance(view[name], Real) else None for view in views]
+        largest = max(filter(None, sizes), default=1)
+        for view, own in zip(views, sizes, strict=True):
+            view[name] = round(size * (own or largest) / largest)
+    if title == "":
+        chart.title = alt.Undefined
+    elif title is not None:
+        chart.title.text = str(title)
+    return chart
+
+
+def _parts(chart: Any) -> Iterator[Any]:
+    """A chart, and the charts side by side in it. Layers share a size and are not taken apart."""
+    yield chart
+    for name in ("hconcat", "vconcat", "concat"):
+        for part in chart[name] if _has(chart, name) else ():
+            yield from _parts(part)
+    if _has(chart, "spec"):
+        yield from _parts(chart.spec)
+
+
+def _has(chart: Any, name: str) -> bool:
+    return getattr(chart, name, alt.Undefined) is not alt.Undefined
+
+
+def _over_time(view: Any) -> bool:
+    if _has(view, "layer") and any(map(_over_time, view.layer)):
+        return True
+    return getattr(getattr(view.encoding, "x", None), "shorthand", None) == "time:Q"
+
+
+def panels(
+    layers: Sequence[Any], table: pd.DataFrame, column: str, names: Sequence[str]
+) -> alt.LayerChart | alt.FacetChart:
+    """`layers` in a small panel for each of `names` in `column`, or at full size for one name.
+
+    A single panel has no heading, so put its name in the chart's title.
+    """
+    data: Any = table
+    if len(table) > _MOST_FRAME_ROWS:
+        data = {"values": json.loads(table.to_json(orient="records", double_precision=15))}
+    if len(names) == 1:
+        return alt.LayerChart(layer=list(layers), data=data, width=WIDTH, height=HEIGHT)
+    facet = alt.Facet(f"{column}:N", sort=list(names), title=None, header={"labelLimit": 220})
+    chart = alt.LayerChart(layer=list(layers), data=data, width=200, height=130)
+    return chart.facet(facet, columns=3)
 
 
 def colour(field: str, levels: Sequence[str], title: str | None = None) -> alt.Color:
@@ -118,40 +200,30 @@ def intervals(
     return alt.LayerChart(layer=layers).properties(width=width, height=height)
 
 
-def profiles(study: Study, features: Sequence[str], *, columns: int = 3) -> alt.FacetChart:
-    """A panel per feature: each group's mean over time, ± one standard error."""
-    for name in features:
-        if name not in study.values:
-            raise InputError(f'There is no feature "{name}". {suggest(name, study.values.columns)}')
-    design = study.design
-    design = design if "group" in design else design.assign(group="all")
-    keys = [design[name] for name in ("group", "time", "subject")]
-    by_subject = study.values.loc[design.index, list(features)].groupby(keys).mean()
-    cells = by_subject.rename_axis(columns="feature").stack(future_stack=True)
-    table = cells.groupby(["feature", "group", "time"]).agg(["mean", "sem"]).reset_index()
-    table = table.assign(lower=table["mean"] - table["sem"], upper=table["mean"] + table["sem"])
-    y = alt.Y("mean:Q", title=value_title(study), scale=alt.Scale(zero=False))
-    base = alt.Chart().encode(x=time_axis(study), color=colour("group", study.groups or ["all"]))
-    band = base.mark_area(opacity=0.18).encode(
-        y=alt.Y("lower:Q", title=value_title(study)), y2="upper:Q"
-    )
-    line = base.mark_line(point=True).encode(y=y, tooltip=tooltips(table))
-    header = alt.Header(labelLimit=220)
-    return (
-        alt.LayerChart(layer=[band, line], data=table, width=200, height=130)
-        .facet(
-            alt.Facet("feature:N", sort=list(features), title=None, header=header), columns=columns
-        )
-        .resolve_scale(y="independent")
-    )
+def profiles(study: Study, features: Sequence[str]) -> Chart:
+    """The group means of `features` over time."""
+    from metabkit import curves
+
+    return curves.plot(study, features, subjects=False)
 
 
 def time_axis(study: Study) -> alt.X:
-    """An x axis for a ``time`` column, ticked at the study's times."""
-    axis = alt.Axis(values=study.times, labelOverlap="greedy", format=".10~g", labelSeparation=4)
-    return alt.X(
-        "time:Q", title="Time", axis=axis, scale=alt.Scale(zero=False, nice=False, padding=8)
-    )
+    """An x axis for a numeric ``time`` column: to scale, with the unit, ticked at the visits."""
+    times = list(study.visits or study.times)
+    axis: dict[str, Any] = {"labelOverlap": "greedy", "format": ".10~g", "labelSeparation": 4}
+    if len(times) <= _MOST_TICKS:
+        axis["values"] = times
+        if study.time_labels and study.time_unit is None:
+            # As JSON, a label is a string literal, whatever it holds.
+            labels = json.dumps([study.time_label(time) for time in times])
+            axis["labelExpr"] = f"{labels}[indexof({json.dumps(times)}, datum.value)]"
+    scale = {"zero": False, "nice": False, "padding": 8}
+    return alt.X("time:Q", title=time_title(study), axis=axis, scale=scale)
+
+
+def time_title(study: Study) -> str:
+    """``Time (days)``, for an axis."""
+    return f"Time ({study.time_unit})" if study.time_unit else "Time"
 
 
 def value_title(study: Study) -> str:

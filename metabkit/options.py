@@ -4,16 +4,20 @@ A setting is declared once, as a pydantic field with a description. The study fi
 arguments, template parameters, widgets and reference docs all follow from that field.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic.fields import FieldInfo
 
 from metabkit.errors import InputError, suggest
 
 DEFAULT_SEED = 1
 
 Location = tuple[str | int, ...]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _UnknownKey(ValueError):
@@ -88,6 +92,41 @@ class Options(BaseModel):
     def sample_columns(self) -> list[str]:
         """Columns that these settings name, and that are therefore not features."""
         return []
+
+
+def lists_settings(kind: type[Options]) -> Callable[[Function], Function]:
+    """Decorate a function that takes ``**options``, so that help and tab completion list them."""
+
+    def decorate(function: Function) -> Function:
+        own = inspect.signature(function).parameters
+        keywords = [
+            (name, field.get_default(call_default_factory=True), field.description or "")
+            for name, field in kind.model_fields.items()
+            if name not in own
+        ]
+        return add_keywords(function, keywords)
+
+    return decorate
+
+
+def add_keywords(function: Function, keywords: Sequence[tuple[str, Any, str]]) -> Function:
+    """Show keyword arguments (name, default, meaning) in a function's signature and docstring."""
+    signature, lines = inspect.signature(function), ["Other Parameters", "----------------"]
+    parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+    for name, default, meaning in keywords:
+        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))
+        lines.append(f"{name} : default {default!r}")
+        lines += textwrap.wrap(meaning, 88, initial_indent="    ", subsequent_indent="    ")
+    text, heading, examples = (inspect.getdoc(function) or "").partition("\n\nExamples\n---")
+    function.__doc__ = "\n".join([text, "", *lines]) + heading + examples
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    return function
+
+
+def field_default(field: FieldInfo) -> str:
+    """A setting's default as it would be typed, or nothing if it is unset or empty."""
+    default = field.get_default(call_default_factory=True)
+    return "" if default is None or default in ([], {}, ()) else str(default)
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

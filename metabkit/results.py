@@ -1,35 +1,36 @@
 """What every analysis returns, and how it is saved and loaded without pickle."""
 
 import dataclasses
+import functools
+import inspect
 import json
 import platform
+import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from html import escape
 from importlib import metadata
 from pathlib import Path
 from typing import Any, ClassVar, Self, get_type_hints
 
+import pandas as pd
+
 import metabkit
 from metabkit import storage
 from metabkit.errors import InputError
-from metabkit.options import Options
+from metabkit.options import Options, add_keywords
 from metabkit.study import Study
 
 FORMAT_VERSION = 3
 MANIFEST = "run.json"
-_PACKAGES = (
-    "numpy",
-    "scipy",
-    "pandas",
-    "numba",
-    "statsmodels",
-    "pymc",
-    "nutpie",
-    "arviz",
-    "altair",
-)
+_ALWAYS_USED = ("numpy", "scipy", "pandas")
+_PACKAGES = (*_ALWAYS_USED, "numba", "statsmodels", "pymc", "nutpie", "arviz", "altair")
+_FIGURE_KEYWORDS = {
+    "width": "The width of a panel's plotting area, in pixels.",
+    "height": "Its height.",
+    "title": 'Replaces the title. "" removes the title and the notes below it.',
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -39,6 +40,9 @@ class Result:
     A subclass adds fields, and `save` stores each by its type: a DataFrame (its columns, not its
     index) as ``<field>.csv``, a DataTree as ``<field>.nc``, an array as ``<field>.npy``, a study as
     a folder, and anything else as JSON.
+
+    Each ``plot_*`` method of a subclass gains the keywords `width`, `height` and `title`. A method
+    that declares one of them applies it itself.
     """
 
     analysis: ClassVar[str]
@@ -52,8 +56,28 @@ class Result:
     references: list[str]
     inputs: Mapping[str, str] = dataclasses.field(default_factory=dict)  # besides the study's
 
+    def __init_subclass__(cls) -> None:
+        for name, method in list(vars(cls).items()):
+            if name.startswith("plot_") and inspect.isfunction(method):
+                setattr(cls, name, _with_figure_keywords(method))
+
+    def ranked(self) -> pd.DataFrame:
+        """The analysis's main table, strongest evidence first. Every analysis has one."""
+        raise NotImplementedError
+
     def save(self, folder: str | Path) -> Path:
-        """Write the tables and ``run.json`` into `folder`. The analysis's ``load`` reads them."""
+        """Write the tables and ``run.json``, which the analysis's ``load`` reads.
+
+        Parameters
+        ----------
+        folder
+            Made if it does not exist. Files of an earlier result in it are replaced.
+
+        Returns
+        -------
+        Path
+            The folder.
+        """
         folder = Path(folder)
         folder.mkdir(parents=True, exist_ok=True)
         # Everything is written aside first and the manifest arrives last, so that a full disk
@@ -72,7 +96,7 @@ class Result:
                 "settings": self.settings.model_dump(mode="json"),
                 "seed": int(self.seed),
                 "inputs": {**self.study.inputs, **self.inputs},
-                "versions": package_versions(),
+                "versions": versions_used(self),
                 "contents": contents,
             }
             storage.write_json(manifest, staged / MANIFEST)
@@ -118,6 +142,21 @@ class Result:
         return f'<ul class="tex2jax_ignore mathjax_ignore">{"".join(warnings + findings)}</ul>'
 
 
+def _with_figure_keywords(method: Callable[..., Any]) -> Callable[..., Any]:
+    own = inspect.signature(method).parameters
+    added = {name: meaning for name, meaning in _FIGURE_KEYWORDS.items() if name not in own}
+
+    @functools.wraps(method)
+    def plot(self: Result, *arguments: Any, **keywords: Any) -> Any:
+        from metabkit import charts
+
+        style = {name: keywords.pop(name, None) for name in added}
+        return charts.restyle(method(self, *arguments, **keywords), **style)
+
+    keywords = [(name, None, meaning) for name, meaning in added.items()]
+    return add_keywords(plot, keywords) if added else method
+
+
 def read_manifest(folder: Path) -> dict[str, Any]:
     """The ``run.json`` of a finished result in a format that this version reads."""
     path = folder / MANIFEST
@@ -137,7 +176,20 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def package_versions() -> dict[str, str]:
-    """Versions of Python, metabkit and the libraries that shape the numbers."""
+def package_versions(names: Iterable[str] = _PACKAGES) -> dict[str, str]:
+    """Versions of Python, metabkit and libraries: by default, all that can shape a report."""
     versions = {"metabkit": metabkit.__version__, "python": platform.python_version()}
-    return versions | {name: metadata.version(name) for name in _PACKAGES}
+    return versions | {name: metadata.version(name) for name in names}
+
+
+def versions_used(result: Result) -> dict[str, str]:
+    """Versions of what made a result: the libraries that its method can call and that are loaded.
+
+    Being loaded is not enough, since another analysis may have run in the same notebook.
+    """
+    possible = ["statsmodels"]
+    if hasattr(result, "posterior"):
+        gibbs = getattr(result.settings, "engine", None) == "gibbs"
+        possible += ["numba", "arviz", *([] if gibbs else ["pymc", "nutpie"])]
+    loaded = {name.partition("_")[0] for name in list(sys.modules)}  # ArviZ 1 is arviz_stats too
+    return package_versions([*_ALWAYS_USED, *(name for name in possible if name in loaded)])

@@ -1,20 +1,24 @@
-"""Write the files that follow from others: the study file reference and environment.yml.
+"""Write the files that follow from others: the study file reference, environment.yml, and the
+parameters of each template.
 
-Run ``make generated`` after changing a setting or a dependency. A test checks both.
+Run ``make generated`` after changing a setting or a dependency. A test checks them.
 """
 
+import importlib
 import json
+import textwrap
 import tomllib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
-from metabkit.options import Options
+from metabkit.options import DEFAULT_SEED, Options, field_default
 from metabkit.priors import Prior
-from metabkit.settings import StudyFile
+from metabkit.settings import ANALYSES, StudyFile, settings_class
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -33,6 +37,13 @@ its parameters, `subject_prior: {shape: 2, scale: 0.5}`; where the default is a 
 keep their defaults.
 """
 
+CHOICES = "main-choices"  # the id of a template's cell
+COMMON = {
+    "study_file": ("The path of a study file, or of a bare data file.", "the simulated demo"),
+    "output_dir": ("The folder in which the last cell saves the tables.", "nothing is saved"),
+    "seed": ("The same seed gives the same numbers.", str(DEFAULT_SEED)),
+    "overrides": ('Other keys of the study file, as in {"preprocess": {"min_detected": 0.5}}.', ""),
+}
 WORDS = {
     "boolean": "true or false",
     "integer": "whole number",
@@ -78,6 +89,11 @@ def default(field: FieldInfo) -> str:
     return f"`{field.default if plain else json.dumps(field.default)}`"
 
 
+def escaped(text: str) -> str:
+    """Text for a cell of a Markdown table."""
+    return text.replace("|", "\\|").replace("*", "\\*")
+
+
 def sections(model: type[Options], path: str, seen: dict[type, str]) -> Iterator[str]:
     """A table for `model`, then one for each section inside it that has none yet."""
     seen[model] = path
@@ -87,7 +103,7 @@ def sections(model: type[Options], path: str, seen: dict[type, str]) -> Iterator
         schema = TypeAdapter(field.rebuild_annotation()).json_schema()
         definitions = {**schema.get("$defs", {}), "top": schema}
         values = allowed({"$ref": "/top"} if "properties" in schema else schema, definitions)
-        meaning = (field.description or "").replace("|", "\\|").replace("*", "\\*")
+        meaning = escaped(field.description or "")
         rows.append(f"| `{key}` | {values} | {default(field)} | {meaning} |")
         inner += [(found, f"{path}.{key}".lstrip(".")) for found in classes(field.annotation)]
     yield "\n".join([f"## `{path}`" if path else "## Top level", "", *rows, ""])
@@ -118,7 +134,49 @@ def environment() -> str:
     return "\n".join(lines) + "\n"
 
 
-FILES = {"docs/study-file.md": reference, "environment.yml": environment}
+def parameter(name: str, meaning: str, usual: str) -> str:
+    """A parameter's lines. Each is None, so that the study file decides."""
+    comment = textwrap.wrap(meaning, 96, initial_indent="# ", subsequent_indent="# ")
+    return "\n".join([*comment, f"{name} = None" + f"  # default: {usual}" * bool(usual)])
+
+
+def template(analysis: str) -> str:
+    """A template with its table of main choices and its parameters cell made anew.
+
+    papermill knows only the parameters of one cell, so that cell has them all and is folded. The
+    main choices are those of the analysis's panel.
+    """
+    fields = settings_class(analysis).model_fields
+    main = importlib.import_module(f"metabkit.widgets.recipes.{analysis}").RECIPE.main
+    own = {name: (field.description or "", field_default(field)) for name, field in fields.items()}
+    first = {"study_file": COMMON["study_file"], **{name: own[name] for name in main}}
+    rest = {name: entry for name, entry in (COMMON | own).items() if name not in first}
+    code = [
+        "# Click to unfold all parameters. None takes the study file's value, or else the default.",
+        *(parameter(name, *entry) for name, entry in first.items()),
+        "# ---------- Less often needed ----------",
+        *(parameter(name, *entry) for name, entry in rest.items()),
+    ]
+    table = [
+        "| Main choice | Default | Meaning |",
+        "| :-- | :-- | :-- |",
+        *(f"| `{name}` | {own[name][1] or 'not set'} | {escaped(own[name][0])} |" for name in main),
+    ]
+    notebook = json.loads((ROOT / f"templates/{analysis}.ipynb").read_text(encoding="utf-8"))
+    cells = [cell for cell in notebook["cells"] if cell.get("id") != CHOICES]
+    at = next(n for n, cell in enumerate(cells) if "parameters" in cell["metadata"].get("tags", ()))
+    cells[at]["source"] = "\n\n".join(code).splitlines(keepends=True)
+    cells[at]["metadata"] = {"jupyter": {"source_hidden": True}, "tags": ["parameters"]}
+    choices = {"cell_type": "markdown", "id": CHOICES, "metadata": {"tags": ["lab-only"]}}
+    cells[at:at] = [choices | {"source": "\n".join(table).splitlines(keepends=True)}] * bool(main)
+    return json.dumps(notebook | {"cells": cells}, indent=1, ensure_ascii=False) + "\n"
+
+
+FILES = {"docs/study-file.md": reference, "environment.yml": environment} | {
+    name: partial(template, analysis)
+    for analysis in ANALYSES
+    if (ROOT / (name := f"templates/{analysis}.ipynb")).exists()
+}
 
 if __name__ == "__main__":
     for name, make in FILES.items():

@@ -137,8 +137,8 @@ def trends(result: Result, features: Sequence[str] | None) -> charts.Chart:
         .mark_circle(size=22, opacity=0.9)
         .encode(tooltip=charts.tooltips(observed)),
     ]
-    facet = alt.Facet("feature:N", sort=features, title=None, header=alt.Header(labelLimit=210))
-    chart = alt.layer(*layers, data=table, width=190, height=125).facet(facet, columns=3)
+    title += f": {features[0]}" * (len(features) == 1)
+    chart = charts.panels(layers, table, "feature", features)
     return charts.finish(chart.resolve_scale(y="independent"), title, notes)
 
 

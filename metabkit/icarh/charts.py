@@ -27,9 +27,7 @@ def treatment(fit: "Result", top: int) -> Chart:
         return charts.message(title, "The study has one group and no dose.")
     table, shown = _leading(fit.ranked("treatment"), "feature", top)
     table = table.assign(found=table["q"] < LEVEL)
-    axis = f"{charts.value_title(fit.study)}: " + (
-        "change per unit of dose" if fit.by_dose else "group minus control"
-    )
+    axis = f"{charts.value_title(fit.study)}: {_effect(fit)}"
     levels = list(dict.fromkeys([*_groups(fit), *table["group"]]))
     if "time" not in table:
         order = (
@@ -46,9 +44,9 @@ def treatment(fit: "Result", top: int) -> Chart:
         base.transform_filter("!datum.found").mark_point(fill="white", opacity=1).encode(y=y),
         base.transform_filter("datum.found").mark_circle(size=60, opacity=1).encode(y=y),
     ]
-    header = alt.Header(labelLimit=170)
-    facet = alt.Facet("feature:N", sort=list(table["feature"].unique()), title=None, header=header)
-    panels = alt.LayerChart(layer=layers, data=table, width=170, height=100).facet(facet, columns=4)
+    names = list(table["feature"].unique())
+    title += f": {names[0]}" * (len(names) == 1)
+    panels = charts.panels(layers, table, "feature", names)
     return charts.finish(panels, title, [f"{shown} {axis}.", _FILLED])
 
 
@@ -91,7 +89,10 @@ def pathways(fit: "Result", top: int) -> Chart:
     table, shown = _leading(fit.ranked("pathways"), "pathway", top)
     table = table.assign(pathway=_short(table["pathway"]))
     keys = table[["pathway", "group"]]
-    dependence = table[[*keys, "mean", "lower", "upper", "p_permutation", "q"]]
+    # The table follows the paper, control minus group. Here both sides are group minus control.
+    dependence = table[[*keys, "p_permutation", "q"]].assign(
+        mean=-table["mean"], lower=-table["upper"], upper=-table["lower"]
+    )
     level = keys.assign(
         mean=table["level_mean"],
         lower=table["level_lower"],
@@ -102,8 +103,8 @@ def pathways(fit: "Result", top: int) -> Chart:
     left, right = (
         charts.intervals(part, "pathway", axis, by="group", levels=_groups(fit), width=240)
         for part, axis in (
-            (dependence.assign(found=table["q"] < LEVEL), "Dependence φ: control minus group"),
-            (level, "Level: members' mean treatment effect"),
+            (dependence.assign(found=table["q"] < LEVEL), "Dependence φ: group minus control"),
+            (level, f"Members' mean level: {_effect(fit)}"),
         )
     )
     for layer in right.layer[1:]:
@@ -265,6 +266,10 @@ def convergence(fit: "Result") -> Chart:
     chart = points + limits.encode(x="ess_bulk:Q") + limits.encode(y="r_hat:Q")
     subtitle = "Parameters should lie below and to the right of the dashed lines."
     return charts.finish(chart.properties(width=charts.WIDTH, height=220), "Convergence", subtitle)
+
+
+def _effect(fit: "Result") -> str:
+    return "change per unit of dose" if fit.by_dose else "group minus control"
 
 
 def _groups(fit: "Result") -> list[str]:

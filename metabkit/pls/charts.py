@@ -7,7 +7,7 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
-from metabkit import charts
+from metabkit import charts, curves
 from metabkit.charts import BLUE, GREY, SKY, VERMILION, Chart
 from metabkit.errors import InputError
 from metabkit.pls.findings import MODEL_NAMES
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from metabkit.pls.result import Result
 
 _MOST_BARS = 200
-_MOST_PANELS = 30
 _MOST_PATTERNS = 12
 _MOST_POINTS = 4000
 _BINS = 24
@@ -63,9 +62,9 @@ def profiles(
     result: "Result", features: Sequence[str] | None, model: int, groups: list[str], top: int
 ) -> Chart:
     """Time profiles of named features, or of the strongest findings, groups taking turns."""
-    title, subtitle = "Time profiles", "Group means ± one standard error."
+    title = None
     if features is None:
-        _check_top(top, _MOST_PANELS)
+        _check_top(top, curves.MOST_PANELS)
         ranked = pd.concat([result.ranked(model=model, group=group) for group in groups])
         found = ranked[ranked["found"]].sort_index(kind="stable")
         features = list(found["feature"].unique()[:top])
@@ -73,12 +72,8 @@ def profiles(
         if not features:
             text = f"No feature has q < {result.settings.q_threshold:g}."
             return charts.message(title, text)
-    features = list(dict.fromkeys([features] if isinstance(features, str) else features))
-    if not features:
-        return charts.message(title, "No feature was chosen.")
-    if len(features) > _MOST_PANELS:
-        raise InputError(f"At most {_MOST_PANELS} profiles fit in one chart. Name fewer features.")
-    return charts.finish(charts.profiles(result.study, features), title, subtitle)
+    alone = isinstance(features, str) or len(features) == 1
+    return curves.plot(result.study, features, subjects=alone, title=None if alone else title)
 
 
 def overlap(result: "Result", groups: list[str]) -> Chart:
@@ -147,22 +142,21 @@ def predictions(result: "Result", model: int) -> Chart:
         subtitle.append(f"{_MOST_POINTS:,} of {len(table):,} points, drawn at random.")
         table = table.sample(_MOST_POINTS, random_state=0)
     subtitle.append("Black marks show the value that the model aims for.")
-    groups, labels = list(result.response_times), [study.time_label(t) for t in study.times]
+    groups = list(result.response_times)
     levels = study.groups or groups
     panels = []
     for group in groups:
         data = table[table["group"] == group].drop(columns="group")
-        data = data.assign(time=data["time"].map(study.time_label))
-        base = alt.Chart(data).encode(
-            x=alt.X("time:N", sort=labels, title="Time", axis=alt.Axis(labelAngle=0)),
-            xOffset=alt.XOffset("actual_group:N", sort=levels),
+        base = alt.Chart(data.assign(shift=np.where(data["actual_group"] == group, 5, -5))).encode(
+            x=charts.time_axis(study).scale(zero=False, nice=False, padding=20),
+            xOffset=alt.XOffset("shift:Q", scale=None),
         )
         points = base.mark_circle(size=45, opacity=0.7).encode(
             y=alt.Y("prediction:Q", title="Prediction"),
             color=charts.colour("actual_group", levels),
             tooltip=charts.tooltips(data),
         )
-        aims = base.mark_tick(color="black", size=16, thickness=2).encode(
+        aims = base.mark_tick(color="black", size=10, thickness=2, orient="horizontal").encode(
             y=alt.Y("mean(actual):Q", title="Prediction")
         )
         panels.append((points + aims).properties(width=charts.WIDTH, height=200))

@@ -12,7 +12,7 @@ from metabkit.priors import Prior
 from metabkit.project import Project
 from metabkit.report import pages
 from metabkit.report.display import Output, cell, table
-from metabkit.results import Result, package_versions
+from metabkit.results import Result, versions_used
 
 DROPPED = "left_out.csv"
 
@@ -48,7 +48,7 @@ def closing(fit: Result, project: Project, note: str | None = None) -> Output:
         },
         study_file=project.path.name,
         inputs=Markup(table(pd.DataFrame(inputs, columns=["file", "SHA-256"])).html),
-        versions=package_versions(),
+        versions=versions_used(fit),
         made=now(),
     )
     return Output(html, "\n".join([fit.methods, *fit.references, *filter(None, [note])]))

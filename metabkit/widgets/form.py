@@ -9,7 +9,7 @@ from typing import Any
 import ipywidgets as widgets
 
 from metabkit.errors import InputError
-from metabkit.options import Options
+from metabkit.options import Options, field_default
 from metabkit.project import Project
 from metabkit.widgets import density, editors
 from metabkit.widgets.display import Canvas, Figure, box, notice, paragraph
@@ -51,7 +51,7 @@ class Form:
         self.priors = list(dict.fromkeys([*recipe.priors, *typed]))
         self._prior_rows = {name: rows.pop(name) for name in self.priors}
         self.preview, self.density, self.predictive = Canvas(), Canvas(), Canvas()
-        main = box("mk-stack", *(rows.pop(name) for name in recipe.main))
+        main = box("mk-stack", *(rows.pop(name) for name in recipe.main if name in rows))
         pages = {MAIN: box("mk-sides", main, self.preview)}
         if self.priors:
             pages[PRIORS] = self._prior_page()
@@ -82,8 +82,9 @@ class Form:
     def _row(self, names: tuple[str, ...], editor: editors.Editor) -> widgets.Widget:
         label = escape(self._recipe.label(names[0]))
         heading = widgets.HTML(f"<b>{label}</b> <code>{', '.join(names)}</code>")
-        description = "" if names[1:] else self._kind.model_fields[names[0]].description or ""
-        parts = [editor.widget, paragraph(description)]
+        field = self._kind.model_fields[names[0]]
+        usual = f" Default: {default}." if (default := field_default(field)) else ""
+        parts = [editor.widget, paragraph("" if names[1:] else f"{field.description}{usual}")]
         if isinstance(editor, editors.Parameters):
             parts.reverse()
         complaint = self._complaints[names[0]] = widgets.HTML()

@@ -20,6 +20,7 @@ from metabkit.settings import ANALYSES, StudyFile
 from metabkit.widgets import yamledit
 from metabkit.widgets.exploration import Exploration
 
+_WITH_PATHWAYS = ("changes", "icarh")
 _CODECS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
 
@@ -76,13 +77,13 @@ def save(exploration: Exploration) -> Saved:
 
 def _relevant(settings: StudyFile, analysis: str) -> dict[str, Any]:
     """The parts of a study file on which an analysis's tables depend."""
-    unused = set(ANALYSES) - {"normalize"} | (set() if analysis == "icarh" else {"pathways"})
+    unused = set(ANALYSES) - {"normalize"} | (set() if analysis in _WITH_PATHWAYS else {"pathways"})
     own = settings.section(analysis).model_dump(mode="json")
     return settings.model_dump(mode="json", exclude=unused) | {analysis: own}
 
 
 def _inputs(project: Project, analysis: str) -> dict[str, str]:
-    pathways = project.pathways if analysis == "icarh" else None
+    pathways = project.pathways if analysis in _WITH_PATHWAYS else None
     return {**project.raw.inputs, **(pathways.inputs if pathways else {})}
 
 

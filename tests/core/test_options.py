@@ -1,9 +1,11 @@
+import inspect
 from typing import Literal
 
 import pytest
 
+import metabkit as mk
 from metabkit import InputError
-from metabkit.options import Options
+from metabkit.options import Options, lists_settings
 from metabkit.priors import Normal
 from metabkit.studyfile import parse_yaml, read_settings
 
@@ -60,3 +62,20 @@ def test_a_bare_section_asks_for_the_analysis(tmp_path):
     path = tmp_path / "study.yml"
     path.write_text("data: x.csv\npls:\nicarh: {}\n", encoding="utf-16")
     assert read_settings(path).analyses == ["icarh", "pls"]
+
+
+def test_help_and_tab_completion_list_the_settings():
+    @lists_settings(mk.pls.Settings)
+    def fit(study, *, seed=1, **options):
+        """Fit.
+
+        Examples
+        --------
+        """
+
+    assert list(inspect.signature(fit).parameters) == [
+        "study",
+        "seed",
+        *mk.pls.Settings.model_fields,
+    ]
+    assert fit.__doc__.index("q_threshold : default 0.05") < fit.__doc__.index("Examples")

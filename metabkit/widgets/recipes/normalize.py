@@ -20,7 +20,7 @@ from metabkit.widgets.recipe import Page, Recipe, chart_page
 
 class Normalize(Recipe):
     title = "Normalization"
-    main = ("fixed",)
+    main = ("fixed", "random")
     live = SCREEN_FIELDS
     live_title = "Which differences to list. These need no new fit."
     labels: ClassVar = {
