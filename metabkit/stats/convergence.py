@@ -1,11 +1,12 @@
 """R-hat, bulk ESS and the verdict on a fit (Vehtari et al. 2021).
 
-These are ArviZ's formulas, computed for all parameters at once: ArviZ 0.23 loops over them in
-Python and takes seconds to import. The tests compare the two.
+ArviZ takes one parameter at a time, about 3 ms each. `r_hat_and_ess` has the same formulas for
+all parameters at once, and serves the sampling loops and the bulk of a large model's parameters.
 """
 
 import itertools
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ ESS_LIMIT = 400
 SHARE_NEEDED = 0.99
 # Among thousands of parameters a few miss the limits by chance, but none by this much.
 R_HAT_WORST = 1.1
-_BLOCK = 256
+_BLOCK = 32  # parameters at a time, which then stay in the processor's cache
+_MOST_BY_ARVIZ = 300  # parameters of a fit, which take about a second
 
 
 def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,7 +30,7 @@ def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     r_hat, ess = np.empty((2, flat.shape[2]))
     for start in range(0, flat.shape[2], _BLOCK):
         part = slice(start, start + _BLOCK)
-        block = np.moveaxis(flat[..., part], 2, 0).astype(float)
+        block = np.moveaxis(flat[..., part], 2, 0).astype(float, order="C")
         split = np.concatenate([block[..., :half], block[..., length - half :]], axis=1)
         bulk = _normal_scores(split)
         tail = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
@@ -50,12 +52,46 @@ def diagnose(posterior: xr.Dataset, variables: Sequence[str]) -> pd.DataFrame:
         if draws.size == 0:
             continue
         r_hat, ess = r_hat_and_ess(draws.to_numpy())
-        cells = itertools.product(*(draws[dim].to_numpy().astype(str) for dim in draws.dims[2:]))
-        labels = [f"{name}[{', '.join(cell)}]" if cell else name for cell in cells]
         tables.append(
-            pd.DataFrame({"parameter": labels, "r_hat": r_hat.ravel(), "ess_bulk": ess.ravel()})
+            pd.DataFrame(
+                {"parameter": labels(draws), "r_hat": r_hat.ravel(), "ess_bulk": ess.ravel()}
+            )
         )
-    return pd.concat(tables).dropna(subset="r_hat").reset_index(drop=True)
+    return pd.concat(tables, ignore_index=True).dropna(subset="r_hat").reset_index(drop=True)
+
+
+def labels(draws: xr.DataArray) -> list[str]:
+    """The names of the scalars in chain × draw × ... , such as ``theta[M01]``."""
+    cells = itertools.product(*(draws[dim].to_numpy().astype(str) for dim in draws.dims[2:]))
+    return [f"{draws.name}[{', '.join(cell)}]" if cell else str(draws.name) for cell in cells]
+
+
+def reported(
+    posterior: xr.Dataset, variables: Sequence[str], screened: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """The table of `diagnose` for a result, computed by ArviZ.
+
+    Of a large model ArviZ gets the parameters with the worst R-hat and ESS, on which the verdict
+    rests. `screened` is the table of `diagnose`, if the sampling loop has made it already.
+    """
+    from arviz_stats.base import array_stats
+
+    table = (diagnose(posterior, variables) if screened is None else screened).copy()
+    finite = table[np.isfinite(table["r_hat"])]
+    place = np.minimum(finite["r_hat"].rank(ascending=False), finite["ess_bulk"].rank())
+    worst = finite.loc[place.nsmallest(_MOST_BY_ARVIZ).index, "parameter"]
+    rows = dict(zip(worst, worst.index, strict=True))
+    for name in variables:
+        draws = posterior[name].transpose("chain", "draw", ...)
+        chosen = {i: rows[label] for i, label in enumerate(labels(draws)) if label in rows}
+        if not chosen:
+            continue
+        values = draws.to_numpy().reshape(*draws.shape[:2], -1)[..., list(chosen)]
+        values = np.moveaxis(values, 2, 0).astype(float)
+        table.loc[list(chosen.values()), "ess_bulk"] = array_stats.ess(values, method="bulk")
+        if draws.shape[0] > 1:  # ArviZ gives no R-hat for the halves of a single chain
+            table.loc[list(chosen.values()), "r_hat"] = array_stats.rhat(values, method="rank")
+    return table
 
 
 def verdict(diagnostics: pd.DataFrame) -> tuple[bool, str]:
@@ -78,17 +114,21 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Replace each parameter's draws by the normal quantiles of their average ranks."""
     flat = draws.reshape(len(draws), -1)
     size = flat.shape[1]
-    order = np.argsort(flat, axis=1)
-    ordered = np.take_along_axis(flat, order, axis=1)
-    position = np.arange(size)
-    edge = np.ones((len(flat), size + 1), dtype=bool)
-    edge[:, 1:-1] = ordered[:, 1:] != ordered[:, :-1]
-    first = np.maximum.accumulate(np.where(edge[:, :-1], position, 0), axis=1)
-    last = np.minimum.accumulate(np.where(edge[:, 1:], position, size)[:, ::-1], axis=1)[:, ::-1]
-    by_half_rank = special.ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
-    scores = np.empty_like(flat)
-    np.put_along_axis(scores, order, by_half_rank[first + last], axis=1)
+    order = (np.argsort(flat, axis=1) + size * np.arange(len(flat))[:, None]).ravel()
+    ordered = flat.ravel()[order]
+    half_ranks = np.tile(2 * np.arange(size), len(flat))
+    tied = np.append(False, ordered[1:] == ordered[:-1])  # with the draw before
+    tied[::size] = False
+    first, last = np.flatnonzero(np.diff(tied, append=False)).reshape(-1, 2).T  # of each tie
+    half_ranks[tied | np.roll(tied, -1)] = np.repeat(first % size + last % size, last - first + 1)
+    scores = np.empty(flat.size)
+    scores[order] = _by_half_rank(size)[half_ranks]
     return scores.reshape(draws.shape)
+
+
+@cache
+def _by_half_rank(size: int) -> np.ndarray:
+    return special.ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
 
 
 def _r_hat(draws: np.ndarray) -> np.ndarray:

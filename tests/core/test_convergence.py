@@ -1,7 +1,7 @@
-import arviz
 import numpy as np
 import pandas as pd
 import pytest
+from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
 from metabkit.stats import convergence, posterior
@@ -16,8 +16,8 @@ def test_r_hat_and_ess_match_arviz(persistence):
     draws[..., 3] = draws[..., 3].round()
     r_hat, ess = convergence.r_hat_and_ess(draws)
     for i in range(4):
-        assert r_hat[i] == pytest.approx(float(arviz.rhat(draws[..., i])), abs=1e-6)
-        assert ess[i] == pytest.approx(float(arviz.ess(draws[..., i])), rel=0.01)
+        assert r_hat[i] == pytest.approx(float(array_stats.rhat(draws[..., i])), abs=1e-6)
+        assert ess[i] == pytest.approx(float(array_stats.ess(draws[..., i])), rel=0.01)
 
 
 def stacked(shift):
@@ -31,6 +31,16 @@ def test_verdict(shift, converged):
     table = convergence.diagnose(stacked(shift), ["a", "fixed"])
     assert list(table["parameter"]) == ["a[x]", "a[y]"]
     assert convergence.verdict(table)[0] is converged
+
+
+def test_arviz_computes_what_is_reported_starting_with_the_worst(monkeypatch):
+    draws = stacked(0.2)
+    right = convergence.diagnose(draws, ["a", "fixed"])
+    screened = right.assign(r_hat=[1.0, 2.0], ess_bulk=[900.0, 9.0])
+    pd.testing.assert_frame_equal(convergence.reported(draws, ["a", "fixed"], screened), right)
+    monkeypatch.setattr(convergence, "_MOST_BY_ARVIZ", 1)
+    table = convergence.reported(draws, ["a", "fixed"], screened)
+    assert table["r_hat"].tolist() == [1, pytest.approx(right["r_hat"][1])]
 
 
 def test_one_stuck_parameter_among_many_is_not_converged():
