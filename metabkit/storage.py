@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.io.tables import column_kinds, read_table, write_table
-from metabkit.study import Step, Study
+from metabkit.study import Caution, Step, Study
 
 Entry = dict[str, Any]
 
@@ -67,10 +67,13 @@ def _write_study(study: Study, folder: Path) -> None:
 
     if study.raw is not None:
         _write_study(study.raw, folder / "raw")
+    if study.limits is not None:
+        matrix(study.limits, "limits")
     description = {
         "ids": list(study.values.index),
         "values": matrix(study.values, "values"),
         "omics": None if study.omics is None else matrix(study.omics, "omics"),
+        "limits": study.limits is not None,
         "samples": sheet(study.samples, "samples"),
         "features": sheet(study.features, "features"),
         "sources": {
@@ -80,6 +83,7 @@ def _write_study(study: Study, folder: Path) -> None:
         "time_labels": list(study.time_labels.items()),
         "steps": [dataclasses.asdict(step) for step in study.steps],
         "raw": study.raw is not None,
+        **design_entry(study),
         "plain": {
             name: getattr(study, name)
             for name in ("title", "control", "simulated", "log_base", "inputs")
@@ -110,8 +114,25 @@ def _read_study(folder: Path) -> Study:
         time_labels=dict(saved["time_labels"]),
         steps=tuple(map(_read_step, saved["steps"])),
         raw=_read_study(folder / "raw") if saved["raw"] else None,
+        limits=matrix("limits", names) if saved.get("limits") else None,
         **saved["plain"],
+        **design_fields(saved),
     )
+
+
+def design_entry(study: Study) -> Entry:
+    """A study's factors, visits, time unit and cautions, for JSON."""
+    return {name: getattr(study, name) for name in ("factors", "visits", "time_unit", "doubts")}
+
+
+def design_fields(saved: Entry) -> dict[str, Any]:
+    """The inverse of `design_entry`. Formats 1 and 2 have none of these."""
+    return {
+        "factors": tuple(saved.get("factors", ())),
+        "visits": tuple(saved.get("visits", ())),
+        "time_unit": saved.get("time_unit"),
+        "doubts": tuple(Caution(*pair) for pair in saved.get("doubts", ())),
+    }
 
 
 def _read_step(saved: dict[str, Any]) -> Step:

@@ -1,10 +1,10 @@
 """`Study`: the one validated container that every step takes and returns."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,13 @@ import pandas as pd
 from metabkit.errors import InputError, count, listing, suggest
 
 DESIGN = ("subject", "group", "time", "dose")
+
+
+class Caution(NamedTuple):
+    """A doubt about the data that should change how findings are read."""
+
+    kind: str  # a fixed word for programs, such as "crossover"
+    text: str
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,8 @@ class Study:
         The unit of the times, if it is known.
     inputs
         SHA-256 of each file read, by name.
+    doubts
+        The cautions raised in reading and preprocessing, each with its kind.
     """
 
     values: pd.DataFrame
@@ -84,6 +93,7 @@ class Study:
     factors: tuple[str, ...] = ()
     visits: tuple[float, ...] = ()
     time_unit: str | None = None
+    doubts: tuple[Caution, ...] = ()
 
     def __post_init__(self) -> None:
         ids, names = self.values.index, self.values.columns
@@ -98,6 +108,8 @@ class Study:
             raise InputError("Every sample table must have the rows of `values`, in their order.")
         if not self.features.index.equals(names):
             raise InputError("`features` must have one row per column of `values`, in their order.")
+        if self.limits is not None and not self.limits.columns.equals(names):
+            raise InputError("`limits` must have the columns of `values`, in their order.")
         if self.control is not None and self.control not in self.groups:
             raise InputError(
                 f'control: there is no group "{self.control}". {suggest(self.control, self.groups)}'
@@ -111,22 +123,49 @@ class Study:
         sample: str | None = None,
         subject: str | None = None,
         time: str | None = None,
-        group: str | None = None,
+        group: str | Sequence[str] | None = None,
         dose: str | None = None,
         other: Sequence[str] = (),
         measured: Sequence[str] = (),
-        control: str | None = None,
+        control: str | Sequence[str] | None = None,
         qc: Mapping[str, Any] | None = None,
         features: pd.DataFrame | None = None,
         omics: pd.DataFrame | None = None,
         title: str = "Untitled study",
+        subjects_within_groups: bool | None = None,
+        visits: Sequence[float] = (),
+        exclude: Sequence[str] = (),
+        time_unit: str | None = None,
     ) -> "Study":
         """Build a study from a table with one row per sample.
 
-        The arguments name columns, as ``columns``, ``control`` and ``qc`` do in a study file. The
-        remaining numeric columns are features, except those plainly named like design, such as
-        Batch or BMI; `measured` makes them features too. Without `sample`, the index gives the
-        ids. `omics` is indexed by sample id and `features` by feature name.
+        Parameters
+        ----------
+        frame
+            Its numeric columns are the features, except those named below and those plainly named
+            like design, such as Batch or BMI.
+        sample, subject, time, group, dose
+            Column names. Without `sample`, the index gives the ids. Several columns as `group`
+            are crossed factors.
+        other, measured
+            Numeric columns that are not features, and columns that are whatever their name.
+        features, omics
+            Annotations indexed by feature name, and a second omic indexed by sample id.
+        control, qc, title, subjects_within_groups, visits, exclude, time_unit
+            As in a study file.
+
+        Returns
+        -------
+        Study
+            With the values as they are in `frame`.
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame(
+        ...     {"line": ["WT", "WT", "ko", "ko"], "fed": ["no", "yes"] * 2, "urea": [4, 5, 3, 9]}
+        ... )
+        >>> Study.from_frame(frame, group=["line", "fed"]).groups
+        ['WT / no', 'WT / yes', 'ko / no', 'ko / yes']
         """
         from metabkit.io.study.frame import study_from_frame
 
@@ -134,11 +173,15 @@ class Study:
         return study_from_frame(
             frame,
             columns={**roles, "other": other, "measured": measured},
-            control=control,
-            qc=qc,
             features=features,
             omics=omics,
+            control=control,
+            qc=dict(qc or {}),
             title=title,
+            subjects_within_groups=subjects_within_groups,
+            visits=list(visits),
+            exclude=exclude if isinstance(exclude, str) else list(exclude),
+            time_unit=time_unit,
         )
 
     @property
@@ -161,6 +204,54 @@ class Study:
     def times(self) -> list[float]:
         """The times, ascending."""
         return sorted(map(float, self.design.get("time", pd.Series()).dropna().unique()))
+
+    @property
+    def units(self) -> pd.Series:
+        """What each study sample was taken from: its subject, or else the sample itself."""
+        design = self.design
+        return design.get("subject", design.index.to_series()).rename("subject")
+
+    @property
+    def destructive(self) -> bool:
+        """Whether there are several times, and no subject was sampled at two of them."""
+        if len(self.times) < 2:
+            return False
+        return bool(self.design["time"].groupby(self.units).nunique().max() < 2)
+
+    @property
+    def visit_times(self) -> pd.Series:
+        """Each study sample's nearest planned visit, the earlier in a tie; else its time, or 0."""
+        design = self.design
+        times = design.get("time", pd.Series(0.0, design.index, name="time"))
+        if not self.visits:
+            return times
+        visits = np.unique(np.array(self.visits, dtype=float))
+        nearest = visits[np.searchsorted((visits[1:] + visits[:-1]) / 2, times)]
+        return times.where(times.isna(), nearest)
+
+    @property
+    def own_times(self) -> bool:
+        """Whether subjects were sampled at their own times, and not on a grid that they share.
+
+        They were if some sample lies off the planned `visits`, if over a fifth of the samples have
+        their time to themselves within their group, or if a group has over twice as many times as
+        any of its subjects.
+        """
+        if len(self.times) < 3:
+            return False
+        if self.visits and not set(self.times) <= set(self.visits):
+            return True
+        design = self.design.assign(subject=self.units)
+        seen = design.assign(group=design.get("group", ""))[["group", "time", "subject"]]
+        seen = seen.dropna().drop_duplicates()
+        alone = 0
+        for _, arm in seen.groupby("group"):
+            per_time, most = arm["time"].value_counts(), arm["subject"].value_counts().max()
+            if arm["subject"].nunique() > 1:
+                alone += int((per_time == 1).sum())
+            if not self.destructive and len(per_time) > 2 * max(most, 2):
+                return True
+        return alone > len(seen) / 5
 
     def time_label(self, time: float) -> str:
         """A time as the user wrote it."""
@@ -225,7 +316,12 @@ class Study:
     @property
     def cautions(self) -> list[str]:
         """What the steps so far mean for the trust in later findings."""
-        return [step.caution for step in self.steps if step.caution]
+        of_steps = [step.caution for step in self.steps if step.caution]
+        return [doubt.text for doubt in self.doubts] + of_steps
+
+    def with_cautions(self, cautions: Iterable[Caution]) -> Self:
+        """A copy that carries these cautions too, each once."""
+        return self.replace(doubts=tuple(dict.fromkeys((*self.doubts, *cautions))))
 
     def summary(self) -> dict[str, str]:
         """The study in a few labelled lines."""
@@ -235,13 +331,22 @@ class Study:
             "Features": f"{self.values.shape[1]:,}",
             "Missing values": f"{np.isnan(self.values.to_numpy()).mean():.1%}",
         }
+        if self.limits is not None:
+            below = self.limits.notna().to_numpy()
+            lines["Missing values"] = f"{(np.isnan(self.values.to_numpy()) & ~below).mean():.1%}"
+            lines["Undetected"] = f"{below.mean():.1%} of values lie below the limit of detection"
         if "subject" in design:
             lines["Subjects"] = f"{design['subject'].nunique():,}"
+        if self.factors:
+            lines["Factors"] = " × ".join(self.factors)
         if self.groups:
             marked = (g + " (control)" * (g == self.control) for g in self.groups)
             lines["Groups"] = "; ".join(marked)
-        if self.times:
-            lines["Times"] = ", ".join(map(self.time_label, self.times))
+        if times := list(map(self.time_label, self.times)):
+            span = f"{len(times):,} different ones, from {times[0]} to {times[-1]}"
+            lines["Times"] = span if len(times) > 12 and self.own_times else ", ".join(times)
+        if self.visits:
+            lines["Visits"] = ", ".join(map(self.time_label, self.visits))
         if self.omics is not None:
             lines["Second omic"] = count(self.omics.shape[1], "variable")
         if self.simulated:

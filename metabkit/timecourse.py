@@ -17,6 +17,7 @@ ONLY_GROUP = "all"
 class TimeCourse:
     """A series is one subject in one group, so a subject in a crossover has several.
 
+    Without a subject column, each sample is a subject. Without a time column, the one time is 0.
     Arrays hold NaN for missing values and missed visits. QC samples are not included.
     """
 
@@ -32,6 +33,8 @@ class TimeCourse:
     features: list[str]
     omic_names: list[str]
     notes: list[str]  # sentences for the report on what arranging did
+    samples_in: np.ndarray  # series × time: the number of samples that went into each visit
+    destructive: bool  # several times, and each subject was sampled at only one of them
 
     @property
     def group_codes(self) -> np.ndarray:
@@ -58,14 +61,19 @@ def require(study: Study, columns: Sequence[str], analysis: str) -> None:
             raise InputError(
                 f"{analysis} needs each sample's {column}, but {listing(blank)} "
                 f"{'has' if len(blank) == 1 else 'have'} none. Fill it in, mark pooled samples "
-                "with qc, or leave them out with keep."
+                "with qc, or leave them out with exclude or keep."
             )
 
 
 def arrange(study: Study, analysis: str) -> TimeCourse:
-    """Arrange a study for `analysis`, the name used in errors. Replicates are averaged."""
-    require(study, ["subject", "time", *(["group"] if study.groups else [])], analysis)
-    design, groups, times = study.design, study.groups or [ONLY_GROUP], study.times
+    """Arrange a study for `analysis`, the name used in errors.
+
+    Each sample goes to its nearest planned visit, and samples of one visit are averaged.
+    """
+    present = [role for role in ("subject", "time") if role in study.design]
+    require(study, [*present, *(["group"] if study.groups else [])], analysis)
+    design = study.design.assign(subject=study.units, time=study.visit_times)
+    groups, times = study.groups or [ONLY_GROUP], sorted(map(float, design["time"].unique()))
     if not study.groups:
         design = design.assign(group=ONLY_GROUP)
     keys = pd.MultiIndex.from_arrays(
@@ -83,17 +91,23 @@ def arrange(study: Study, analysis: str) -> TimeCourse:
         filled[table.index] = table.to_numpy(dtype=float)
         return filled.reshape(*shape, table.shape[1])
 
-    notes = []
-    if repeated := int((samples_in > 1).sum()):
+    notes, destructive = visit_notes(study), study.destructive
+    if not study.visits and (repeated := int((samples_in > 1).sum())):
         notes.append(f"Replicate samples were averaged at {count(repeated, 'visit')}.")
-    if missed := int((samples_in == 0).sum()):
+    if destructive:
+        notes.append("No subject was sampled at two times, so each time has its own subjects.")
+    elif missed := int((samples_in == 0).sum()):
         notes.append(f"{missed:,} of {samples_in.size:,} possible visits have no sample.")
     omics = study.values.iloc[:, :0] if study.omics is None else study.omics
     values = cube(study.values)
-    limits = np.full(values.shape, np.nan) if study.limits is None else cube(study.limits)
+    limits = np.full(values.shape, np.nan)
+    if study.limits is not None:
+        # Beside a detected replicate, an undetected one counts at its limit.
+        both = cube(study.values.where(study.limits.isna(), study.limits))
+        values, limits = np.where(np.isnan(values), [values, both], [both, limits])
     return TimeCourse(
         values=values,
-        limits=np.where(np.isnan(values), limits, np.nan),
+        limits=limits,
         omics=cube(omics),
         removed=np.nan_to_num(cube(removed_columns(study))),
         dose=cube(design[["dose"]])[..., 0] if "dose" in design else None,
@@ -104,7 +118,36 @@ def arrange(study: Study, analysis: str) -> TimeCourse:
         features=list(study.values.columns),
         omic_names=list(omics.columns),
         notes=notes,
+        samples_in=samples_in,
+        destructive=destructive,
     )
+
+
+def visit_notes(study: Study) -> list[str]:
+    """How far samples move to reach their planned visits, and what becomes of two in one."""
+    if not study.visits or not study.times:
+        return []
+    design = study.design.assign(subject=study.units, visit=study.visit_times)
+    moved = (design["time"] - design["visit"]).abs()
+    moved = moved[moved > 0]
+    unit = f" {study.time_unit}" if study.time_unit else ""
+    unit += "s" * (study.time_unit in ("day", "week", "month", "year"))
+    notes = []
+    if len(moved):
+        notes.append(
+            f"{len(moved):,} of {count(len(design), 'sample')} moved to the nearest planned visit, "
+            f"by a median of {moved.median():.4g}{unit} and at most {moved.max():.4g}{unit} "
+            f'("{moved.idxmax()}").'
+        )
+    keys = [name for name in ("subject", "group", "visit") if name in design]
+    if len(shared := design[design.duplicated(keys, keep=False)]):
+        notes.append(
+            f"Samples of one subject that fell in one visit were averaged, at "
+            f"{count(len(shared.drop_duplicates(keys)), 'visit')}: {listing(shared.index, 6)}."
+        )
+    if empty := sorted(set(study.visits) - set(design["visit"])):
+        notes.append(f"No sample is nearest to the visit {listing(map(study.time_label, empty))}.")
+    return notes
 
 
 def simulated_study(
@@ -116,10 +159,12 @@ def simulated_study(
     features: Sequence[str] | None = None,
     omics: np.ndarray | None = None,
     dose: np.ndarray | None = None,
+    limits: np.ndarray | None = None,
 ) -> Study:
     """The inverse of `arrange`, for simulators: a study that needs no preprocessing.
 
     The first series' group is the control. A visit whose values are all NaN is a missed visit.
+    Values below `limits`, which broadcast against them, are censored.
     """
     samples = series.loc[series.index.repeat(len(times)), ["subject", "group"]]
     samples["time"] = np.tile(np.asarray(times, dtype=float), len(series))
@@ -144,4 +189,9 @@ def simulated_study(
         control=series["group"].iloc[0],
         simulated=True,
     )
+    if limits is not None:
+        floor = flat(np.broadcast_to(limits, values.shape), "M", features).set_axis(
+            table.columns, axis=1
+        )
+        study = study.replace(values=table.mask(table < floor), limits=floor.where(table < floor))
     return study.replace(raw=study)

@@ -70,11 +70,18 @@ def describe_text(study: Study) -> str:
 
 
 def export(study: Study, path: str | Path) -> None:
-    """Write the values as read to a CSV file: sample, the design columns, then the features."""
+    """Write the values as read to a CSV file: sample, the design columns, then the features.
+
+    A censored cell is written as ``<0.05``, or as ``<LOD`` if its limit was not stated.
+    """
     study = study.raw or study
-    design = study.samples[[name for name in (*DESIGN, "qc") if name in study.samples]]
+    design = study.samples[[n for n in (*DESIGN, "qc", *study.factors) if n in study.samples]]
+    values = study.values
+    if study.limits is not None:
+        below = study.limits.map(lambda x: "<LOD" if math.isinf(x) else f"<{x!r}")
+        values = values.astype(object).where(study.limits.isna(), below)
     table = pd.concat(
-        [design.rename_axis("sample").reset_index(), study.values.reset_index(drop=True)], axis=1
+        [design.rename_axis("sample").reset_index(), values.reset_index(drop=True)], axis=1
     )
     try:
         write_table(table, Path(path))

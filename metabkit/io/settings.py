@@ -41,13 +41,20 @@ class Derived(Options):
         return pattern
 
 
+Role = str | Derived | list[str]  # a column, a part of one, or crossed factors
+
+
 class Columns(Options):
     """Which column is which. Letter case does not matter."""
 
     sample: str | None = Field(None, description="The sample id.")
     subject: str | Derived | None = Field(None, description="Who or what was sampled.")
     time: str | Derived | None = Field(None, description="When the sample was taken.")
-    group: str | Derived | None = Field(None, description="The treatment group.")
+    group: str | Derived | list[str] | None = Field(
+        None,
+        description="The treatment group. Several columns, such as [Genotype, Diet], are crossed "
+        "factors, whose combinations are the groups.",
+    )
     dose: str | Derived | None = Field(None, description="A numeric treatment; may vary over time.")
     other: Labels = Field([], description="Numeric columns that are not measurements.")
     measured: Labels = Field([], description="Columns that are measurements whatever their name.")
@@ -56,7 +63,16 @@ class Columns(Options):
     )
     value: str | None = Field(None, description="The measurements, in a long table.")
 
-    def roles(self) -> dict[str, str | Derived]:
+    @field_validator("group")
+    @classmethod
+    def _distinct_factors(cls, group: Any) -> Any:
+        if not isinstance(group, list):
+            return group
+        if len({name.casefold() for name in group}) < len(group):
+            raise ValueError("a column is listed twice. Name each factor once.")
+        return group if len(group) > 1 else next(iter(group), None)
+
+    def roles(self) -> dict[str, Role]:
         """The design columns that were named."""
         return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
 
@@ -125,15 +141,30 @@ class DataSettings(Reading):
     )
     samples: str | None = Field(None, description="A sheet about the samples, joined on their id.")
     features: str | None = Field(None, description="A sheet about the features, joined by name.")
-    control: Label | None = Field(None, description="The reference group.")
+    control: Label | list[Label] | None = Field(
+        None, description="The reference group. With crossed factors, a level of each: [WT, chow]."
+    )
+    subjects_within_groups: bool | None = Field(
+        None,
+        description="true if subject ids start again in each group, so that mouse 1 of one group "
+        "is not mouse 1 of another. false confirms a crossover.",
+    )
     groups: dict[Label, Labels] = Field(
         {}, description="Groups made of several labels: {producers: [B1, B2]}."
     )
     qc: dict[str, Labels] = Field({}, description="Which samples are pooled QCs: {Class: QC}.")
     keep: dict[str, Labels] = Field({}, description="Keep only these samples: {Age: [2, 4, 6]}.")
+    exclude: Labels = Field([], description="Ids of samples to leave out. They are listed as such.")
+    visits: list[float] = Field(
+        [],
+        description="The planned times, if subjects were sampled at their own. iCARH, DPPCA and "
+        "PLS assign each sample to the nearest.",
+    )
     times: dict[Label, float] = Field({}, description="Times of labels: {fasted: 0}.")
     time_unit: Literal["s", "min", "h", "day", "week", "month", "year"] | None = Field(
-        None, description="Convert times with a unit to this one. Default: the smallest used."
+        None,
+        description="The unit of the times. Those written in another are converted to it. "
+        "Default: the smallest used.",
     )
     dates: Literal["day-first", "month-first"] | None = Field(
         None, description="How to read a date such as 03/04/2020."
@@ -142,6 +173,11 @@ class DataSettings(Reading):
         "study", description="Dates count as days from the first sample of the study or subject."
     )
     omics: Omics | None = Field(None, description="A second omic, for iCARH.")
+
+    @field_validator("visits")
+    @classmethod
+    def _ascending(cls, visits: list[float]) -> list[float]:
+        return sorted(set(visits))
 
     @field_validator("omics", mode="before")
     @classmethod

@@ -86,9 +86,13 @@ def _natural_logs(study: Study) -> np.ndarray:
 
 
 def _divide(study: Study, log_factor: np.ndarray) -> Study:
-    if study.log_base is None:
-        return study.replace(values=study.values * np.exp(-log_factor))
-    return study.replace(values=study.values - log_factor / np.log(study.log_base))
+    def corrected(table: pd.DataFrame) -> pd.DataFrame:
+        if study.log_base is None:
+            return table * np.exp(-log_factor)
+        return table - log_factor / np.log(study.log_base)
+
+    limits = None if study.limits is None else corrected(study.limits)
+    return study.replace(values=corrected(study.values), limits=limits)
 
 
 def _run(table: pd.DataFrame, settings: Settings) -> tuple[np.ndarray, np.ndarray]:

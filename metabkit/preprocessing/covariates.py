@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, suggest
+from metabkit.io.cells.words import Words
 from metabkit.study import Study
+
+_BATCH = Words(
+    "(analytical|analysis|run|ms)?batch(id|no|nr|number)?", "plate(id|no|number|barcode)?"
+)
 
 
 def by_source(study: Study) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
@@ -30,6 +35,13 @@ def find_column(table: pd.DataFrame, name: str, setting: str) -> pd.Series:
     raise InputError(
         f'{setting}: there is no column "{name}". {suggest(name, table.columns)} If it was read as '
         "a feature, name it under columns: {other: [...]}, or other=[...] in Study.from_frame."
+    )
+
+
+def batch_column(table: pd.DataFrame) -> str | None:
+    """The column that plainly is the batch: by its name, and with several samples to a level."""
+    return _BATCH.best(
+        name for name in table if name in _BATCH and 1 < table[name].nunique() < len(table) / 2
     )
 
 

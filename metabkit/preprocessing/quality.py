@@ -29,7 +29,8 @@ def detected(study: Study) -> pd.DataFrame:
     seen = study.values.notna()
     if study.raw is None or not _zeros_were_replaced(study):
         return seen
-    return seen & (study.raw.values.reindex_like(study.values) != 0)
+    read = study.raw.values.reindex_like(study.values)
+    return seen & read.notna() & (read != 0)
 
 
 def detected_as_read(study: Study) -> pd.DataFrame:
@@ -44,7 +45,7 @@ def uncorrected(study: Study) -> Study:
     values = raw.values.reindex_like(study.values).where(detected(study))
     if study.log_base is not None and any(step.name == "log" for step in study.steps):
         values = np.log(values.where(values > 0)) / np.log(study.log_base)
-    return study.replace(values=values)
+    return study.replace(values=values, limits=None)
 
 
 def _zeros_were_replaced(study: Study) -> bool:

@@ -16,11 +16,11 @@ class Settings(Options):
     logged: Literal[2, 10, "e"] | None = Field(
         None, description="The base, if the values are logarithms already. No log is then taken."
     )
-    zeros: Literal["auto", "missing", "half_minimum", "real"] = Field(
+    zeros: Literal["auto", "censored", "missing", "half_minimum", "real"] = Field(
         "auto",
-        description="What a zero means: not measured, below the limit of detection (it becomes "
-        "half the feature's smallest value), or a real value. auto is missing when a log is "
-        "taken and real otherwise.",
+        description="What a zero or <LOD means. censored: some value below the limit of detection. "
+        "missing: not measured. half_minimum: half the feature's smallest value. real: zero. auto "
+        "is missing when a log is taken and real otherwise.",
     )
     min_detected: float = Field(
         0,
@@ -33,10 +33,14 @@ class Settings(Options):
         False, description="Correct drift over the run, within each batch, from the pooled QCs."
     )
     run_order: str | None = Field(
-        None, description="For drift: the column with the injection order. Default: the row order."
+        None,
+        description="For drift: the column with the injection order. Default: a column named so, "
+        "or else the row order.",
     )
     batch: str | None = Field(
-        None, description="For drift: the column with the batch. Default: one batch."
+        None,
+        description="The column with the batch, for drift (default: one batch) and for limits of "
+        "detection (default: a column named Batch or Plate).",
     )
     drift_span: float = Field(
         0.75,
@@ -69,7 +73,7 @@ class Settings(Options):
         if self.zeros == "real" and self.takes_log:
             raise ValueError(
                 "zeros: real cannot go with a log transform, since zero has no logarithm. Add "
-                "log: none, or choose zeros: half_minimum."
+                "log: none, or choose zeros: censored."
             )
         return self
 

@@ -9,6 +9,7 @@ import pandas as pd
 from metabkit.errors import InputError, count
 from metabkit.preprocessing import quality
 from metabkit.preprocessing.corrections import correct_dilution, correct_drift
+from metabkit.preprocessing.gaps import settle_gaps
 from metabkit.preprocessing.settings import Settings
 from metabkit.study import Step, Study
 
@@ -19,32 +20,48 @@ def preprocess(study: Study, *, settings: Settings | None = None, **options: Any
     """Filter, correct and log-transform a study.
 
     The steps run in this order: zeros, detection filter, drift, dilution, QC CV filter, logarithm.
-    `options` are single settings, such as ``min_detected=0.7``. A study that holds logarithms
-    already is filtered and corrected as it stands.
+    A study that holds logarithms already is filtered and corrected as it stands.
+
+    Parameters
+    ----------
+    study
+        As `metabkit.read` or `Study.from_frame` returns it.
+    settings
+        The ``preprocess`` section of a study file.
+    **options
+        Single settings, laid over `settings`: ``zeros``, ``min_detected``, ``log``, ``logged``,
+        ``drift``, ``run_order``, ``batch``, ``drift_span``, ``pqn`` and ``max_qc_cv``.
 
     Returns
     -------
     Study
-        With ``raw`` (the study as read), ``log_base``, and what each step did in ``steps``.
+        With ``raw`` (the study as read), ``log_base``, and what each step did in ``steps``. Under
+        ``zeros="censored"``, ``limits`` holds the limit of each undetected value.
+
+    Examples
+    --------
+    >>> study = Study.from_frame(pd.DataFrame({"urea": [0, 4, 8, 16]}))
+    >>> preprocess(study, zeros="censored").limits["urea"].tolist()
+    [2.0, nan, nan, nan]
     """
     settings = Settings.resolve(settings, options)
-    raw, zeros = study.raw or study, settings.zeros
     _refuse_infinite(study)
     if study.log_base is not None:
         _refuse_other_scale(study, settings)
-        zeros = "real"  # a zero is now the logarithm of one
-    elif settings.logged is not None:
+    zeros_are_gaps = study.log_base is None  # otherwise a zero is now the logarithm of one
+    raw, again = study.raw or study, study.raw is not None
+    if study.log_base is None and settings.logged is not None:
         study = _declare_logged(study, _BASES[settings.logged])
     takes_log = settings.takes_log and study.log_base is None
     if takes_log:
         _refuse_negative(study)
-    if zeros == "auto":
-        zeros = "missing" if takes_log else "real"
+    if settings.zeros == "real" or (settings.zeros == "auto" and not takes_log):
+        zeros_are_gaps = False
 
     study = study.replace(raw=raw)
-    if zeros != "real":
-        study = _replace_zeros(study, impute=zeros == "half_minimum")
-    study = _filter_detection(study, settings.min_detected)
+    if not again or (zeros_are_gaps and study.limits is None):
+        study = settle_gaps(study, settings, zeros=zeros_are_gaps)
+    study = _filter_detection(study, settings.min_detected, settings.zeros == "censored")
     if settings.drift or settings.pqn:
         study = _correct(study, settings)
     if settings.max_qc_cv is not None:
@@ -96,7 +113,7 @@ def _refuse_other_scale(study: Study, settings: Settings) -> None:
         (study.values.isna() & (study.raw.values.reindex_like(study.values) == 0)).any(axis=None)
     )
     if (asked and _BASES.get(asked) != study.log_base) or (
-        lost and settings.zeros in ("half_minimum", "real")
+        lost and settings.zeros not in ("auto", "missing" if study.limits is None else "censored")
     ):
         raise InputError(
             f"This study holds {_log_name(study.log_base)} values already, so its scale and its "
@@ -122,28 +139,11 @@ def _declare_logged(study: Study, base: float) -> Study:
 def _take_logs(study: Study, base: float) -> Study:
     logarithm = {2.0: np.log2, 10.0: np.log10}.get(base, np.log)
     step = Step("log", f"Took {_log_name(base)} of the values.")
-    return study.replace(step, values=logarithm(study.values), log_base=base)
+    limits = None if study.limits is None else logarithm(study.limits)
+    return study.replace(step, values=logarithm(study.values), limits=limits, log_base=base)
 
 
-def _replace_zeros(study: Study, *, impute: bool) -> Study:
-    zero = study.values == 0
-    total = int(zero.to_numpy().sum())
-    if not total:
-        return study
-    values, meaning = study.values.mask(zero), "missing"
-    if impute:
-        if study.log_base is None:
-            half = values.where(values > 0).min() / 2
-        else:
-            half = values.min() - math.log(2, study.log_base)
-        filled = np.where(zero, half.to_numpy(), values)
-        values = pd.DataFrame(filled, values.index, values.columns)
-        meaning = "half of each feature's smallest value"
-    summary = f"Set {count(total, 'zero')} ({total / zero.size:.1%} of values) to {meaning}."
-    return study.replace(Step("zeros", summary), values=values)
-
-
-def _filter_detection(study: Study, share: float) -> Study:
+def _filter_detection(study: Study, share: float, censored: bool) -> Study:
     design = study.design
     if design.index.empty:
         raise InputError("Every sample is marked as a pooled QC. Check the qc setting.")
@@ -155,6 +155,9 @@ def _filter_detection(study: Study, share: float) -> Study:
         raise InputError("No feature has a value in any study sample. Check the data.")
     where = "every group" if len(study.groups) > 1 else "the samples"
     keep = ever & (best >= share - 1e-12)
+    once = seen.sum() == 1
+    if censored and (keep & ~once).any():  # one value says nothing of the spread below the limit
+        keep &= ~once
     if not keep.any():
         raise InputError(
             f"preprocess, min_detected: no feature reaches {share:.0%}; the best has "
@@ -162,7 +165,9 @@ def _filter_detection(study: Study, share: float) -> Study:
         )
     reason = f"detected in under {100 * share:g}% of {where}"
     study = _keep(study, ever, "detection", "not detected in any study sample")
-    return _keep(study, keep[ever], "detection", reason)
+    left = ever & (keep | ~once)
+    study = _keep(study, left[ever], "detection", "detected only once in the study samples")
+    return _keep(study, keep[left], "detection", reason)
 
 
 def _correct(study: Study, settings: Settings) -> Study:

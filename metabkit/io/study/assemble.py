@@ -8,16 +8,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, count, listing
+from metabkit.errors import InputError, count, listing, suggest
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.layouts.columns import distinct_names
 from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column, to_frame, unused
 from metabkit.io.reader import pick_sheet, read_data
-from metabkit.io.settings import DataSettings, Reading
+from metabkit.io.settings import DataSettings, Derived, Reading
 from metabkit.io.study import design
 from metabkit.io.study.combine import combine
 from metabkit.io.study.design import Roles
+from metabkit.io.study.groups import choose_control
 from metabkit.io.study.omics import attach_omics
 from metabkit.io.study.sheets import join_features, join_samples, key_column, read_sheet, short
 from metabkit.io.tables import sha256
@@ -104,7 +105,10 @@ def _best_sheet(grids: list[Grid], ids: Sequence[str], kind: words.Words) -> Gri
 def mentioned(options: Reading, *more: Sequence[str]) -> list[str]:
     """The sample columns that settings name."""
     columns = options.columns
-    roles = [spec if isinstance(spec, str) else spec.source for spec in columns.roles().values()]
+    specs = [
+        spec.source if isinstance(spec, Derived) else spec for spec in columns.roles().values()
+    ]
+    roles = [name for spec in specs for name in ([spec] if isinstance(spec, str) else spec)]
     names = [columns.sample, *roles, *columns.other, *(name for part in more for name in part)]
     return [name for name in names if name is not None]
 
@@ -217,9 +221,15 @@ def build_study(
     read = " ".join([f"Read as {table.kind}.", *table.notes])
     steps = [Step("read", read, dropped_samples=table.dropped)]
     qc = _pooled(table, settings, roles, not columns.roles(), notes)
+    kept = np.ones(len(table.values), dtype=bool)
     if settings.keep:
         kept = np.logical_and.reduce(design.chosen_by(table, "keep", settings.keep, roles, qc))
         steps += _keep_step(table, kept, settings)
+    if settings.exclude:
+        excluded = _excluded(table, settings.exclude) & kept
+        steps += _exclude_step(table, excluded, kept)
+        kept &= ~excluded
+    if not kept.all():
         table, qc = table.take(list(np.flatnonzero(kept))), None if qc is None else qc[kept]
     assert table.ids is not None
     found = design.read_design(table, roles, qc, settings)
@@ -229,8 +239,11 @@ def build_study(
     )
     others = design.other_columns(table, found, named)
     samples = found.frame.set_axis(index).join(to_frame(others, index, table.decimal))
-    groups = samples.get("group", pd.Series(index=index))[~qc if qc is not None else slice(None)]
-    control = design.choose_control(settings.control, list(groups.dropna().unique()), found.notes)
+    studied = samples if qc is None else samples[~qc]
+    control = choose_control(settings.control, studied, found.factors, found.notes)
+    if settings.visits and "time" not in samples:
+        raise InputError('Setting "visits": there is no time column. Set columns: {time: ...}.')
+    nested = design.nest_subjects(samples, found.notes) if settings.subjects_within_groups else None
     if notes := notes + found.notes:
         steps.append(Step("design", " ".join(notes)))
     second = None
@@ -243,7 +256,7 @@ def build_study(
 
     return Study(
         pd.DataFrame(table.values, index, names, copy=False),
-        samples,
+        samples if nested is None else nested,
         _features(table, names),
         omics=second,
         title=settings.title or "Untitled study",
@@ -257,7 +270,34 @@ def build_study(
             for source, own in table.source_fields.items()
         },
         steps=tuple(steps),
+        factors=found.factors,
+        visits=tuple(settings.visits),
+        time_unit=(found.times.unit or settings.time_unit) if found.times else None,
     )
+
+
+def _excluded(table: Table, names: Sequence[str]) -> np.ndarray:
+    assert table.ids is not None
+    ids, excluded = table.ids.cells, np.zeros(len(table.values), dtype=bool)
+    for name in names:
+        if (position := words.find(name, ids)) is not None:
+            excluded[position] = True
+        elif name not in table.dropped:
+            raise InputError(
+                f'{table.name}: there is no sample "{name}", which the setting exclude names. '
+                f"{suggest(name, ids)}"
+            )
+    return excluded
+
+
+def _exclude_step(table: Table, excluded: np.ndarray, kept: np.ndarray) -> list[Step]:
+    assert table.ids is not None
+    if np.array_equal(excluded, kept):
+        raise InputError(f"{table.name}: the setting exclude leaves no sample. Shorten it.")
+    lost = table.ids.take(np.flatnonzero(excluded)).cells
+    summary = f"Left out {count(len(lost), 'sample')} named by exclude: {listing(lost)}."
+    step = Step("exclude", summary, dropped_samples=dict.fromkeys(lost, "named by exclude"))
+    return [step] if lost else []
 
 
 def _keep_step(table: Table, kept: np.ndarray, settings: DataSettings) -> list[Step]:

@@ -14,12 +14,13 @@ from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number
 from metabkit.io.cells.times import Times, is_time, quantity, read_times
 from metabkit.io.layouts.table import BLANKS, Column, Table, lookup, no_column, unused
-from metabkit.io.settings import DataSettings, Derived
+from metabkit.io.settings import DataSettings, Role
+from metabkit.io.study.groups import crossed, is_genotype, relabel, spellings
 from metabkit.io.study.sheets import same_cell
 
 RESERVED = ("sample", "subject", "group", "time", "dose", "qc")
 
-Roles = Mapping[str, str | Derived]
+Roles = Mapping[str, Role]
 
 
 def column_for(table: Table, name: str, roles: Roles | None = None) -> Column:
@@ -39,10 +40,12 @@ def column_for(table: Table, name: str, roles: Roles | None = None) -> Column:
     raise no_column(table.name, name, known)
 
 
-def role_column(table: Table, spec: str | Derived, needed: Sequence[bool] | None = None) -> Column:
+def role_column(table: Table, spec: Role, needed: Sequence[bool] | None = None) -> Column:
     """The cells of a design column. A pattern must match in the `needed` samples."""
     if isinstance(spec, str):
         return column_for(table, spec)
+    if isinstance(spec, list):
+        return crossed([column_for(table, name) for name in spec])
     column = column_for(table, spec.source)
     if spec.pattern is None:
         return column
@@ -131,7 +134,7 @@ def chosen_by(
         hits: set[str] = set()
         for value in values:
             found = {c for c in cells if same_cell(c, value) or (timed and _same_time(c, value))}
-            if value in cells and (column is table.ids or _is_genotype(value)):
+            if value in cells and (column is table.ids or is_genotype(value)):
                 found = {value}
             if not found:
                 raise InputError(
@@ -149,67 +152,6 @@ def _same_time(cell: str, value: str) -> bool:
     return a is not None and b is not None and a[0] == b[0] and (b[1] in ("", a[1]) or not a[0])
 
 
-def _is_genotype(label: str) -> bool:
-    """AA, Aa and aa differ only in letter case and are three groups."""
-    return bool(re.fullmatch(r"(?:([a-z])/?\1)+", label.lower()))
-
-
-def group_labels(column: Column, settings: DataSettings, notes: list[str]) -> list[str]:
-    """Group labels, with one spelling each and the `groups` setting applied."""
-    uses = Counter(cell for cell in column.cells if cell not in BLANKS)
-    renamed: dict[str, str] = {}
-    for group, labels in settings.groups.items():
-        listed = {label for others in settings.groups.values() for label in others}
-        for label in labels:
-            found = [c for c in uses if c == label or (same_cell(c, label) and c not in listed)]
-            if not found and not settings.keep:
-                raise InputError(
-                    f'{column.where(0)}: no sample has the label "{label}" that the setting '
-                    f"groups names. {suggest(label, uses)}"
-                )
-            for cell in found:
-                if renamed.setdefault(cell, group) != group:
-                    raise InputError(f'Setting "groups": "{label}" is in two groups. Keep one.')
-        notes.append(f'The group "{group}" is made of {listing(labels)}.')
-    rest = [cell for cell in column.cells if cell not in renamed]
-    for best, labels in _spellings(rest, settings.control).items():
-        renamed |= dict.fromkeys(labels, best)
-        notes.append(f'{listing(labels)} were read as one group, "{best}".')
-    return [renamed.get(cell, cell) for cell in column.cells]
-
-
-def _spellings(cells: Sequence[str], preferred: str | None = None) -> dict[str, list[str]]:
-    """The labels that are spelt in several ways, under their most usual spelling."""
-    uses = Counter(cell for cell in cells if cell not in BLANKS and not _is_genotype(cell))
-    alike: dict[str, list[str]] = {}
-    for label in uses:
-        alike.setdefault(words.fold(label), []).append(label)
-    return {
-        max(labels, key=lambda s: (s == preferred, uses[s], not s.isupper())): labels
-        for labels in alike.values()
-        if len(labels) > 1
-    }
-
-
-def choose_control(given: str | None, groups: Sequence[str], notes: list[str]) -> str | None:
-    """The reference group: the one named, one whose name says so, or the first by name."""
-    if given is not None:
-        found = [g for g in groups if g == given] or [g for g in groups if same_cell(g, given)]
-        if not found:
-            raise InputError(
-                f'Setting "control": there is no group "{given}". '
-                + (suggest(given, groups) if groups else "Name the column: columns: {group: ...}.")
-            )
-        return found[0]
-    if len(groups) < 2:
-        return None
-    control = words.CONTROL.best(sorted(groups))
-    why = "by its name" if control else "as the first by name"
-    control = control or min(groups)
-    notes.append(f'No control was given, so "{control}" is the reference group, {why}.')
-    return control
-
-
 @dataclass
 class Design:
     """The canonical columns, the columns that they came from, and the times as read."""
@@ -218,6 +160,7 @@ class Design:
     used: list[Column]
     times: Times | None
     notes: list[str]
+    factors: tuple[str, ...]  # the columns of `frame` whose combinations are the groups
 
 
 def read_design(
@@ -228,19 +171,26 @@ def read_design(
     columns = {role: role_column(table, spec, needed) for role, spec in roles.items()}
     data: dict[str, np.ndarray] = {}
     notes: list[str] = []
-    times = None
+    times, group = None, roles.get("group")
+    factors = {
+        f"{name} (file)" if name in RESERVED else name: column_for(table, name)
+        for name in (group if isinstance(group, list) else ())
+    }
+    levels: list[Column] = []
     if (subjects := columns.get("subject")) is not None:
         data["subject"] = subjects.text()
         folded = Counter(map(words.fold, set(subjects.cells)))
         if alike := sorted({cell for cell in subjects.cells if folded[words.fold(cell)] > 1}):
             notes.append(f"The subjects {listing(alike)} differ only in case and are kept apart.")
     if "group" in columns:
-        labels = group_labels(columns["group"], settings, notes)
-        data["group"] = replace(columns["group"], cells=labels).text()
+        levels = relabel(list(factors.values()) or [columns["group"]], settings, notes)
+        data["group"] = crossed(levels).text()
     if (column := columns.get("time")) is not None:
         pairs = zip(column.cells, needed, strict=True)
         cells = [cell if need or is_number(cell) else "" for cell, need in pairs]
         who = subjects.cells if subjects else None
+        if who and settings.subjects_within_groups and "group" in data:
+            who = list(map(str, zip(data["group"], who, strict=True)))
         times = read_times(replace(column, cells=cells), settings, table.decimal, who)
         data["time"] = times.values
         notes += times.notes
@@ -259,12 +209,29 @@ def read_design(
             notes.append(f"No {role} is given for {listing(ids, 4)}.")
     if qc is not None:
         data["qc"] = qc
+    data |= {name: column.text() for name, column in zip(factors, levels, strict=False)}
     # A column stays beside its role if the role holds less than it did.
     whole = [
         r for r, s in roles.items() if isinstance(s, str) and (r != "group" or not settings.groups)
     ]
     frame = pd.DataFrame(data, index=range(len(table.values)))
-    return Design(frame, [columns[role] for role in whole], times, notes)
+    used = [*(columns[role] for role in whole), *factors.values()]
+    return Design(frame, used, times, notes, tuple(factors))
+
+
+def nest_subjects(samples: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Tell apart the subjects that have the same id in different groups."""
+    if lacking := [role for role in ("subject", "group") if role not in samples]:
+        raise InputError(
+            f'Setting "subjects_within_groups": there is no {lacking[0]} column. Name it, '
+            f"columns: {{{lacking[0]}: ...}}, or leave the setting out."
+        )
+    known = samples[["subject", "group"]].dropna()
+    if not known.drop_duplicates().duplicated("subject").any():
+        return samples
+    nested = known["group"] + ": " + known["subject"]
+    notes.append(f'Subject ids start again in each group, so they read "{nested.iloc[0]}".')
+    return samples.assign(subject=samples["subject"].mask(samples.index.isin(known.index), nested))
 
 
 def make_ids(table: Table, roles: Roles) -> Column:
@@ -273,7 +240,7 @@ def make_ids(table: Table, roles: Roles) -> Column:
         r: role_column(table, roles[r]).cells for r in ("subject", "group", "time") if r in roles
     }
     if groups := parts.get("group"):
-        usual = {label: best for best, labels in _spellings(groups).items() for label in labels}
+        usual = {label: best for best, labels in spellings(groups).items() for label in labels}
         parts["group"] = [usual.get(label, label) for label in groups]
     size = len(table.values)
     cells = ["_".join(filter(None, row)) for row in zip(*parts.values(), strict=True)]

@@ -93,23 +93,21 @@ def study_from_frame(
     frame: pd.DataFrame,
     *,
     columns: Mapping[str, Any],
-    control: str | None = None,
-    qc: Mapping[str, Any] | None = None,
     features: pd.DataFrame | None = None,
     omics: pd.DataFrame | None = None,
-    title: str = "Untitled study",
+    **keys: Any,
 ) -> Study:
-    """See `Study.from_frame`."""
+    """See `Study.from_frame`. `keys` are those of a study file."""
     columns = dict(columns)
     index_names = getattr(getattr(frame, "index", None), "names", [])
     if columns.get("sample") is None or any(index_names):
         frame, name = _with_index(frame, "sample")
         columns["sample"] = columns.get("sample") or name
-    written: dict[str, Any] = {"data": "frame", "columns": columns, "control": control}
+    written: dict[str, Any] = {"data": "frame", "columns": columns, **keys}
     if omics is not None:
         omics, name = _with_index(omics, "sample")
         written["omics"] = {"data": "omics", "columns": {"sample": name}}
-    settings = DataSettings.parse({**written, "qc": dict(qc or {}), "title": title})
+    settings = DataSettings.parse(written)
     table = _read(frame, "The frame", Request(settings, mentioned(settings, list(settings.qc))))
     if features is not None:
         body = frame_body(_with_index(features, "feature")[0], "features")
