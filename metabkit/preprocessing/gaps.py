@@ -7,12 +7,11 @@ import pandas as pd
 from scipy import special
 
 from metabkit.errors import count, listing
-from metabkit.io.cells.words import Words
+from metabkit.io.cells.words import LIMITS
 from metabkit.preprocessing.covariates import batch_column, by_source, find_column
 from metabkit.preprocessing.settings import Settings
 from metabkit.study import Caution, Step, Study
 
-_LOD = Words("lod|limitofdetection|detectionlimit")
 _FEWEST_IN_BATCH = 3  # detected values, for their smallest to stand for a batch's limit
 _EVIDENT = math.log(100)  # a likelihood ratio
 _CLUSTERED = 0.01  # a p-value
@@ -72,7 +71,7 @@ def _censor(
     study: Study, zero: np.ndarray, stated: np.ndarray, batch: str | None, what: str
 ) -> Study:
     marked = ~np.isnan(stated)
-    if (column := _LOD.best(study.features.columns)) and study.log_base is None:
+    if (column := LIMITS["LOD"].best(study.features.columns)) and study.log_base is None:
         own = pd.to_numeric(study.features[column], errors="coerce").to_numpy(dtype=float)
         stated = np.where(np.isfinite(stated), stated, own)
     known = np.isfinite(stated) & ((stated > 0) | (study.log_base is not None))

@@ -10,9 +10,11 @@ import pandas as pd
 
 from metabkit.errors import InputError, count, listing, suggest
 from metabkit.io.cells import words
+from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.layouts.columns import distinct_names
-from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column, to_frame, unused
+from metabkit.io.layouts.sheets import join_features, join_samples, key_column, read_sheet, short
+from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unused
 from metabkit.io.reader import pick_sheet, read_data
 from metabkit.io.settings import DataSettings, Derived, Reading
 from metabkit.io.study import design
@@ -20,9 +22,8 @@ from metabkit.io.study.combine import combine
 from metabkit.io.study.design import Roles
 from metabkit.io.study.groups import choose_control
 from metabkit.io.study.omics import attach_omics
-from metabkit.io.study.sheets import join_features, join_samples, key_column, read_sheet, short
 from metabkit.io.tables import sha256
-from metabkit.study import Step, Study
+from metabkit.study import Caution, Step, Study
 
 
 class Files:
@@ -251,6 +252,8 @@ def build_study(
         second, step = attach_omics(omics, settings.omics, samples, roles, found.times, settings)
         steps.append(step)
 
+    censored = table.limits is not None and not np.isnan(table.limits).all()
+
     def spelt(column: Column) -> Column:
         return replace(column, name=(lookup(others, column.name) or column).name)
 
@@ -272,7 +275,9 @@ def build_study(
         steps=tuple(steps),
         factors=found.factors,
         visits=tuple(settings.visits),
-        time_unit=(found.times.unit or settings.time_unit) if found.times else None,
+        time_unit=found.times.unit if found.times else None,
+        limits=pd.DataFrame(table.limits, index, names) if censored else None,
+        doubts=tuple(Caution(*pair) for pair in table.cautions),
     )
 
 

@@ -11,12 +11,13 @@ import pandas as pd
 
 from metabkit.errors import InputError, listing, suggest
 from metabkit.io.cells import words
+from metabkit.io.cells.column import BLANKS, Column, lookup
 from metabkit.io.cells.numbers import is_number
 from metabkit.io.cells.times import Times, is_time, quantity, read_times
-from metabkit.io.layouts.table import BLANKS, Column, Table, lookup, no_column, unused
+from metabkit.io.layouts.sheets import same_cell
+from metabkit.io.layouts.table import Table, no_column, unused
 from metabkit.io.settings import DataSettings, Role
 from metabkit.io.study.groups import crossed, is_genotype, relabel, spellings
-from metabkit.io.study.sheets import same_cell
 
 RESERVED = ("sample", "subject", "group", "time", "dose", "qc")
 

@@ -1,32 +1,21 @@
 """A study from tables in memory, through the code that reads files."""
 
 from collections.abc import Mapping, Sequence
-from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
+from metabkit.io.cells.column import as_text
 from metabkit.io.cells.grid import SEP, Grid
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import read_rows
+from metabkit.io.layouts.sheets import join_features
 from metabkit.io.layouts.table import Request, Table, unused
 from metabkit.io.settings import DataSettings
 from metabkit.io.study.assemble import build_study, mentioned
-from metabkit.io.study.sheets import join_features
 from metabkit.study import Study
-
-
-def as_text(value: Any) -> str:
-    """A value as a file would hold it."""
-    if value is None or value is pd.NA or value is pd.NaT or value != value:
-        return ""
-    if isinstance(value, float | np.floating):
-        return repr(float(value)).removesuffix(".0")
-    if isinstance(value, timedelta):
-        return f"{value.total_seconds() / 3600:.10g} h"
-    return str(value)
 
 
 class FrameGrid(Grid):

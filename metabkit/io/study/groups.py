@@ -9,9 +9,9 @@ import pandas as pd
 
 from metabkit.errors import InputError, listing, suggest
 from metabkit.io.cells import words
-from metabkit.io.layouts.table import BLANKS, Column
+from metabkit.io.cells.column import BLANKS, Column
+from metabkit.io.layouts.sheets import same_cell
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.sheets import same_cell
 
 _UNTREATED = words.Words("no|none|false|0|0+[a-zµμ]+")
 

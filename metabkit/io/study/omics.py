@@ -9,11 +9,12 @@ import pandas as pd
 
 from metabkit.errors import InputError, count, listing, suggest
 from metabkit.io.cells import words
+from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.times import Times, quantity, read_times
-from metabkit.io.layouts.table import Column, Table, lookup
+from metabkit.io.layouts.sheets import match, short
+from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings, Omics
 from metabkit.io.study.design import Roles, role_column
-from metabkit.io.study.sheets import match, short
 from metabkit.study import Step
 
 _LONG_NAME = 40
