@@ -4,16 +4,13 @@ Arrays are rows × features. `limits` holds the limit where a cell is censored a
 and `values` is NaN there. A cell that is NaN in both is missing, and stays so.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-
-def tail_moments(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How far the mean and the variance of a standard normal fall when it is known to be < z."""
-    drop = np.sqrt(2 / np.pi) / special.erfcx(-z / np.sqrt(2))  # φ(z) / Φ(z)
-    return drop, np.clip(drop * (drop + z), 0, 1)
+from metabkit.inference.mixed import fit_mixed
+from metabkit.inference.tobit import tail_moments
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +81,12 @@ def fit_tail(values: np.ndarray, limits: np.ndarray) -> NormalTail:
     return NormalTail(centre + shift * sd, sd)
 
 
-def fill_censored(values: np.ndarray, limits: np.ndarray | None) -> np.ndarray:
+def fill_censored(
+    values: np.ndarray,
+    limits: np.ndarray | None,
+    fixed: np.ndarray | None = None,
+    random: Sequence[np.ndarray] = (),
+) -> np.ndarray:
     """Put in each censored cell its expected value, without looking at the groups.
 
     The result does not depend on the labels, so a permutation test of it stays exact. Sizes of
@@ -94,6 +96,9 @@ def fill_censored(values: np.ndarray, limits: np.ndarray | None) -> np.ndarray:
     ----------
     values, limits
         Rows × features. With `limits` None, nothing is censored.
+    fixed, random
+        Terms as for `fit_mixed`, such as times, batches and subjects, that the expectation allows
+        for. They must not depend on the labels that will be permuted.
 
     Returns
     -------
@@ -101,8 +106,18 @@ def fill_censored(values: np.ndarray, limits: np.ndarray | None) -> np.ndarray:
         `values`, filled. A feature that was never detected is put at its limits.
     """
     filled = np.array(values, dtype=float)
-    if limits is not None:
-        some = ~np.isnan(limits).all(axis=0)
-        part = filled[:, some], limits[:, some]
-        filled[:, some] = fit_tail(*part).fill(*part)
+    if limits is None or not len(some := np.flatnonzero(~np.isnan(limits).all(axis=0))):
+        return filled
+    values, limits = filled[:, some], limits[:, some]
+    expected = fit_tail(values, limits).fill(values, limits)
+    if fixed is not None or len(random):
+        ones = np.ones((len(values), 1))
+        fixed = ones if fixed is None else np.hstack([fixed, ones])
+        fit = fit_mixed(values, fixed, random, limits=limits)
+        closer = fit.coefficients @ fixed.T + fit.residuals
+        for term, codes in enumerate(random):
+            closer += fit.effects[:, term, codes]
+        better = ~np.isnan(limits) & (fit.problem == "")
+        expected = np.where(better, np.minimum(closer.T, limits), expected)
+    filled[:, some] = expected
     return filled

@@ -10,11 +10,13 @@ cost grows linearly with its levels. W = [X, the other Z_k] stays dense. The fir
 array runs over responses.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 MAX_RATIO = 1e6  # beyond it the residual variance is lost in rounding
 _MAX_STEPS = 60
@@ -25,7 +27,7 @@ _PROBES = (0.0, 0.3, 3.0, 30.0)
 class Criterion:
     """The sums over each response's observed rows that the criterion depends on."""
 
-    counts: np.ndarray  # rows per level of the lead
+    counts: np.ndarray  # rows, or their weights, per level of the lead
     sums: np.ndarray  # Z_lead'[W y]
     within: np.ndarray  # [W y]'[W y], of deviations from the lead's level means
     used: np.ndarray  # columns of X that are not aliased
@@ -38,6 +40,54 @@ class Criterion:
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
 
+class Model:
+    """The matrices that the responses share. Its terms are ordered by size, the lead first."""
+
+    def __init__(self, fixed: np.ndarray, random: Sequence[np.ndarray]) -> None:
+        # Without random terms, one with a single level stands in. It is never estimated.
+        codes = list(random) or [np.zeros(len(fixed), dtype=int)]
+        self.order = np.argsort([-term.max() for term in codes], kind="stable")
+        self.back = np.argsort(self.order)[: len(random)]
+        self.fixed, self.codes = fixed, [codes[term] for term in self.order]
+        self.indicators = [np.eye(term.max() + 1)[term] for term in self.codes]
+        parts = [fixed, *self.indicators[1:]]
+        self.dense = np.hstack(parts)  # W
+        ends = np.cumsum([part.shape[1] for part in parts])
+        self.columns = tuple(map(slice, ends[:-1], ends[1:]))
+        self._fixed = _row_products(fixed, fixed)
+        self._dense = _row_products(self.dense, self.dense)
+        self._lead = _row_products(self.indicators[0], self.dense)
+
+    def gram(self, weights: np.ndarray) -> np.ndarray:
+        """X' diag(w) X for each row w of `weights`."""
+        return (weights @ self._fixed).reshape(len(weights), *self.fixed.shape[1:] * 2)
+
+    def criteria(
+        self, weights: np.ndarray, used: np.ndarray, df: np.ndarray, *responses: np.ndarray
+    ) -> list[Criterion]:
+        """The criterion of each of `responses`, whose rows have precisions σ⁻² × `weights`."""
+        lead, size = self.indicators[0], self.dense.shape[1]
+        counts = weights @ lead
+        sums = (weights @ self._lead).reshape(len(weights), -1, size)
+        within = np.zeros((len(weights), size + 1, size + 1))
+        within[:, :-1, :-1] = (weights @ self._dense).reshape(-1, size, size)
+        within[:, :-1, :-1] -= sums.mT @ (sums * _reciprocal(counts)[..., None])
+        found = []
+        for y in responses:
+            totals, own = (weights * y) @ lead, within.copy()
+            centred = y - (totals * _reciprocal(counts))[:, self.codes[0]]
+            own[:, -1, :-1] = own[:, :-1, -1] = (weights * centred) @ self.dense
+            own[:, -1, -1] = np.vecdot(weights * centred, centred)
+            both = np.concatenate([sums, totals[..., None]], axis=2)
+            found.append(Criterion(counts, both, own, used, df, self.columns))
+        return found
+
+    def fitted(self, point: "Point") -> np.ndarray:
+        """Xβ plus the predicted random effects."""
+        lead = point.ratios[:, :1] * point.scores[0]
+        return point.solution @ self.dense.T + lead[:, self.codes[0]]
+
+
 class Point:
     """The criterion at given ratios γ (lead first). Each quantity is computed on first use."""
 
@@ -46,7 +96,7 @@ class Point:
         counts, sums = criterion.counts, criterion.sums
         self._shrink = 1 / (1 + ratios[:, :1] * counts)
         self._cross = sums * self._shrink[..., None]  # Z_lead'V₁⁻¹[W y], V₁ of the lead alone
-        self._gram = criterion.within + self._cross.mT @ (sums / np.maximum(counts, 1)[..., None])
+        self._gram = criterion.within + self._cross.mT @ (sums * _reciprocal(counts)[..., None])
         size, fixed = sums.shape[2] - 1, criterion.used.shape[1]
         self._scale, ridge = np.empty((len(ratios), size)), np.ones((len(ratios), size))
         self._scale[:, :fixed], ridge[:, :fixed] = criterion.used, ~criterion.used
@@ -134,7 +184,7 @@ class Point:
         """Second derivatives of the unprofiled criterion in (log σ², γ)."""
         _, squares, forms = self.moments
         inner = 2 * forms / self.variance[:, None, None] - squares
-        return _bordered(self.criterion.df, self._score_squares, inner)
+        return bordered(self.criterion.df, self._score_squares, inner)
 
     @property
     def hessian(self) -> np.ndarray:
@@ -146,7 +196,7 @@ class Point:
     def information(self) -> np.ndarray:
         """The expectation of `full_hessian`. It is singular where variances are confounded."""
         traces, squares, _ = self.moments
-        return _bordered(self.criterion.df, traces, squares)
+        return bordered(self.criterion.df, traces, squares)
 
 
 def minimize(criterion: Criterion, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -186,9 +236,9 @@ def _newton(
         hessian = point.hessian * _outer(stretch) + gradient[..., None] * identity
         held = ((here <= 0) & (gradient > 0)) | ((here >= top) & (gradient < 0))
         free = active[todo] & ~held
-        step = _descent(gradient, hessian, free)
+        step = descent(gradient, hessian, free)
         # A term at zero that the joint step would push below it must not bend the others' step.
-        step = _descent(gradient, hessian, free & ~((here <= 0) & (step < 0)))
+        step = descent(gradient, hessian, free & ~((here <= 0) & (step < 0)))
         gain = -np.vecdot(gradient, step)
         step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 2)
 
@@ -213,7 +263,7 @@ def _newton(
     return np.expm1(place) / 4, deviance, converged
 
 
-def _descent(gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray) -> np.ndarray:
+def descent(gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Newton's step in the free terms, turned downhill where the curvature is negative."""
     hessian = np.where(_outer(free), np.nan_to_num(hessian), np.eye(free.shape[1]))
     curvatures, axes = np.linalg.eigh(hessian)
@@ -233,6 +283,30 @@ def independent_columns(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return kept
 
 
+def generalized_inverse(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of Gram matrices on the columns that earlier ones do not span, and those."""
+    used = independent_columns(gram, np.diagonal(gram, axis1=1, axis2=2))
+    return np.linalg.inv(np.where(_outer(used), gram, np.eye(gram.shape[1]))) * _outer(used), used
+
+
+def _row_products(left: np.ndarray, right: np.ndarray) -> sparse.csr_array:
+    """Each row's outer product, flattened. Rows are mostly zeros, so weighted sums are cheap."""
+    i, j = (
+        np.argsort(x == 0, axis=1, kind="stable")[:, : np.count_nonzero(x, axis=1).max()]
+        for x in (left, right)
+    )
+    rows = np.arange(len(left))[:, None]
+    products = left[rows, i][:, :, None] * right[rows, j][:, None, :]
+    places = i[:, :, None] * right.shape[1] + j[:, None, :]
+    starts = np.arange(len(left) + 1) * products[0].size
+    shape = (len(left), left.shape[1] * right.shape[1])
+    return sparse.csr_array((products.ravel(), places.ravel(), starts), shape=shape)
+
+
+def _reciprocal(counts: np.ndarray) -> np.ndarray:
+    return 1 / np.where(counts > 0, counts, np.inf)
+
+
 def _outer(vectors: np.ndarray) -> np.ndarray:
     return vectors[:, :, None] * vectors[:, None, :]
 
@@ -241,5 +315,6 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def _bordered(corner: np.ndarray, edge: np.ndarray, inner: np.ndarray) -> np.ndarray:
+def bordered(corner: np.ndarray, edge: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """Symmetric matrices from their first entry, the rest of their first row, and the rest."""
     return np.block([[corner[:, None, None], edge[:, None, :]], [edge[:, :, None], inner]])
