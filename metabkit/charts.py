@@ -114,6 +114,13 @@ def _over_time(view: Any) -> bool:
     return getattr(getattr(view.encoding, "x", None), "shorthand", None) == "time:Q"
 
 
+def inline(table: pd.DataFrame) -> Any:
+    """A table as a chart's data, however many rows it has."""
+    if len(table) <= _MOST_FRAME_ROWS:
+        return table
+    return {"values": json.loads(table.to_json(orient="records", double_precision=15))}
+
+
 def panels(
     layers: Sequence[Any], table: pd.DataFrame, column: str, names: Sequence[str]
 ) -> alt.LayerChart | alt.FacetChart:
@@ -121,9 +128,7 @@ def panels(
 
     A single panel has no heading, so put its name in the chart's title.
     """
-    data: Any = table
-    if len(table) > _MOST_FRAME_ROWS:
-        data = {"values": json.loads(table.to_json(orient="records", double_precision=15))}
+    data = inline(table)
     if len(names) == 1:
         return alt.LayerChart(layer=list(layers), data=data, width=WIDTH, height=HEIGHT)
     facet = alt.Facet(f"{column}:N", sort=list(names), title=None, header={"labelLimit": 220})

@@ -1,6 +1,6 @@
 """A fit in the panel: its findings, and its charts one at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from html import escape
 from typing import Any
 
@@ -8,27 +8,10 @@ import ipywidgets as widgets
 
 from metabkit.results import Result
 from metabkit.widgets.display import Canvas, Figure, box, explain, notice, paragraph
+from metabkit.widgets.menus import Menu
 from metabkit.widgets.recipe import Page, Recipe
 
 _STALE = "These results are from earlier choices and do not match the controls. Press Fit."
-
-
-class Menu:
-    """A drop-down list, with buttons to step through it if it is long."""
-
-    def __init__(self, title: str, options: Mapping[Any, str], chosen: Any) -> None:
-        self.options = dict(options)
-        self.dropdown = widgets.Dropdown(options=[(text, v) for v, text in options.items()])
-        if chosen in options:
-            self.dropdown.value = chosen
-        self.buttons = [widgets.Button(description=text) for text in ("Previous", "Next")]
-        for button, step in zip(self.buttons, (-1, 1), strict=True):
-            button.on_click(lambda _, step=step: self._step(step))
-        steps = self.buttons if len(options) > 6 else []
-        self.widget = box("mk-row", paragraph(title, "mk-part"), self.dropdown, *steps)
-
-    def _step(self, step: int) -> None:
-        self.dropdown.index = (self.dropdown.index + step) % len(self.options)
 
 
 class Outcome:
@@ -87,11 +70,11 @@ class Outcome:
         for title, options in page.menus.items():
             old = self.menus.get(title)
             if old is None or list(old.options.items()) != list(options.items()):
-                self.menus[title] = Menu(title, options, old.dropdown.value if old else None)
-                self.menus[title].dropdown.observe(self._draw, "value")
+                self.menus[title] = Menu(title, options, old.choice.value if old else None)
+                self.menus[title].choice.observe(self._draw, "value")
         menus = [self.menus[title] for title in page.menus]
         self._menu_row.children = tuple(menu.widget for menu in menus if len(menu.options) > 1)
         try:
-            self.canvas.draw(page.draw(*(menu.dropdown.value for menu in menus)))
+            self.canvas.draw(page.draw(*(menu.choice.value for menu in menus)))
         except Exception as error:
             self.canvas.draw(Figure(cautions=[explain(error)]))

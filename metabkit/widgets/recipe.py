@@ -1,14 +1,20 @@
 """What sets one analysis's panel apart. A setting that is not mentioned still gets a control."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from metabkit import curves
 from metabkit.priors import Prior
 from metabkit.project import Project
+from metabkit.study import Study
 from metabkit.widgets.display import Figure
 from metabkit.widgets.editors import Editor
 
+_NAME_COLUMN = re.compile(
+    r"(?i)biochemical|((compound|chemical|metabolite)[ ._]?)?name|metabolite|compound"
+)
 _SHARED_LABELS = {
     "engine": "Sampler",
     "draws": "Draws per chain",
@@ -29,6 +35,22 @@ class Page:
 def chart_page(title: str, plot: Callable[[], Any]) -> Page:
     """A page that holds one chart."""
     return Page(title, lambda: Figure(charts=[plot()]))
+
+
+def feature_page(study: Study) -> Page:
+    """A page with the curves of any feature, those that preprocessing dropped too."""
+    read = (study.raw or study).features
+    # Where features are known by an id, their names can be searched as well.
+    named = [column for column in read if _NAME_COLUMN.fullmatch(str(column))]
+    others = read[named[0]].dropna() if named else {}
+    labels = {}
+    for name in dict.fromkeys([*study.values.columns, *read.index]):
+        other = others.get(name, name)
+        labels[name] = name if str(other) in name else f"{name}: {other}"
+        labels[name] += " (filtered out)" * (name not in study.values)
+    return Page(
+        "Features", lambda name: Figure(charts=[curves.plot(study, name)]), {"Feature": labels}
+    )
 
 
 class Recipe:

@@ -1,0 +1,205 @@
+"""Charts of the first look. A flagged sample is ringed and named in each."""
+
+from typing import Any
+
+import altair as alt
+import numpy as np
+import pandas as pd
+
+from metabkit import charts
+from metabkit.charts import Chart
+from metabkit.errors import InputError
+from metabkit.preprocessing.covariates import find_column
+from metabkit.quality import measures
+from metabkit.quality.result import Result
+from metabkit.study import Study
+
+_POOLED, _UNKNOWN = "Pooled QC", "not given"
+_MOST_NAMED = 12
+_MOST_LEVELS = 20
+_MOST_MENU_ROWS = 30_000
+_RINGED = "Flagged samples are ringed."
+
+
+def outliers(fit: Result) -> Chart:
+    """See `Result.plot_outliers`."""
+    y = _y("distance", "Distance of the pattern from the average (typical: 1)")
+    chart = _scatter(fit, _x("level", _level_title(fit)), y, height=charts.HEIGHT)
+    notes = ["A diluted sample lies to the left, and one of another make-up at the top.", _RINGED]
+    return charts.finish(chart, "Unusual samples", notes)
+
+
+def swaps(fit: Result) -> Chart:
+    """See `Result.plot_swaps`."""
+    title = "Does each sample resemble its own subject?"
+    if fit.swap_power is None:
+        return charts.message(title, "This needs several samples from each of several subjects.")
+    x = alt.X("subject:N", title="Subject", axis={"labelOverlap": "greedy", "labelLimit": 90})
+    y = _y("subject_ratio", "Distance to own subject ÷ to nearest other")
+    line = alt.Chart(pd.DataFrame({"subject_ratio": [1]})).mark_rule(strokeDash=[4, 3]).encode(y=y)
+    notes = ["Below the dashed line, a sample is nearest to its own subject.", _RINGED]
+    return charts.finish(_scatter(fit, x, y, height=260) + line, title, notes)
+
+
+def missing(fit: Result) -> Chart:
+    """See `Result.plot_missing`."""
+    title = "Missing values"
+    if not fit.features["missing"].any():
+        return charts.message(title, "No value is missing.")
+    y = alt.Y("missing:Q", title="Missing in the sample", axis={"format": "~%"})
+    # Bins of five points, closed on the right. Complete features have a bar of their own.
+    bins = fit.features.assign(end=np.ceil((20 * fit.features["missing"]).round(9)) / 20)
+    bins = bins.groupby(["end", "kept"]).size().rename("features").reset_index()
+    fates = ["analysed", "filtered out"]
+    bins = bins.assign(fate=np.where(bins["kept"], *fates))
+    scale = {"domain": fates, "range": [charts.SKY, charts.GREY]}
+    bars = alt.Chart(bins, width=charts.WIDTH, height=140).mark_bar(size=18)
+    bars = bars.encode(
+        alt.X("end:Q", title="Missing in the feature, at most", axis={"format": "%"}).scale(
+            domain=[0, 1]
+        ),
+        alt.Y("features:Q", title="Features"),
+        alt.Color("fate:N", scale=scale, title=None, legend={"orient": "top"}),
+        tooltip=["features:Q"],
+    )
+    chart = alt.vconcat(_scatter(fit, _position(fit), y), bars).resolve_scale(color="independent")
+    return charts.finish(chart, title, "In the data as read. Not detected counts as missing.")
+
+
+def totals(fit: Result) -> Chart:
+    """See `Result.plot_totals`."""
+    y = alt.Y("total:Q", title="Sum of the values", axis={"format": "~s"})
+    if logarithmic := bool((fit.samples["total"] > 0).all()):
+        y = y.scale(type="log", nice=False, padding=10)
+    notes = "After preprocessing" + ", on a log scale" * logarithmic + f". {_RINGED}"
+    return charts.finish(_scatter(fit, _position(fit), y), "Sample totals", notes)
+
+
+def drift(fit: Result) -> Chart:
+    """See `Result.plot_drift`."""
+    rows = [_y("level", _level_title(fit)), *[_y("PC1", _pc_title(fit, 1))] * bool(fit.explained)]
+    notes = ["A slope or a step, above all in pooled QCs, comes from the instrument."]
+    if fit.samples["run_order"].isna().all():
+        notes = ["The run order is not known. Name its column with run_order."]
+    chart = alt.vconcat(*(_scatter(fit, _position(fit), y) for y in rows))
+    return charts.finish(chart, "Drift along the run", notes)
+
+
+def pca(fit: Result, by: str | None, components: tuple[int, int]) -> Chart:
+    """See `Result.plot_pca`."""
+    title, study = "Principal components", fit.study
+    if not fit.explained:
+        return charts.message(title, "This needs three samples, and two features that vary.")
+    if len(components) != 2 or not set(components) <= set(range(1, len(fit.explained) + 1)):
+        raise InputError(f"components is {components}. Choose two from 1 to {len(fit.explained)}.")
+    first, second = components
+    x, y = _x(f"PC{first}", _pc_title(fit, first)), _y(f"PC{second}", _pc_title(fit, second))
+    notes = f"Samples that lie close together are alike. {_RINGED}"
+    menu = colour_columns(study)[: max(1, _MOST_MENU_ROWS // len(fit.samples))]
+    name = None if by is None else find_column(study.samples, by, "plot_pca").name
+    if name == "group" or (name is None and menu in ([], ["group"])):
+        return charts.finish(_scatter(fit, x, y, height=340), title, notes)
+
+    names = menu if name is None else [name]
+    table = _table(fit)[["sample", "flag", f"PC{first}", f"PC{second}"]]
+    parts = [table.assign(column=n, **_levels(study, own)) for n, own in enumerate(names)]
+    binding = alt.binding_select(options=list(range(len(names))), labels=names, name="Colour by ")
+    chosen = alt.param("column", value=0, bind=binding if len(names) > 1 else alt.Undefined)
+    colour = alt.Color(
+        "label:N",
+        title=None if name is None else str(name),
+        sort=alt.EncodingSortField("place", "min"),
+        legend={"symbolLimit": _MOST_LEVELS, "symbolOpacity": 1, "labelLimit": 180},
+    )
+    dots = alt.Chart(charts.inline(pd.concat(parts))).mark_circle(size=45, opacity=0.8)
+    dots = dots.encode(x, y, colour, tooltip=["sample:N", "label:N"])
+    dots = dots.transform_filter("datum.column == column").add_params(chosen)
+    chart = alt.layer(dots, *_rings(table, x, y), width=charts.WIDTH, height=340)
+    return charts.finish(chart, title, notes)
+
+
+def colour_columns(study: Study) -> list[str]:
+    """The sample columns that tell samples apart without naming each one, the design first."""
+    table = study.samples.drop(columns="qc", errors="ignore")
+    names = dict.fromkeys([*table.filter(["group", "time", "subject"]), *table])
+    return [
+        name
+        for name in names
+        if 1 < table[name].nunique() < len(table) + (table[name].dtype.kind in "iuf")
+    ]
+
+
+def _levels(study: Study, name: Any) -> dict[str, np.ndarray]:
+    """Each sample's label in a column, and its place in the legend. Numbers come in ranges."""
+    column = study.samples[name]
+    if column.dtype.kind in "iuf":
+        few = column.nunique() <= len(charts.PALETTE)
+        ranges = column.groupby(column if few else pd.qcut(column, 5, False, duplicates="drop"))
+        low, high = (ranges.transform(end) for end in ("min", "max"))
+        spell = study.time_label if name == "time" else "{:.6g}".format
+        labels = low.map(spell).where(low == high, low.map(spell) + " to " + high.map(spell))
+        place = low.rank(method="dense")
+    else:
+        labels = column.astype(str)
+        order = study.groups if name == "group" else sorted(labels[column.notna()].unique())
+        place = labels.map({label: n for n, label in enumerate(order)})
+    known = column.notna() & ~(study.is_qc & (name in ("group", "time", "subject")))
+    return {
+        "label": np.where(known, labels, np.where(study.is_qc, _POOLED, _UNKNOWN)),
+        "place": place.where(known, len(column) + 1).to_numpy(dtype=float),
+    }
+
+
+def _table(fit: Result) -> pd.DataFrame:
+    table = fit.samples
+    groups = table["group"].fillna(_UNKNOWN) if fit.study.groups else "Sample"
+    known = table["run_order"].notna().any()
+    position = table["run_order"] if known else np.arange(1, len(table) + 1)
+    return table.assign(group=np.where(table["qc"], _POOLED, groups), position=position)
+
+
+def _scatter(fit: Result, x: alt.X, y: alt.Y, *, height: int = 180) -> alt.LayerChart:
+    fields = [str(channel.shorthand).partition(":")[0] for channel in (x, y)]
+    table = _table(fit)[["sample", "group", "flag", *fields]].dropna(subset=fields)
+    groups = [g for g in (*fit.study.groups, "Sample", _UNKNOWN) if g in set(table["group"])]
+    colours = [charts.PALETTE[n % len(charts.PALETTE)] for n in range(len(groups))]
+    pooled = int(_POOLED in set(table["group"]))
+    colour = charts.colour("group", groups).scale(
+        domain=groups + [_POOLED] * pooled, range=colours + [charts.BLACK] * pooled
+    )
+    dots = alt.Chart(charts.inline(table)).mark_circle(size=36, opacity=0.75)
+    dots = dots.encode(x, y, colour, tooltip=charts.tooltips(table))
+    return alt.LayerChart(layer=[dots, *_rings(table, x, y)], width=charts.WIDTH, height=height)
+
+
+def _rings(table: pd.DataFrame, x: alt.X, y: alt.Y) -> list[alt.Chart]:
+    flagged = table[table["flag"] != ""].dropna()
+    if flagged.empty:
+        return []
+    base = alt.Chart(charts.inline(flagged)).encode(x, y)
+    ring = base.mark_point(size=150, color=charts.BLACK, strokeWidth=1.2)
+    name = base.mark_text(align="left", dx=10, limit=140).encode(text="sample:N")
+    return [ring, name] if len(flagged) <= _MOST_NAMED else [ring]
+
+
+def _position(fit: Result) -> alt.X:
+    known = fit.samples["run_order"].notna().any()
+    return _x("position", "Run order" if known else "Order in the file").axis(tickMinStep=1)
+
+
+def _level_title(fit: Result) -> str:
+    return "Overall level" + " (log2 ratio)" * measures.comparable(fit.study)[1]
+
+
+def _pc_title(fit: Result, component: int) -> str:
+    return f"PC{component}" + "".join(
+        f" ({v:.0%})" for v in fit.explained[component - 1 : component]
+    )
+
+
+def _x(field: str, title: str) -> alt.X:
+    return alt.X(f"{field}:Q", title=title, scale={"zero": False, "nice": False, "padding": 12})
+
+
+def _y(field: str, title: str) -> alt.Y:
+    return alt.Y(f"{field}:Q", title=title, scale={"zero": False, "nice": False, "padding": 12})

@@ -1,0 +1,161 @@
+"""Which samples deserve a second look, and why."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import count, listing
+from metabkit.quality import measures
+from metabkit.quality.settings import Settings
+from metabkit.quality.swaps import Subjects
+from metabkit.study import Study
+
+KINDS = {
+    "sparse": "nearly empty",
+    "duplicate": "duplicate",
+    "outlier": "outlier",
+    "swap": "possible swap",
+}
+FEWEST_SAMPLES = 5  # with fewer, none can be called unusual
+OUTLIER_DISTANCE = 2  # times the typical sample's
+_FEWEST_SHARED = 5  # values that two copies must have in common
+_COPY_DISTANCE = 0.01  # in SDs of the features; repeated injections differ by far more
+_BLOCK = 1000
+
+Flag = tuple[str, str, str, str]  # sample, flag, reason, resembles
+
+
+@dataclass(frozen=True)
+class Screen:
+    """`samples` has a row per sample. `subjects` is None if no swap could be looked for."""
+
+    samples: pd.DataFrame
+    subjects: Subjects | None
+
+
+def screen(study: Study, settings: Settings) -> Screen:
+    """Flag the samples. Pooled QCs are judged among themselves. A sample keeps its first flag."""
+    values, logged = measures.comparable(study)
+    cells = measures.cells(study)
+    table = pd.DataFrame({"detected": values.count(axis=1), "level": np.nan, "distance": np.nan})
+    flags: list[Flag] = []
+    outliers: list[Flag] = []
+    for _, part in values.groupby(study.is_qc):
+        sparse = list(_sparse(table.loc[part.index, "detected"], cells, settings))
+        flags += sparse
+        table.loc[part.index, "level"] = measures.levels(part)
+        part = part.drop(index=[flag[0] for flag in sparse])
+        profiles = measures.profiles(part)
+        distance = profiles.abs().mean(axis=1)
+        table.loc[part.index, "distance"] = distance = distance / (distance.median() or np.nan)
+        if len(part) >= FEWEST_SAMPLES:
+            outliers += _odd_levels(part, table.loc[part.index, "level"], cells, logged, settings)
+            outliers += _odd_profiles(profiles, distance, cells, settings)
+    flags += [*_copies(values.drop(index=[flag[0] for flag in flags])), *outliers]
+
+    sound = values[~study.is_qc].drop(index=[flag[0] for flag in flags], errors="ignore")
+    subjects = Subjects(study, measures.profiles(sound))
+    table["subject_ratio"] = np.nan
+    if subjects.comparable:
+        compared = subjects.compare(settings.swap_ratio)
+        table["subject_ratio"] = compared["ratio"]
+        for sample, other, ratio, _ in compared[compared["swap"]].itertuples():
+            own = study.samples.at[sample, "subject"]
+            reason = f'It is {ratio:.1f} times as far from its own subject, "{own}", as from '
+            flags.append((sample, "swap", f'{reason}"{other}".', other))
+
+    named = pd.DataFrame(flags, columns=["sample", "flag", "reason", "resembles"])
+    named = named.drop_duplicates("sample").set_index("sample").reindex(values.index, fill_value="")
+    samples = named.join(table).rename_axis("sample").reset_index()
+    return Screen(samples, subjects if subjects.comparable else None)
+
+
+def reminder(study: Study, settings: Settings) -> list[str]:
+    """For the other analyses' readers: a caution, if flagged samples are among those analysed."""
+    samples = screen(study, settings).samples
+    flagged = samples[(samples["flag"] != "") & ~study.is_qc.to_numpy()]
+    # A sample with no value at all is a missed visit, which sways no result.
+    flagged = flagged[flagged["detected"] > 0]
+    if flagged.empty:
+        return []
+    return [
+        f"The first look at the data flags {count(len(flagged), 'sample')} that this analysis "
+        f"includes: {by_kind(flagged)}. The quality report gives the reasons. To leave a sample "
+        "out, name it under exclude in the study file."
+    ]
+
+
+def by_kind(flagged: pd.DataFrame) -> str:
+    """``"S1", "S7" (outlier); "S3" (possible swap)``."""
+    names = {words: flagged["sample"][flagged["flag"] == kind] for kind, words in KINDS.items()}
+    return "; ".join(f"{listing(own, 6)} ({words})" for words, own in names.items() if len(own))
+
+
+def _peers(sample: str, among: pd.Index, cells: pd.Series) -> pd.Index:
+    """The others of a sample's group and time, or else all others.
+
+    What a sample shares with them is an effect of the design, and no fault of its own.
+    """
+    others = among.drop(sample)
+    alike = others[cells[others] == cells[sample]]
+    return alike if len(alike) >= 2 else others
+
+
+def _sparse(detected: pd.Series, cells: pd.Series, settings: Settings) -> Iterator[Flag]:
+    typical = detected[detected > 0].median() if detected.any() else 0
+    for sample, own in detected[
+        (detected < settings.sparse_share * typical) | (detected == 0)
+    ].items():
+        peers = detected[_peers(sample, detected.index, cells)]
+        if own == 0 or own < settings.sparse_share * peers.median():
+            reason = f"It has {count(own, 'value')}, where a typical sample has {typical:,.0f}."
+            yield sample, "sparse", reason, ""
+
+
+def _odd_levels(
+    values: pd.DataFrame, level: pd.Series, cells: pd.Series, logged: bool, settings: Settings
+) -> Iterator[Flag]:
+    level = level - level.median()
+    # Without logarithms, a typical feature's spread stands for a doubling.
+    unit = 1 if logged else values.std().median()
+    least = unit * np.log2(settings.outlier_fold)
+    limit = max(settings.outlier_sds * measures.robust_sd(level), least)
+    for sample, own in level[level.abs() > limit].items():
+        if abs(own - level[_peers(sample, level.index, cells)].median()) > max(limit / 2, least):
+            size = f"{2 ** abs(own):,.{int(abs(own) < 3)}f} times" if logged else f"{abs(own):.3g}"
+            side = "higher" if own > 0 else "lower"
+            reason = f"Its values are about {size} {side} than a typical sample's."
+            yield sample, "outlier", reason, ""
+
+
+def _odd_profiles(
+    profiles: pd.DataFrame, distance: pd.Series, cells: pd.Series, settings: Settings
+) -> Iterator[Flag]:
+    spread = measures.robust_sd(np.log(distance[distance > 0]))
+    limit = max(np.exp(settings.outlier_sds * spread), OUTLIER_DISTANCE)
+    for sample, own in distance[distance > limit].items():
+        peers = profiles.loc[_peers(sample, profiles.index, cells)].dropna(axis=1, how="all")
+        from_peers = (profiles.loc[sample] - peers.median()).abs().mean()
+        if own * from_peers / profiles.loc[sample].abs().mean() > OUTLIER_DISTANCE:
+            reason = f"Its pattern is {own:.1f} times as far from the average as is typical."
+            yield sample, "outlier", reason, ""
+
+
+def _copies(values: pd.DataFrame) -> Iterator[Flag]:
+    """Samples with the same values, but for rounding or a common factor. Both are named."""
+    rest = values.sub(measures.levels(values), axis=0)
+    rest = ((rest - rest.mean()) / rest.std().where(rest.std() > 1e-9)).to_numpy()
+    fewest = (
+        max(_FEWEST_SHARED, int(np.median(np.isfinite(rest).sum(axis=1))) // 2) if len(rest) else 0
+    )
+    for start in range(0, len(rest), _BLOCK):
+        squares = measures.mean_squares(rest[start : start + _BLOCK], rest, fewest)
+        np.fill_diagonal(squares[:, start:], np.nan)
+        close = squares < _COPY_DISTANCE**2
+        for row in np.flatnonzero(close.any(axis=1)):
+            sample, other = values.index[[start + row, close[row].argmax()]]
+            scaled = abs((values.loc[sample] - values.loc[other]).mean()) > 0.01
+            reason = f'Its values are those of "{other}"{", times a constant" * int(scaled)}.'
+            yield sample, "duplicate", reason, other
