@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: install demo lab test lint validate bench generated
+.PHONY: install demo lab test lint validate bench generated wheels
 
 install: $(VENV)/.installed
 
@@ -33,3 +33,6 @@ bench: install
 
 generated: install
 	$(BIN)/python scripts/generate.py
+
+wheels: install
+	$(BIN)/python scripts/wheels.py

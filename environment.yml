@@ -9,13 +9,15 @@ dependencies:
   - pip:
       - altair>=6
       - arviz>=0.23
+      - arviz-stats>=0.8
       - defusedxml>=0.7
+      - filelock>=3.13
       - h5netcdf>=1.6
       - h5py>=3.11
       - ipykernel>=6.29
       - ipywidgets>=8.1
       - jinja2>=3.1
-      - jupyter-client>=8
+      - jupyter-client>=8.0.3
       - jupyter-core>=5.7
       - jupyterlab>=4.4
       - lazy-loader>=0.4
@@ -45,4 +47,7 @@ dependencies:
       - vl-convert-python>=1.8
       - xarray>=2025.1
       - xlsxwriter>=3.2
+      - argon2-cffi-bindings<26; sys_platform == 'darwin' and platform_machine == 'x86_64'
+      - nbconvert<7.18; sys_platform == 'darwin' and platform_machine == 'x86_64'
+      - numba<0.63; sys_platform == 'darwin' and platform_machine == 'x86_64'
       - --editable .
