@@ -7,13 +7,16 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import metabkit
 from metabkit import bundled
-from metabkit.errors import InputError
+from metabkit.errors import InputError, count
+
+if TYPE_CHECKING:
+    from metabkit.report.pool import Pool
 
 app = typer.Typer(
     help="Time-course metabolomics: from a study file to HTML reports. Try: metabkit demo",
@@ -69,7 +72,7 @@ def _options(
 def demo(
     out: Out = Path("reports"), only: Only = None, changes: Set = None, jobs: Jobs = None
 ) -> None:
-    """Run all four analyses on the bundled, simulated study."""
+    """Run every analysis on the bundled, simulated study."""
     run(bundled.demo_file(), out, only=only, changes=changes, jobs=jobs)
 
 
@@ -120,12 +123,12 @@ def run(
     jobs: Jobs = None,
 ) -> None:
     """Run a study's analyses and write their reports."""
-    with _running_notebooks():
+    with _running_notebooks(early=not templates) as pool:
         from metabkit.report import runner
         from metabkit.report.plan import Request
 
         request = Request.parse(study, out, only or (), changes or (), templates or ())
-        failures = runner.run(request, jobs=jobs)
+        failures = runner.run(request, pool, jobs=jobs)
     print(f"Open {request.out / 'index.html'}")
     raise typer.Exit(runner.exit_status(failures))
 
@@ -152,14 +155,19 @@ def batch(
     force: Annotated[bool, typer.Option("--force", help="Repeat finished runs too.")] = False,
 ) -> None:
     """Run many studies or settings, and compare them."""
-    with _running_notebooks():
+    from metabkit.report.overrides import parse_grid
+
+    paths = list(dict.fromkeys(p.expanduser().parent.resolve() / p.name for p in studies))
+    points = parse_grid(grid or (), len(paths))
+    print(f"This batch has {count(len(paths) * len(points), 'run')}.", file=sys.stderr, flush=True)
+    with _running_notebooks(early=False) as pool:
         from metabkit.report import batch, runner
-        from metabkit.report.overrides import parse_grid
         from metabkit.report.plan import Request
 
         common = Request.parse(studies[0], out, only or (), changes or (), templates or ())
-        points = parse_grid(grid or ())
-        failures = batch.run(studies, common, points, jobs=jobs, scheduler=scheduler, force=force)
+        failures = batch.run(
+            paths, common, points, pool, jobs=jobs, scheduler=scheduler, force=force
+        )
     print(f"Open {common.out / 'index.html'}")
     raise typer.Exit(runner.exit_status(failures))
 
@@ -188,11 +196,16 @@ def _quoted(path: Path) -> str:
 
 
 @contextmanager
-def _running_notebooks() -> Iterator[None]:
-    """Treat a request to terminate like Ctrl-C, and let no second one cut the tidying short."""
+def _running_notebooks(*, early: bool) -> Iterator["Pool"]:
+    """Kernels for the block, the first of them started at once if `early`.
+
+    A request to terminate is treated like Ctrl-C, and no second one cuts the tidying short.
+    """
     from metabkit.report.kernel import skip_slow_imports
 
     skip_slow_imports()
+    from metabkit.report.pool import Pool
+
     wanted = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
     # Under nohup, SIGHUP is ignored and stays so.
     handled = [n for n in wanted if n and signal.getsignal(n) != signal.SIG_IGN]
@@ -204,7 +217,8 @@ def _running_notebooks() -> Iterator[None]:
 
     before = {number: signal.signal(number, interrupt) for number in handled}
     try:
-        yield
+        with Pool(early=early) as pool:
+            yield pool
     except KeyboardInterrupt:
         print("Interrupted. Analyses that had finished are kept.", file=sys.stderr)
         raise typer.Exit(1) from None

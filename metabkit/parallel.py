@@ -1,6 +1,7 @@
 """Work spread over threads, with results that do not depend on how many there are."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
@@ -24,6 +25,16 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def address_limit() -> int | None:
+    """The bytes of address space that ``ulimit -v`` or ``-d`` allows a process, if it is set."""
+    if sys.platform != "linux":  # other systems do not enforce them
+        return None
+    import resource
+
+    limits = {resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)}
+    return min(limits - {resource.RLIM_INFINITY}, default=None)
 
 
 def run(jobs: Sequence[Callable[[Tick], T]], *, label: str, total: int) -> list[T]:

@@ -1,11 +1,12 @@
 """A study file opened: the chain from its files to what each analysis takes."""
 
+import copy
 import importlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from metabkit import studyfile
 from metabkit.errors import InputError
@@ -14,6 +15,8 @@ from metabkit.pathways.model import Pathways
 from metabkit.results import Result
 from metabkit.settings import StudyFile
 from metabkit.study import Study
+
+_WITH_PATHWAYS = ("changes", "icarh")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +27,27 @@ class Project:
     settings: StudyFile
     overrides: Mapping[str, Any] = field(default_factory=dict)  # already part of `settings`
 
+    # In a kernel of the runner: the project as the runner read, preprocessed and normalized it.
+    prepared: ClassVar["Project | None"] = None
+
     @classmethod
     def open(cls, path: str | Path, overrides: Mapping[str, Any] | None = None) -> "Project":
         """Open a study file, or a bare data file, with nested `overrides` laid over it."""
         path, overrides = Path(path).expanduser(), overrides or {}
         if path.suffix.lower() in studyfile.SUFFIXES:
-            return cls(path, studyfile.read_settings(path, overrides), overrides)
-        return cls(path, StudyFile.parse({"data": path.name, **overrides}), overrides)
+            project = cls(path, studyfile.read_settings(path, overrides), overrides)
+        else:
+            project = cls(path, StudyFile.parse({"data": path.name, **overrides}), overrides)
+        known = cls.prepared
+        if known and known.settings == project.settings and known.path.resolve() == path.resolve():
+            return known.at(path)
+        return project
+
+    def at(self, path: Path) -> "Project":
+        """A copy with the stages computed so far, whose study file is reached by `path`."""
+        project = copy.copy(self)
+        object.__setattr__(project, "path", path)
+        return project
 
     @cached_property
     def raw(self) -> Study:
@@ -67,11 +84,15 @@ class Project:
 
         return read_pathways(self.study, self.settings.pathways, self.path.parent)
 
+    def pathways_for(self, analysis: str) -> Pathways | None:
+        """The pathways, if the analysis takes them."""
+        return self.pathways if analysis in _WITH_PATHWAYS else None
+
     def arguments(self, analysis: str) -> tuple[Any, ...]:
         """The positional arguments of an analysis's ``fit`` and ``check``."""
         if analysis in ("quality", "normalize"):
             return (self.study,)
-        if analysis in ("changes", "icarh"):
+        if analysis in _WITH_PATHWAYS:
             return (self.normalized, self.pathways)
         return (self.normalized,)
 

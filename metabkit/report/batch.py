@@ -6,10 +6,11 @@ import json
 import os
 import re
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,8 @@ from metabkit.options import merge
 from metabkit.report import folders, index, job, pages, runner
 from metabkit.report.job import Failure
 from metabkit.report.overrides import nest, spell
-from metabkit.report.plan import Plan, Request
+from metabkit.report.plan import Plan, Request, unrelated
+from metabkit.report.pool import Pool
 from metabkit.report.terminal import Terminal
 from metabkit.results import FORMAT_VERSION
 from metabkit.settings import ANALYSES
@@ -39,6 +41,11 @@ class Task:
     request: Request
     point: Mapping[str, Any]
     force: bool
+    # By analysis that the grid does not touch, the folder of the run that it is copied from.
+    lenders: Mapping[str, Path] = field(default_factory=dict)
+    # On a second turn, the analyses that the first one ran, and those that it found finished.
+    settled: Mapping[str, Failure | None] | None = None
+    unchanged: Sequence[str] = ()
 
     @property
     def name(self) -> str:
@@ -67,6 +74,7 @@ def run(
     studies: Sequence[Path],
     common: Request,
     grid: Sequence[Mapping[str, Any]],
+    pool: Pool,
     *,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -76,15 +84,18 @@ def run(
     out, terminal = common.out.absolute(), Terminal()
     index.refuse_foreign(out)
     tasks, register = _tasks(studies, common, grid, force)
-    if scheduler:
-        from metabkit.report import cluster
 
-        results = cluster.on_cluster(perform, tasks, cluster.connect(scheduler), jobs, terminal)
-    else:
+    def spread(some: Sequence[Task]) -> Generator[tuple[int, Any], None, None]:
+        if scheduler:
+            from metabkit.report import cluster
+
+            return cluster.on_cluster(perform, some, cluster.connect(scheduler), jobs, terminal)
         cores = parallel.cores()
-        jobs = min(jobs or cores, len(tasks))
-        work = [partial(perform, task, max(1, cores // jobs), terminal) for task in tasks]
-        results = runner.in_threads(work, jobs)
+        slots = min(jobs or cores, len(some))
+        work = [partial(perform, task, pool, max(1, cores // slots), terminal) for task in some]
+        return runner.in_threads(work, slots)
+
+    results = _in_two_turns(spread(tasks), spread)
     outcomes: dict[int, Outcome] = {}
     index.make_folder(out)
     folders.write_text(out / REGISTER, json.dumps(register, indent=1, ensure_ascii=False))
@@ -107,35 +118,69 @@ def run(
     return [failure for outcome in outcomes.values() for failure in outcome.failures]
 
 
-def perform(task: Task, threads: int, terminal: Terminal, stopped: runner.Stopped) -> Outcome:
-    """Do what is left of one run. This is what a thread or a Dask worker is given."""
+def _in_two_turns(
+    first: Generator[tuple[int, Any], None, None],
+    spread: Callable[[Sequence[Task]], Generator[tuple[int, Any], None, None]],
+) -> Generator[tuple[int, Outcome | Failure], None, None]:
+    """The outcomes of the `first` turn, then of the tasks that had to wait for another's result."""
+    waiting: dict[int, Task] = {}
+    with closing(first):
+        for position, result in first:
+            if isinstance(result, Task):
+                waiting[position] = result
+            else:
+                yield position, result
+    if positions := list(waiting):
+        with closing(spread(list(waiting.values()))) as second:
+            yield from ((positions[n], result) for n, result in second)
+
+
+def perform(
+    task: Task, pool: Pool, threads: int, terminal: Terminal, stopped: runner.Stopped
+) -> Outcome | Task:
+    """Do what is left of one run. This is what a thread or a Dask worker is given.
+
+    If a result to be copied is not there yet, the rest is done and a second task is returned.
+    """
+    first = task.settled is None
     try:
         with _reading, _limited(threads):
             if stopped():
                 raise CancelledError
             index.refuse_foreign(task.request.out)
             plan = Plan.make(task.request)
-            unchanged = [name for name in plan.templates if not task.force and plan.is_done(name)]
-            left = [name for name in plan.templates if name not in unchanged]
+            unchanged = task.unchanged
+            if first and not task.force:
+                unchanged = [name for name in plan.templates if plan.is_done(name)]
+            outcomes = dict.fromkeys(unchanged) | dict(task.settled or {})
+            left = [name for name in plan.templates if name not in outcomes]
             for analysis in left:
                 plan.project.check(analysis)
         index.make_folder(plan.out)
-        outcomes: dict[str, Failure | None] = dict.fromkeys(unchanged)
         for analysis in unchanged:
             folders.forget_failure(plan.folder(analysis))
         try:
-            for analysis in left:
-                name = f"{task.name}/{analysis}"
-                failure = runner.attend(plan, analysis, name, threads, terminal, stopped)
-                if failure and failure.kind == "KernelDied":  # as when a node is taken away
-                    failure = runner.attend(plan, analysis, name, threads, terminal, stopped)
-                outcomes[analysis] = failure
+            for analysis in sorted(left, key=task.lenders.__contains__):
+                name, lender = f"{task.name}/{analysis}", task.lenders.get(analysis)
+                # Under --force, what the lender holds during the first turn may be its old result.
+                usable = lender and not (first and task.force)
+                if lender and usable and job.borrow(plan, analysis, lender / analysis):
+                    terminal.say(f"{name}: copied from {lender.name}")
+                    outcomes[analysis] = None
+                elif not (lender and first):
+                    attend = partial(runner.attend, plan, analysis, name, pool, threads, terminal)
+                    failure = attend(stopped)
+                    if failure and failure.kind == "KernelDied":  # as when a node is taken away
+                        failure = attend(stopped)
+                    outcomes[analysis] = failure
         finally:
             listed = index.write_run(plan, outcomes)
     except CancelledError:
         raise
     except Exception as error:  # whatever went wrong, the other runs go on
         return Outcome([Failure.of(error)])
+    if len(outcomes) < len(plan.templates):
+        return dataclasses.replace(task, settled=outcomes, unchanged=unchanged)
     entries = [
         dataclasses.replace(entry, status="unchanged") if entry.analysis in unchanged else entry
         for entry in listed
@@ -171,14 +216,14 @@ def _tasks(
     runs: dict[str, Any] = known.get("runs", {})
     names = {json.dumps(source, sort_keys=True): name for name, source in runs.items()}
     taken = {name.casefold() for name in [*runs, *(path.name for path in out.glob("*"))]}
-    paths = list(dict.fromkeys(p.expanduser().parent.resolve() / p.name for p in studies))
-    stems = [path.stem.casefold() for path in paths]
+    stems = Counter(path.stem.casefold() for path in studies)
     tasks = []
-    for path, point in itertools.product(paths, grid):
+    firsts: dict[tuple[Path, str, str], Path] = {}
+    for path, point in itertools.product(studies, grid):
         source = {"study": job.relative(path, out), "grid": point}
         name = names.get(json.dumps(source, sort_keys=True), "")
         if not name or name != _plain(name):
-            shared = stems.count(path.stem.casefold()) > 1
+            shared = stems[path.stem.casefold()] > 1
             parts = [f"{path.parent.name}-{path.stem}" if shared else path.stem]
             parts += [f"{key}={_plain(spell(value))}" for key, value in point.items()]
             base = _plain(_plain("_".join(parts))[:80])
@@ -188,7 +233,16 @@ def _tasks(
             runs[name] = source
         overrides = merge(common.overrides, nest(point))
         request = dataclasses.replace(common, study_file=path, out=out / name, overrides=overrides)
-        tasks.append(Task(request, point, force))
+        lenders = {}
+        for analysis in ANALYSES:
+            touched = [
+                v for key, v in point.items() if key.split(".")[0] not in unrelated(analysis)
+            ]
+            if (
+                first := firsts.setdefault((path, analysis, repr(touched)), out / name)
+            ).name != name:
+                lenders[analysis] = first
+        tasks.append(Task(request, point, force, lenders))
     return tasks, {"format_version": FORMAT_VERSION, "runs": runs}
 
 

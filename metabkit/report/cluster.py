@@ -12,6 +12,7 @@ from metabkit import parallel
 from metabkit.errors import InputError
 from metabkit.report.index import INDEX
 from metabkit.report.job import Failure
+from metabkit.report.pool import Pool
 from metabkit.report.terminal import Terminal
 
 CONNECT_SECONDS = 20
@@ -104,4 +105,5 @@ def _on_worker(perform: Callable[..., Any], task: Any, version: str) -> Any:
         state = worker.state.tasks.get(key)
         return state is None or state.state == "cancelled"
 
-    return perform(task, _THREADS, Terminal(), stopped)
+    with Pool() as pool:
+        return perform(task, pool, _THREADS, Terminal(), stopped)

@@ -1,21 +1,23 @@
 """An executed notebook as one HTML file that needs no network."""
 
+import contextlib
 import json
 import re
 from collections.abc import Collection, Mapping
 from functools import cache
 from html import escape, unescape
+from importlib import metadata
 from typing import Any
 from urllib.parse import quote
 
 import mistune
-import vl_convert
 from markupsafe import Markup
 from pygments import highlight
 from pygments.formatters import HtmlFormatter
 from pygments.lexers import PythonLexer
 
-from metabkit.report import pages
+from metabkit.pathways.cache import cache_folder
+from metabkit.report import folders, pages
 from metabkit.report.display import notebook_assets
 
 # The closing section shows the settings, and the parameters hold paths of this machine.
@@ -23,6 +25,7 @@ _LEFT_OUT = {"lab-only", "parameters", "injected-parameters"}
 _CHART = re.compile(r"application/vnd\.(vega|vegalite)\.v\d+\+json")
 _COLOURS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 _SOURCE_FOLDER = re.compile(r"^(?:[A-Za-z]:)?[\\/].*[\\/](?=[^\\/]+\.py:\d+)", re.MULTILINE)
+_END = "\n// End of Vega."
 
 _markdown = mistune.create_markdown(escape=False, plugins=["table", "strikethrough"])
 
@@ -68,8 +71,20 @@ def report_html(
 
 @cache
 def _vega() -> str:
-    bundle = vl_convert.javascript_bundle()  # type: ignore[call-arg]  # its stub lacks a default
-    return bundle.replace("</script", r"<\/script")
+    """Vega and Vega-Lite as one script. Bundling takes seconds, so a copy is kept if it can be."""
+    kept = cache_folder() / f"vega-{metadata.version('vl-convert-python')}.js"
+    with contextlib.suppress(OSError, ValueError):
+        if (script := kept.read_text(encoding="utf-8")).endswith(_END):
+            return script
+    import vl_convert
+
+    # Given a snippet, vl_convert does not start its JavaScript engine, which `ulimit -v` kills.
+    bundle = vl_convert.javascript_bundle("window.vegaEmbed = vegaEmbed;")
+    script = bundle.replace("</script", r"<\/script") + _END
+    with contextlib.suppress(OSError):
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        folders.write_text(kept, script)
+    return script
 
 
 def _prose(cell: Mapping[str, Any]) -> str:

@@ -12,6 +12,7 @@ import os
 import platform
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,12 @@ from metabkit.report.kernel import is_running
 RECORD, REPORT, NOTEBOOK, ERROR = "report.json", "report.html", "notebook.ipynb", "error.json"
 
 _HOST = hashlib.sha256(platform.node().encode()).hexdigest()[:8]
+_KEEP = ".keep"
+_PAUSES = (0.1, 0.3, 1.0)  # seconds
+
+
+class KeptAside(OSError):
+    """A finished result could not take its place. The message says where it is."""
 
 
 def write_text(path: Path, text: str) -> None:
@@ -62,13 +69,14 @@ def finished(folder: Path) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def staging(folder: Path) -> Iterator[Path]:
-    """An empty folder beside `folder`, removed afterwards unless it was published."""
+    """An empty folder beside `folder`, removed afterwards unless it was published or kept."""
     staged = _partial(folder)
     staged.mkdir(parents=True)
     try:
         yield staged
     finally:
-        shutil.rmtree(staged, ignore_errors=True)
+        if not (staged / _KEEP).exists():
+            shutil.rmtree(staged, ignore_errors=True)
 
 
 def publish(staged: Path, folder: Path) -> None:
@@ -76,12 +84,19 @@ def publish(staged: Path, folder: Path) -> None:
     for name in sizes(staged):
         with (staged / name).open("rb+") as file:
             os.fsync(file.fileno())  # network disks report that they are full only now
-    if folder.exists():
-        folder.rename(_previous(folder))
     try:
-        staged.rename(folder)
+        if folder.exists():
+            _rename(folder, _previous(folder))
+        _rename(staged, folder)
+    except OSError as error:
+        raise KeptAside(
+            f"The result is complete, but could not be moved to {folder} ({error.strerror}). "
+            f"It is kept in {_set_aside(staged, folder)}. Close any file that is open in these "
+            "folders, such as a table in Excel. Then rename the kept folder, or run again."
+        ) from error
     finally:
-        _finish_swap(folder)
+        with contextlib.suppress(OSError):  # the next run tries again
+            _finish_swap(folder)
 
 
 def recover(folder: Path) -> None:
@@ -89,7 +104,7 @@ def recover(folder: Path) -> None:
     _finish_swap(folder)
     for partial in folder.parent.glob(f".{folder.name}.partial-{_HOST}-*"):
         owner = partial.name.split("-")[-2]
-        if owner.isdecimal() and not is_running(int(owner)):
+        if owner.isdecimal() and not is_running(int(owner)) and not (partial / _KEEP).exists():
             shutil.rmtree(partial, ignore_errors=True)
 
 
@@ -105,6 +120,29 @@ def forget_failure(folder: Path) -> None:
         (failed / ERROR).unlink()
         (failed / NOTEBOOK).unlink(missing_ok=True)
         failed.rmdir()
+
+
+def _rename(source: Path, target: Path) -> None:
+    """On Windows, a virus scanner holds new files for a moment."""
+    for pause in _PAUSES:
+        try:
+            source.rename(target)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    source.rename(target)
+
+
+def _set_aside(staged: Path, folder: Path) -> Path:
+    """Give a result a visible name, or failing that, mark it so that nothing removes it."""
+    names = (folder.with_name(f"{folder.name}.new{number}") for number in itertools.count(1))
+    spare = next(name for name in names if not name.exists())
+    try:
+        return staged.rename(spare)
+    except OSError:
+        (staged / _KEEP).touch()
+        return staged
 
 
 def _partial(path: Path) -> Path:

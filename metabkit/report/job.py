@@ -4,6 +4,7 @@ import contextlib
 import csv
 import json
 import os
+import shutil
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -17,10 +18,12 @@ from metabkit.errors import InputError
 from metabkit.project import Project
 from metabkit.report import execution, export, folders
 from metabkit.report.plan import Plan, settings_digest
+from metabkit.report.pool import Pool
 from metabkit.report.provenance import now
 from metabkit.results import FORMAT_VERSION, MANIFEST
 
 COUNTED_Q = 0.05
+_COUNTED = ("tests", "contrasts", "treatment", "associations", "pathways", "trends", "selection")
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Failure:
             return cls(error.kind, str(error), notebook)
         if isinstance(error, InputError):
             return cls("InputError", str(error), notebook)
+        if isinstance(error, folders.KeptAside):
+            return cls("KeptAside", str(error))
         kind = type(error).__name__
         return cls(kind, f"{kind}: {getattr(error, 'strerror', None) or error}", notebook)
 
@@ -46,12 +51,14 @@ def perform(
     plan: Plan,
     analysis: str,
     *,
+    pool: Pool,
     threads: int,
     report: Callable[[str, int], None],
     stopped: Callable[[], bool],
 ) -> Failure | None:
     """Execute, export and publish. An earlier result stays until the new one is complete."""
     folder, started = plan.folder(analysis), time.monotonic()
+    bundled = plan.templates[analysis].is_bundled
     notebook = execution.parameterize(
         plan.templates[analysis].notebook(),
         # The plan's overrides already hold what the template's own parameters said.
@@ -65,7 +72,16 @@ def perform(
     try:
         folders.recover(folder)
         with folders.staging(folder) as staged:
-            execution.execute(notebook, staged, threads=threads, report=report, stopped=stopped)
+            with pool.lend(analysis, shared=bundled) as kernel:
+                execution.execute(
+                    notebook,
+                    kernel,
+                    staged,
+                    project=plan.project if bundled else None,
+                    threads=threads,
+                    report=report,
+                    stopped=stopped,
+                )
             _write_report(plan, analysis, notebook, staged, time.monotonic() - started)
             folders.publish(staged, folder)
     except CancelledError:
@@ -74,6 +90,21 @@ def perform(
         return _keep(notebook, folder, error)
     folders.forget_failure(folder)
     return None
+
+
+def borrow(plan: Plan, analysis: str, source: Path) -> bool:
+    """Copy another run's result if it is the one that this plan would give. Says if it was."""
+    record, folder = folders.finished(source), plan.folder(analysis)
+    if record.get("fingerprint") != plan.fingerprint(analysis):
+        return False
+    folders.recover(folder)
+    with folders.staging(folder) as staged:
+        for name in [*record["files"], folders.RECORD]:
+            (staged / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source / name, staged / name)
+        folders.publish(staged, folder)
+    folders.forget_failure(folder)
+    return True
 
 
 def relative(path: Path, folder: Path) -> str:
@@ -116,7 +147,7 @@ def _write_report(
 
 def _edited(plan: Plan, analysis: str, manifest: dict[str, Any]) -> bool:
     """Whether the study changed after it was planned, so that the kernel may have read another."""
-    pathways = plan.project.pathways if analysis == "icarh" else None
+    pathways = plan.project.pathways_for(analysis)
     planned = {**plan.project.raw.inputs, **(pathways.inputs if pathways else {})}
     read = manifest.get("inputs", {})
     if any(read.get(name, digest) != digest for name, digest in planned.items()):
@@ -131,7 +162,7 @@ def _edited(plan: Plan, analysis: str, manifest: dict[str, Any]) -> bool:
 def _count_discoveries(folder: Path) -> dict[str, int]:
     """For each table with q-values, the rows below `COUNTED_Q`. A batch's index compares them."""
     counts = {}
-    for name in ("contrasts", "treatment", "associations", "pathways", "trends", "selection"):
+    for name in _COUNTED:
         if (folder / f"{name}.csv").is_file():
             with (folder / f"{name}.csv").open(encoding="utf-8", newline="") as file:
                 values = [row.get("q", row.get("q_mixed")) for row in csv.DictReader(file)]
@@ -146,6 +177,8 @@ def _keep(notebook: nbformat.NotebookNode, folder: Path, error: Exception) -> Fa
         failed.mkdir(exist_ok=True)
         account = {"kind": failure.kind, "message": failure.message, "failed": now()}
         folders.write_text(failed / folders.ERROR, json.dumps(account, indent=1))
-        folders.write_text(failed / folders.NOTEBOOK, nbformat.writes(notebook))
-        failure = Failure.of(error, failed / folders.NOTEBOOK)
+        (failed / folders.NOTEBOOK).unlink(missing_ok=True)
+        if not isinstance(error, folders.KeptAside):  # there the notebook lies with its result
+            folders.write_text(failed / folders.NOTEBOOK, nbformat.writes(notebook))
+            failure = Failure.of(error, failed / folders.NOTEBOOK)
     return failure

@@ -5,8 +5,10 @@ Usage: ``python -m metabkit.report.kernel RUNNER_PID SCRATCH_FOLDER [ipykernel's
 
 import contextlib
 import gc
+import importlib
 import json
 import os
+import pickle
 import shutil
 import sys
 import threading
@@ -17,7 +19,7 @@ import psutil
 
 from metabkit import progress
 
-PROGRESS = "progress.jsonl"
+PROGRESS, PROJECT = "progress.jsonl", "project.pickle"
 
 
 def kill_tree(process: psutil.Process) -> None:
@@ -46,6 +48,34 @@ def skip_slow_imports() -> None:
     """
     for name in ("rfc3987_syntax", "debugpy"):
         sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+
+
+def preload(analysis: str | None) -> None:
+    """Import what a bundled template needs, and compile its sampler, while the runner reads."""
+    from metabkit import rendering
+
+    rendering.enable(compiled=False)
+    importlib.import_module("metabkit.report.notebook")
+    importlib.import_module(f"metabkit.{analysis}.method" if analysis else "scipy.stats")
+    gc.freeze()  # or every collection would walk through the libraries again
+
+
+def enter(folder: str, threads: int, project: str | None) -> None:
+    """Get ready for a notebook. `project` is a file in the runner's private scratch folder."""
+    os.chdir(folder)
+    os.environ["METABKIT_THREADS"] = str(threads)
+    if project:
+        from metabkit.project import Project
+
+        Project.prepared = pickle.loads(Path(project).read_bytes())
+
+
+def leave(scratch: str) -> None:
+    """Forget a notebook, and leave its folder, which Windows could otherwise not rename."""
+    from IPython import get_ipython
+
+    os.chdir(scratch)
+    get_ipython().reset(new_session=True)
 
 
 def _follow(runner: int, scratch: Path) -> None:

@@ -2,12 +2,17 @@
 
 import itertools
 import json
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from metabkit.errors import InputError
+from metabkit.errors import InputError, count
 from metabkit.options import merge
 from metabkit.studyfile import parse_yaml
+
+MAX_RUNS = 10_000
+
+_LIMIT = f"A batch has at most {MAX_RUNS:,} runs. List fewer values, or split it into several."
 
 
 def parse_set(assignments: Iterable[str]) -> dict[str, Any]:
@@ -19,19 +24,30 @@ def parse_set(assignments: Iterable[str]) -> dict[str, Any]:
     return nest(flat)
 
 
-def parse_grid(assignments: Iterable[str]) -> list[dict[str, Any]]:
-    """Every combination of the ``--grid`` values, each a mapping from dotted key to value."""
+def parse_grid(assignments: Iterable[str], studies: int = 1) -> list[dict[str, Any]]:
+    """Every combination of the ``--grid`` values, each a mapping from dotted key to value.
+
+    Raises `InputError` if that gives the `studies` more than `MAX_RUNS` runs.
+    """
     axes: dict[str, list[Any]] = {}
     for text in assignments:
         key, listed = _split(text, "--grid", "icarh.tau=1,5")
+        if listed.count(",") >= MAX_RUNS:  # reading so many would itself take long
+            raise InputError(f"--grid {key} lists over {MAX_RUNS:,} values. {_LIMIT}")
         values = parse_yaml(f"[{listed}]", f"--grid {text}")
         if key in axes:
             raise InputError(f'--grid names "{key}" twice. List all its values in one option.')
         if not isinstance(values, list):
             raise InputError(f"--grid {text}: separate the values by commas, as in {key}=1,5.")
-        if any(value in values[:position] for position, value in enumerate(values)):
+        if any(values.index(value) < position for position, value in enumerate(values)):
             raise InputError(f"--grid {text}: a value appears twice. Keep one.")
         axes[key] = values
+    sizes = {count(studies, "study", "studies"): studies}
+    sizes |= {
+        f"{count(len(values), 'value')} of {key}": len(values) for key, values in axes.items()
+    }
+    if (runs := math.prod(sizes.values())) > MAX_RUNS:
+        raise InputError(f"This batch has {runs:,} runs: {' × '.join(sizes)}. {_LIMIT}")
     return [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
 
 

@@ -86,7 +86,7 @@ class Plan:
 
     def fingerprint(self, analysis: str) -> dict[str, str]:
         """Hashes of all that the analysis's report depends on."""
-        pathways = self.project.pathways if analysis == "icarh" else None
+        pathways = self.project.pathways_for(analysis)
         # Pathways from a web service have no file, so their content counts too.
         members = [
             (item.name, item.features, hashlib.sha256(item.distances.tobytes()).hexdigest())
@@ -94,6 +94,8 @@ class Plan:
         ]
         return {
             "data": _digest(dict(self.project.raw.inputs)),
+            # A column that another analysis names as a covariate is no feature.
+            "features": _digest(list(self.project.raw.values.columns)),
             "settings": settings_digest(self.project, analysis),
             "pathways": _digest([dict(pathways.inputs) if pathways else {}, members]),
             "template": self.templates[analysis].digest,
@@ -112,9 +114,14 @@ class Plan:
         return same_data and fingerprint.get("settings") == settings_digest(self.project, analysis)
 
 
+def unrelated(analysis: str) -> set[str]:
+    """The sections of a study file that an analysis's result does not depend on."""
+    return set(ANALYSES) - {"normalize", analysis}
+
+
 def settings_digest(project: Project, analysis: str) -> str:
     """A hash of the settings, less those of analyses that do not feed this one."""
-    settings = project.settings.model_dump(mode="json", exclude=set(ANALYSES) - {"normalize"})
+    settings = project.settings.model_dump(mode="json", exclude=unrelated(analysis))
     return _digest(
         settings | {analysis: project.settings.section(analysis).model_dump(mode="json")}
     )

@@ -14,6 +14,7 @@ from metabkit.errors import count
 from metabkit.report import folders, index, job
 from metabkit.report.job import Failure
 from metabkit.report.plan import Plan, Request
+from metabkit.report.pool import Pool
 from metabkit.report.terminal import Terminal
 
 T = TypeVar("T")
@@ -22,21 +23,22 @@ Stopped = Callable[[], bool]
 _SLOWEST_FIRST = ("icarh", "dppca", "changes", "pls", "normalize", "quality")
 
 
-def run(request: Request, *, jobs: int | None = None) -> list[Failure]:
+def run(request: Request, pool: Pool, *, jobs: int | None = None) -> list[Failure]:
     """Write a report per analysis into ``request.out``. Bad input raises before any starts."""
     index.refuse_foreign(request.out)
     plan = Plan.make(request)
-    for analysis in plan.templates:
-        plan.project.check(analysis)
     cores = parallel.cores()
     jobs = min(jobs or cores, len(plan.templates))
     # Analyses take unequal times, so each may use every core that the others leave idle, unless
     # the user has set a limit.
     threads = max(1, cores // jobs) if os.environ.get("METABKIT_THREADS") else cores
-    index.make_folder(plan.out)
     order = sorted(plan.templates, key=_SLOWEST_FIRST.index) if jobs > 1 else list(plan.templates)
+    pool.prepare([name for name in order[:jobs] if plan.templates[name].is_bundled])
+    for analysis in plan.templates:
+        plan.project.check(analysis)
+    index.make_folder(plan.out)
     terminal = Terminal()
-    work = [partial(attend, plan, name, name, threads, terminal) for name in order]
+    work = [partial(attend, plan, name, name, pool, threads, terminal) for name in order]
     outcomes: dict[str, Failure | None] = {}
     try:
         with closing(in_threads(work, jobs)) as results:
@@ -49,14 +51,22 @@ def run(request: Request, *, jobs: int | None = None) -> list[Failure]:
 
 
 def attend(
-    plan: Plan, analysis: str, name: str, threads: int, terminal: Terminal, stopped: Stopped
+    plan: Plan,
+    analysis: str,
+    name: str,
+    pool: Pool,
+    threads: int,
+    terminal: Terminal,
+    stopped: Stopped,
 ) -> Failure | None:
     """Perform one analysis, telling the terminal about it under `name`."""
     started = time.monotonic()
     terminal.begin(name)
     try:
         report = partial(terminal.advance, name)
-        failure = job.perform(plan, analysis, threads=threads, report=report, stopped=stopped)
+        failure = job.perform(
+            plan, analysis, pool=pool, threads=threads, report=report, stopped=stopped
+        )
     except CancelledError:
         terminal.end(name, "stopped")
         raise

@@ -6,7 +6,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ class Template:
     analysis: str
     text: str
     values: dict[str, Any]
+    is_bundled: bool = False
 
     def notebook(self) -> nbformat.NotebookNode:
         """A fresh copy to execute."""
@@ -44,7 +45,7 @@ class Template:
 
 def bundled_template(analysis: str) -> Template:
     """The template that ships with metabkit."""
-    return read(bundled.folder("templates") / f"{analysis}.ipynb")
+    return replace(read(bundled.folder("templates") / f"{analysis}.ipynb"), is_bundled=True)
 
 
 def own_templates(options: Iterable[str]) -> dict[str, Template]:

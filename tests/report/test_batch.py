@@ -1,6 +1,7 @@
 import json
 import signal
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -46,6 +47,37 @@ def test_a_later_batch_does_not_take_an_earlier_folder(metabkit, tmp_path, out, 
     assert len(kernels(first)) == 2
 
 
+def test_a_grid_runs_once_what_it_does_not_touch(metabkit, tmp_path, out):
+    study = write_study(tmp_path, f"{QUICK_PLS}\nnormalize: {{}}")
+    write_template(tmp_path / "normalize.ipynb", HOLD, analysis="normalize")
+    write_template(tmp_path / "pls.ipynb", "print(overrides)")
+    batch = ("batch", study, "--out", out, "--template", tmp_path, "--jobs", 2)
+    batch += ("--grid", "pls.resamples=20,30")
+    ended = metabkit(*batch)
+    assert ended.err.startswith("This batch has 2 runs.\n")
+    assert "2 runs: 2 finished." in ended.err
+    assert len(kernels(study)) == 1
+    assert "2 runs: 2 unchanged." in metabkit(*batch).err
+
+    (out / "study_pls.resamples=20/normalize/notes.txt").write_text("mine", "utf-8")
+    assert "2 runs: 2 finished." in metabkit(*batch, "--force").err
+    assert len(kernels(study)) == 2
+    first, second = (support.snapshot(path) for path in sorted(out.glob("*/normalize")))
+    assert first == second | {Path("notes.txt"): b"mine"}
+    assert "'resamples': 30" in text_of(out / "study_pls.resamples=30/pls/report.html")
+    assert text_of(out / "study_pls.resamples=30/index.html").count("Finished") == 2
+
+
+def test_a_grid_past_the_limit_is_refused_before_it_is_laid_out(metabkit, study, out):
+    values = ",".join(map(str, range(100)))
+    grid = [f"--grid={key}={values}" for key in ("seed", "pls.resamples", "icarh.tau", "a", "b")]
+    ended = metabkit("batch", study, "--out", out, *grid)
+    assert ended.status == 2
+    assert "10,000,000,000 runs: 1 study × 100 values of seed ×" in ended.err
+    assert "at most 10,000 runs" in ended.err
+    assert not out.exists()
+
+
 def test_kernels_share_the_cores(metabkit, study, out, tmp_path, monkeypatch):
     monkeypatch.setenv("METABKIT_THREADS", "4")
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "4")
@@ -58,30 +90,32 @@ def test_kernels_share_the_cores(metabkit, study, out, tmp_path, monkeypatch):
         assert "limits 2 1" in text_of(out / name / "pls/report.html")
 
 
-def test_the_fingerprint_follows_all_that_a_report_depends_on(tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["icarh", "changes"])
+def test_the_fingerprint_follows_all_that_a_report_depends_on(tmp_path, monkeypatch, name):
     study = write_study(tmp_path, f"{QUICK_PLS}\nicarh: {{}}\npathways: {{source: sets.gmt}}")
     sets = tmp_path / "sets.gmt"
     sets.write_text("one\t\ta\tb\tc\n", "utf-8")
-    own = write_template(tmp_path / "own.ipynb", analysis="icarh")
+    own = write_template(tmp_path / "own.ipynb", analysis=name)
 
     def fingerprint(**overrides):
-        request = Request(study, tmp_path, overrides, ["icarh"], own_templates([str(own)]))
-        return json.dumps(Plan.make(request).fingerprint("icarh"))
+        request = Request(study, tmp_path, overrides, [name], own_templates([str(own)]))
+        return json.dumps(Plan.make(request).fingerprint(name))
 
     seen = [fingerprint()]
-    write_template(own, analysis="icarh")
+    write_template(own, analysis=name)
     assert fingerprint(pls={"resamples": 50}) == seen[0]
-    seen += [fingerprint(seed=2), fingerprint(icarh={"tau": 5}), fingerprint(normalize={})]
+    seen += [fingerprint(seed=2), fingerprint(normalize={})]
+    assert (fingerprint(icarh={"tau": 5}) == seen[0]) == (name == "changes")
     sets.write_text("one\t\ta\tb\td\n", "utf-8")
     seen.append(fingerprint())
     data = study.with_suffix(".csv")
     pd.read_csv(data).iloc[:-1].to_csv(data, index=False)
     seen.append(fingerprint())
-    write_template(own, "1", analysis="icarh")
+    write_template(own, "1", analysis=name)
     seen.append(fingerprint())
     monkeypatch.setattr("metabkit.__version__", "99")
     seen.append(fingerprint())
-    assert len(set(seen)) == 8
+    assert len(set(seen)) == 7
 
 
 def test_a_study_edited_while_it_ran_is_not_skipped_later(metabkit, study, out, tmp_path):

@@ -1,14 +1,19 @@
 import errno
 import io
 import json
+import os
+import re
 import signal
 import sys
+from pathlib import Path
 
 import nbformat
+import pandas as pd
 import pytest
 
 import metabkit as mk
-from metabkit.report import folders
+from metabkit.project import Project
+from metabkit.report import execution, folders
 from metabkit.report.index import without_folders
 from metabkit.report.terminal import Terminal
 from tests.report import support
@@ -50,6 +55,29 @@ def test_the_kernel_is_this_interpreter_and_its_progress_is_shown(
     assert ended.err.splitlines()[:2] == ["pls: started", "pls: Counting 0%"]
 
 
+def test_bundled_templates_share_a_kernel_and_the_study_as_read(
+    metabkit, tmp_path, out, monkeypatch
+):
+    study = write_study(tmp_path, f"{QUICK_PLS}\nnormalize: {{}}")
+    expected = Project.open(study).fit("pls").selection
+    used, execute = [], execution.execute
+
+    def without_the_data(notebook, kernel, *arguments, **options):
+        study.with_suffix(".csv").unlink(missing_ok=True)
+        used.append(kernel)
+        execute(notebook, kernel, *arguments, **options)
+
+    monkeypatch.setattr(execution, "execute", without_the_data)
+    ended = metabkit("run", study, "--out", out, "--jobs", 1)
+    assert ended.status == 0, ended.err
+    assert used[0] is used[1]
+    assert used[0].exit_status() is not None
+    pd.testing.assert_frame_equal(mk.pls.load(out / "pls").selection, expected)
+    cells = nbformat.read(out / "pls/notebook.ipynb", 4).cells
+    assert "widget-view" not in json.dumps(cells)
+    assert next(cell.execution_count for cell in cells if cell.cell_type == "code") == 1
+
+
 def test_a_failure_spares_the_others_and_earlier_results(metabkit, tmp_path, out):
     study = write_study(tmp_path, f"{QUICK_PLS}\nnormalize: {{}}")
     write_template(tmp_path / "normalize.ipynb", "print('first')", analysis="normalize")
@@ -81,7 +109,11 @@ def test_a_failure_spares_the_others_and_earlier_results(metabkit, tmp_path, out
 @pytest.mark.parametrize(
     ("cell", "message"),
     [
-        ("import os; os._exit(3)", "Python stopped"),
+        (
+            "import os; os._exit(3)",
+            "Python stopped before the notebook ended. It crashed (status 3",
+        ),
+        pytest.param("import os; os.kill(os.getpid(), 9)", "lack of memory", marks=posix),
         ("raise SystemExit", "ended the notebook early"),
     ],
 )
@@ -153,6 +185,49 @@ def test_publishing_removes_only_what_the_runner_wrote(tmp_path):
     }
     assert not (folder / "old").exists()
     assert list(tmp_path.iterdir()) == [folder]
+
+
+@pytest.mark.parametrize("locked", ["pls", "partial"])
+def test_a_result_that_cannot_be_moved_into_place_is_kept(
+    metabkit, study, out, tmp_path, monkeypatch, locked
+):
+    run = ("run", study, "--out", out, "--template", write_template(tmp_path / "t", "1"))
+    metabkit(*run)
+    earlier, rename = snapshot(out / "pls"), Path.rename
+
+    def refuse(source, target):
+        if source.name == locked or f".{locked}-" in source.name:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "rename", refuse)
+    monkeypatch.setattr(folders, "_PAUSES", ())
+    ended = metabkit(*run)
+    assert ended.status == 1
+    kept = Path(re.search(r"It is kept in (.*?)\. Close", ended.err)[1])
+    assert kept.name in text_of(out / "index.html")
+    assert snapshot(out / "pls") == earlier
+    monkeypatch.setattr(folders, "is_running", lambda pid: False)
+    folders.recover(out / "pls")
+    assert folders.finished(kept)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
+def test_reports_are_written_where_address_space_is_limited(tmp_path, out, visit):
+    import resource
+
+    study = write_study(tmp_path, f"{QUICK_PLS}\nnormalize: {{}}")
+    image = "import vl_convert; vl_convert.vegalite_to_svg({'mark': 'point'})"
+    own = write_template(tmp_path / "t", image, analysis="normalize")
+    process = support.launch(
+        *("run", study, "--out", out, "--template", own),
+        env=os.environ | {"METABKIT_CACHE": str(study)},  # a file, so nothing can be kept there
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (16 * 10**9,) * 2),
+    )
+    assert "A cell saved a chart as an image" in support.finish(process).err
+    seen = visit(out / "pls/report.html")
+    assert seen.page.locator(".mk-chart[data-state=drawn]").count() >= 5
+    assert seen.errors == []
 
 
 def test_a_crash_between_the_renames_is_undone(tmp_path):
