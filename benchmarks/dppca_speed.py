@@ -43,11 +43,13 @@ def engines() -> None:
     settings, stored = mk.dppca.Settings(by_group=False), np.arange(1)
     course, (panel,), _ = prepare(mk.dppca.simulate().study, settings)
     seed = np.random.SeedSequence(1)
-    compiling, compiled = timed(lambda: compile_model(model.build(panel, settings)))
+    built = model.build(panel, settings)
+    model.start(built, panel, settings)
+    compiling, compiled = timed(lambda: compile_model(built))
 
     def with_nuts() -> list[tables.Fitted]:
         posterior, _ = nuts(compiled, draws=settings.draws, warmup=500, chains=4, seed=1)
-        draws = model.with_scores(panel, posterior, 0, np.random.default_rng(1))
+        draws = model.with_scores(panel, posterior, np.random.default_rng(1))
         at = {
             t: identify(panel, draws, t, settings, stored, *seed.spawn(1), int) for t in panel.used
         }

@@ -10,22 +10,38 @@ from metabkit.dppca.settings import Settings
 from metabkit.parallel import Tick
 
 _SUMMARIZED = 1000  # draws of all loadings that are held at once, for their means and intervals
-_CHUNK = 100
+_CHUNK = 125
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Arrays of chain × draw × ... . Process 0 is the noise and process j is component j."""
+    """Arrays of chain × draw × ... . Process 0 is the noise and process j is component j.
+
+    Loadings are drawn afterwards, given the scores. Only those of features with censored cells
+    are held, since they depend on the values that were drawn for those cells.
+    """
 
     scores: np.ndarray  # time × component × sample, the visited samples first
+    loadings: np.ndarray  # time × component × feature with censored cells at that time
     log_variance: np.ndarray  # process × time
     ar: np.ndarray  # process × (mean, persistence, innovation variance)
-    sweeps: int  # iterations per chain after warm-up
+    sweeps: int = 0  # iterations per chain after warm-up
     divergences: int = 0
 
     @classmethod
+    def empty(cls, panel: Panel, chains: int, draws: int) -> Self:
+        """Room for the draws of a panel."""
+        times, q = panel.values.shape[1], panel.components
+        return cls(
+            np.zeros((chains, draws, times, q, panel.visited.sum(axis=0).max())),
+            np.zeros((chains, draws, times, q, panel.censored.sum(axis=1).max()), np.float32),
+            np.zeros((chains, draws, q + 1, times)),
+            np.zeros((chains, draws, q + 1, 3)),
+        )
+
+    @classmethod
     def ordered(
-        cls, scores: np.ndarray, log_variance: np.ndarray, ar: np.ndarray, **counts: int
+        cls, scores: np.ndarray, loadings: np.ndarray, log_variance: np.ndarray, ar: np.ndarray
     ) -> Self:
         """Number the components of each draw by falling log variance, averaged over time.
 
@@ -35,10 +51,14 @@ class Draws:
         process = np.concatenate([np.zeros_like(order[..., :1]), order + 1], axis=2)[..., None]
         return cls(
             np.take_along_axis(scores, order[:, :, None, :, None], axis=3),
+            np.take_along_axis(loadings, order[:, :, None, :, None], axis=3),
             np.take_along_axis(log_variance, process, axis=2),
             np.take_along_axis(ar, process, axis=2),
-            **counts,
         )
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return self.scores, self.loadings, self.log_variance, self.ar
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +72,51 @@ class Identified:
     stored: np.ndarray  # chain × stored draw × component × feature
 
 
+def draw_coefficients(
+    design: np.ndarray,
+    values: np.ndarray,
+    seen: np.ndarray,
+    noise: np.ndarray,
+    prior: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw × q × column: a draw from the regression of each column's seen cells on each design.
+
+    `design` is draw × q × row, and `values` row × column, with or without a leading axis of draws.
+    `noise` is a variance per draw, and `prior` the coefficients' variances, draw × q. The q × q
+    Cholesky factors are worked out by hand, for all columns at once.
+    """
+    q, weighted = design.shape[1], design / noise[:, None, None]
+    factor = [[(weighted[:, a] * design[:, b]) @ seen for b in range(a + 1)] for a in range(q)]
+    x = weighted @ values
+    for a in range(q):
+        factor[a][a] += 1 / prior[:, [a]]
+        for b in range(a):
+            for c in range(b):
+                factor[a][b] -= factor[a][c] * factor[b][c]
+            factor[a][b] /= factor[b][b]
+            factor[a][a] -= factor[a][b] ** 2
+            x[:, a] -= factor[a][b] * x[:, b]
+        x[:, a] /= np.sqrt(factor[a][a], out=factor[a][a])
+    x += rng.standard_normal(x.shape, dtype=np.float32)
+    for a in reversed(range(q)):
+        for b in range(a + 1, q):
+            x[:, a] -= factor[b][a] * x[:, b]
+        x[:, a] /= factor[a][a]
+    return x
+
+
 def loadings_given(
     panel: Panel, draws: Draws, t: int, picks: np.ndarray, sd: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Loadings and scores at time t for some draws, numbered through all chains, unrotated."""
-    from metabkit.dppca.sweep import draw_loadings
-
-    values, seen = map(np.ascontiguousarray, panel.at(t))
+    (values, seen), censored = panel.at(t), panel.censored[t]
     chain, draw = np.unravel_index(picks, draws.ar.shape[:2])
-    scores = np.ascontiguousarray(draws.scores[chain, draw, t, :, : len(values)])
-    log_noise = draws.log_variance[chain, draw, 0, t]
-    return draw_loadings(rng, values, seen, scores, log_noise, float(sd) ** -2), scores
+    scores = draws.scores[chain, draw, t, :, : len(values)]
+    noise, prior = np.exp(draws.log_variance[chain, draw, 0, t]), np.full(scores.shape[:2], sd**2)
+    loadings = draw_coefficients(scores, values, seen, noise, prior, rng)
+    loadings[..., censored] = draws.loadings[chain, draw, t, :, : censored.sum()]
+    return loadings, scores
 
 
 def evenly(size: int, most: int) -> np.ndarray:
@@ -107,10 +161,12 @@ def identify(
     leading = np.empty((len(scores), len(leaders)), dtype=np.float32)
     leading[first] = held[:, 0, leaders]
     rest = np.setdiff1d(np.arange(len(scores)), first)
-    leading[rest] = rotated(rest, leaders)[:, 0]
+    if len(rest):
+        leading[rest] = rotated(rest, leaders)[:, 0]
+    tail = round(0.025 * (len(held) - 1))  # sorting is several times faster than np.quantile
     return Identified(
         scores=scores.reshape(chains, length, *start.shape),
-        loadings=np.stack([mean, *np.quantile(held, [0.025, 0.975], axis=0)]),
+        loadings=np.stack([mean, *np.sort(held, axis=0)[[tail, -1 - tail]]]),
         leaders=leaders,
         leading=leading.reshape(chains, length, -1),
         stored=held[np.searchsorted(first, to_store)],

@@ -11,7 +11,7 @@ from metabkit.dppca import predictive
 from metabkit.dppca.draws import Draws
 from metabkit.dppca.panels import components_above_noise
 from metabkit.dppca.persistence import MOVED, PERSISTENT
-from metabkit.dppca.result import FALSE_DISCOVERY_RATE, Result
+from metabkit.dppca.result import Result
 from metabkit.errors import count, listing
 from metabkit.inference import fdr
 from metabkit.stats.convergence import verdict
@@ -27,36 +27,42 @@ REFERENCES = [
     "Gavish M, Donoho DL (2014). The optimal hard threshold for singular values is 4/√3. IEEE "
     "Transactions on Information Theory 60, 5040–5053.",
 ]
-_RATE = f"a {FALSE_DISCOVERY_RATE:.0%} false discovery rate"
 _LEAST_AGREEMENT = 0.5  # a cosine: 60 degrees
 _NAMED = 4
 
 
 def worded(
-    result: Result, course: TimeCourse, draws: Sequence[Draws], notes: Sequence[str]
+    result: Result, course: TimeCourse, draws: Sequence[Draws], cautions: Sequence[str]
 ) -> Result:
     """The result with its sentences filled in."""
     findings = [*_trends(result, course), *_comparisons(result, course)]
     return dataclasses.replace(
         result,
         findings=[*findings, _components(result), _persistence(result, course)],
-        warnings=[*_warnings(result, course, draws), *notes],
+        warnings=[*result.study.cautions, *_warnings(result, course, draws), *cautions],
         methods=_methods(result, course, draws),
     )
 
 
-def _found(tests: pd.DataFrame, group: str) -> pd.DataFrame:
-    return tests[(tests["group"] == group) & (tests["q"] < FALSE_DISCOVERY_RATE)]
+def _rate(result: Result) -> str:
+    return f"a {100 * result.q_threshold:g}% false discovery rate"
+
+
+def _found(result: Result, tests: pd.DataFrame, group: str) -> pd.DataFrame:
+    return tests[(tests["group"] == group) & (tests["q"] < result.q_threshold)]
 
 
 def _trends(result: Result, course: TimeCourse) -> Iterator[str]:
     for group in course.groups:
-        own, found = result.trends[result.trends["group"] == group], _found(result.trends, group)
+        own, found = (
+            result.trends[result.trends["group"] == group],
+            _found(result, result.trends, group),
+        )
         where = f'In "{group}", ' if len(course.groups) > 1 else "In this study, "
         if own["p"].isna().all():
             yield f"{where}too few subjects were sampled repeatedly to test for change over time."
         elif found.empty:
-            yield f"{where}no feature is shown to change over time at {_RATE}."
+            yield f"{where}no feature is shown to change over time at {_rate(result)}."
         else:
             leading = found.loc[found["influential"], "feature"]
             names = listing(leading if len(leading) else found["feature"], _NAMED)
@@ -64,23 +70,23 @@ def _trends(result: Result, course: TimeCourse) -> Iterator[str]:
             among = f"{len(leading)} of the {total}" if len(leading) else f"none of the {total}"
             yield (
                 f"{where}{len(found):,} of {count(len(own), 'feature')} "
-                f"{'changes' if len(found) == 1 else 'change'} over time at {_RATE}, including "
-                f"{among}{': ' if len(leading) else '. The clearest: '}{names}."
+                f"{'changes' if len(found) == 1 else 'change'} over time at {_rate(result)}, "
+                f"including {among}{': ' if len(leading) else '. The clearest: '}{names}."
             )
 
 
 def _comparisons(result: Result, course: TimeCourse) -> Iterator[str]:
     for group in course.groups[1:]:
-        found = _found(result.comparisons, group).sort_values("p")["feature"]
+        found = _found(result, result.comparisons, group).sort_values("p")["feature"]
         pair = f'a different course in "{group}" than in "{course.groups[0]}"'
         if result.comparisons.loc[result.comparisons["group"] == group, "p"].isna().all():
             yield f"The design cannot show whether features follow {pair}."
         elif found.empty:
-            yield f"No feature is shown to follow {pair} at {_RATE}."
+            yield f"No feature is shown to follow {pair} at {_rate(result)}."
         else:
             verb = "follows" if len(found) == 1 else "follow"
             names = listing(found, _NAMED)
-            yield f"{count(len(found), 'feature')} {verb} {pair} at {_RATE}: {names}."
+            yield f"{count(len(found), 'feature')} {verb} {pair} at {_rate(result)}: {names}."
 
 
 def _span(shares: pd.Series) -> str:
@@ -133,7 +139,6 @@ def _warnings(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> Ite
     converged, sentence = verdict(result.diagnostics)
     if not converged:
         yield sentence
-    yield from result.study.cautions
     if divergences := sum(own.divergences for own in draws):
         yield (
             f"NUTS diverged in {count(divergences, 'draw')}, so it may have missed part of the "
@@ -187,13 +192,20 @@ def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
     length = f"{sweeps[0]:,}" + (f" to {sweeps[-1]:,}" if len(sweeps) > 1 else "")
     reference = {"first": "the first time", "pooled": "all times pooled"}[s.align]
     adjusted = "".join(f"{text} " for text in methods_sentence(result.study, "These tests"))
+    facts = "".join(f"{note} " for note in course.notes)
+    if censored := int(np.isfinite(course.limits).sum()):
+        facts += (
+            f"Values below the limit of detection ({censored:,}) were drawn below their limits "
+            "during sampling, and the means for centring allowed for them. "
+        )
     subset = len(course.features) > predictive.MOST_FEATURES
     return (
         f"Dynamic probabilistic PCA (Nyamundanda et al. 2014) with "
         f"{count(s.components, 'component')} was fitted with metabkit to "
         f"{count(len(course.features), 'feature')} at {len(course.times)} times{fitted}. Features "
         f"were centred {centre}, and {scale[s.scale]}. Missing values and visits were integrated "
-        f"out. Priors were Normal(mean=0, sd={s.loading_sd:g}) for loadings, {s.persistence_prior} "
+        f"out. {facts}"
+        f"Priors were Normal(mean=0, sd={s.loading_sd:g}) for loadings, {s.persistence_prior} "
         f"for persistence, {s.innovation_prior} for innovation variances, and {s.noise_mean_prior} "
         f"and {s.score_mean_prior} for the mean log variances of noise and scores, relative to the "
         f"data's average variance. The posterior was sampled by {engine}: "

@@ -1,6 +1,7 @@
 """The fast engine: chains of `sweep.advance`, run for as long as they need."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,47 +11,65 @@ from metabkit.dppca import sweep
 from metabkit.dppca.draws import Draws
 from metabkit.dppca.panels import Panel, procrustes
 from metabkit.dppca.settings import Settings
-from metabkit.stats import convergence
+from metabkit.dppca.state import Packed, Priors, Scratch, State
+from metabkit.stats import compiled, convergence
 
-THIN = 8  # sweeps per kept draw, before any extension
-_SWEEPS_PER_TICK = 400
+OVERRELAXATION = -0.85
+FIRST_THIN = 2  # sweeps per kept draw with which a run starts
+FULL_THIN = 8  # and beyond which a doubling counts as an extension
+_CELLS_PER_TICK = 20_000_000
 
 
-def pack(panel: Panel) -> sweep.Packed:
+def pack(panel: Panel) -> Packed:
     """Lay a panel out for the sampler, in as few columns as leave the posterior unchanged.
 
-    Loadings are independent and isotropic a priori, so the features that are complete at a time
-    may be rotated among themselves. After a QR decomposition all but n of them are zero, and those
-    act only through WW', which is Wishart. A sweep then costs the same for any number of complete
-    features.
+    Loadings are independent and isotropic a priori, so at each time the features with the commonest
+    pattern of gaps, usually none, may be rotated among themselves. After a QR decomposition all but
+    n of them are zero, and those act only through WW', which is Wishart. A sweep then costs the
+    same for any number of such features.
     """
-    _, times, p = panel.values.shape
-    samples = panel.visited.sum(axis=0)
-    blocks = {}
-    for t in panel.used:
-        values, seen = panel.at(t)
-        whole = seen.all(axis=0)
-        rotated = np.linalg.qr(values[:, whole].T).R.T
-        blocks[t] = np.hstack([values[:, ~whole], rotated]), seen[:, ~whole]
-    width = max(values.shape[1] for values, _ in blocks.values())
-    packed = np.zeros((times, samples.max(), width + panel.components))
-    mask = np.ones_like(packed)
-    for t, (values, seen) in blocks.items():
-        packed[t, : len(values), : values.shape[1]] = values
-        mask[t, : len(seen), : seen.shape[1]] = seen
+    (_, times, p), q = panel.values.shape, panel.components
+    blocks = [_compress(panel, t) for t in range(times)]
+    samples = panel.visited.sum(axis=0).astype(np.int64)
+    columns = np.array([own.shape[1] for own, _ in blocks], dtype=np.int64)
+    values, seen = np.zeros((2, times, samples.max(), columns.max()))
+    limits = np.full((times, samples.max(), panel.censored.sum(axis=1).max()), np.inf)
+    for t, n in enumerate(samples):
+        values[t, :n, : columns[t]], seen[t, :n, : columns[t]] = blocks[t]
+        own = panel.limits_at(t)[:, panel.censored[t]]
+        limits[t, :n, : own.shape[1]] = np.where(np.isnan(own), np.inf, own)
     cells = np.isfinite(panel.values).sum(axis=(0, 2)) - panel.lost
-    squares = (packed**2).sum(axis=(1, 2))
-    return sweep.Packed(packed, mask, samples.astype(np.int64), cells, squares, p, p - width)
+    squares = np.nansum(panel.values**2, axis=(0, 2), where=np.isnan(panel.limits))
+    return Packed(values, seen, limits, samples, columns, p + q - columns, cells, squares, p)
 
 
-def priors_of(panel: Panel, settings: Settings) -> sweep.Priors:
+def _compress(panel: Panel, t: int) -> tuple[np.ndarray, np.ndarray]:
+    """One time's columns, in the order that `Packed` describes, and which cells are seen."""
+    (values, seen), censored = panel.at(t), panel.censored[t]
+    pattern = np.ones((len(values), 1))
+    if not seen[:, ~censored].all():
+        keys = np.packbits(seen[:, ~censored].T > 0, axis=1).copy(order="C")
+        keys = keys.view(f"V{keys.shape[1]}").ravel()
+        _, first, counts = np.unique(keys, return_index=True, return_counts=True)
+        pattern = seen[:, ~censored][:, [first[counts.argmax()]]]
+    alike = (seen == pattern).all(axis=0) & ~censored
+    rotated = np.linalg.qr(values[:, alike].T, mode="r").T
+    rotated = np.pad(rotated, [(0, 0), (0, panel.components)])
+    own = np.r_[np.flatnonzero(censored), np.flatnonzero(~alike & ~censored)]
+    return (
+        np.hstack([values[:, own], rotated]),
+        np.hstack([seen[:, own], np.broadcast_to(pattern, rotated.shape)]),
+    )
+
+
+def priors_of(panel: Panel, settings: Settings) -> Priors:
     """The settings' priors, with those of the means moved to the scale of the data."""
     means = [settings.noise_mean_prior] + [settings.score_mean_prior] * panel.components
     phi, innovation = settings.persistence_prior, settings.innovation_prior
-    return sweep.Priors(
+    return Priors(
         np.array([[prior.mean + panel.level, prior.sd**2] for prior in means], dtype=float),
-        np.array([phi.mean, phi.sd**2, phi.lower, phi.upper], dtype=float),
-        np.array([innovation.shape, innovation.scale], dtype=float),
+        (float(phi.mean), float(phi.sd) ** 2, float(phi.lower), float(phi.upper)),
+        (float(innovation.shape), float(innovation.scale)),
         float(settings.loading_sd) ** -2,
     )
 
@@ -59,81 +78,112 @@ class Chain:
     """One Markov chain, started at a random distance from each time's PPCA."""
 
     def __init__(
-        self, panel: Panel, data: sweep.Packed, settings: Settings, seed: np.random.SeedSequence
+        self, panel: Panel, data: Packed, settings: Settings, seed: np.random.SeedSequence
     ) -> None:
-        self.data, self.priors = data, priors_of(panel, settings)
+        # Each chain writes its own draws of the censored cells into the values.
+        self.data = data._replace(values=data.values.copy()) if data.limits.size else data
+        self.priors = priors_of(panel, settings)
         self.rng = rng = np.random.default_rng(seed)
         (times, samples, columns), q = data.values.shape, panel.components
-        scores, log_variance = np.zeros((times, q, samples)), panel.start(settings.loading_sd)[1]
+        scores, loadings = np.zeros((times, q, samples)), np.zeros((times, q, columns))
+        start, log_variance = panel.start(settings.loading_sd)
         for t, (_, standard) in panel.templates.items():
             jittered = standard + rng.normal(0, 0.5, standard.shape)
             scores[t, :, : standard.shape[1]] = np.exp(log_variance[1:, t, None] / 2) * jittered
+            loadings[t, :, : panel.censored[t].sum()] = start[:, t, panel.censored[t]]
         log_variance += rng.normal(0, 0.3, log_variance.shape)
         phi = rng.uniform(settings.persistence_prior.lower, settings.persistence_prior.upper, q + 1)
         ar = np.column_stack([log_variance.mean(axis=1), phi, rng.uniform(0.1, 1, q + 1)])
-        self.state = sweep.State(scores, np.zeros((times, q, columns)), log_variance, ar)
+        self.state = State(scores, loadings, log_variance, ar)
+        self.scratch = Scratch(
+            precision=np.empty((q, q, max(columns, samples))),
+            linear=np.empty((q, max(columns, samples))),
+            quadratic=np.empty((times, q, q)),
+            cross=np.empty((times, q)),
+            grams=np.empty((2, q, q)),
+            counts=np.array([data.cells, *[data.samples] * q], dtype=float),
+            squares=np.empty((q + 1, times)),
+            path=np.empty(times),
+        )
 
-    def run(
-        self, draws: int, thin: int, tick: parallel.Tick, relax: float = sweep.OVERRELAXATION
-    ) -> sweep.State:
-        """The next draws."""
-        state = self.state._replace(loadings=np.empty((0, 0, 0)))
-        kept = sweep.State(*(np.empty((draws, *part.shape)) for part in state))
-        step = max(1, _SWEEPS_PER_TICK // thin)
-        for start in range(0, draws, step):
-            part = sweep.State(*(array[start : start + step] for array in kept))
-            sweep.advance(self.rng, self.data, self.priors, self.state, part, thin, relax)
-            tick(len(part.ar))
+    def advance(self, draws: int, thin: int, relax: float = OVERRELAXATION) -> State:
+        """The next draws, `thin` sweeps apart."""
+        state = self.state._replace(loadings=self.state.loadings[..., : self.data.limits.shape[2]])
+        kept = State(*(np.empty((draws, *part.shape)) for part in state))
+        sweep.advance(self.rng, self.data, self.priors, self.state, self.scratch, kept, thin, relax)
         return kept
 
-    def start(self, warmup: int, draws: int, tick: parallel.Tick) -> sweep.State:
+    def start(self, warmup: int, into: Draws, row: int, tick: parallel.Tick) -> None:
         """Warm up, at first without overrelaxation, which overshoots from afar. Then draw."""
-        self.run(warmup // 4, THIN, tick, relax=0.0)
-        self.run(warmup - warmup // 4, THIN, tick)
-        return self.run(draws, THIN, tick)
+        for draws, relax in [(warmup // 4, 0.0), (warmup - warmup // 4, OVERRELAXATION)]:
+            for part in self._parts(0, draws, FIRST_THIN):
+                self.advance(1, FIRST_THIN * len(part), relax)
+                tick(len(part))
+        self._fill(into, row, 0, FIRST_THIN, tick)
 
-    def double(self, old: sweep.State, thin: int, tick: parallel.Tick) -> sweep.State:
-        """As many draws as `old`, spread over a run twice as long."""
-        draws = len(old.ar)
-        new = self.run((draws + 1) // 2, thin, tick)
-        return sweep.State(
-            *(np.concatenate([a[1 + draws % 2 :: 2], b]) for a, b in zip(old, new, strict=True))
-        )
+    def double(self, into: Draws, row: int, thin: int, tick: parallel.Tick) -> None:
+        """Drop every other draw, and run as long again to replace them."""
+        draws = into.ar.shape[1]
+        for array in into.arrays:
+            array[row, : draws // 2] = array[row, 1 + draws % 2 :: 2]
+        self._fill(into, row, draws // 2, thin, tick)
+
+    def _fill(self, into: Draws, row: int, first: int, thin: int, tick: parallel.Tick) -> None:
+        for part in self._parts(first, into.ar.shape[1], thin):
+            new = Draws.ordered(*(array[None] for array in self.advance(len(part), thin)))
+            for target, source in zip(into.arrays, new.arrays, strict=True):
+                target[row, part.start : part.stop] = source[0]
+            tick(len(part))
+
+    def _parts(self, first: int, stop: int, thin: int) -> list[range]:
+        """Draws in lots that take a fraction of a second."""
+        cells = self.data.values.size + 2000 * len(self.data.samples)
+        step = max(1, _CELLS_PER_TICK // (cells * thin))
+        return [range(start, min(start + step, stop)) for start in range(first, stop, step)]
+
+
+def compile_sampler() -> None:
+    """Compile the sampler, or load it from disk, so that the first fit need not."""
+    with compiled.compiling(sweep.advance, "Compiling DPPCA"):
+        values = np.random.default_rng(0).normal(size=(4, 2, 3))
+        panel = Panel("", values, np.full_like(values, np.nan), 1, np.zeros(2), values[0], 0.0)
+        Chain(panel, pack(panel), Settings.parse({}), np.random.SeedSequence(0)).advance(0, 1)
 
 
 def sample(
     panels: Sequence[Panel], settings: Settings, seeds: Sequence[np.random.SeedSequence]
 ) -> list[Draws]:
-    """Sample each panel, doubling the runs that have not converged up to `extensions` times."""
-    chains = []
+    """Sample each panel in a short run, and double the runs that have not converged."""
+    compile_sampler()
+    chains, found = [], []
     for panel, seed in zip(panels, seeds, strict=True):
         data = pack(panel)
         chains.append([Chain(panel, data, settings, own) for own in seed.spawn(settings.chains)])
-    draws, pending = settings.draws, list(range(len(panels)))
-    jobs = [partial(chain.start, settings.warmup, draws) for own in chains for chain in own]
-    label, steps = "Sampling DPPCA", settings.warmup + draws
-    found: dict[int, Draws] = {}
-    for doubled in range(settings.extensions + 1):
-        thin = THIN << doubled
-        finished = iter(parallel.run(jobs, label=label, total=len(jobs) * steps))
-        runs = {k: [next(finished) for _ in chains[k]] for k in pending}
-        for k, kept in runs.items():
-            scores, _, log_variance, ar = map(np.stack, zip(*kept, strict=True))
-            found[k] = Draws.ordered(scores, log_variance, ar, sweeps=thin * draws)
-        if doubled == settings.extensions:
+        found.append(Draws.empty(panel, settings.chains, settings.draws))
+    thin, pending = FIRST_THIN, list(range(len(panels)))
+    jobs = [
+        partial(chain.start, settings.warmup, found[k], row)
+        for k in pending
+        for row, chain in enumerate(chains[k])
+    ]
+    label, steps = "Sampling DPPCA", settings.warmup + settings.draws
+    while jobs:
+        parallel.run(jobs, label=label, total=len(jobs) * steps)
+        for k in pending:
+            found[k] = replace(found[k], sweeps=thin * settings.draws)
+        if thin >= FULL_THIN << settings.extensions:
             break
         checks = [partial(_needs_longer, panels[k], found[k]) for k in pending]
         slow = parallel.run(checks, label="Checking convergence", total=len(checks))
-        pending = [k for k, is_slow in zip(pending, slow, strict=True) if is_slow]
-        if not pending:
-            break
+        thin, pending = 2 * thin, [k for k, is_slow in zip(pending, slow, strict=True) if is_slow]
         jobs = [
-            partial(chain.double, old, 2 * thin)
+            partial(chain.double, found[k], row, thin)
             for k in pending
-            for chain, old in zip(chains[k], runs[k], strict=True)
+            for row, chain in enumerate(chains[k])
         ]
-        label, steps = f"Sampling DPPCA {2 << doubled} times as long", (draws + 1) // 2
-    return [found[k] for k in range(len(panels))]
+        label = f"Sampling DPPCA {thin // FIRST_THIN} times as long"
+        steps = (settings.draws + 1) // 2
+    return found
 
 
 def _needs_longer(panel: Panel, draws: Draws, tick: parallel.Tick) -> bool:
@@ -150,4 +200,4 @@ def _needs_longer(panel: Panel, draws: Draws, tick: parallel.Tick) -> bool:
     tick(1)
     if r_hat.max() <= convergence.R_HAT_LIMIT and ess.min() >= convergence.ESS_LIMIT:
         return False
-    return bool(ess.min() < 0.3 * shape[0] * shape[1])
+    return bool(draws.sweeps < FULL_THIN * shape[1] or ess.min() < 0.6 * shape[0] * shape[1])

@@ -10,30 +10,94 @@ import pandas as pd
 from metabkit import parallel
 from metabkit.dppca.panels import Panel, components_above_noise, prepare, spectrum
 from metabkit.dppca.settings import Settings
-from metabkit.options import DEFAULT_SEED
+from metabkit.errors import InputError, suggest
+from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.preprocessing.steps import ready
 from metabkit.study import Study
 
 if TYPE_CHECKING:
+    import pymc as pm
+
     from metabkit.dppca.result import Result
     from metabkit.dppca.tables import Fitted
 
 
-def check(study: Study, *, settings: Settings) -> None:
-    """Raise `InputError` if `fit` would refuse this study or these settings."""
-    prepare(ready(study), settings)
+def check(study: Study, *, settings: Settings) -> int:
+    """The number of study samples that `fit` will use. Raises `InputError` if it would refuse."""
+    course, panels, _ = prepare(ready(study), settings)
+    return int(course.samples_in[panels[0].visited].sum())
 
 
 def suggest_components(study: Study, *, settings: Settings | None = None, **options: Any) -> int:
-    """How many components stand above the noise at a typical time, and at least one.
+    """How many components stand above the noise at a typical time. This takes no sampling.
 
-    This takes no sampling. Of the settings, only ``center`` and ``scale`` matter.
+    Parameters
+    ----------
+    study, settings, **options
+        As for `fit`. Of the settings, only ``center`` and ``scale`` matter.
+
+    Returns
+    -------
+    int
+        At least one.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> mk.dppca.suggest_components(mk.dppca.simulate(components=2).study)
+    2
     """
     settings = Settings.resolve(settings, {**options, "components": 1, "by_group": False})
     course, panels, _ = prepare(ready(study), settings)
     return max(1, components_above_noise(spectrum(panels[0], course.times)))
 
 
+@lists_settings(Settings)
+def pymc_model(
+    study: Study,
+    *,
+    settings: Settings | None = None,
+    seed: int = DEFAULT_SEED,
+    group: str | None = None,
+    **options: Any,
+) -> "pm.Model":
+    """The model that `fit` samples, in PyMC, to draw from, change or sample yourself.
+
+    Parameters
+    ----------
+    study, settings
+        As for `fit`.
+    seed
+        Accepted as in `fit`. Building the model takes no random numbers.
+    group
+        The group to model alone. By default, all groups together.
+
+    Returns
+    -------
+    pymc.Model
+        With the variables ``mean_log_variance``, ``persistence``, ``innovation_variance``,
+        ``log_variance`` and ``loadings``, and ``depth`` if values are censored. The scores are
+        integrated out. The observed ``x`` is time × series × feature, centred, and divided by
+        one number so that its average variance is 1.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> model = mk.dppca.pymc_model(mk.dppca.simulate(features=10).study, components=1)
+    >>> model.coords["parameter"]
+    ('noise', 'PC1')
+    """
+    from metabkit.dppca.model import build
+
+    settings = Settings.resolve(settings, {**options, "by_group": group is not None})
+    course, panels, _ = prepare(ready(study), settings)
+    if group is not None and group not in course.groups:
+        raise InputError(f'There is no group "{group}". {suggest(group, course.groups)}')
+    panel = next((own for own in panels[1:] if own.name == group), panels[0])
+    return build(panel, settings, {"time": course.times, "feature": course.features})
+
+
+@lists_settings(Settings)
 def fit(
     study: Study, *, settings: Settings | None = None, seed: int = DEFAULT_SEED, **options: Any
 ) -> "Result":
@@ -42,17 +106,31 @@ def fit(
     Parameters
     ----------
     study
-        Needs subjects and two or more times. Values and visits may be missing.
-    settings, options
-        A `Settings`, and single settings laid over it: ``fit(study, components=3)``.
+        Needs two or more times that samples share. Values may be missing or censored, visits may
+        be missed, and each time may have its own subjects.
+    settings
+        A `Settings`. Single settings are laid over it: ``fit(study, components=3)``.
     seed
         The same seed gives the same numbers on any number of cores.
+
+    Returns
+    -------
+    Result
+        Scores, loadings, persistence and the tests of change over time, with their charts.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> truth = mk.dppca.simulate(times=4, features=30, influential=1)
+    >>> fit = mk.dppca.fit(truth.study, by_group=False)
+    >>> truth.influential[0] in set(fit.influential["feature"])
+    True
     """
     from metabkit.dppca import findings, persistence, predictive, tables, trends
     from metabkit.dppca.result import Result
 
     settings, study = Settings.resolve(settings, options), ready(study)
-    course, panels, notes = prepare(study, settings)
+    course, panels, cautions = prepare(study, settings)
     sampling, checking = np.random.SeedSequence(seed).spawn(2)
     stored = tables.draws_to_store(course, len(panels), settings)
     fits = sample(panels, settings, stored, sampling)
@@ -104,7 +182,7 @@ def fit(
         diagnostics=diagnostics,
         posterior=tree,
     )
-    return findings.worded(result, course, [own.draws for own in fits], notes)
+    return findings.worded(result, course, [own.draws for own in fits], cautions)
 
 
 def sample(

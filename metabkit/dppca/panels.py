@@ -1,6 +1,6 @@
 """The centred data of each fit, and what can be said of them without sampling."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,16 +8,26 @@ import pandas as pd
 
 from metabkit.dppca.settings import Settings
 from metabkit.errors import InputError, count, listing
+from metabkit.inference.censoring import fill_censored
 from metabkit.study import Study
 from metabkit.timecourse import ONLY_GROUP, TimeCourse, arrange
+
+OWN_TIMES = (
+    "Subjects were sampled at their own times: list the planned times under visits, or use the "
+    "analysis changes, which fits curves in real time."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """What one fit sees: all series together, or those of one group."""
+    """What one fit sees: all series together, or those of one group.
+
+    A censored cell holds its expected value, for all that is done without sampling.
+    """
 
     name: str
     values: np.ndarray  # series × time × feature, centred and scaled, NaN where missing
+    limits: np.ndarray  # on the same scale, the limit of a censored cell, else NaN
     components: int
     lost: np.ndarray  # per time, the degrees of freedom that centring took
     shift: np.ndarray  # time × feature, what centring took besides each feature's overall mean
@@ -28,6 +38,11 @@ class Panel:
         """Series × time, true where there is a sample."""
         return ~np.isnan(self.values).all(axis=2)
 
+    @cached_property
+    def censored(self) -> np.ndarray:
+        """Time × feature, true where some cell is censored."""
+        return ~np.isnan(self.limits).all(axis=0)
+
     @property
     def used(self) -> np.ndarray:
         """The positions of the times that have samples."""
@@ -36,7 +51,12 @@ class Panel:
     def at(self, t: int) -> tuple[np.ndarray, np.ndarray]:
         """One time's samples × features with zero where missing, and 1 or 0 for each cell."""
         values = self.values[self.visited[:, t], t]
-        return np.nan_to_num(values), np.isfinite(values).astype(float)
+        seen = np.isfinite(values)
+        return np.where(seen, values, 0), seen.astype(float)
+
+    def limits_at(self, t: int) -> np.ndarray:
+        """The limits of one time's samples × features."""
+        return self.limits[self.visited[:, t], t]
 
     @cached_property
     def templates(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -85,18 +105,29 @@ def ppca(values: np.ndarray, seen: np.ndarray, q: int) -> tuple[np.ndarray, np.n
 
 def procrustes(moving: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The orthogonal R that brings R @ moving (... × q × p) nearest to target (q × p)."""
-    left, _, right = np.linalg.svd(target @ np.swapaxes(moving, -1, -2))
+    product = target @ moving.mT
+    if len(target) == 2:  # the usual case has a closed form, ten times as fast
+        cofactors = product[..., ::-1, ::-1] * [[1, -1], [-1, 1]]
+        proper = (product * cofactors).sum(axis=(-2, -1), keepdims=True) >= 0
+        product += np.where(proper, cofactors, -cofactors)
+        return product / np.linalg.norm(product, axis=-1, keepdims=True)
+    left, _, right = np.linalg.svd(product)
     return left @ right
 
 
 def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], list[str]]:
-    """The arranged study, the panel of all series followed by each group's, and notes on both."""
+    """The arranged study, the panel of all series followed by each group's, and cautions.
+
+    Facts that qualify no finding are added to the notes of the arranged study.
+    """
     course, q = arrange(study, "DPPCA"), settings.components
     if len(course.times) < 2:
+        has = "one time point" if study.times else "no times"
+        when = f" ({study.time_label(course.times[0])})" * bool(study.times)
         raise InputError(
-            f"DPPCA follows subjects over time, but this study has one time point "
-            f"({study.time_label(course.times[0])}). Check columns.time and keep, or use the "
-            "normalize analysis to compare groups at one time."
+            f"DPPCA follows a study over time, but this one has {has}{when}. Check columns.time, "
+            "keep and visits. At one time, the analyses changes and pls compare groups, and "
+            "quality draws a PCA."
         )
     if len(course.features) <= q:
         raise InputError(
@@ -104,39 +135,51 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], 
             f"{count(len(course.features), 'feature')} for {count(q, 'component')}. "
             "Lower components or keep more features."
         )
-    deviations = course.values - observed_mean(course.values, (0, 1))
-    spread = np.sqrt(np.nan_to_num(observed_mean(deviations**2, (0, 1))))
+    filled = _filled(course.values, course.limits, per_time=False)
+    mean = observed_mean(filled, (0, 1))
+    spread = np.sqrt(np.nan_to_num(observed_mean((filled - mean) ** 2, (0, 1))))
     power = {"none": 0, "pareto": 0.5, "unit": 1}[settings.scale]
-    values = deviations / np.where(spread > 0, spread, 1) ** power
+    scale = np.where(spread > 0, spread, 1) ** power
+    values, limits = (course.values - mean) / scale, (course.limits - mean) / scale
 
     joint = ONLY_GROUP
     while len(course.groups) > 1 and joint in course.groups:
         joint += " groups"
-    members = [(joint, "The study", values)]
+    members = [(joint, "The study", np.ones(len(values), dtype=bool))]
     if settings.by_group and len(course.groups) > 1:
         for code, group in enumerate(course.groups):
-            members.append((group, f'Group "{group}"', values[course.group_codes == code]))
+            members.append((group, f'Group "{group}"', course.group_codes == code))
 
     # The noise needs a dimension beyond the components, and centring at each time takes another.
     needed = q + 1 + (settings.center == "time")
-    panels, notes = [], list(course.notes)
-    for name, who, own in members:
-        samples = (~np.isnan(own).all(axis=2)).sum(axis=0)
+    panels, notes, cautions = [], list(course.notes), []
+    scattered = study.own_times and not study.visits
+    for name, who, rows in members:
+        samples = (~np.isnan(values[rows]).all(axis=2)).sum(axis=0)
         enough = samples >= needed
         if enough.sum() < 2:
+            if scattered:
+                raise InputError(
+                    f"{who} has fewer than two times with the {needed} samples that DPPCA needs "
+                    f"for {count(q, 'component')}. {OWN_TIMES}"
+                )
             raise InputError(_too_small(who, int(np.sort(samples)[-2]), needed, q, name != joint))
         if (thin := ~enough & (samples > 0)).any():
             labels = listing(study.time_label(t) for t in np.array(course.times)[thin])
-            notes.append(
+            many = samples[thin].sum() > samples.sum() / 5
+            (cautions if many else notes).append(
                 f"{who} has fewer than {needed} samples at time {labels}, too few for "
-                f'{count(q, "component")}, so the fit "{name}" leaves them out.'
+                f'{count(q, "component")}, so the fit "{name}" leaves out {samples[thin].sum():,} '
+                f"of its {samples.sum():,} samples." + f" {OWN_TIMES}" * scattered
             )
         if samples.max() == needed:
-            notes.append(
-                f"{who} has {needed} subjects, the fewest that {count(q, 'component')} can be "
-                "fitted to, so its loadings and influential features reflect single subjects."
+            cautions.append(
+                f"{who} has {needed} subjects at a time, the fewest that {count(q, 'component')} "
+                "can be fitted to, so its loadings and influential features reflect single "
+                "subjects."
             )
-        panel = centred(name, np.where(enough[:, None], own, np.nan), settings)
+        own, below = np.where(enough[:, None], [values[rows], limits[rows]], np.nan)
+        panel = centred(name, own, below, settings)
         for t in panel.used:
             singular = np.linalg.svd(panel.at(t)[0], compute_uv=False)
             if singular[q] <= 1e-5 * singular[0]:
@@ -146,7 +189,7 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], 
                     "copies or relative to that time. Leave the time out with keep."
                 )
         panels.append(panel)
-    return course, panels, notes
+    return replace(course, notes=notes), panels, cautions
 
 
 def _too_small(who: str, samples: int, needed: int, q: int, is_group: bool) -> str:
@@ -154,22 +197,31 @@ def _too_small(who: str, samples: int, needed: int, q: int, is_group: bool) -> s
     remedies = [f"lower components to {most}"] if most > 0 else []
     if is_group:
         remedies += ["set by_group: false to fit only all groups together", "drop it with keep"]
-    remedy = ", or ".join(remedies) or "check columns.subject and columns.time"
+    remedy = ", or ".join(remedies) or "check columns.subject and columns.time, or use changes"
     return (
         f"{who} is too small for {count(q, 'component')}: DPPCA needs {needed} subjects at each of "
         f"two times or more, and it has {samples}. {remedy[0].upper()}{remedy[1:]}."
     )
 
 
-def centred(name: str, values: np.ndarray, settings: Settings) -> Panel:
-    """A panel of these values, centred as the settings say."""
-    overall = observed_mean(values, (0, 1))
+def centred(name: str, values: np.ndarray, limits: np.ndarray, settings: Settings) -> Panel:
+    """A panel of these values, centred as the settings say, on means that allow for censoring."""
     axes = (0, 1) if settings.center == "once" else (0,)
-    mean, seen = observed_mean(values, axes), np.isfinite(values)
-    lost = (seen / np.maximum(seen.sum(axis=axes, keepdims=True), 1)).sum(axis=(0, 2))
+    filled = _filled(values, limits, per_time=settings.center == "time")
+    mean, overall = observed_mean(filled, axes), observed_mean(filled, (0, 1))
     shift = np.broadcast_to(np.nan_to_num(mean - overall)[0], values.shape[1:])
-    level = np.log(max(np.nanmean((values - mean) ** 2), np.finfo(float).tiny))
-    return Panel(name, values - mean, settings.components, lost, shift, float(level))
+    # With nothing detected, the mean may lie any distance below the limit, which then says nothing.
+    mean[np.isnan(values).all(axis=axes, keepdims=True)] = np.nan
+    seen = np.isfinite(filled - mean)
+    lost = (seen / np.maximum(seen.sum(axis=axes, keepdims=True), 1)).sum(axis=(0, 2))
+    level = np.log(max(np.nanmean((filled - mean) ** 2), np.finfo(float).tiny))
+    return Panel(name, filled - mean, limits - mean, settings.components, lost, shift, float(level))
+
+
+def _filled(values: np.ndarray, limits: np.ndarray, *, per_time: bool) -> np.ndarray:
+    """Censored cells at their expectation, under one normal per feature, or feature and time."""
+    shape = (len(values), -1) if per_time else (-1, values.shape[2])
+    return fill_censored(values.reshape(shape), limits.reshape(shape)).reshape(values.shape)
 
 
 def observed_mean(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

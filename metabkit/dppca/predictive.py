@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from metabkit.dppca.draws import Draws, evenly, loadings_given
-from metabkit.dppca.panels import Panel, observed_mean
+from metabkit.dppca.panels import Panel
 from metabkit.dppca.settings import Settings
 from metabkit.parallel import Tick
 
@@ -24,7 +25,8 @@ def covariance_check(
 
     `mad` is the mean absolute deviation between observed and replicated covariances, `expected` is
     the same between two replicates, and `p` is how often the latter is the larger. Replicates have
-    new scores and the study's missing cells. Covariances are about the fit's own centre.
+    new scores and the study's missing cells. Covariances are about the fit's own centre. Censored
+    cells of the data are drawn from their posterior, anew for each replicate.
     """
     rng = np.random.default_rng(seed)
     p, per_time = panel.values.shape[2], settings.center == "time"
@@ -33,15 +35,21 @@ def covariance_check(
     picks, rows = evenly(len(log_variance), REPLICATES), []
     for t in panel.used:
         values, seen = (part[:, chosen] for part in panel.at(t))
-        loadings = loadings_given(panel, draws, t, picks, settings.loading_sd, rng)[0][..., chosen]
+        loadings, scores = loadings_given(panel, draws, t, picks, settings.loading_sd, rng)
+        loadings, limits = loadings[..., chosen], panel.limits_at(t)[:, chosen]
+        below = ~np.isnan(limits)
         sd = np.exp(log_variance[picks, :, t] / 2)
         pairs = seen.T @ seen - per_time
         weight = np.triu(pairs > 0) / np.maximum(pairs, 1) / max(np.triu(pairs > 0).sum(), 1)
         observed, deviations = values.T @ values, np.empty((len(picks), 2))
         for d, (w, own) in enumerate(zip(loadings, sd, strict=True)):
+            if below.any():
+                values[below] = _draw_below((scores[d].T @ w)[below], own[0], limits[below], rng)
+                whole = _centred(values, seen) if per_time else values
+                observed = whole.T @ whole
             new = (rng.standard_normal((2, len(values), len(w))) * own[1:]) @ w
-            new = np.where(seen, new + own[0] * rng.standard_normal(new.shape), np.nan)
-            new = np.nan_to_num(new - observed_mean(new, (1,)) if per_time else new)
+            new = (new + own[0] * rng.standard_normal(new.shape)) * seen
+            new = _centred(new, seen) if per_time else new
             first, second = new.mT @ new
             deviations[d] = [np.vdot(np.abs(first - x), weight) for x in (observed, second)]
         mad, expected = deviations.T
@@ -49,3 +57,15 @@ def covariance_check(
         rows.append((panel.name, times[t], mad.mean(), *interval, expected.mean(), larger))
         tick(1)
     return pd.DataFrame(rows, columns=["fit", "time", "mad", "lower", "upper", "expected", "p"])
+
+
+def _draw_below(
+    mean: np.ndarray, sd: float, limits: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    log_share = special.log_ndtr((limits - mean) / sd) - rng.standard_exponential(len(mean))
+    return mean + sd * special.ndtri_exp(log_share)
+
+
+def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """... × sample × feature less each feature's mean, with zero where not `seen`."""
+    return (values - values.sum(axis=-2, keepdims=True) / np.maximum(seen.sum(axis=0), 1)) * seen

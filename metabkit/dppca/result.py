@@ -10,11 +10,13 @@ import xarray as xr
 from metabkit import results
 from metabkit.dppca.panels import components_above_noise
 from metabkit.dppca.settings import Settings
+from metabkit.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from metabkit.charts import Chart
 
 FALSE_DISCOVERY_RATE = 0.05
+_RANKED = ["feature", "question", "group", "reference", "found", "q", "p", "influential"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,6 +71,35 @@ class Result(results.Result):
     covariance: pd.DataFrame
     diagnostics: pd.DataFrame
     posterior: xr.DataTree
+
+    @property
+    def q_threshold(self) -> float:
+        """A feature is a finding when its q is below this."""
+        return self.settings.q_threshold
+
+    def ranked(self, *, group: str | None = None) -> pd.DataFrame:
+        """The rows of `comparisons` and `trends` in one table, strongest evidence first.
+
+        Parameters
+        ----------
+        group
+            Keep the tests of this group. By default, all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``feature``, ``question``, ``group``, ``reference``, ``found``, ``q``, ``p`` and
+            ``influential``. The question is "time", whether the feature changes within the group,
+            or "response", whether its course differs from the reference's.
+        """
+        groups = list(self.trends["group"].unique())
+        if group is not None and group not in groups:
+            raise InputError(f'There is no group "{group}". {suggest(group, groups)}')
+        tests = {"response": self.comparisons, "time": self.trends}
+        table = pd.concat([own.assign(question=name) for name, own in tests.items() if len(own)])
+        table = table[table["group"].isin(groups if group is None else [group])]
+        table = table.assign(found=table["q"] < self.q_threshold)
+        return table.reindex(columns=_RANKED).sort_values(["q", "p"], ignore_index=True)
 
     @property
     def suggested_components(self) -> int:

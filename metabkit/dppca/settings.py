@@ -34,6 +34,9 @@ class Settings(Options):
     max_degree: int = Field(
         3, ge=1, le=5, description="Highest power of time in a feature's trend: 3 is cubic."
     )
+    q_threshold: float = Field(
+        0.05, gt=0, le=0.5, description="A feature is a finding when its q is below this."
+    )
     persistence_prior: TruncatedNormal = Field(
         TruncatedNormal(mean=0.75, sd=0.1**0.5, lower=-1, upper=1),
         description="How much of a log variance's departure from its mean lasts to the next time.",
@@ -59,14 +62,15 @@ class Settings(Options):
     engine: Literal["gibbs", "nuts"] = Field(
         "gibbs", description="The fast sampler, or PyMC's NUTS on the same posterior."
     )
-    draws: int = Field(1000, ge=20, description="Draws kept from each chain.")
+    draws: int = Field(500, ge=20, description="Draws kept from each chain.")
     warmup: int = Field(200, ge=10, description="Draws discarded at the start of each chain.")
     chains: int = Field(4, ge=1, description="Independent chains.")
     extensions: int = Field(
         4,
         ge=0,
         le=10,
-        description="How many times the gibbs engine may double a run that has not converged.",
+        description="How many times the gibbs engine may double a run that has not converged at "
+        "eight sweeps per draw.",
     )
 
     @field_validator("persistence_prior")

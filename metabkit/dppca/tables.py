@@ -11,7 +11,7 @@ from metabkit.dppca.draws import Draws, Identified, evenly
 from metabkit.dppca.panels import Panel, ppca, procrustes
 from metabkit.dppca.settings import Settings
 from metabkit.parallel import Tick
-from metabkit.stats.convergence import diagnose
+from metabkit.stats.convergence import reported
 from metabkit.stats.posterior import summarize
 from metabkit.timecourse import TimeCourse
 
@@ -169,6 +169,6 @@ def variance_table(posterior: xr.Dataset, influential: pd.DataFrame) -> pd.DataF
 
 def diagnostics_table(posterior: xr.Dataset, tick: Tick) -> pd.DataFrame:
     """R-hat and ESS of everything in the posterior. Columns: parameter, r_hat, ess_bulk."""
-    table = diagnose(posterior, [str(name) for name in posterior.data_vars])
+    table = reported(posterior, [str(name) for name in posterior.data_vars])
     tick(0)
     return table

@@ -61,7 +61,8 @@ def subject_paths(
         )
 
     means, series = _means(visits), visits["series"].unique()
-    shown = series[evenly(len(series), max(1, _MOST_VISITS // len(result.study.times)))]
+    each = "Thin: each subject." if len(series) < len(visits) else "Dots: single samples."
+    shown = series[evenly(len(series), max(1, _MOST_VISITS * len(series) // len(visits)))]
     if len(shown) < len(series):
         notes.append(f"{len(shown):,} of {len(series):,} series are drawn. Means are of all.")
     visits = visits[visits["series"].isin(shown)]
@@ -96,7 +97,7 @@ def subject_paths(
         paths.mark_line(strokeWidth=7, opacity=0.001).encode(tooltip=tooltip[:2]),
         base.mark_circle(size=170, opacity=0.001).encode(tooltip=tooltip).add_params(hover),
     ]
-    lead = "Thin: each subject. Thick: group means, labelled with the time."
+    lead = f"{each} Thick: group means, labelled with the time."
     return _finish(layers, "Trajectories", [lead, *notes])
 
 

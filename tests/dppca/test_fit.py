@@ -112,7 +112,8 @@ def test_saved_files_keep_the_contract(reloaded):
 def test_an_unconverged_fit_says_so_first(reloaded):
     warnings = reloaded[0].warnings
     assert warnings[0].startswith("The sampler has not converged")
-    assert "6 of 40 possible visits have no sample." in warnings
+    assert not any("have no sample" in text for text in warnings)
+    assert "6 of 40 possible visits have no sample." in reloaded[0].methods
 
 
 @pytest.mark.parametrize("name", CHARTS)
@@ -230,7 +231,7 @@ def test_a_time_with_too_few_samples_is_left_out_and_named():
         values[:4, 2] = np.nan
 
     fit = mk.dppca.fit(small(thin), **QUICK)
-    assert any('Group "a" has fewer than 3 samples at time "3"' in text for text in fit.warnings)
+    assert 'Group "a" has fewer than 3 samples at time "3"' in fit.methods
     assert 3 not in set(fit.variances.query("fit == 'a'")["time"])
 
 
@@ -247,7 +248,7 @@ def test_no_complete_feature_a_constant_one_and_one_absent_from_a_group():
 
 def test_cautions_of_earlier_steps_are_passed_on():
     study = small().replace(Step("normalize", "Removed batch.", caution="Batch follows group."))
-    assert mk.dppca.fit(study, **QUICK).warnings[1] == "Batch follows group."
+    assert mk.dppca.fit(study, **QUICK).warnings[0] == "Batch follows group."
 
 
 def test_bad_settings_are_refused():

@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import metabkit as mk
 from metabkit.dppca import gibbs
 from metabkit.dppca.draws import Draws, evenly, loadings_given
-from metabkit.dppca.panels import Panel, ppca, prepare
+from metabkit.dppca.panels import Panel, ppca, prepare, procrustes
 from metabkit.stats.convergence import r_hat_and_ess
+from metabkit.timecourse import arrange, simulated_study
 
 # No prior is at its default, so that a setting which the sampler ignored would show.
 PRIORS = {
@@ -20,8 +21,11 @@ PRIORS = {
 }
 
 
-def from_prior(settings, n, times, p, rng):
-    """A panel with missing cells, a missed visit and an empty time, and the truth behind it."""
+def from_prior(settings, n, times, p, rng, censor):
+    """A panel with missing cells, a missed visit and an empty time, and the truth behind it.
+
+    At the last time one sample lacks most features, so that those packed together have a gap.
+    """
     q = settings.components
     means = [settings.noise_mean_prior] + [settings.score_mean_prior] * q
     mean = rng.normal([m.mean for m in means], [m.sd for m in means])
@@ -37,10 +41,22 @@ def from_prior(settings, n, times, p, rng):
     w = rng.normal(0, settings.loading_sd, (times, q, p))
     u = rng.normal(0, np.exp(h[:, 1:, None] / 2), (times, q, n))
     x = rng.normal(u.mT @ w, np.exp(h[:, :1, None] / 2)).transpose(1, 0, 2)
-    x[0, 0, 0] = x[1, 0, :2] = x[2, -1, 1] = x[-1, 1] = x[:, 2] = np.nan
-    panel = Panel("all", x, q, np.zeros(times), np.zeros((times, p)), 0.0)
+    x[0, 0, 0] = x[1, 0, :2] = x[2, -1, 1] = x[-1, 1] = x[:, 2] = x[0, -1, 2:] = np.nan
+    limits = np.full_like(x, np.nan)
+    if censor:  # about 40% of two thirds of the features, at limits that differ by sample
+        limit = np.linspace(-0.8, 0.4, n)[:, None, None] + np.where(np.arange(p) % 3 == 1, -99, 0)
+        limits = np.where(x < limit, limit, np.nan)
+    panel = Panel(
+        "all",
+        np.where(np.isnan(limits), x, limits - 0.5),
+        limits,
+        q,
+        np.zeros(times),
+        np.zeros((times, p)),
+        0.0,
+    )
     ar = np.column_stack([mean, phi, variance])
-    truth = Draws.ordered(u[None, None], h.T[None, None], ar[None, None], sweeps=0)
+    truth = Draws.ordered(*(part[None, None] for part in (u, w, h.T, ar)))
     return panel, truth, w[:1], u[:1]
 
 
@@ -64,16 +80,16 @@ def invariants(panel, draws, w, u):
     )
 
 
-def calibration(q, n, p, studies):
+def calibration(q, n, p, studies, censor):
     """The smallest p, Bonferroni-corrected, that the truth's ranks among draws are uniform."""
     settings, ranks = mk.dppca.Settings.parse({"components": q, **PRIORS}), []
     for seed in np.random.SeedSequence([q, n, p]).spawn(studies):
         rng = np.random.default_rng(seed)
-        panel, truth, w, u = from_prior(settings, n, 4, p, rng)
+        panel, truth, w, u = from_prior(settings, n, 4, p, rng, censor)
         chain = gibbs.Chain(panel, gibbs.pack(panel), settings, *seed.spawn(1))
-        chain.start(40, 1, int)
-        kept = chain.run(39, 40, int)
-        draws = Draws.ordered(kept.scores[None], kept.log_variance[None], kept.ar[None], sweeps=0)
+        chain.advance(1, 100, relax=0.0)
+        chain.advance(1, 300)
+        draws = Draws.ordered(*(part[None] for part in chain.advance(39, 40)))
         drawn = loadings_given(panel, draws, 0, np.arange(39), settings.loading_sd, rng)
         below = invariants(panel, draws, *drawn) < invariants(panel, truth, w, u)
         ranks.append(below.sum(axis=0))
@@ -88,33 +104,52 @@ def calibration(q, n, p, studies):
 
 
 def test_ranks_of_the_truth_are_uniform():
-    assert calibration(2, 5, 14, 150)[0] > 0.01
+    assert calibration(2, 5, 14, 150, censor=True)[0] > 0.01
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize(("q", "n", "p"), [(1, 4, 7), (2, 5, 40), (2, 14, 5), (3, 6, 10)])
-def test_simulation_based_calibration(q, n, p):
-    corrected, quantities = calibration(q, n, p, 2000)
-    print(f"\nSBC {q=} {n=} {p=}: {quantities} quantities, corrected p {corrected:.2f}")
+@pytest.mark.parametrize("censor", [False, True])
+def test_simulation_based_calibration(q, n, p, censor):
+    corrected, quantities = calibration(q, n, p, 2000, censor)
+    print(f"\nSBC {q=} {n=} {p=} {censor=}: {quantities} quantities, corrected p {corrected:.2f}")
     assert corrected > 0.01
 
 
-def small_problem(components=2, **options):
+def small_study(censor=False):
     study = mk.dppca.simulate(
         subjects=8, times=4, features=14, influential=0, missing=0.02, missed_visits=0.06, seed=3
     ).study
+    if not censor:
+        return study
+    course = arrange(study, "DPPCA")
+    limits = np.where(np.arange(14) % 2, -np.inf, 0.0)
+    return simulated_study(course.values, course.series, course.times, title="Low", limits=limits)
+
+
+def small_problem(components=2, censor=False, **options):
     settings = mk.dppca.Settings.parse({"components": components, **PRIORS, **options})
-    return prepare(study, settings)[1][0], settings
+    return prepare(small_study(censor), settings)[1][0], settings
 
 
-def test_packing_keeps_the_gram_matrix_and_ignores_the_number_of_complete_features():
-    study = mk.dppca.simulate(features=2000).study
+def test_packing_keeps_the_gram_matrix_and_ignores_how_many_features_share_their_gaps():
+    course = arrange(mk.dppca.simulate(features=2000).study, "DPPCA")
+    course.values[4, 3, 5:] = np.nan
+    study = simulated_study(course.values, course.series, course.times, title="Gap")
     panel = prepare(study, mk.dppca.Settings())[1][0]
     packed = gibbs.pack(panel)
-    assert packed.values.shape == (8, 15, 15 + 2)
-    assert packed.spare == 2000 - 15
+    assert list(packed.columns[2:4]) == [15 + 2, 5 + 15 + 2]
+    assert list(packed.spare[2:4]) == [2000 - 15, 1995 - 15]
     values = panel.at(3)[0]
     np.testing.assert_allclose(packed.values[3] @ packed.values[3].T, values @ values.T, atol=1e-7)
+
+
+@pytest.mark.parametrize("q", [1, 2, 3])
+def test_procrustes_is_scipys(q):
+    rng = np.random.default_rng(0)
+    moving, target = rng.normal(size=(20, q, 6)), rng.normal(size=(q, 6))
+    expected = [linalg.orthogonal_procrustes(own.T, target.T)[0].T for own in moving]
+    np.testing.assert_allclose(procrustes(moving, target), expected, atol=1e-10)
 
 
 def test_ppca_is_scikit_learns():
@@ -129,10 +164,8 @@ def test_ppca_is_scikit_learns():
 
 
 def test_pymc_model_has_the_published_density():
-    from metabkit.dppca import model
-
     panel, settings = small_problem(components=3)
-    built, rng = model.build(panel, settings), np.random.default_rng(0)
+    built, rng = mk.dppca.pymc_model(small_study(), settings=settings), np.random.default_rng(0)
     mean, phi, step = rng.normal(size=4), rng.uniform(-0.5, 0.9, 4), rng.uniform(0.1, 1, 4)
     h, w = rng.normal(size=(4, 4)), rng.normal(size=(3, 4, 14))
     expected = (
@@ -152,9 +185,9 @@ def test_pymc_model_has_the_published_density():
         covariance = own.T * np.exp(h[1:, t]) @ own + np.exp(h[0, t]) * np.eye(own.shape[1])
         expected += stats.multivariate_normal.logpdf(x[np.isfinite(x)], cov=covariance)
     point = {
-        "mean": mean,
+        "mean_log_variance": mean,
         "persistence_interval__": np.log((phi + 0.8) / (0.95 - phi)),
-        "innovation_log__": np.log(step),
+        "innovation_variance_log__": np.log(step),
         "log_variance": h,
         "loadings": w,
     }
@@ -162,19 +195,76 @@ def test_pymc_model_has_the_published_density():
     assert density(point) == pytest.approx(expected, rel=1e-7)
 
 
+def test_gibbs_draws_balance_the_gradient_of_the_pymc_model():
+    """Under the model's own posterior, E[∇ log p] = 0 and E[(θ − Eθ) ∇ log p] = −1 (Stein)."""
+    from metabkit.dppca.model import censored_cells
+
+    panel, settings = small_problem(censor=True)
+    built, size = mk.dppca.pymc_model(small_study(censor=True), settings=settings), 600
+    chain = gibbs.Chain(panel, gibbs.pack(panel), settings, np.random.SeedSequence(1))
+    chain.advance(1, 500, relax=0.0)
+    draws, rng = Draws(*(part[None] for part in chain.advance(size, 40))), np.random.default_rng(0)
+    w, u = zip(
+        *(loadings_given(panel, draws, t, np.arange(size), 0.7, rng) for t in range(4)), strict=True
+    )
+    h, (mean, phi, variance) = draws.log_variance[0], draws.ar[0].transpose(2, 0, 1)
+    fitted = np.zeros((size, 4, 8, 14))
+    for t in range(4):
+        fitted[:, t, panel.visited[:, t]] = u[t].mT @ w[t]
+    time, series, feature = censored_cells(panel)
+    sd = np.exp(h[:, 0, time] / 2)
+    bound = (panel.limits[series, time, feature] - fitted[:, time, series, feature]) / sd
+    depth = sd * (bound - stats.norm.ppf(rng.random(bound.shape) * stats.norm.cdf(bound)))
+    points = {
+        "mean_log_variance": mean - panel.level,
+        "persistence_interval__": np.log((phi + 0.8) / (0.95 - phi)),
+        "innovation_variance_log__": np.log(variance),
+        "log_variance": h - panel.level,
+        "loadings": np.stack(w, axis=2),
+        "depth_log__": np.log(depth) - panel.level / 2,
+    }
+    assert list(points) == [variable.name for variable in built.value_vars]
+    gradient = built.compile_dlogp(mode="FAST_COMPILE")
+    slopes = np.array([gradient({k: v[d] for k, v in points.items()}) for d in range(size)])
+    theta = np.hstack([own.reshape(size, -1) for own in points.values()])
+    moments = np.array([slopes, (theta - theta.mean(axis=0)) * slopes + 1])
+    # Each scalar alone, then each variable as a whole, which shows a small bias that all share.
+    starts = np.cumsum([0, *(own[0].size for own in points.values())])[:-1]
+    for terms in (moments, np.add.reduceat(moments, starts, axis=2)):
+        z = terms.mean(axis=1) / terms.std(axis=1) * np.sqrt(size)
+        assert np.abs(z).max() < 4.5
+        assert np.mean(z**2) ** 0.5 < 1.5
+
+
+def test_the_pymc_model_of_a_group_draws_from_its_prior():
+    import pymc as pm
+
+    study = mk.dppca.simulate(subjects=(4, 5), times=3, features=6).study
+    built = mk.dppca.pymc_model(study, group="treated", **PRIORS)
+    x, h = pm.draw([built["x"], built["log_variance"]], 300, random_seed=1, mode="FAST_COMPILE")
+    assert x.shape == (300, 3, 5, 6)
+    variance = np.exp(h[:, 0]) + 0.7**2 * np.exp(h[:, 1:]).sum(axis=1)
+    assert (x**2 / variance[..., None, None]).mean() == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(h.mean(axis=(0, 2)), [-1, 0.3, 0.3], atol=0.25)
+    with pytest.raises(mk.InputError, match='Did you mean "treated"'):
+        mk.dppca.pymc_model(study, group="treatd")
+
+
 @pytest.mark.validation
-def test_engines_agree():
+@pytest.mark.parametrize("censor", [False, True])
+def test_engines_agree(censor):
     from metabkit.dppca import model
     from metabkit.stats.nuts import compile_model, nuts
 
-    panel, settings = small_problem(draws=2000)
+    panel, settings = small_problem(draws=2000, censor=censor)
     rng, picks = np.random.default_rng(0), evenly(8000, 8000)
     (fast,) = gibbs.sample([panel], settings, [np.random.SeedSequence(1)])
     ours = invariants(panel, fast, *loadings_given(panel, fast, 0, picks, 0.7, rng))
 
-    compiled = compile_model(model.build(panel, settings))
-    posterior, _ = nuts(compiled, draws=2000, warmup=400, chains=4, seed=1)
-    slow = model.with_scores(panel, posterior, 0, rng)
+    built = model.build(panel, settings)
+    model.start(built, panel, settings)
+    posterior, _ = nuts(compile_model(built), draws=2000, warmup=400, chains=4, seed=1)
+    slow = model.with_scores(panel, posterior, rng)
     # NUTS's own loadings, in the order that `with_scores` gave the components.
     order = np.argsort(-posterior["log_variance"].to_numpy()[:, :, 1:].mean(axis=3), axis=2)
     w = np.take_along_axis(posterior["loadings"].to_numpy()[:, :, :, 0], order[..., None], axis=2)
@@ -208,7 +298,8 @@ def test_nuts_engine_gives_the_same_tables():
 
 
 def test_a_run_that_mixes_slowly_is_extended_up_to_the_cap(monkeypatch):
-    monkeypatch.setattr(gibbs, "THIN", 1)
+    monkeypatch.setattr(gibbs, "FIRST_THIN", 1)
+    monkeypatch.setattr(gibbs, "FULL_THIN", 1)
     study = mk.dppca.simulate(subjects=10, times=3, features=40, noise_variance=1e4).study
 
     def run(extensions):
