@@ -96,11 +96,14 @@ class Project:
             return (self.normalized, self.pathways)
         return (self.normalized,)
 
-    def check(self, analysis: str) -> None:
-        """Raise `InputError` if the analysis cannot use this study, without fitting it."""
+    def check(self, analysis: str) -> int | None:
+        """Without fitting it, the number of samples that an analysis would use, or None for all.
+
+        Raises `InputError` if the analysis cannot use this study.
+        """
         arguments = self.arguments(analysis)
         try:
-            _method(analysis).check(*arguments, settings=self.settings.section(analysis))
+            return _method(analysis).check(*arguments, settings=self.settings.section(analysis))
         except InputError as error:
             raise InputError(f"{self.path}, {analysis}: {error}") from None
 

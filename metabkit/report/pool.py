@@ -77,14 +77,14 @@ class Kernel:
         self._folder.cleanup()
 
     def _start(self) -> None:
-        ensure_event_loop()
+        ensure_event_loop(prefer_selector_loop=True)  # which ZeroMQ needs on Windows
         with (self.scratch / "kernel.log").open("wb") as file:
             options = {"cwd": self.scratch, "env": _environment(), "stdout": file, "stderr": file}
             run_sync(self.manager.start_kernel)(**options)
         self._process = getattr(self.manager.provisioner, "process", None)
         self.client = self.manager.client()
-        self.client.allow_stdin = False  # which tells a template that nobody is watching
         self.client.start_channels()
+        self.client.allow_stdin = False  # which tells a template that nobody is watching
         run_sync(self.client.wait_for_ready)(timeout=300)
 
     async def _execute(self, code: str) -> bool:
