@@ -4,12 +4,15 @@ import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count, listing, suggest
+
+if TYPE_CHECKING:
+    from metabkit.charts import Chart
 
 DESIGN = ("subject", "group", "time", "dose")
 
@@ -322,6 +325,37 @@ class Study:
     def with_cautions(self, cautions: Iterable[Caution]) -> Self:
         """A copy that carries these cautions too, each once."""
         return self.replace(doubts=tuple(dict.fromkeys((*self.doubts, *cautions))))
+
+    def plot(
+        self,
+        features: str | Sequence[str],
+        *,
+        width: float | None = None,
+        height: float | None = None,
+        title: str | None = None,
+    ) -> "Chart":
+        """Draw each subject's curve and the group means. No fit is needed.
+
+        Parameters
+        ----------
+        features
+            One name for a full-size chart, or several for a panel each. Features that
+            preprocessing dropped can be drawn too.
+        width, height, title
+            A panel's size in pixels, and the chart's title.
+
+        Returns
+        -------
+        altair chart
+
+        Examples
+        --------
+        >>> frame = pd.DataFrame({"mouse": list("aabb"), "day": [0, 1] * 2, "urea": [4, 5, 3, 9]})
+        >>> chart = Study.from_frame(frame, subject="mouse", time="day").plot("urea")
+        """
+        from metabkit import curves
+
+        return curves.plot(self, features, width=width, height=height, title=title)
 
     def summary(self) -> dict[str, str]:
         """The study in a few labelled lines."""

@@ -11,6 +11,9 @@ import pandas as pd
 from metabkit.errors import InputError, listing
 from metabkit.io.tables import write_table
 from metabkit.study import DESIGN, Study
+from metabkit.timecourse import visit_notes
+
+_STATED = ("factors", "visits", "time_unit")
 
 
 def describe(study: Study) -> dict[str, Any]:
@@ -23,8 +26,8 @@ def describe(study: Study) -> dict[str, Any]:
         "n_features": values.shape[1],
         "n_missing": int(np.isnan(values).sum()),
         "n_zeros": int((values == 0).sum()),
-        # Summed row by row, so that the total does not depend on the layout of the file.
-        "total": math.fsum(np.nansum(np.ascontiguousarray(row)) for row in values),
+        "n_censored": 0 if study.limits is None else int(study.limits.count().sum()),
+        "total": _total(values),
         "n_qc": int(study.is_qc.sum()),
     }
     if "subject" in design:
@@ -33,14 +36,23 @@ def describe(study: Study) -> dict[str, Any]:
         facts |= {"groups": study.groups, "control": study.control}
     if study.times:
         facts |= {"times": study.times, "time_labels": list(map(study.time_label, study.times))}
+    facts |= {name: getattr(study, name) for name in _STATED if getattr(study, name)}
     if study.omics is not None:
         facts["n_omics"] = study.omics.shape[1]
     return facts | {
         "sample_columns": list(study.samples.columns),
         "feature_columns": list(study.features.columns),
         "files": list(study.inputs),
-        "notes": [step.summary for step in study.steps],
+        "left_out": {k: why for step in study.steps for k, why in step.dropped_samples.items()},
+        "notes": [*(step.summary for step in study.steps), *visit_notes(study)],
     }
+
+
+def _total(values: np.ndarray) -> float | None:
+    """Summed row by row, so that it does not depend on the file's layout. None if infinite."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = [np.nansum(np.ascontiguousarray(row)) for row in values]
+        return math.fsum(rows) if np.isfinite(np.abs(rows).sum()) else None
 
 
 def describe_text(study: Study) -> str:
@@ -50,9 +62,11 @@ def describe_text(study: Study) -> str:
     lines.pop("Steps", None)
     lines["Samples"] += f" ({listing(study.values.index, 3)})"
     lines["Features"] += f" ({listing(study.values.columns, 3)})"
-    lines["Missing values"] = f"{facts['n_missing']:,} ({lines['Missing values']})"
+    lines["Missing values"] = (
+        f"{facts['n_missing'] - facts['n_censored']:,} ({lines['Missing values']})"
+    )
     lines["Zeros"] = f"{facts['n_zeros']:,}"
-    lines["Sum of values"] = f"{facts['total']:.10g}"
+    lines["Sum of values"] = f"{facts['total']:.10g}" if facts["total"] is not None else "infinite"
     others = [name for name in study.samples if name not in (*DESIGN, "qc")]
     for label, names in (("Sample columns", others), ("Annotations", facts["feature_columns"])):
         if names:
@@ -62,11 +76,14 @@ def describe_text(study: Study) -> str:
     text = [study.title, *(f"  {label + ':':<16}{value}" for label, value in lines.items())]
     if study.steps:
         text += ["", "How it was read"]
-    for note in facts["notes"]:
-        text += textwrap.wrap(
-            note, 100, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False
-        )
-    return "\n".join(text)
+    return "\n".join([*text, *map(bullet, facts["notes"])])
+
+
+def bullet(text: str) -> str:
+    """A sentence as an item of a list in the terminal."""
+    return textwrap.fill(
+        text, 100, initial_indent="  - ", subsequent_indent="    ", break_on_hyphens=False
+    )
 
 
 def export(study: Study, path: str | Path) -> None:

@@ -6,13 +6,19 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count, listing
+from metabkit.io.cells.words import Words
 from metabkit.preprocessing.covariates import by_source, find_column
 from metabkit.preprocessing.quality import qc_cv
 from metabkit.preprocessing.settings import Settings
-from metabkit.study import Step, Study
+from metabkit.study import Caution, Step, Study
 
 MIN_DRIFT_QCS = 4
 _NEIGHBOURS = 5  # a local line through fewer QCs follows their noise
+_OUTSIDE = 0.1  # the share of samples beyond the outermost QCs that calls for a caution
+_ORDER = Words(
+    "(injection|inj|run|acquisition|analytical|analysis)(order|sequence|index)",
+    "(injection|inj)(no|nr|number)?|order",
+)
 
 
 def correct_drift(study: Study, settings: Settings) -> Study:
@@ -20,11 +26,15 @@ def correct_drift(study: Study, settings: Settings) -> Study:
     logs, is_qc = _natural_logs(study), study.is_qc.to_numpy()
     drift = np.zeros_like(logs)
     fitted = skipped = 0
+    outside = np.zeros(len(logs), dtype=bool)
     for table, features in by_source(study):
-        order, batches = _run(table, settings)
+        column = settings.run_order or _order_column(table, settings)
+        order, batches = _run(table, column, settings.batch)
         for batch in np.unique(batches):
             rows = np.flatnonzero(batches == batch)
             qcs = rows[is_qc[rows]]
+            if len(qcs) >= MIN_DRIFT_QCS:
+                outside[rows] |= (order[rows] < order[qcs].min()) | (order[rows] > order[qcs].max())
             seen = ~np.isnan(logs[np.ix_(qcs, features)])
             patterns, which = np.unique(seen.T, axis=0, return_inverse=True)
             for number, pattern in enumerate(patterns):
@@ -46,7 +56,7 @@ def correct_drift(study: Study, settings: Settings) -> Study:
             f"preprocess, drift: no batch has {MIN_DRIFT_QCS} pooled QCs with a value. Mark the "
             "QCs with qc: {column: value}, or leave drift out."
         )
-    along = f'"{settings.run_order}"' if settings.run_order else "the row order"
+    along = f'"{column}"' if column else "the row order"
     within = f' within each "{settings.batch}"' if settings.batch else ""
     summary = f"Corrected drift along {along}{within} by LOWESS through the pooled QCs."
     if skipped:
@@ -57,6 +67,14 @@ def correct_drift(study: Study, settings: Settings) -> Study:
     corrected = _divide(study, drift)
     old, new = (qc_cv(each).median() for each in (study, corrected))
     summary += f" The median QC CV went from {old:.1%} to {new:.1%}."
+    if outside.sum() > _OUTSIDE * (~is_qc).sum():
+        text = (
+            f"Along {along}, {outside.sum():,} of {count(int((~is_qc).sum()), 'sample')} come before "
+            "the first pooled QC or after the last, where drift cannot be followed. They keep "
+            "their drift, and the QC CV does not show it. Name the column with the order of "
+            "injection, preprocess: {run_order: ...}, or leave drift out."
+        )
+        corrected = corrected.with_cautions([Caution("run-order", text)])
     return corrected.replace(Step("drift", summary))
 
 
@@ -95,15 +113,27 @@ def _divide(study: Study, log_factor: np.ndarray) -> Study:
     return study.replace(values=corrected(study.values), limits=limits)
 
 
-def _run(table: pd.DataFrame, settings: Settings) -> tuple[np.ndarray, np.ndarray]:
+def _order_column(table: pd.DataFrame, settings: Settings) -> str | None:
+    """The column that is named like the order of injection, if it gives each sample a place."""
+    name = _ORDER.best(table.columns)
+    try:
+        _run(table, name, settings.batch)
+    except InputError:
+        return None
+    return name
+
+
+def _run(
+    table: pd.DataFrame, order_column: str | None, batch_column: str | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each sample's place in the run and its batch."""
     order = pd.Series(np.arange(len(table), dtype=float), table.index)
     batch = pd.Series(0, table.index)
-    if settings.run_order is not None:
-        written = find_column(table, settings.run_order, "preprocess, run_order")
+    if order_column is not None:
+        written = find_column(table, order_column, "preprocess, run_order")
         order = pd.to_numeric(written, errors="coerce")
-    if settings.batch is not None:
-        batch = find_column(table, settings.batch, "preprocess, batch")
+    if batch_column is not None:
+        batch = find_column(table, batch_column, "preprocess, batch")
     for column, wanted in ((order, "number"), (batch, "value")):
         if column.isna().any():
             raise InputError(

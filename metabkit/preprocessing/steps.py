@@ -7,15 +7,18 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count
+from metabkit.options import lists_settings
 from metabkit.preprocessing import quality
 from metabkit.preprocessing.corrections import correct_dilution, correct_drift
 from metabkit.preprocessing.gaps import settle_gaps
+from metabkit.preprocessing.scale import scale_cautions
 from metabkit.preprocessing.settings import Settings
 from metabkit.study import Step, Study
 
 _BASES: dict[int | str | None, float] = {2: 2.0, 10: 10.0, "e": math.e}
 
 
+@lists_settings(Settings)
 def preprocess(study: Study, *, settings: Settings | None = None, **options: Any) -> Study:
     """Filter, correct and log-transform a study.
 
@@ -50,6 +53,8 @@ def preprocess(study: Study, *, settings: Settings | None = None, **options: Any
         _refuse_other_scale(study, settings)
     zeros_are_gaps = study.log_base is None  # otherwise a zero is now the logarithm of one
     raw, again = study.raw or study, study.raw is not None
+    if study.log_base is None and not again:
+        study = study.with_cautions(scale_cautions(study, settings))
     if study.log_base is None and settings.logged is not None:
         study = _declare_logged(study, _BASES[settings.logged])
     takes_log = settings.takes_log and study.log_base is None
@@ -98,11 +103,13 @@ def _refuse_infinite(study: Study) -> None:
 def _refuse_negative(study: Study) -> None:
     negative = study.values.to_numpy() < 0
     if negative.any():
+        remedy = " ".join(doubt.text for doubt in study.doubts if doubt.kind == "missing-code") or (
+            "If the values are logarithms already, give their base with preprocess: {logged: 2}. "
+            "To analyse them as they are, set preprocess: {log: none}."
+        )
         raise InputError(
             f"A negative value has no logarithm: {_first_cell(study, negative)} "
-            f"({count(int(negative.sum()), 'negative value')} in all). If the values are "
-            "logarithms already, give their base with preprocess: {logged: 2}. To analyse them as "
-            "they are, set preprocess: {log: none}."
+            f"({count(int(negative.sum()), 'negative value')} in all). {remedy}"
         )
 
 

@@ -1,16 +1,20 @@
 """``metabkit check``: how a file was read, and whether its analyses could run."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from metabkit import studyfile
-from metabkit.errors import InputError
+from metabkit.errors import InputError, count
 from metabkit.io import describe
 from metabkit.io.layouts.table import NoMeasurements
+from metabkit.io.study.structure import planned_visits
 from metabkit.pathways.describe import describe as describe_pathways
 from metabkit.project import Project
+from metabkit.study import Caution
+
+_LEAST_USED = 0.8  # of the study samples, for an analysis to be ready without a caution
 
 
 def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Path | None) -> None:
@@ -20,7 +24,7 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
     if bare and (pathways := describe_pathways(file)):
         if export is not None:
             raise InputError(pathways["message"])
-        print(json.dumps(pathways, indent=1) if as_json else pathways["message"])
+        print(json.dumps({"cautions": []} | pathways, indent=1) if as_json else pathways["message"])
         return
     project = Project.open(file, overrides)
     try:
@@ -28,30 +32,79 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
     except NoMeasurements as sheet:
         if export is not None or not bare:
             raise
-        print(json.dumps(sheet.description, indent=1) if as_json else sheet)
+        print(json.dumps({"cautions": []} | sheet.description, indent=1) if as_json else sheet)
         return
     if export is not None:
         describe.export(study, export)
     if as_json:
-        print(json.dumps(describe.describe(study) | _coverage(project), indent=1))
+        verdicts = _verdicts(project)
+        facts = describe.describe(study) | _coverage(project)
+        facts["analyses"] = {name: verdict._asdict() for name, verdict in verdicts.items()}
+        facts["cautions"] = [c._asdict() for c in (*cautions(project), *_losses(project, verdicts))]
+        print(json.dumps(facts, indent=1, allow_nan=False))
         return
     print(describe.describe_text(study), flush=True)
-    if project.pathways is not None:
-        print(f"\nPathways: {project.pathways.summary()}")
-    analyses = project.settings.analyses
-    if analyses:
-        if steps := project.study.steps[len(study.steps) :]:
-            print("\nPreprocessing", *(f"  - {step.summary}" for step in steps), sep="\n")
-        problems = {}
-        for analysis in analyses:
-            try:
-                project.check(analysis)
-            except InputError as error:
-                problems[analysis] = error
-        if ready := [name for name in analyses if name not in problems]:
-            print(f"\nReady to run: {', '.join(ready)}", flush=True)
-        if problems:
-            raise next(iter(problems.values()))
+    verdicts = {}
+    try:
+        if project.pathways is not None:
+            print(f"\nPathways: {project.pathways.summary()}")
+        if project.settings.analyses:
+            _section("Preprocessing", [s.summary for s in project.study.steps[len(study.steps) :]])
+            verdicts = _verdicts(project)
+    finally:  # a caution often explains the error
+        found = (*cautions(project), *_losses(project, verdicts))
+        _section("Cautions", [f"{caution.kind}: {caution.text}" for caution in found])
+    if ready := {name: v.samples for name, v in verdicts.items() if v.refusal is None}:
+        print(f"\nReady to run{', with the cautions above' * bool(found)}: {', '.join(ready)}")
+        for name, used in ready.items():
+            print(f"  {name:<10} uses {used:,} of {count(len(study.design), 'sample')}", flush=True)
+    if refusals := [verdict.refusal for verdict in verdicts.values() if verdict.refusal]:
+        raise InputError("\n".join(refusals))
+
+
+def cautions(project: Project) -> list[Caution]:
+    """What reading and preprocessing doubt about a study, as far as it gets."""
+    try:
+        return list(project.study.doubts)
+    except InputError:
+        return list(project.raw.doubts)
+
+
+class Verdict(NamedTuple):
+    """How many study samples an analysis will use, or else why it cannot run."""
+
+    samples: int
+    refusal: str | None = None
+
+
+def verdict(project: Project, analysis: str) -> Verdict:
+    """Ask an analysis, without fitting it."""
+    try:
+        used = project.check(analysis)
+    except InputError as error:
+        return Verdict(0, str(error))
+    return Verdict(len(project.raw.design) if used is None else int(used))
+
+
+def _verdicts(project: Project) -> dict[str, Verdict]:
+    return {name: verdict(project, name) for name in project.settings.analyses}
+
+
+def _losses(project: Project, verdicts: Mapping[str, Verdict]) -> Iterator[Caution]:
+    study = project.raw
+    for name, (used, refusal) in verdicts.items():
+        if refusal is None and used < _LEAST_USED * len(study.design):
+            remedy = "" if name == "changes" else " The changes analysis needs no shared times."
+            if not study.visits and (visits := planned_visits(study)):
+                listed = ", ".join(f"{visit:g}" for visit in visits)
+                remedy = f" Set visits: [{listed}] to assign each to a planned time.{remedy}"
+            text = f"{name} will use only {used:,} of {count(len(study.design), 'sample')}."
+            yield Caution("samples-lost", text + remedy)
+
+
+def _section(title: str, items: Sequence[str]) -> None:
+    if items:
+        print(f"\n{title}", *map(describe.bullet, items), sep="\n", flush=True)
 
 
 def _coverage(project: Project) -> dict[str, Any]:

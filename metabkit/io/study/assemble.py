@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, count, listing, suggest
+from metabkit.errors import InputError
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid, read_grids
@@ -18,10 +18,13 @@ from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unuse
 from metabkit.io.reader import pick_sheet, read_data
 from metabkit.io.settings import DataSettings, Derived, Reading
 from metabkit.io.study import design
+from metabkit.io.study.cautions import reading_cautions
 from metabkit.io.study.combine import combine
 from metabkit.io.study.design import Roles
 from metabkit.io.study.groups import choose_control
 from metabkit.io.study.omics import attach_omics
+from metabkit.io.study.sampletypes import pooled_qcs
+from metabkit.io.study.selection import select_samples
 from metabkit.io.tables import sha256
 from metabkit.study import Caution, Step, Study
 
@@ -177,25 +180,6 @@ def settle_roles(table: Table, settings: DataSettings, named: Sequence[str]) -> 
     return guessed, f"Guessed from the names: {parts} (set by columns)." if guessed else ""
 
 
-def _pooled(
-    table: Table, settings: DataSettings, roles: Roles, guessing: bool, notes: list[str]
-) -> np.ndarray | None:
-    if settings.qc:
-        return np.logical_or.reduce(design.chosen_by(table, "qc", settings.qc, roles))
-    flags = lookup(table.fields, "qc")
-    if flags is not None and {c.lower() for c in flags.cells} <= {"true", "false", "0", "1"}:
-        table.fields = [column for column in table.fields if column is not flags]
-        notes.append(f'The column "{flags.name}" marks the pooled QCs.')
-        return np.array([cell.lower() in ("true", "1") for cell in flags.cells])
-    for column in table.fields if guessing else ():
-        if column.name == roles.get("group") or column.name in words.TYPE:
-            labels = sorted(cell for cell in set(column.cells) if cell in words.QC)
-            if labels and not set(column.cells) <= set(labels) and settings.control not in labels:
-                notes.append(f'Guessed: {listing(labels)} in "{column.name}" marks pooled QCs.')
-                return np.isin(column.cells, labels)
-    return None
-
-
 def build_study(
     table: Table, settings: DataSettings, named: Sequence[str], omics: Table | None = None
 ) -> Study:
@@ -221,15 +205,9 @@ def build_study(
         table.notes.append(f'The sample ids are in "{table.ids.name}".')
     read = " ".join([f"Read as {table.kind}.", *table.notes])
     steps = [Step("read", read, dropped_samples=table.dropped)]
-    qc = _pooled(table, settings, roles, not columns.roles(), notes)
-    kept = np.ones(len(table.values), dtype=bool)
-    if settings.keep:
-        kept = np.logical_and.reduce(design.chosen_by(table, "keep", settings.keep, roles, qc))
-        steps += _keep_step(table, kept, settings)
-    if settings.exclude:
-        excluded = _excluded(table, settings.exclude) & kept
-        steps += _exclude_step(table, excluded, kept)
-        kept &= ~excluded
+    qc = pooled_qcs(table, settings, roles, notes)
+    kept, selecting = select_samples(table, settings, roles, qc)
+    steps += selecting
     if not kept.all():
         table, qc = table.take(list(np.flatnonzero(kept))), None if qc is None else qc[kept]
     assert table.ids is not None
@@ -257,7 +235,8 @@ def build_study(
     def spelt(column: Column) -> Column:
         return replace(column, name=(lookup(others, column.name) or column).name)
 
-    return Study(
+    cautions = [*table.cautions, *(found.times.cautions if found.times else ())]
+    study = Study(
         pd.DataFrame(table.values, index, names, copy=False),
         samples if nested is None else nested,
         _features(table, names),
@@ -277,45 +256,13 @@ def build_study(
         visits=tuple(settings.visits),
         time_unit=found.times.unit if found.times else None,
         limits=pd.DataFrame(table.limits, index, names) if censored else None,
-        doubts=tuple(Caution(*pair) for pair in table.cautions),
+        doubts=tuple(Caution(*pair) for pair in cautions),
     )
-
-
-def _excluded(table: Table, names: Sequence[str]) -> np.ndarray:
-    assert table.ids is not None
-    ids, excluded = table.ids.cells, np.zeros(len(table.values), dtype=bool)
-    for name in names:
-        if (position := words.find(name, ids)) is not None:
-            excluded[position] = True
-        elif name not in table.dropped:
-            raise InputError(
-                f'{table.name}: there is no sample "{name}", which the setting exclude names. '
-                f"{suggest(name, ids)}"
-            )
-    return excluded
-
-
-def _exclude_step(table: Table, excluded: np.ndarray, kept: np.ndarray) -> list[Step]:
-    assert table.ids is not None
-    if np.array_equal(excluded, kept):
-        raise InputError(f"{table.name}: the setting exclude leaves no sample. Shorten it.")
-    lost = table.ids.take(np.flatnonzero(excluded)).cells
-    summary = f"Left out {count(len(lost), 'sample')} named by exclude: {listing(lost)}."
-    step = Step("exclude", summary, dropped_samples=dict.fromkeys(lost, "named by exclude"))
-    return [step] if lost else []
-
-
-def _keep_step(table: Table, kept: np.ndarray, settings: DataSettings) -> list[Step]:
-    assert table.ids is not None
-    rule = " and whose ".join(
-        f"{name} is {', '.join(v[:-1])}{' or ' * (len(v) > 1)}{''.join(v[-1:])}"
-        for name, v in settings.keep.items()
+    group = roles.get("group")
+    used = [*named, *settings.keep, *settings.qc]
+    return study.with_cautions(
+        reading_cautions(study, settings, used, group if isinstance(group, str) else None)
     )
-    if not kept.any():
-        raise InputError(f"{table.name}: there is no sample whose {rule}. Loosen keep.")
-    lost = table.ids.take(np.flatnonzero(~kept)).cells
-    summary = f"Kept the {count(int(kept.sum()), 'sample')} whose {rule}; left out {len(lost):,}."
-    return [Step("keep", summary, dropped_samples=dict.fromkeys(lost, "not selected by keep"))]
 
 
 def _features(table: Table, names: pd.Index) -> pd.DataFrame:

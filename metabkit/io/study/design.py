@@ -180,6 +180,15 @@ def read_design(
     levels: list[Column] = []
     if (subjects := columns.get("subject")) is not None:
         data["subject"] = subjects.text()
+        unnamed = pd.isna(data["subject"]) & needed
+        others = pd.Series(data["subject"][~unnamed & needed])
+        if table.ids and 0 < unnamed.sum() < len(others) and others.is_unique:
+            alone = table.ids.take(np.flatnonzero(unnamed)).cells
+            data["subject"][unnamed] = alone
+            notes.append(
+                f"No subject is given for {listing(alone, 4)}. Like every other sample, each is "
+                "taken to have a subject to itself."
+            )
         folded = Counter(map(words.fold, set(subjects.cells)))
         if alike := sorted({cell for cell in subjects.cells if folded[words.fold(cell)] > 1}):
             notes.append(f"The subjects {listing(alike)} differ only in case and are kept apart.")

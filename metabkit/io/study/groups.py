@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import pandas as pd
 
@@ -12,8 +13,6 @@ from metabkit.io.cells import words
 from metabkit.io.cells.column import BLANKS, Column
 from metabkit.io.layouts.sheets import same_cell
 from metabkit.io.settings import DataSettings
-
-_UNTREATED = words.Words("no|none|false|0|0+[a-zµμ]+")
 
 
 def is_genotype(label: str) -> bool:
@@ -92,13 +91,29 @@ def choose_control(
     by_name = True
     for n in range(len(factors) or 1):
         own = sorted({levels[group][n] for group in options})
-        level = words.CONTROL.best(own) or _UNTREATED.best(own)
+        level = words.CONTROL.best(own) or _untreated(own)
         by_name &= level is not None or len(own) == 1
         options = [group for group in options if levels[group][n] == (level or own[0])]
     reason = "No control was given" if given is None else "The control fits several groups"
     why = "by its name" if by_name else "as the first by name"
     notes.append(f'{reason}, so "{options[0]}" is the reference group, {why}.')
     return options[0]
+
+
+def _untreated(labels: Sequence[str]) -> str | None:
+    """The one label with a word for a control in it, or else the one that reads as none."""
+
+    def mentions_control(label: str) -> bool:
+        parts = re.findall(r"[^\W_]+", label)
+        return any(part in words.CONTROL for part in (*parts, *map("".join, pairwise(parts))))
+
+    def says_none(label: str) -> bool:
+        return bool(re.match(r"(no|non|none|without|false)\b|0(\.0+)?(?![\d.,])", label, re.I))
+
+    for found in (list(filter(test, labels)) for test in (mentions_control, says_none)):
+        if len(found) == 1:
+            return found[0]
+    return None
 
 
 def _named_groups(given: str | list[str], levels: Mapping[str, list[str]]) -> list[str]:

@@ -1,0 +1,339 @@
+"""A commented study file, drafted from a data file. Each guess is tried before it is written."""
+
+import json
+import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from metabkit.errors import InputError
+from metabkit.io.cells import words
+from metabkit.io.cells.times import quantity
+from metabkit.io.layouts.table import Table
+from metabkit.io.settings import ROLES, Derived
+from metabkit.io.study import structure
+from metabkit.io.study.assemble import Files, build_study, read_tables, settle_roles
+from metabkit.io.study.cautions import missing_codes
+from metabkit.preprocessing.covariates import batch_column
+from metabkit.preprocessing.gaps import low_share
+from metabkit.preprocessing.scale import apparent_base, stray_zeros
+from metabkit.project import Project
+from metabkit.settings import ANALYSES, StudyFile
+from metabkit.study import Caution, Study
+
+_HEAD = """\
+# A metabkit study file. Paths are relative to it.
+# Check every line marked "guess", then see how it is read: metabkit check study.yml
+"""
+_CAUTION = "# Caution, "
+_COLUMN_HELP = {
+    "sample": "the sample id",
+    "subject": "who or what was sampled",
+    "group": "the treatment group, or several crossed factors",
+    "time": "when the sample was taken",
+    "dose": "a numeric treatment, which may vary over time",
+    "other": "numbers, but not features",
+}
+_SHEETS = {
+    "samples": re.compile(r"samples?([-_ .]?(metadata|info|sheet))?|metadata|design", re.I),
+    "features": re.compile(r"features?([-_ .]?(metadata|info))?|annotations?|.*[._]map", re.I),
+}
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
+_PATHWAY = words.Words("subpathway", "pathways?", "superpathway")
+_WORTH_CENSORING = 0.005  # of the values
+
+
+class Draft:
+    """The settings so far, the reason for each, and the study that they give."""
+
+    def __init__(self, data: Path) -> None:
+        self.data = data
+        self.written: dict[str, Any] = {"data": data.name}
+        self.reasons: dict[str, str] = {}
+        self.refusals: dict[str, str] = {}
+        self.cautions: list[Caution] = []
+        self.table, self.study = self._read(self.written)
+
+    def _read(self, written: dict[str, Any]) -> tuple[Table, Study]:
+        settings = StudyFile.parse(written)
+        table = read_tables(settings, Files(self.data.parent, None), ())
+        return table, build_study(table, settings, ())
+
+    def reread(self, reason: str, *, same_values: bool = True, **changes: Any) -> bool:
+        """Take on settings that change how the files are read, if the files then still read."""
+        try:
+            table, study = self._read(self.written | changes)
+        except InputError as error:
+            self.refusals |= dict.fromkeys(changes, self.brief(error))
+            return False
+        old, new = self.study.values, study.values
+        if same_values and not new.reset_index(drop=True).equals(old.reset_index(drop=True)):
+            return False
+        self.table, self.study = table, study
+        self.note(reason, **changes)
+        return True
+
+    def note(self, reason: str, **changes: Any) -> None:
+        """Take on settings as they are."""
+        self.written |= changes
+        self.reasons |= dict.fromkeys(changes, reason)
+
+    def project(self, **changes: Any) -> Project:
+        """The draft, opened as a study file would be."""
+        return Project(self.data, StudyFile.parse(self.written | changes))
+
+    def brief(self, error: InputError) -> str:
+        """An error's message without the folder of the data."""
+        return str(error).replace(f"{self.data.parent}{os.sep}", "")
+
+
+def draft_study_file(data: Path | None, folder: Path) -> str:
+    """The text of a study file to be saved in `folder`. Each guess is marked by a comment."""
+    if data is None:
+        return "\n".join([_HEAD, "data: measurements.csv", "columns:", *_column_lines({}), ""])
+    draft = Draft(data.absolute())
+    _find_sheets(draft)
+    _guess_design(draft)
+    _guess_details(draft)
+    project = _guess_preprocessing(draft)
+    with suppress(InputError):
+        draft.cautions += project.study.doubts
+    _choose_analyses(draft, project)
+    return "\n".join([*_lines(draft, folder), ""])
+
+
+def cautions_in(text: str) -> list[str]:
+    """The cautions that head a drafted study file, each as ``kind: text``."""
+    return [line.removeprefix(_CAUTION) for line in text.splitlines() if line.startswith(_CAUTION)]
+
+
+def _find_sheets(draft: Draft) -> None:
+    for key, pattern in _SHEETS.items():
+        files = sorted(draft.data.parent.iterdir())
+        unused = []
+        for file in (f for f in files if f != draft.data and pattern.fullmatch(f.stem)):
+            if draft.reread("found beside the data", same_values=False, **{key: file.name}):
+                break
+            if file.suffix.lower() in _TABLES:
+                text = (
+                    f"{file.name} lies beside the data, but was not used. {draft.refusals[key]} "
+                    f"Then name it under {key}."
+                )
+                unused.append(Caution("unused-sheet", text))
+        else:
+            draft.cautions += unused
+
+
+def _guess_design(draft: Draft) -> None:
+    table, study = draft.table, draft.study
+    roles = dict(settle_roles(table, StudyFile.parse(draft.written), ())[0])
+    spare = structure.spare_columns(study)
+    factors = structure.pooled_factors(study, spare)
+    extra: dict[str, Any] = {}
+    if table.ids is not None and any(column is table.ids for column in table.fields):
+        extra["sample"] = table.ids.name
+    numeric = [n for n in spare if study.samples[n].dtype.kind == "f" and n not in factors]
+    if other := [column.name for column in table.fields if column.name in numeric]:
+        extra["other"] = other
+    # The reader's names for unnamed columns are not in the file.
+    unnamed = re.compile(r"column \d+|")
+    extra = {
+        key: kept if isinstance(value, list) else value
+        for key, value in extra.items()
+        if (kept := [n for n in np.ravel(value).tolist() if not unnamed.fullmatch(n)])
+    }
+    qc = _qc_setting(table, study)
+    if not any(draft.reread("", columns=roles | more, **qc) for more in (extra, {})):
+        return
+    draft.note("the pooled QC samples", **qc)
+
+    columns = draft.written["columns"]
+    crossed = [name for name in factors if name not in structure.SEX and name not in words.TIME]
+    if crossed := [*filter(None, [roles.get("group")]), *crossed[:1]] if crossed else []:
+        draft.reread("", columns=columns | {"group": crossed if crossed[1:] else crossed[0]})
+    if subject := structure.hidden_subject(draft.study, structure.spare_columns(draft.study)):
+        spec = subject.chosen() if isinstance(subject, Derived) else subject
+        draft.reread("", columns=draft.written["columns"] | {"subject": spec})
+
+
+def _qc_setting(table: Table, study: Study) -> dict[str, Any]:
+    """Once a column is named, QCs are no longer guessed from the groups, so they are named too."""
+    assert table.ids is not None
+    pooled = np.isin(table.ids.cells, study.values.index[study.is_qc])
+    for column in table.fields if pooled.any() else ():
+        labels = sorted(set(column.take(np.flatnonzero(pooled)).cells))
+        named_so = all(words.sample_type(label) == "QC" for label in labels)
+        if named_so and column is not table.ids and (np.isin(column.cells, labels) == pooled).all():
+            return {"qc": {column.name: labels}}
+    return {}
+
+
+def _guess_details(draft: Draft) -> None:
+    if codes := missing_codes(draft.study.values.to_numpy()):
+        reason = f"codes for a missing value, in {sum(codes.values()):,} cells"
+        if draft.reread(reason, same_values=False, missing=list(codes)):
+            text = (
+                f"{sum(codes.values()):,} values stand apart from the rest, like a code for a "
+                f"missing value, so missing: {_yaml(list(codes))} was set. Remove it if they are "
+                "measurements."
+            )
+            draft.cautions.append(Caution("missing-code", text))
+    study = draft.study
+    if study.control is not None:
+        draft.note(f"the others are {'; '.join(study.groups[1:9])}", control=study.control)
+    time = draft.written.get("columns", {}).get("time")
+    for name in structure.spare_columns(study) if time and not study.time_unit else ():
+        units = study.samples[name].dropna().unique()
+        if re.fullmatch(f"({words.key(time)}|time)units?", words.key(name)) and len(units) == 1:
+            found = quantity(f"1 {units[0]}")
+            if found and found[1] not in ("", "m", "#"):
+                draft.note(f'from "{name}"', time_unit=found[1])
+    if visits := structure.planned_visits(study):
+        draft.note("the planned times, for iCARH, DPPCA and PLS", visits=visits)
+
+
+def _preprocessing_options(draft: Draft) -> Iterator[tuple[dict[str, Any], str]]:
+    """Sections to try, the likeliest first, each with its reason."""
+    study = draft.study
+    values = study.values.to_numpy()
+    named = re.search(r"(?<![a-z])log[-_ ]?(2|10)(?!\d)", draft.data.stem, re.I)
+    marked = (
+        np.zeros(values.shape, bool) if study.limits is None else study.limits.notna().to_numpy()
+    )
+    zero = values == 0
+    if named and not (np.abs(values) > 50).any():
+        scale, reason = {"logged": int(named[1])}, "logarithms, by the name of the file"
+    elif (values < 0).any():
+        scale, reason = {"log": "none"}, "negative values have no logarithm"
+    elif base := apparent_base(study):
+        scale, reason = {"logged": base}, "these look like logarithms"
+    else:
+        scale, reason = {"log": 2}, "raw intensities"
+    if scale.get("log") != 2 and not stray_zeros(study):
+        zero = np.zeros_like(zero)
+    elif "logged" in scale:
+        study = study.replace(log_base=scale["logged"])
+    censor = marked.any() or low_share(study, zero, marked) >= _WORTH_CENSORING
+    if censor and np.array_equal(zero, values == 0):
+        yield scale | {"zeros": "censored"}, f"{reason}, whose gaps lie at the low end"
+    if zero.any() and scale.get("log") != 2:
+        scale["zeros"] = "missing"
+    if scale.get("log") == 2:
+        yield scale | {"min_detected": 0.7}, reason
+    yield scale, reason
+    yield {"log": "none"}, "these values allow no logarithm"
+
+
+def _guess_preprocessing(draft: Draft) -> Project:
+    for section, reason in _preprocessing_options(draft):
+        draft.note(reason, preprocess=section)
+        project = draft.project()
+        with suppress(InputError):
+            if column := _PATHWAY.best(project.study.features.columns):
+                with suppress(InputError):
+                    if (wider := draft.project(pathways={"column": column})).pathways:
+                        draft.note("for changes and iCARH", pathways={"column": column})
+                        return wider
+            break
+    return project
+
+
+def _choose_analyses(draft: Draft, project: Project) -> None:
+    """Give each analysis the first of its likely sections that its own check accepts."""
+    studied = draft.study.samples.loc[draft.study.design.index]
+    options: dict[str, list[tuple[dict[str, Any], str]]] = {name: [({}, "")] for name in ANALYSES}
+    if (batch := batch_column(studied)) and studied[batch].notna().all():
+        options["normalize"].insert(0, ({"random": [batch]}, "a batch"))
+    if len(draft.study.groups) < 2:
+        options["pls"].insert(0, ({"model": 2}, "changes over time, as there is one group"))
+    # Normalization comes first, since the others take its values.
+    for name in sorted(ANALYSES, key=lambda name: name != "normalize"):
+        for section, reason in options[name]:
+            trial = draft.project(**{name: section}) if section else project
+            try:
+                trial.check(name)
+            except InputError as error:
+                draft.refusals[name] = str(error).removeprefix(f"{draft.data}, {name}: ")
+                continue
+            draft.note(reason, **{name: section})
+            project = trial if name == "normalize" else project
+            break
+
+
+def _lines(draft: Draft, folder: Path) -> Iterator[str]:
+    written = dict(draft.written)
+    for key in ("data", *_SHEETS):
+        if key in written:
+            written[key] = _relative(draft.data.with_name(written[key]), folder)
+
+    def line(key: str, example: str = "", purpose: str = "") -> Iterator[str]:
+        if key in written:
+            reason = draft.reasons[key]
+            yield _commented(f"{key}: {_yaml(written[key])}", reason and f"guess: {reason}")
+        elif example:
+            yield _commented(f"# {key}: {example}", purpose)
+
+    yield _HEAD
+    if draft.cautions:
+        yield from (_CAUTION + _printable(f"{kind}: {text}") for kind, text in draft.cautions)
+        yield ""
+    yield from (f"title: {_yaml(draft.data.stem)}", "")
+    yield _commented(f"data: {_yaml(written['data'])}", draft.table.kind)
+    for key in _SHEETS:
+        yield from line(key, f"{key}.csv", f"a sheet that describes the {key}")
+    yield from line("missing")
+    yield from ("", "columns:" if written.get("columns") else "# columns:")
+    yield from _column_lines(written.get("columns", {}))
+    for key in ("control", "qc", "time_unit", "visits"):
+        yield from line(key)
+    if any(caution.kind == "crossover" for caution in draft.cautions):
+        yield from line("subjects_within_groups", "true", "ids start again in each group")
+    yield from (*line("exclude", "[]", "ids of samples to leave out"), "")
+    yield from line("preprocess")
+    yield from line("pathways", "{source: pathways.gmt}", "for changes and iCARH")
+    yield from line("omics", "{data: proteins.csv}", "a second omic, for iCARH")
+    yield from ("seed: 1", "", "# An analysis runs if its section is present.")
+    for name in ANALYSES:
+        yield from line(name, "{}", draft.refusals.get(name, ""))
+
+
+def _column_lines(columns: dict[str, Any]) -> Iterator[str]:
+    for key, purpose in _COLUMN_HELP.items():
+        if key in columns:
+            yield _commented(f"  {key}: {_yaml(columns[key])}", f"guess: {purpose}")
+        elif key in ROLES:
+            yield _commented(f"  # {key}: ...", purpose)
+
+
+def _relative(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # another drive
+        return path.resolve().as_posix()
+
+
+def _yaml(value: Any) -> str:
+    """A value on one line, as YAML reads it back."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_yaml(k)}: {_yaml(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_yaml, value))}]"
+    if not isinstance(value, str):
+        return f"{value:.12g}"
+    plain = re.fullmatch(r"([A-Za-z]|\.\.?/)[\w./ -]*\w|[A-Za-z]", value)
+    special = value.lower() in ("true", "false", "null", "yes", "no", "on", "off", "y", "n")
+    if plain and not special:
+        return value
+    return json.dumps(value, ensure_ascii=not value.isprintable())
+
+
+def _printable(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def _commented(setting: str, comment: str) -> str:
+    return f"{setting:<38}  # {_printable(comment)}" if comment else setting

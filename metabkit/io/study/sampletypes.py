@@ -1,0 +1,119 @@
+"""Injections that are not study samples: pooled QCs, blanks, standards and calibrators."""
+
+import numpy as np
+import pandas as pd
+
+from metabkit.errors import count, listing
+from metabkit.io.cells import words
+from metabkit.io.cells.column import Column, lookup
+from metabkit.io.layouts.table import Table
+from metabkit.io.settings import DataSettings
+from metabkit.io.study.design import Roles, chosen_by, role_column
+from metabkit.study import Step
+
+_TECHNICAL = ("blank", "standard", "calibrator")
+# Also the names of diets, vehicles, doses and genotypes.
+_AMBIGUOUS = words.Words("standard|std|pbs|solvent|zero|cc|cal")
+_UNLIKE = 4  # the typical fold difference from the other samples
+
+
+def pooled_qcs(
+    table: Table, settings: DataSettings, roles: Roles, notes: list[str]
+) -> np.ndarray | None:
+    """Which samples are pooled QCs: by the `qc` setting, a column of flags, or their labels."""
+    if settings.qc:
+        return np.logical_or.reduce(chosen_by(table, "qc", settings.qc, roles))
+    flags = lookup(table.fields, "qc")
+    if flags is not None and {c.lower() for c in flags.cells} <= {"true", "false", "0", "1"}:
+        table.fields = [column for column in table.fields if column is not flags]
+        notes.append(f'The column "{flags.name}" marks the pooled QCs.')
+        return np.array([cell.lower() in ("true", "1") for cell in flags.cells])
+    guessing = not settings.columns.roles()
+    groups = role_column(table, roles["group"]).text() if "group" in roles else None
+    for column in table.fields:
+        if column.name in words.TYPE or (guessing and column.name == roles.get("group")):
+            labels = sorted(c for c in set(column.cells) if words.sample_type(c) == "QC")
+            found = np.isin(column.cells, labels)
+            grouped = () if guessing or groups is None else set(groups[found & pd.notna(groups)])
+            if any(words.sample_type(group) != "QC" for group in grouped):
+                continue
+            if labels and not found.all() and settings.control not in labels:
+                notes.append(f'Guessed: {listing(labels)} in "{column.name}" marks pooled QCs.')
+                return found
+    return None
+
+
+def set_aside(
+    table: Table, settings: DataSettings, roles: Roles, candidates: np.ndarray
+) -> tuple[np.ndarray, list[Step]]:
+    """Which of the `candidates` are blanks, standards or calibrators, and a step that lists them.
+
+    A label that `control`, `groups` or `keep` names is a study's own, whatever it is.
+    """
+    assert table.ids is not None
+    kinds = np.full(len(table.values), "sample", dtype=object)
+    if (types := table.sample_types()) is not None:
+        kinds[:] = types.cells
+    design = {role: role_column(table, spec) for role, spec in roles.items()}
+    blank = {role: pd.isna(column.text()) for role, column in design.items()}
+    undesigned = np.zeros(len(kinds), dtype=bool)
+    for role in {"subject", "time"} & set(blank):
+        undesigned |= blank[role]
+    ungrouped = blank.get("group", np.ones(len(kinds), dtype=bool))
+    if "group" in design:
+        by_label = _by_label(table, design["group"], undesigned)
+        kinds = np.where(kinds == "sample", by_label, kinds)
+    for i in np.flatnonzero(ungrouped & (kinds == "sample")):
+        kind = words.sample_type(words.RAW_FILE.sub("", table.ids.cells[i]))
+        if kind == "blank" or undesigned[i] or not ungrouped.all():
+            kinds[i] = kind
+    aside = np.isin(kinds, _TECHNICAL) & candidates & ~_asked_for(table, settings, roles)
+    if not aside.any() or np.array_equal(aside, candidates):
+        return np.zeros_like(aside), []
+    found = pd.Series(kinds, table.ids.cells)[aside]
+    parts = [
+        f"{count(len(ids), str(k))} ({listing(ids.index, 4)})" for k, ids in found.groupby(found)
+    ]
+    summary = (
+        f"Set aside {' and '.join(parts)}. If these are study samples, name their label under "
+        "control, groups or keep."
+    )
+    reasons = {str(name): f"a {kind}, not a study sample" for name, kind in found.items()}
+    return aside, [Step("set aside", summary, dropped_samples=reasons)]
+
+
+def _by_label(table: Table, group: Column, undesigned: np.ndarray) -> list[str]:
+    """Each sample's type by its group. A label such as Standard needs more than its name."""
+    kinds = {label: words.sample_type(label) for label in set(group.cells) - {""}}
+    doubtful = [label for label in kinds if label in _AMBIGUOUS]
+    plain = [kind for label, kind in kinds.items() if label not in doubtful]
+    among_blanks = "blank" in plain and plain.count("sample") > 1
+    others = np.array([kinds.get(cell) == "sample" for cell in group.cells])
+    for label in doubtful:
+        own = np.array(group.cells) == label
+        lacks_design = undesigned[own].all() and not undesigned[others].all()
+        if not (among_blanks or lacks_design or _unlike(table.values[own], table.values[others])):
+            kinds[label] = "sample"
+    return [kinds.get(cell, "sample") for cell in group.cells]
+
+
+def _unlike(own: np.ndarray, others: np.ndarray) -> bool:
+    """Whether most features are absent from these samples, or far from their usual level."""
+    if not len(others):
+        return False
+    level, usual = (np.median(np.nan_to_num(part), axis=0) for part in (own, others))
+    ratio = level[usual > 0] / usual[usual > 0]
+    far = (ratio > _UNLIKE) | (ratio < 1 / _UNLIKE)
+    return not (others < 0).any() and len(far) > 4 and bool(far.mean() > 0.75)
+
+
+def _asked_for(table: Table, settings: DataSettings, roles: Roles) -> np.ndarray:
+    control = settings.control if isinstance(settings.control, list) else [settings.control]
+    lists = (control, *settings.groups.values(), *settings.keep.values())
+    named = {words.fold(label) for labels in lists for label in labels if label}
+    named = {label for label in named if words.sample_type(label) in _TECHNICAL}
+    asked = np.zeros(len(table.values), dtype=bool)
+    groups = [role_column(table, roles["group"])] if "group" in roles else []
+    for column in filter(None, (*table.fields, *groups, table.ids)) if named else ():
+        asked |= [words.fold(cell) in named for cell in column.cells]
+    return asked
