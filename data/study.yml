@@ -12,6 +12,7 @@ omics: {data: proteins.csv}
 pathways: {source: pathways.csv}
 
 seed: 1
+quality: {}
 normalize: {fixed: [internal_standard], random: [batch]}
 icarh: {}
 dppca: {components: 2}

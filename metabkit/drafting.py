@@ -133,19 +133,12 @@ def _guess_design(draft: Draft) -> None:
     roles = dict(settle_roles(table, StudyFile.parse(draft.written), ())[0])
     spare = structure.spare_columns(study)
     factors = structure.pooled_factors(study, spare)
-    extra: dict[str, Any] = {}
-    if table.ids is not None and any(column is table.ids for column in table.fields):
-        extra["sample"] = table.ids.name
-    numeric = [n for n in spare if study.samples[n].dtype.kind == "f" and n not in factors]
-    if other := [column.name for column in table.fields if column.name in numeric]:
-        extra["other"] = other
     # The reader's names for unnamed columns are not in the file.
-    unnamed = re.compile(r"column \d+|")
-    extra = {
-        key: kept if isinstance(value, list) else value
-        for key, value in extra.items()
-        if (kept := [n for n in np.ravel(value).tolist() if not unnamed.fullmatch(n)])
-    }
+    named = [column for column in table.fields if not re.fullmatch(r"(column \d+)?", column.name)]
+    extra: dict[str, Any] = {"sample": table.ids.name} if table.ids and table.ids in named else {}
+    numeric = [n for n in spare if study.samples[n].dtype.kind == "f" and n not in factors]
+    if other := [column.name for column in named if column.name in numeric]:
+        extra["other"] = other
     qc = _qc_setting(table, study)
     if not any(draft.reread("", columns=roles | more, **qc) for more in (extra, {})):
         return
@@ -153,8 +146,9 @@ def _guess_design(draft: Draft) -> None:
 
     columns = draft.written["columns"]
     crossed = [name for name in factors if name not in structure.SEX and name not in words.TIME]
-    if crossed := [*filter(None, [roles.get("group")]), *crossed[:1]] if crossed else []:
-        draft.reread("", columns=columns | {"group": crossed if crossed[1:] else crossed[0]})
+    if crossed:
+        group = [roles["group"], crossed[0]] if "group" in roles else crossed[0]
+        draft.reread("", columns=columns | {"group": group})
     if subject := structure.hidden_subject(draft.study, structure.spare_columns(draft.study)):
         spec = subject.chosen() if isinstance(subject, Derived) else subject
         draft.reread("", columns=draft.written["columns"] | {"subject": spec})
@@ -207,10 +201,10 @@ def _preprocessing_options(draft: Draft) -> Iterator[tuple[dict[str, Any], str]]
     zero = values == 0
     if named and not (np.abs(values) > 50).any():
         scale, reason = {"logged": int(named[1])}, "logarithms, by the name of the file"
+    elif (values < 0).mean() < 0.01 and (base := apparent_base(study)):
+        scale, reason = {"logged": base}, "these look like logarithms"
     elif (values < 0).any():
         scale, reason = {"log": "none"}, "negative values have no logarithm"
-    elif base := apparent_base(study):
-        scale, reason = {"logged": base}, "these look like logarithms"
     else:
         scale, reason = {"log": 2}, "raw intensities"
     if scale.get("log") != 2 and not stray_zeros(study):
@@ -250,12 +244,16 @@ def _choose_analyses(draft: Draft, project: Project) -> None:
         options["normalize"].insert(0, ({"random": [batch]}, "a batch"))
     if len(draft.study.groups) < 2:
         options["pls"].insert(0, ({"model": 2}, "changes over time, as there is one group"))
+    elif len(draft.study.times) < 2:
+        options["pls"].insert(0, ({"model": 1}, "the groups alone, as there is one time"))
     # Normalization comes first, since the others take its values.
     for name in sorted(ANALYSES, key=lambda name: name != "normalize"):
         for section, reason in options[name]:
             trial = draft.project(**{name: section}) if section else project
             try:
                 trial.check(name)
+            except ModuleNotFoundError:
+                break
             except InputError as error:
                 draft.refusals[name] = str(error).removeprefix(f"{draft.data}, {name}: ")
                 continue

@@ -86,15 +86,16 @@ def bullet(text: str) -> str:
     )
 
 
-def export(study: Study, path: str | Path) -> None:
+def export(study: Study, path: str | Path, *, censored: bool = False) -> None:
     """Write the values as read to a CSV file: sample, the design columns, then the features.
 
-    A censored cell is written as ``<0.05``, or as ``<LOD`` if its limit was not stated.
+    A cell below a limit of detection is left empty. With `censored`, it is written as ``<0.05``,
+    or as ``<LOD`` if its limit was not stated.
     """
     study = study.raw or study
     design = study.samples[[n for n in (*DESIGN, "qc", *study.factors) if n in study.samples]]
     values = study.values
-    if study.limits is not None:
+    if censored and study.limits is not None:
         below = study.limits.map(lambda x: "<LOD" if math.isinf(x) else f"<{x!r}")
         values = values.astype(object).where(study.limits.isna(), below)
     table = pd.concat(

@@ -69,7 +69,7 @@ def correct_drift(study: Study, settings: Settings) -> Study:
     summary += f" The median QC CV went from {old:.1%} to {new:.1%}."
     if outside.sum() > _OUTSIDE * (~is_qc).sum():
         text = (
-            f"Along {along}, {outside.sum():,} of {count(int((~is_qc).sum()), 'sample')} come before "
+            f"Along {along}, {outside.sum():,} of {(~is_qc).sum():,} samples come before "
             "the first pooled QC or after the last, where drift cannot be followed. They keep "
             "their drift, and the QC CV does not show it. Name the column with the order of "
             "injection, preprocess: {run_order: ...}, or leave drift out."

@@ -35,7 +35,7 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
         print(json.dumps({"cautions": []} | sheet.description, indent=1) if as_json else sheet)
         return
     if export is not None:
-        describe.export(study, export)
+        describe.export(study, export, censored=project.settings.preprocess.zeros == "censored")
     if as_json:
         verdicts = _verdicts(project)
         facts = describe.describe(study) | _coverage(project)
@@ -77,8 +77,7 @@ class Verdict(NamedTuple):
     refusal: str | None = None
 
 
-def verdict(project: Project, analysis: str) -> Verdict:
-    """Ask an analysis, without fitting it."""
+def _verdict(project: Project, analysis: str) -> Verdict:
     try:
         used = project.check(analysis)
     except InputError as error:
@@ -87,7 +86,7 @@ def verdict(project: Project, analysis: str) -> Verdict:
 
 
 def _verdicts(project: Project) -> dict[str, Verdict]:
-    return {name: verdict(project, name) for name in project.settings.analyses}
+    return {name: _verdict(project, name) for name in project.settings.analyses}
 
 
 def _losses(project: Project, verdicts: Mapping[str, Verdict]) -> Iterator[Caution]:

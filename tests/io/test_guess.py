@@ -4,8 +4,9 @@ import pytest
 
 import metabkit as mk
 from metabkit.bundled import demo_file
-from metabkit.io.study.guess import draft_study_file
+from metabkit.drafting import draft_study_file
 from metabkit.project import Project
+from metabkit.settings import ANALYSES
 from tests.io.test_formats import EXPORTS
 from tests.io.test_layouts import LAYOUTS
 
@@ -21,7 +22,7 @@ def test_the_demo_is_guessed_with_its_sheets(tmp_path):
     expected = mk.read(demo_file())
     assert project.raw.design.equals(expected.design)
     assert project.raw.control == expected.control
-    assert project.settings.analyses == ["normalize", "icarh", "dppca", "pls"]
+    assert project.settings.analyses == list(ANALYSES)
     for key in ("subject:", "time:", "group:", "control:", "qc:", "samples:"):
         assert any(line.strip().startswith(key) and "# guess" in line for line in text.splitlines())
 

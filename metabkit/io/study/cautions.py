@@ -42,12 +42,11 @@ def reading_cautions(
     for name in structure.pooled_factors(study, unused):
         yield _pooled(study, name, group)
     if subject := structure.hidden_subject(study, unused):
-        written = f'"{subject}"' if isinstance(subject, str) else "the start of their ids"
-        setting = (
-            subject
-            if isinstance(subject, str)
-            else f"{{from: sample, pattern: '{subject.pattern}'}}"
-        )
+        if isinstance(subject, str):
+            written, setting = f'"{subject}"', subject
+        else:
+            written = "a part of their id"
+            setting = f"{{from: sample, pattern: '{subject.pattern}'}}"
         yield Caution(
             "repeated-subjects",
             f"Each sample counts as a subject of its own, but those that share {written} resemble "
@@ -139,7 +138,7 @@ def _far_from_visits(study: Study) -> Iterator[Caution]:
     if len(far := times[(times < first) | (times > last)]):
         yield Caution(
             "visits",
-            f"{count(len(far), 'sample')} ({listing(far.index, 4)}) lie far outside the planned "
-            f"visits, {visits[0]:g} to {visits[-1]:g}, yet iCARH, DPPCA and PLS count them at the "
-            "nearest. Add a visit to visits, or leave them out with exclude.",
+            f"The planned visits, {visits[0]:g} to {visits[-1]:g}, are far from the time of "
+            f"{count(len(far), 'sample')} ({listing(far.index, 4)}), which iCARH, DPPCA and PLS "
+            "count at the nearest all the same. Add a visit to visits, or use exclude.",
         )

@@ -13,6 +13,7 @@ from metabkit.study import DESIGN, Study
 
 SEX = words.Words("sex|gender")
 _MAY_BE_SUBJECT = words.Words(*words.SUBJECT.patterns, r"(class|group)\d|id|name")
+_ID_PARTS = ("^(.+)[-_. ]", "[-_. ](.+)$", r"^(.+?)[A-Za-z]+\d+$")  # less the first or last part
 _FEATURES = 200  # enough to recognise a subject by
 _SHUFFLES = 199
 
@@ -100,9 +101,9 @@ def hidden_subject(study: Study, names: Sequence[str]) -> str | Derived | None:
     ]
     if 1 < len(study.times) <= 30:
         times = "|".join(re.escape(f"{time:g}") for time in study.times)
-        pattern = rf"^(.+?)(?:[-_. ]+[A-Za-z]*0*|[A-Za-z]+0*)?(?:{times}) ?[A-Za-z]*$"
-        start = design.index.to_series().str.extract(pattern)[0]
-        options.append((Derived.parse({"from": "sample", "pattern": pattern}), start))
+        for pattern in (*_ID_PARTS, f"^(.+?)[-_. ]?(?:{times})$"):
+            part = design.index.to_series().str.extract(pattern)[0]
+            options.append((Derived.parse({"from": "sample", "pattern": pattern}), part))
     for spec, labels in options:
         if labels.isna().any() or labels.nunique() > 0.6 * len(labels):
             continue
@@ -134,7 +135,7 @@ def planned_visits(study: Study) -> list[float]:
         return usual.tolist() if off.max() < np.diff(usual).min() / 4 else []
     per_subject = seen.groupby("subject")["time"]
     if study.destructive:
-        number = min(4, len(seen) // (4 * max(1, len(study.groups))))
+        number = min(4, len(seen) // max(8, 4 * len(study.groups)))
     else:
         number = int(per_subject.size().quantile(0.8, interpolation="higher"))
     if number < 2:
