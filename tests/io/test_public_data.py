@@ -57,7 +57,7 @@ DATA = {
     ),
     "exports/metaboanalyst/human_cachexia.csv": after(2),
     "exports/msdial/MSDIAL_Alignment_result_LC-MS.txt": lambda p: (
-        after(32, skiprows=4, **TSV)(p).iloc[:, :5].T
+        after(32, skiprows=4, **TSV)(p).iloc[:, :5].filter(regex="(?i)^(?!.*blank)").T
     ),
     "exports/mztab/MTBLS263.mztab": mztab,
     "exports/progenesis/data.csv": lambda p: after(13, skiprows=2)(p).iloc[:, :50].T,
