@@ -1,5 +1,6 @@
 """A study's samples as the terms of a model: groups, a basis over time, subjects, removed terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -11,7 +12,7 @@ from scipy.interpolate import CubicSpline
 
 from metabkit.confounders import removed_columns
 from metabkit.study import Study
-from metabkit.timecourse import ONLY_GROUP, require
+from metabkit.timecourse import ONLY_GROUP, TimeCourse, require
 
 _KNOTS = 4  # a curve with three degrees of freedom can rise, fall and rise again
 _SAMPLES_PER_KNOT = 3
@@ -48,7 +49,7 @@ class Design:
         if study.groups:
             group += pd.Index(groups).get_indexer(table["group"])
         time = table["time"].to_numpy(dtype=float) if study.times else np.full(len(table), np.nan)
-        if smooth := _own_times(study):
+        if smooth := study.own_times:
             times = _knots(time, np.bincount(group).min())
         names = table["subject"] if "subject" in present else table.index
         factors = study.samples.loc[table.index, list(study.factors)].astype(str)
@@ -64,6 +65,28 @@ class Design:
             factors=factors.iloc[np.unique(group, return_index=True)[1]].set_axis(groups),
             dose=table["dose"].to_numpy(dtype=float) if "dose" in table else None,
         )
+
+    @classmethod
+    def of_visits(cls, course: TimeCourse) -> "Design":
+        """The design whose samples are ``course.values[course.visited]``."""
+        series, time = np.nonzero(course.visited)
+        return cls(
+            rows=np.arange(len(series)),
+            groups=course.groups,
+            times=course.times,
+            smooth=False,
+            group=course.group_codes[series],
+            time=np.array(course.times)[time],
+            subject=course.subject_codes[series],
+            removed=course.removed[course.visited],
+            factors=pd.DataFrame(index=course.groups),
+            dose=None if course.dose is None else course.dose[course.visited],
+        )
+
+    def shared_times(self, groups: Sequence[int]) -> np.ndarray:
+        """Whether all of these groups were sampled at each of `times`."""
+        sampled = np.bincount(self.cell, minlength=self.cells.shape[1]).reshape(self.shape)
+        return sampled[list(groups)].all(axis=0)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -161,10 +184,6 @@ def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def pair_codes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """A number from 0 for each distinct pair of codes, in sorted order."""
     return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-
-
-def _own_times(study: Study) -> bool:
-    return len(study.times) > 4 and study.design["time"].value_counts().median() < 3
 
 
 def _knots(time: np.ndarray, fewest: int) -> list[float]:

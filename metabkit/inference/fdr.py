@@ -18,3 +18,10 @@ def benjamini_hochberg(p: ArrayLike) -> np.ndarray:
     if tested.any():
         q[tested] = false_discovery_control(values[tested].clip(0, 1))
     return q
+
+
+def simes(p: ArrayLike) -> np.ndarray:
+    """Along the last axis, the p that all of several hypotheses are true. NaN does not count."""
+    values = np.sort(np.asarray(p, dtype=float), axis=-1)
+    tested = (~np.isnan(values)).sum(axis=-1, keepdims=True)
+    return np.fmin.reduce(values * tested / np.arange(1, values.shape[-1] + 1), -1, initial=np.nan)

@@ -1,0 +1,38 @@
+# limma's q-values for each data set in a folder: <n>.samples.csv and <n>.values (doubles, by sample).
+suppressMessages({library(limma); library(splines)})
+folder <- commandArgs(TRUE)[1]
+tests <- commandArgs(TRUE)[-1]
+
+f_test <- function(y, held, tested, ...) {
+  design <- cbind(held, tested)
+  kept <- sort(qr(design)$pivot[seq_len(qr(design)$rank)])
+  fit <- suppressWarnings(lmFit(y, design[, kept], ...))
+  coefficients <- which(kept > ncol(held))
+  if (!length(coefficients)) return(rep(NA, nrow(y)))
+  p <- suppressWarnings(eBayes(fit[, coefficients])$F.p.value)
+  p.adjust(p, "BH")
+}
+
+for (file in list.files(folder, "samples.csv$", full.names = TRUE)) {
+  samples <- read.csv(file, colClasses = c(subject = "factor", group = "factor"))
+  stem <- sub("samples.csv$", "", file)
+  y <- matrix(readBin(paste0(stem, "values"), "double", 1e8), ncol = nrow(samples))
+  series <- interaction(samples$subject, samples$group, drop = TRUE)
+  course <- if (length(unique(samples$time)) > nrow(samples) / 3) ns(samples$time, 3) else
+    outer(samples$time, sort(unique(samples$time))[-1], "==") + 0
+  treated <- samples$group != levels(samples$group)[1]
+  held <- cbind(1, course)
+  for (term in intersect(c("batch", "other"), names(samples)))
+    held <- cbind(held, model.matrix(~ factor(samples[[term]])))
+  q <- sapply(tests, function(test) {
+    if (test == "paired") return(f_test(y, cbind(held, model.matrix(~series)), treated * course))
+    tested <- treated * cbind(1, course)
+    if (!anyDuplicated(samples$subject)) return(f_test(y, held, tested))
+    some <- y[seq(1, nrow(y), length.out = min(nrow(y), 60)), ]
+    both <- cbind(held, tested)
+    both <- both[, qr(both)$pivot[seq_len(qr(both)$rank)]]
+    within <- suppressWarnings(duplicateCorrelation(some, both, block = samples$subject))
+    f_test(y, held, tested, block = samples$subject, correlation = within$consensus.correlation)
+  })
+  write.csv(q, paste0(stem, "q.csv"), row.names = FALSE)
+}

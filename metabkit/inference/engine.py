@@ -1,0 +1,117 @@
+"""The test of every feature under a hypothesis: moderated evidence against a permutation null."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from metabkit.inference.censoring import fill_censored
+from metabkit.inference.covariance import Covariance
+from metabkit.inference.design import Design
+from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.inference.hypotheses import Hypothesis, Questions, Unanswerable
+from metabkit.inference.moderation import log_bayes_factors
+from metabkit.inference.permutation import pooled_p
+from metabkit.options import DEFAULT_SEED
+from metabkit.timecourse import TimeCourse
+
+METHOD = (
+    "Each feature was tested in a mixed model whose variances were moderated across features "
+    "(Smyth 2004), with a weight for each sample (Ritchie et al. 2006). Its Bayes factor was "
+    "compared with those of all features under permutations of the subjects."
+)
+REFERENCES = [
+    "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential "
+    "expression in microarray experiments. Statistical Applications in Genetics and Molecular "
+    "Biology 3:3.",
+    "Ritchie ME, Diyagama D, Neilson J, et al. (2006). Empirical array quality weights in the "
+    "analysis of microarray data. BMC Bioinformatics 7:261.",
+]
+
+# The null is pooled over features, so many features need few labellings.
+_POOL = 60_000
+_FEWEST_LABELLINGS, _MOST_LABELLINGS = 100, 500
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureTests:
+    """A design's features, and the questions that can be asked of them."""
+
+    values: np.ndarray  # the design's samples × features, NaN where missing
+    ask: Questions
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        values: np.ndarray,
+        limits: np.ndarray | None = None,
+        *,
+        seed: int = DEFAULT_SEED,
+        labellings: int | None = None,
+    ) -> Self:
+        """Censored cells, where `limits` is not NaN, are filled in without the labels.
+
+        No more labellings are drawn than the pool needs, nor than `labellings`.
+        """
+        enough = int(np.clip(_POOL // values.shape[1], _FEWEST_LABELLINGS, _MOST_LABELLINGS))
+        return cls(
+            fill_censored(values, limits),
+            Questions(design, min(labellings or enough, enough), seed),
+        )
+
+    @classmethod
+    def of_visits(
+        cls, course: TimeCourse, *, seed: int = DEFAULT_SEED, labellings: int | None = None
+    ) -> Self:
+        """The tests of a study as arranged for iCARH, DPPCA and PLS."""
+        values, limits = course.values[course.visited], course.limits[course.visited]
+        return cls.of(Design.of_visits(course), values, limits, seed=seed, labellings=labellings)
+
+    def p(self, hypothesis: Hypothesis) -> np.ndarray:
+        """Each feature's p, which is NaN if the held terms leave nothing of it."""
+        hypothesis = hypothesis.distinct()
+        tested, evidence = self.evidence(hypothesis)
+        p = np.full(len(tested), np.nan)
+        if tested.any():
+            p[tested] = pooled_p(evidence, hypothesis.copies)
+        return p
+
+    def answer(self, question: Callable[[Questions], Hypothesis]) -> tuple[np.ndarray, str]:
+        """`p` of the hypothesis that `question` makes, or else NaN and why the design has none."""
+        try:
+            return self.p(question(self.ask)), ""
+        except Unanswerable as reason:
+            return np.full(self.values.shape[1], np.nan), str(reason)
+
+    def evidence(self, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
+        """Which features can be tested, and labellings × those: their log Bayes factors."""
+        values = self.values[hypothesis.rows]
+        seen = ~np.isnan(values)
+        number = np.maximum(seen.sum(axis=0), 1)
+        mean = np.nansum(values, axis=0) / number
+        values = np.where(seen, values - mean, 0)
+        unit = np.sqrt((values**2).sum(axis=0) / number)
+        unit = np.where(unit > 1e-12 * np.abs(mean), unit, np.inf)  # or it is only rounding
+
+        covariance = Covariance.of(hypothesis)
+        values = covariance.completed(values / unit, seen)
+        tested = covariance.rotation.squares(values)[0] > 1e-7
+        if not tested.any():
+            return tested, np.empty((len(hypothesis.columns), 0))
+        values, seen, unit = values[:, tested], seen[:, tested], unit[tested]
+        covariance = covariance.rescaled(values, seen).rescaled(values, seen)
+
+        def under(own: Covariance) -> np.ndarray:
+            return log_bayes_factors(hypothesis, own.rotation, values, seen.mean(axis=0), unit)
+
+        evidence = under(covariance)
+        if hypothesis.latent:
+            # Factors come from the features not yet found, or they would take the effect with them.
+            # One that responds all the same would lend its response to features that only share its
+            # noise, so the evidence without factors keeps half of the say.
+            quiet = benjamini_hochberg(pooled_p(evidence, hypothesis.copies)) >= 0.05
+            if adjusted := covariance.without_factors(values[:, quiet]):
+                evidence = (evidence + under(adjusted)) / 2
+        return tested, evidence
