@@ -12,7 +12,7 @@ from metabkit.inference.censoring import fill_censored
 from metabkit.study import Study
 from metabkit.timecourse import ONLY_GROUP, TimeCourse, arrange
 
-OWN_TIMES = (
+_OWN_TIMES = (
     "Subjects were sampled at their own times: list the planned times under visits, or use the "
     "analysis changes, which fits curves in real time."
 )
@@ -161,7 +161,7 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], 
             if scattered:
                 raise InputError(
                     f"{who} has fewer than two times with the {needed} samples that DPPCA needs "
-                    f"for {count(q, 'component')}. {OWN_TIMES}"
+                    f"for {count(q, 'component')}. {_OWN_TIMES}"
                 )
             raise InputError(_too_small(who, int(np.sort(samples)[-2]), needed, q, name != joint))
         if (thin := ~enough & (samples > 0)).any():
@@ -170,7 +170,7 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], 
             (cautions if many else notes).append(
                 f"{who} has fewer than {needed} samples at time {labels}, too few for "
                 f'{count(q, "component")}, so the fit "{name}" leaves out {samples[thin].sum():,} '
-                f"of its {samples.sum():,} samples." + f" {OWN_TIMES}" * scattered
+                f"of its {samples.sum():,} samples." + f" {_OWN_TIMES}" * scattered
             )
         if samples.max() == needed:
             cautions.append(

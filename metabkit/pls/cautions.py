@@ -1,38 +1,48 @@
 """What in the data qualifies a PLS result, whatever the thresholds."""
 
 import numpy as np
+import pandas as pd
 
 from metabkit.errors import count, listing
 from metabkit.pls.design import Comparison
-from metabkit.study import Study
+
+_MANY_MISSING = 0.2
 
 
-def data_notes(study: Study, comparisons: list[Comparison]) -> list[str]:
-    """Sentences on missing values, and on features that the models cannot see."""
-    notes, names = [], study.values.columns
+def data_notes(comparisons: list[Comparison], features: pd.Index) -> tuple[list[str], list[str]]:
+    """Facts about gaps and constant features, and cautions about what the models cannot see."""
+    facts, cautions = [], []
     for comparison in comparisons:
-        seen, visited = ~np.isnan(comparison.values), comparison.visited
+        seen, visited = ~np.isnan(comparison.filled), comparison.visited
         place = f' in the comparison of "{comparison.group}"' * (len(comparisons) > 1)
         sides = [side for side in (comparison.treated == 0, comparison.treated == 1) if side.any()]
         shares = [seen[side].sum(axis=0) / visited[side].sum(axis=0)[:, None] for side in sides]
         one_sided = ((np.min(shares, axis=0) == 0) & (np.max(shares, axis=0) >= 0.75)).any(axis=0)
         if one_sided.any():
-            notes.append(
+            cautions.append(
                 f"{count(int(one_sided.sum()), 'feature')}{place} had, at some time, values in "
-                f"most of one group and none in the other: {listing(names[one_sided], 5)}. PLS "
+                f"most of one group and none in the other: {listing(features[one_sided], 5)}. PLS "
                 "does not see such a difference. If missing means too low to detect, write those "
-                "values as 0 and set preprocess: {zeros: half_minimum}."
+                "values as 0 and set preprocess: {zeros: censored}."
             )
-        flat = ~comparison.varies
-        if flat.any():
-            notes.append(
+        if (flat := ~comparison.varies).any():
+            facts.append(
                 f"{count(int(flat.sum()), 'feature')}{place} did not vary, and got VIP 0 and "
-                f"q = 1: {listing(names[flat], 5)}."
+                f"q = 1: {listing(features[flat], 5)}."
             )
-    values = study.values.loc[study.design.index].to_numpy()
-    if missing := int(np.isnan(values).sum()):
-        notes.append(
-            f"Missing values ({missing:,}, or {100 * missing / values.size:.2g}%) were filled with "
-            "the feature's mean, taken anew inside each fold."
-        )
-    return notes
+        if (missing := ~seen[visited]).any():
+            (cautions if missing.mean() > _MANY_MISSING else facts).append(
+                f"Missing values{place} ({_share(missing)}) were filled with the feature's mean, "
+                "taken anew inside each fold."
+            )
+        if (censored := ~np.isnan(comparison.limits[visited])).any():
+            facts.append(
+                f"Values below the limit of detection{place} ({_share(censored)}) were filled with "
+                "their expected value under a censored normal distribution, fitted to each feature "
+                "inside each fold and without the labels."
+            )
+    return facts, cautions
+
+
+def _share(cells: np.ndarray) -> str:
+    return f"{cells.sum():,}, or {100 * cells.mean():.2g}%"

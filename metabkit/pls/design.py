@@ -2,18 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count, listing, suggest
 from metabkit.inference import permutation
+from metabkit.inference.censoring import fit_tail
 from metabkit.pls.settings import Settings
 from metabkit.study import Study
 from metabkit.timecourse import TimeCourse, arrange
 
 TRILINEAR = (4, 5)
 TIMED = (2, 3, 5)  # the models whose Y holds the time response
+_OWN_TIMES = (
+    "If subjects were sampled at their own times, list the planned times under visits, or use the "
+    "analysis changes, which fits curves in real time."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +28,7 @@ class Comparison:
 
     group: str
     values: np.ndarray  # series × time × feature
+    limits: np.ndarray  # as `values`: the limit of detection of a censored cell, else NaN
     visited: np.ndarray  # series × time
     removed: np.ndarray  # series × time × column: what normalization removed
     series: pd.DataFrame  # subject, group
@@ -29,11 +36,40 @@ class Comparison:
     blocks: np.ndarray  # per series: labels are exchanged among those with the same code
     times: np.ndarray
     responds: np.ndarray  # per time
+    strata: np.ndarray  # per series: its level of ``permute_within``, as a code
+    destructive: bool  # each subject was sampled at one time only
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """`values`, with each censored cell at its expectation given all the samples."""
+        return fill_censored_rows(self.values, self.limits)
 
     @property
     def varies(self) -> np.ndarray:
         """Whether each feature has two different values."""
-        return np.fmax.reduce(self.values, axis=(0, 1)) > np.fmin.reduce(self.values, axis=(0, 1))
+        return np.fmax.reduce(self.filled, axis=(0, 1)) > np.fmin.reduce(self.filled, axis=(0, 1))
+
+
+class Comparisons(NamedTuple):
+    """What `compare` makes of a study."""
+
+    each: list[Comparison]
+    settings: Settings  # with the model that suits the design, if none was chosen
+    samples: int  # how many study samples are in some comparison
+    facts: list[str]  # for the methods
+    cautions: list[str]
+
+
+def fill_censored_rows(
+    values: np.ndarray, limits: np.ndarray, train: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """Fill the censored cells of rows × times × features from the `train` rows, without labels."""
+    some = ~np.isnan(limits).all(axis=(0, 1))
+    if not some.any():
+        return values
+    own, filled = (values[..., some], limits[..., some]), values.copy()
+    filled[..., some] = fit_tail(*(part[train].reshape(-1, some.sum()) for part in own)).fill(*own)
+    return filled
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +95,7 @@ class Problem:
         """Each sample's position in the times."""
         return np.nonzero(self.comparison.visited)[1]
 
-    @property
+    @cached_property
     def subjects(self) -> np.ndarray:
         """Each series' subject, as a code."""
         return pd.factorize(self.comparison.series["subject"], sort=True)[0]
@@ -70,11 +106,30 @@ class Problem:
         by_subject = self.settings.resample == "subject"
         return self.subjects[self.series_of] if by_subject else np.arange(len(self.series_of))
 
-    @property
+    def as_rows(self, cube: np.ndarray) -> np.ndarray:
+        """Series × times × features as rows × times × features: one time if rows are samples."""
+        return cube if self.trilinear else cube[self.comparison.visited][:, None]
+
+    @cached_property
     def x(self) -> np.ndarray:
-        """Rows × times × features, with one time where rows are samples."""
-        values = self.comparison.values
-        return values if self.trilinear else values[self.comparison.visited][:, None]
+        """The values by row, with NaN where they are missing or censored."""
+        return self.as_rows(self.comparison.values)
+
+    @cached_property
+    def limits(self) -> np.ndarray:
+        """The limits of the censored cells of `x`."""
+        return self.as_rows(self.comparison.limits)
+
+    @property
+    def time_blocks(self) -> np.ndarray:
+        """Per sample: in model 2, times are exchanged among those with the same code.
+
+        That is a series or, where each subject has one time, a group.
+        """
+        comparison = self.comparison
+        if not comparison.destructive:
+            return self.series_of
+        return pd.factorize(2 * comparison.strata + comparison.treated)[0][self.series_of]
 
     @property
     def time_code(self) -> np.ndarray:
@@ -108,9 +163,9 @@ class Problem:
         return predicted[rows]
 
     def relabel(self, rng: np.random.Generator) -> permutation.Relabelling:
-        """Labellings × rows: groups move between subjects or, in model 2, times within a series."""
+        """Labellings × rows: groups move between subjects or, in model 2, times between samples."""
         if self.model == 2:
-            blocks, observed, rows = self.series_of, self.labels, np.arange(len(self.labels))
+            blocks, observed, rows = self.time_blocks, self.labels, np.arange(len(self.labels))
         else:
             blocks, observed, rows = self.comparison.blocks, self.comparison.treated, self.series_of
         free = np.bincount(blocks)[blocks] > 1
@@ -120,45 +175,74 @@ class Problem:
         return permutation.Relabelling(labels[:, rows], drawn.possible)
 
 
-def compare(study: Study, settings: Settings) -> tuple[list[Comparison], list[str]]:
+def compare(study: Study, settings: Settings) -> Comparisons:
     """Each group against the control, and notes for the reader. Refuses what cannot be fitted."""
     course = arrange(study, "PLS")
-    if len(course.groups) < 2 and settings.models != [2]:
-        raise InputError(
-            "PLS compares groups, and this study has only one. Name the group column in the study "
-            "file, columns: {group: ...}, or look for changes over time with model: 2."
-        )
-    wanted = _response_times(study, settings)
+    settings, facts = _suited(course, settings)
+    wanted = _response_times(study, course, settings)
     strata = _strata(study, course, settings.permute_within)
-    notes = list(course.notes)
-    comparisons = []
+    comparisons, cautions, used = [], [], np.zeros_like(course.visited)
     for group in course.groups[1:] or course.groups:
-        comparison, left_out = _comparison(course, group, wanted, strata)
-        if left_out:
-            notes.append(
-                f'The comparison of "{group}" with "{course.groups[0]}" leaves out the times '
-                f"{listing(map(study.time_label, left_out))}, at which they were not both sampled."
-            )
+        comparison, cells = _comparison(course, group, wanted, strata)
         _check(comparison, course.groups[0], settings)
         comparisons.append(comparison)
-    return comparisons, notes
+        used |= cells
+        own = course.samples_in * np.isin(course.series[["group"]], [course.groups[0], group])
+        if (lost := own * ~cells).any():
+            times = np.array(course.times)[lost.any(axis=0)]
+            many = lost.sum() > own.sum() / 5
+            (cautions if many else facts).append(
+                f'The comparison of "{group}" with "{course.groups[0]}" leaves out {lost.sum():,} '
+                f"of {own.sum():,} samples, from times at which they were not both sampled: "
+                f"{listing(map(study.time_label, times))}." + f" {_OWN_TIMES}" * int(many)
+            )
+    samples = int(course.samples_in[used].sum())
+    return Comparisons(comparisons, settings, samples, [*course.notes, *facts], cautions)
 
 
-def _response_times(study: Study, settings: Settings) -> list[float] | None:
+def _suited(course: TimeCourse, settings: Settings) -> tuple[Settings, list[str]]:
+    """The settings, and a sentence if the default model gave way to one that the design allows."""
+    chosen = "model" in settings.model_fields_set
+    if len(course.groups) < 2:
+        if len(course.times) < 2:
+            raise InputError(
+                "PLS compares groups or times, and this study has one of each. Name the column "
+                "that tells its samples apart, columns: {group: ...} or {time: ...}. The analysis "
+                "quality needs neither."
+            )
+        if chosen and settings.models != [2]:
+            raise InputError(
+                "PLS compares groups, and this study has only one. Name the group column in the "
+                "study file, columns: {group: ...}, or look for changes over time with model: 2."
+            )
+        model, reason = 2, "there is one group"
+    elif len(course.times) < 2:
+        model, reason = 1, "there is one time"
+    elif course.visited.sum(axis=1).max() < 2 and not course.destructive:
+        model, reason = 1, "each subject has one sample in an arm"
+    else:
+        return settings, []
+    if chosen:
+        return settings, []
+    sentence = f"Model {model} was fitted because {reason}."
+    return Settings.resolve(settings, {"model": model}), [sentence]
+
+
+def _response_times(study: Study, course: TimeCourse, settings: Settings) -> list[float] | None:
     """The response times as numbers. Each may be written as a number or as in the data."""
     if settings.response_times is None:
         return None
-    by_label = {study.time_label(time).casefold(): time for time in study.times}
+    by_label = {study.time_label(time).casefold(): time for time in course.times}
     times = []
     for written in settings.response_times:
         number = by_label.get(str(written).strip().casefold(), written)
         number = pd.to_numeric(number, errors="coerce")
-        near = [time for time in study.times if np.isclose(time, number, rtol=1e-9, atol=0)]
+        near = [time for time in course.times if np.isclose(time, number, rtol=1e-9, atol=0)]
         if not near:
             shown = written if isinstance(written, str) else f"{written:.10g}"
             raise InputError(
                 f'response_times: no sample was taken at "{shown}". Choose from '
-                f"{listing(map(study.time_label, study.times), 30)}."
+                f"{listing(map(study.time_label, course.times), 30)}."
             )
         times.append(near[0])
     return times
@@ -174,7 +258,7 @@ def _strata(study: Study, course: TimeCourse, column: str | None) -> np.ndarray:
             f"{suggest(column, study.samples.columns)} A column of numbers must be listed under "
             "columns: {other: [...]}."
         )
-    by_subject = study.samples.loc[study.design.index, column].groupby(study.design["subject"])
+    by_subject = study.samples.loc[study.design.index, column].groupby(study.units)
     levels = by_subject.nunique()
     if (levels != 1).any():
         raise InputError(
@@ -186,8 +270,11 @@ def _strata(study: Study, course: TimeCourse, column: str | None) -> np.ndarray:
 
 def _comparison(
     course: TimeCourse, group: str, wanted: list[float] | None, strata: np.ndarray
-) -> tuple[Comparison, list[float]]:
-    """The comparison, and the times that only one side has: there, time would pass for group."""
+) -> tuple[Comparison, np.ndarray]:
+    """The comparison, and its cells of series × time.
+
+    A time that only one side has is left out: there, time would pass for group.
+    """
     sides = [(course.series["group"] == name).to_numpy() for name in (course.groups[0], group)]
     control_seen, group_seen = (course.visited[side].any(axis=0) for side in sides)
     shared = control_seen & group_seen
@@ -196,12 +283,17 @@ def _comparison(
     if wanted is None:
         wanted = list(times[1:-1] if len(times) > 2 else times[1:])
     subjects = course.subject_codes[rows]
-    # A crossover subject swaps its own arms, and the others exchange labels within a stratum.
-    blocks = np.where(np.bincount(subjects)[subjects] > 1, subjects, -1 - strata[rows])
+    # A crossover subject swaps its own arms. The others exchange labels within a stratum and, if
+    # each was sampled once, within a time.
+    pools = strata[rows]
+    if course.destructive:
+        pools = pools * len(course.times) + course.visited[rows].argmax(axis=1)
+    blocks = np.where(np.bincount(subjects)[subjects] > 1, subjects, -1 - pools)
     whole = rows.all() and shared.all()
     comparison = Comparison(
         group=group,
         values=course.values if whole else course.values[np.ix_(rows, shared)],
+        limits=course.limits if whole else course.limits[np.ix_(rows, shared)],
         visited=course.visited[np.ix_(rows, shared)],
         removed=course.removed[np.ix_(rows, shared)],
         series=course.series[rows].reset_index(drop=True),
@@ -209,8 +301,10 @@ def _comparison(
         blocks=np.unique(blocks, return_inverse=True)[1],
         times=times,
         responds=np.isin(times, wanted),
+        strata=strata[rows],
+        destructive=course.destructive,
     )
-    return comparison, np.array(course.times)[control_seen ^ group_seen].tolist()
+    return comparison, np.outer(rows, shared)
 
 
 def _check(comparison: Comparison, control: str, settings: Settings) -> None:
@@ -219,7 +313,8 @@ def _check(comparison: Comparison, control: str, settings: Settings) -> None:
     if not len(comparison.times):
         raise InputError(
             f"{place} were never sampled at the same time, so PLS cannot tell group from time. "
-            "Give matching visits the same time, or leave a group out with keep."
+            f"{_OWN_TIMES} If each group has one time, as the arms of a crossover may, leave out "
+            "columns.time. Otherwise leave a group out with keep."
         )
     for name in names:
         subjects = comparison.series.loc[comparison.series["group"] == name, "subject"]
@@ -237,6 +332,12 @@ def _check(comparison: Comparison, control: str, settings: Settings) -> None:
         )
     if not comparison.varies.any():
         raise InputError(f"No feature varies among the samples of {place}. Check the data.")
+    whole_series = [model for model in settings.models if model in TRILINEAR]
+    if whole_series and len(comparison.times) > 1 and comparison.visited.sum(axis=1).max() < 2:
+        raise InputError(
+            f"Model {whole_series[0]} follows each subject over time, and in {place} no subject "
+            "has two times within a group. Use model: 3 or model: 1, which take single samples."
+        )
     timed = [model for model in settings.models if model in TIMED]
     if timed and len(comparison.times) < 2:
         raise InputError(
@@ -248,7 +349,16 @@ def _check(comparison: Comparison, control: str, settings: Settings) -> None:
             f"response_times: {place} were not both sampled at any of these times. Add a time "
             "that they share, or leave the setting out."
         )
-    if 2 in timed:
+    if 2 in timed and comparison.destructive:
+        inside = comparison.visited[:, comparison.responds].any(axis=1)
+        sides = pd.Series(inside).groupby([comparison.treated, comparison.strata]).nunique()
+        if min(inside.sum(), (~inside).sum()) < 2 or sides.max() < 2:
+            raise InputError(
+                f"Model 2 needs two samples of {place} at the response times and two at other "
+                "times, from one group and one level of permute_within. Change response_times or "
+                "use another model."
+            )
+    elif 2 in timed:
         inside, outside = (
             comparison.visited[:, times].any(axis=1)
             for times in (comparison.responds, ~comparison.responds)

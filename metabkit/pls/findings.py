@@ -131,10 +131,10 @@ def warnings(result: "Result") -> list[str]:
 def _baseline_sentences(result: "Result") -> list[str]:
     """Groups that start apart, by chance or by design, pass for groups that respond differently."""
     study, model, sentences = result.study, leading_model(result.settings), []
-    label = study.time_label(study.times[0])
-    first = study.design[study.design["time"] == study.times[0]]
+    visit = study.visit_times
+    label, first = study.time_label(visit.min()), study.design[visit == visit.min()]
     for group, times in result.response_times.items():
-        if model == 2 or not times or study.times[0] in times:
+        if model == 2 or not times or visit.min() in times:
             continue
         found = result.ranked(model=model, group=group).query("found").set_index("feature")
         treated, control = (
@@ -174,12 +174,18 @@ def methods(result: "Result") -> str:
         "cross-validated error by at least 2%, and this choice was repeated in every permutation."
     )
     moved = ["group labels moved between whole subjects, or between a crossover subject's arms"]
+    if destructive := result.study.destructive:
+        moved = ["group labels moved between the samples of a time"]
     if settings.permute_within:
         moved[0] += f', within levels of "{settings.permute_within}"'
-    moved = moved * (models != [2]) + ["for model 2, times moved within a series"] * (2 in models)
+    within = "group" if destructive else "series"
+    moved = moved * (models != [2]) + [f"for model 2, times moved within a {within}"] * (
+        2 in models
+    )
     text += [
+        *result.facts,
         f"Q² and AUC come from {_span(result, 'folds')}-fold cross-validation over {unit}, with "
-        f"scaling and mean imputation inside each fold. {choice}",
+        f"scaling and the filling of gaps inside each fold. {choice}",
         f"Permutation tests used {_span(result, 'labellings')} labellings, the observed one "
         f"included: {'; '.join(moved)}.",
         "Each feature's covariance with the response, moderated by its spread, was referred to a "

@@ -14,15 +14,15 @@ from metabkit.pls.design import Problem
 _REFILLS = 8  # rounds of filling missing values with their fit, which approach least squares
 
 
-def values(problem: Problem, held: np.ndarray) -> np.ndarray:
-    """`problem.x`, with the removed terms estimated anew without the `held` rows or any label."""
+def values(problem: Problem, x: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """`x`, with the removed terms estimated anew without the `held` rows or any label."""
     comparison = problem.comparison
     visited = comparison.visited
     series, times = np.nonzero(visited)
     training = ~held[series] if problem.trilinear else ~held
     # Where labels change within a series or a subject, its level must not sway the estimate.
     if problem.model == 2:
-        means, levels = np.ones((len(series), 1)), np.eye(len(visited))[series]
+        means, levels = np.ones((len(series), 1)), np.eye(len(visited))[problem.time_blocks]
     else:
         several = np.flatnonzero(np.bincount(problem.subjects) > 1)
         means, levels = np.eye(visited.shape[1])[times], problem.subjects[series, None] == several
@@ -31,12 +31,12 @@ def values(problem: Problem, held: np.ndarray) -> np.ndarray:
     others = basis(np.hstack([means, levels])[training])
     own = terms[training] - others @ (others.T @ terms[training])
 
-    samples = comparison.values[visited]
+    samples = x[visited] if problem.trilinear else x[:, 0].copy()
     known = _filled(samples[training], np.hstack([others, basis(own)]))
     samples -= terms @ (linalg.pinv(own, atol=1e-7) @ known)
     if not problem.trilinear:
         return samples[:, None]
-    cube = comparison.values.copy()
+    cube = x.copy()
     cube[visited] = samples
     return cube
 

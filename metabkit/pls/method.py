@@ -9,7 +9,7 @@ import pandas as pd
 from metabkit import parallel
 from metabkit.inference import permutation
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.options import DEFAULT_SEED
+from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.pls import cautions, design, engine, findings, importance, significance, validation
 from metabkit.pls.design import Problem
 from metabkit.pls.result import Result
@@ -21,27 +21,45 @@ from metabkit.study import Study
 _MOST_NULL_VALUES = 2000  # of Q² under permutation, kept for the chart
 
 
-def check(study: Study, *, settings: Settings | None = None) -> None:
-    """Raise `InputError` for any design or setting that `fit` would refuse."""
-    settings = Settings.resolve(settings, {})
-    _plan(design.compare(ready(study), settings)[0], settings)
+def check(study: Study, *, settings: Settings | None = None) -> int:
+    """The number of study samples that `fit` will use. Raises `InputError` if it would refuse."""
+    compared = design.compare(ready(study), Settings.resolve(settings, {}))
+    _plan(compared.each, compared.settings)
+    return compared.samples
 
 
+@lists_settings(Settings)
 def fit(
     study: Study, *, settings: Settings | None = None, seed: int = DEFAULT_SEED, **options: Any
 ) -> Result:
     """Select the features that respond differently in each group than in the control.
 
-    `options` are single settings, such as ``model=[1, 3]`` or ``response_times=[2, 4]``.
+    Parameters
+    ----------
+    study
+        Needs two groups or two times. Values may be missing or censored, visits may be missed, and
+        each time may have its own subjects.
+    settings
+        A `Settings`. Single settings are laid over it: ``fit(study, model=[1, 3])``.
+    seed
+        The same seed gives the same numbers on any number of cores.
 
     Returns
     -------
     Result
         ``selection`` has a row per model, group and feature, ``validation`` per model and group.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> fit = mk.pls.fit(mk.pls.simulate(features=200).study, model=3)
+    >>> bool(fit.ranked()["found"].iloc[0])
+    True
     """
-    settings = Settings.resolve(settings, options)
     study = ready(study)
-    comparisons, notes = design.compare(study, settings)
+    compared = design.compare(study, Settings.resolve(settings, options))
+    comparisons, settings = compared.each, compared.settings
+    facts, doubts = cautions.data_notes(comparisons, study.values.columns)
     plan = _plan(comparisons, settings)
     jobs = [partial(_analyse, problem, fold_of, study, seed) for problem, fold_of in plan]
     steps = sum(int(fold_of.max()) + 3 for _, fold_of in plan)
@@ -57,7 +75,8 @@ def fit(
         seed=seed,
         study=study,
         response_times={c.group: c.times[c.responds].tolist() for c in comparisons},
-        notes=[*cautions.data_notes(study, comparisons), *notes],
+        notes=[*compared.cautions, *doubts],
+        facts=[*compared.facts, *facts],
         findings=[],
         warnings=[],
         methods="",
@@ -95,7 +114,7 @@ def _analyse(
     tick(1)
     strata = comparison.treated[problem.series_of] if settings.stratify else None
     spread, unusable = importance.bootstrap(
-        engine.standardize(problem.x, settings.scaling),
+        engine.standardize(problem.as_rows(comparison.filled), settings.scaling),
         problem.bootstrap_y(),
         resampling.balanced_bootstrap(problem.units, settings.resamples, draws, groups=strata),
         checked.components,
@@ -148,10 +167,10 @@ def _difference(problem: Problem) -> np.ndarray:
     """
     comparison = problem.comparison
     if problem.model == 2:
-        values, side = comparison.values.swapaxes(0, 1), comparison.responds
+        values, side = comparison.filled.swapaxes(0, 1), comparison.responds
     else:
         times = comparison.responds if problem.model in design.TIMED else slice(None)
-        values, side = comparison.values[:, times], comparison.treated == 1
+        values, side = comparison.filled[:, times], comparison.treated == 1
     return np.nan_to_num(_mean(_mean(values[side]) - _mean(values[~side])))
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from metabkit.errors import InputError, listing
 from metabkit.pls import engine
-from metabkit.pls.design import Problem
+from metabkit.pls.design import Problem, fill_censored_rows
 from metabkit.preprocessing.steps import preprocess, ready
 from metabkit.study import Study
 from metabkit.timecourse import arrange
@@ -15,20 +15,25 @@ _FARTHEST = 5  # standard deviations from the training mean, for the median new 
 
 def predict(problem: Problem, components: int, trained: Study, new: Study) -> pd.DataFrame:
     """Fit `problem` with the new rows alongside at count zero, as a held-out fold is."""
-    new = _on_same_scale(new, trained)
+    given, new = new, _on_same_scale(new, trained)
     ids, features = new.design.index, trained.values.columns
-    absent = features.difference(new.values.columns, sort=False)
+    limits = _limits(given, trained).reindex(index=ids, columns=features)
+    values = new.values.reindex(index=ids, columns=features).where(limits.isna())
+    absent = features[~features.isin(new.values.columns) & limits.isna().all().to_numpy()]
     if len(absent) > len(features) / 2:
         raise InputError(
             f"The new samples lack {len(absent):,} of the model's {len(features):,} features: "
             f"{listing(absent, 4)}. Name the features as in the study that was fitted."
         )
+    rows, times = np.arange(len(ids)), np.zeros(len(ids), dtype=int)
     if problem.trilinear:
-        x, rows, times = _as_series(problem, new, features)
-    else:
-        x = new.values.reindex(index=ids, columns=features).to_numpy(dtype=float)[:, None]
-        rows, times = np.arange(len(ids)), np.zeros(len(ids), dtype=int)
-    missing = np.isnan(x).mean(axis=(1, 2))[rows]
+        rows, times = _series_and_times(problem, new)
+    x, below = np.full((2, rows.max() + 1, *problem.x.shape[1:]), np.nan)
+    for cube, table in ((x, values), (below, limits)):
+        means = table.groupby([rows, times]).mean()  # of replicates
+        cube[tuple(map(means.index.get_level_values, (0, 1)))] = means
+    below[~np.isnan(x)] = np.nan
+    missing = (np.isnan(x) & np.isnan(below)).mean(axis=(1, 2))[rows]
     if (missing == 1).any():
         raise InputError(
             f"There is no value of the model's features in {listing(ids[missing == 1])}, so "
@@ -36,7 +41,8 @@ def predict(problem: Problem, components: int, trained: Study, new: Study) -> pd
         )
     known = problem.x
     train = np.arange(len(known) + len(x)) < len(known)
-    scaled = engine.standardize(np.concatenate([known, x]), problem.settings.scaling, train)
+    filled = fill_censored_rows(np.vstack([known, x]), np.vstack([problem.limits, below]), train)
+    scaled = engine.standardize(filled, problem.settings.scaling, train)
     _refuse_far(scaled[~train])
     y = np.zeros((1, len(train), 1))
     y[0, train] = problem.y(problem.labels)
@@ -78,10 +84,19 @@ def _on_same_scale(new: Study, trained: Study) -> Study:
     return new
 
 
-def _as_series(
-    problem: Problem, new: Study, features: pd.Index
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """New series × the model's times × its features, and each sample's series and time."""
+def _limits(new: Study, trained: Study) -> pd.DataFrame:
+    """The limits of the censored new values. A study as read takes those of the fitted one."""
+    if new.raw is not None or trained.limits is None:
+        return pd.DataFrame(dtype=float) if new.raw is None or new.limits is None else new.limits
+    undetected = (new.values == 0) & (new.log_base is None)
+    if new.limits is not None:
+        undetected |= new.limits.notna()
+    usual = trained.limits.median().fillna(trained.values.min())
+    return new.values.where(~undetected, usual.reindex(new.values.columns), axis=1)[undetected]
+
+
+def _series_and_times(problem: Problem, new: Study) -> tuple[np.ndarray, np.ndarray]:
+    """Each new sample's series, and its position among the model's times."""
     course = arrange(new, f"Prediction with model {problem.model}")
     known = pd.Index(problem.comparison.times)
     place = known.get_indexer(course.times)
@@ -89,14 +104,13 @@ def _as_series(
         unknown = np.array(course.times)[place < 0]
         raise InputError(
             f"Model {problem.model} knows the times {listing(f'{t:g}' for t in known)}, and the "
-            f"new samples include {listing(map(new.time_label, unknown))}. Leave those out."
+            f"new samples include {listing(map(new.time_label, unknown))}. Leave those out, "
+            "or give the new study the same visits."
         )
-    column = pd.Index(course.features).get_indexer(features)
-    x = np.full((len(course.series), len(known), len(features)), np.nan)
-    x[:, place] = np.where(column >= 0, course.values[..., column], np.nan)
     keys = ["subject", "group"] if new.groups else ["subject"]
-    series, samples = (pd.MultiIndex.from_frame(t[keys]) for t in (course.series, new.design))
-    return x, series.get_indexer(samples), known.get_indexer(new.design["time"])
+    design = new.design.assign(subject=new.units)
+    series, samples = (pd.MultiIndex.from_frame(table[keys]) for table in (course.series, design))
+    return series.get_indexer(samples), known.get_indexer(new.visit_times)
 
 
 def _refuse_far(scaled: np.ndarray) -> None:

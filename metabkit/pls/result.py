@@ -46,6 +46,8 @@ class Result(results.Result):
         By group, the response times that were used.
     notes
         The warnings that concern the data, whatever the thresholds.
+    facts
+        Sentences on the data that go into `methods`.
     """
 
     analysis: ClassVar[str] = "pls"
@@ -58,6 +60,12 @@ class Result(results.Result):
     predictions: pd.DataFrame
     response_times: dict[str, list[float]]
     notes: list[str]
+    facts: list[str] = dataclasses.field(default_factory=list)
+
+    @property
+    def q_threshold(self) -> float:
+        """A feature is a finding when its q is below this."""
+        return self.settings.q_threshold
 
     def with_thresholds(
         self,
@@ -66,7 +74,17 @@ class Result(results.Result):
         vip_threshold: float | None = None,
         vip_sds: float | None = None,
     ) -> Self:
-        """The result that a fit with these thresholds would give, without fitting again."""
+        """The result that a fit with these thresholds would give, without fitting again.
+
+        Parameters
+        ----------
+        q_threshold, vip_threshold, vip_sds
+            As in `Settings`. One that is left out stays as it is.
+
+        Returns
+        -------
+        Result
+        """
         given = {"q_threshold": q_threshold, "vip_threshold": vip_threshold, "vip_sds": vip_sds}
         settings = Settings.resolve(
             self.settings, {k: v for k, v in given.items() if v is not None}
@@ -91,7 +109,17 @@ class Result(results.Result):
         )
 
     def ranked(self, *, model: int | None = None, group: str | None = None) -> pd.DataFrame:
-        """The rows of `selection` for one model, strongest evidence first."""
+        """The rows of `selection` for one model, strongest evidence first.
+
+        Parameters
+        ----------
+        model, group
+            By default the model that the findings open with, and every group.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
         table = self.selection
         table = table[
             (table["model"] == self._model(model)) & table["group"].isin(self._groups(group))
@@ -104,8 +132,18 @@ class Result(results.Result):
     ) -> pd.DataFrame:
         """Apply a model to new samples, prepared like those it was fitted to.
 
-        Returns a row per sample that is not a QC: ``sample``, ``prediction`` (of the model's Y),
-        ``predicted`` (the class) and ``missing`` (the share of values that had to be filled in).
+        Parameters
+        ----------
+        study
+            The new samples. If as read, they get the fit's logarithm and limits of detection.
+        model, group
+            Which model to apply. `group` is needed if several were compared with the control.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per sample that is not a QC: ``sample``, ``prediction`` (of the model's Y),
+            ``predicted`` (the class) and ``missing`` (the share of values filled with the mean).
         """
         model, (group, *others) = self._model(model), self._groups(group)
         if others:
@@ -114,7 +152,7 @@ class Result(results.Result):
                 f"group=, one of {listing([group, *others])}."
             )
         comparison = next(
-            c for c in design.compare(self.study, self.settings)[0] if c.group == group
+            c for c in design.compare(self.study, self.settings).each if c.group == group
         )
         components = self.validation.set_index(["model", "group"]).at[(model, group), "components"]
         problem = design.Problem(comparison, model, self.settings)

@@ -8,7 +8,7 @@ from scipy.stats import rankdata
 from metabkit.errors import InputError, count
 from metabkit.parallel import Tick
 from metabkit.pls import engine, leakage
-from metabkit.pls.design import Problem
+from metabkit.pls.design import Problem, fill_censored_rows
 
 LEAST_GAIN = 0.02  # the share by which one more component must lower RMSECV
 
@@ -61,7 +61,9 @@ def cross_validate(
     predictions = np.zeros((most, rows))
     for fold in np.unique(fold_of):
         held = fold_of == fold
-        values = leakage.values(problem, held) if problem.comparison.removed.size else x
+        values = fill_censored_rows(x, problem.limits, ~held)
+        if problem.comparison.removed.size:
+            values = leakage.values(problem, values, held)
         kernel = engine.training_kernel(values, problem.settings.scaling, ~held)
         for block in engine.blocks(len(y), rows * max(times**2, most)):
             fitted = engine.extract(kernel, y[block], (~held)[None] * 1.0, most).fitted[:, :, held]

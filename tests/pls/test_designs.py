@@ -6,6 +6,7 @@ import pytest
 
 import metabkit as mk
 from benchmarks.after_normalization import normalized_noise
+from benchmarks.pls_designs import destructive_study
 from metabkit.errors import InputError
 from metabkit.pls import method
 from metabkit.study import Step
@@ -32,12 +33,15 @@ def apart(study):
         (small(), {"response_times": [2, 5]}, 'no sample was taken at "5".*"0", "2", "4", "24"'),
         (small(), {"response_times": ["soon"]}, 'no sample was taken at "soon"'),
         (small(), {"model": 2, "response_times": [0, 2, 4, 24]}, "Change response_times"),
-        (small(times=[2]), {}, "Model 3 needs at least two times.*model: 1"),
-        (without_groups(small()), {}, "has only one.*model: 2"),
+        (small(times=[2]), {"model": 3}, "Model 3 needs at least two times.*model: 1"),
+        (without_groups(small()), {"model": 1}, "has only one.*model: 2"),
+        (without_groups(small(times=[2])), {}, "has one of each.*quality"),
+        (destructive_study(0), {"model": 4}, "no subject has two times.*model: 3"),
+        (destructive_study(0), {"model": 2, "response_times": [0, 1, 2, 3]}, "two at other times"),
         (small(), {"permute_within": "batch"}, 'no sample column "batch"'),
         (small(), {"permute_within": "time"}, "one value per subject"),
         (small(), {"permute_within": "group"}, "cannot be told from that of the group"),
-        (apart(small()), {}, "never sampled at the same time"),
+        (apart(small()), {}, "never sampled at the same time.*visits.*changes"),
         (small().replace(values=small().values * 0), {}, "No feature varies"),
         (
             keep(small(), "group == 'control' or time != 2"),
@@ -96,7 +100,7 @@ def test_a_feature_of_one_subject_is_no_finding(subjects, elsewhere):
     constant = fit.selection.query("feature == 'M02'")
     assert (constant["q"] == 1).all()
     assert (constant["vip_mean"] == 0).all()
-    assert any("did not vary" in text and '"M02"' in text for text in fit.warnings)
+    assert any("did not vary" in text and '"M02"' in text for text in fit.facts)
 
 
 def test_a_feature_missing_from_one_group_is_pointed_out():
@@ -105,8 +109,9 @@ def test_a_feature_missing_from_one_group_is_pointed_out():
     fit = mk.pls.fit(
         study.replace(values=study.values.assign(M01=study.values["M01"].mask(control))), **QUICK
     )
-    assert any('"M01"' in text and "half_minimum" in text for text in fit.warnings)
-    assert any(text.startswith("Missing values (28,") for text in fit.warnings)
+    assert any('"M01"' in text and "zeros: censored" in text for text in fit.warnings)
+    assert "Missing values (28," in fit.methods
+    assert len(fit.warnings) == 1
 
 
 @pytest.mark.parametrize(
@@ -157,7 +162,7 @@ def test_response_times_by_default_and_by_label():
 def test_a_time_of_one_group_only_is_left_out_and_reported():
     fit = mk.pls.fit(keep(small(), "group == 'control' or time != 4"), **QUICK)
     assert set(fit.predictions["time"]) == {0, 2, 24}
-    assert any('leaves out the times "4"' in text for text in fit.warnings)
+    assert 'not both sampled: "4".' in fit.methods
 
 
 def test_one_group_or_one_time_suits_the_model_that_needs_no_more():

@@ -2,14 +2,12 @@ import json
 import subprocess
 import sys
 
-import nbformat
 import numpy as np
 import pandas as pd
 import pytest
 import vl_convert
 
 import metabkit as mk
-from metabkit import bundled
 from metabkit.errors import InputError
 from metabkit.preprocessing.steps import preprocess
 from tests.pls.studies import QUICK, keep, small
@@ -166,19 +164,6 @@ def test_charts_draw_after_loading(loaded, plot):
     }
     for text in expected.get(plot, ["4: N-PLS on group"]):
         assert f'"text": {json.dumps(text)}' in scene
-
-
-def test_the_template_offers_every_setting():
-    notebook = nbformat.read(bundled.folder("templates") / "pls.ipynb", as_version=4)
-    cell = next(cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
-    offered = {line.removesuffix(" = None") for line in cell.source.splitlines()}
-    assert offered == {
-        "study_file",
-        "output_dir",
-        "seed",
-        "overrides",
-        *mk.pls.Settings.model_fields,
-    }
 
 
 def test_fitting_loads_no_heavy_library():
