@@ -1,5 +1,6 @@
 """Reading a study file's YAML, with the line of every key kept for error messages."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -92,6 +93,8 @@ def parse_yaml(text: str, name: str, lines: dict[Location, int] | None = None) -
         except (ValueError, KeyError):
             raise InputError(f'{where}: "{node.value}" is no {kind}. Remove the tag.') from None
 
+    # Text copied from a web page or a word processor has spaces that YAML does not take for any.
+    text = re.sub("[\xa0\u2007\u202f]", " ", text)
     try:
         root = yaml.compose(text)
         return None if root is None else build(root, ())

@@ -5,32 +5,70 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from metabkit.errors import InputError, listing, suggest
+from metabkit.errors import InputError
 from metabkit.io.cells import files, words
 from metabkit.io.cells.grid import Grid, read_grids
-from metabkit.io.formats import isatab, mwtab, mztab, other, peaktables
+from metabkit.io.formats import (
+    biocrates,
+    discoverer,
+    elmaven,
+    isatab,
+    masshunter,
+    metabolon,
+    metaboscape,
+    msdial,
+    multiquant,
+    mwtab,
+    mzmine,
+    mztab,
+    nightingale,
+    other,
+    progenesis,
+    skyline,
+    xcms,
+)
 from metabkit.io.layouts.columns import read_columns
 from metabkit.io.layouts.header import find_body
 from metabkit.io.layouts.long import long_columns, read_long
+from metabkit.io.layouts.oddities import find_oddities
 from metabkit.io.layouts.orientation import names_first, require_header, samples_in_rows
+from metabkit.io.layouts.quantities import same_quantity
 from metabkit.io.layouts.rows import describe_sheet, read_rows
-from metabkit.io.layouts.sheets import join_features, join_samples, key_column, read_sheet, short
+from metabkit.io.layouts.sheets import (
+    join_features,
+    join_samples,
+    key_column,
+    pick_sheet,
+    read_sheet,
+    sheet_notes,
+    short,
+)
 from metabkit.io.layouts.table import NoMeasurements, Request, Table, lookup
 from metabkit.io.layouts.wide import join_headers, unstack_times
 
 MAX_JSON_BYTES = 200_000_000
 
+# Each reader, and the setting of layout that does not turn it off.
 _FORMATS = (
-    mwtab.read,
-    mztab.read,
-    isatab.read,
-    peaktables.read_msdial,
-    peaktables.read_progenesis,
-    peaktables.read_mzmine,
-    peaktables.read_discoverer,
-    peaktables.read_xcms,
-    other.refuse_sets,
+    (mwtab.read, "any"),
+    (mztab.read, "any"),
+    (isatab.read, "columns"),
+    (msdial.read, "columns"),
+    (progenesis.read, "columns"),
+    (mzmine.read, "columns"),
+    (discoverer.read, "columns"),
+    (xcms.read, "columns"),
+    (elmaven.read, "columns"),
+    (metaboscape.read, "columns"),
+    (metabolon.read, "columns"),
+    (skyline.read, "columns"),
+    (multiquant.read, "long"),
+    (biocrates.read, "rows"),
+    (nightingale.read, "rows"),
+    (masshunter.read, "rows"),
+    (other.refuse_sets, "columns"),
 )
+_WORKBOOKS = (metabolon.read_workbook, nightingale.read_workbook)
 _SAMPLE_SHEET = words.Words("samples?(metadata|info|sheet|data|annotations?)?|metadata|design")
 _FEATURE_SHEET = words.Words(
     "(peak|feature|metabolite|compound|variable|chemical)s?(metadata|info|annotations?)?",
@@ -40,6 +78,16 @@ _FEATURE_SHEET = words.Words(
 
 def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
     """Read a file of measurements. Its content, not its extension, says what it is."""
+    table = _read_file(path, request, sheet)
+    wanted = request.options.quantity
+    if wanted and not (table.quantity and same_quantity(wanted, table.quantity)):
+        has = f'the values are its "{table.quantity}"' if table.quantity else "it has only one"
+        raise InputError(f'{path} has no quantity "{wanted}": {has}. Remove the setting quantity.')
+    table.cautions += find_oddities(table, request.options.columns.measured)
+    return table
+
+
+def _read_file(path: Path, request: Request, sheet: str | None) -> Table:
     with files.open_binary(path) as file:
         start = file.read(4096)
     if start.startswith(b"\x89HDF"):
@@ -52,23 +100,19 @@ def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
     if re.match(r'\[?\s*\{\s*"', text):
         return _read_json(path, request)
     grids = read_grids(path, encoding=request.options.encoding)
+    for reader in _WORKBOOKS if "" not in grids else ():
+        if (table := reader(grids, sheet, request, path)) is not None:
+            return table
     if sheet is None and len(grids) == 1:
         return _read_with_metadata(next(iter(grids.values())), request, path)
     return _read_workbook(grids, sheet, request, path)
 
 
-def pick_sheet(grids: dict[str, Grid], name: str, path: Path) -> Grid:
-    """The worksheet of this name."""
-    if (position := words.find(name, list(grids))) is None:
-        hint = suggest(name, grids) if "" not in grids else "It is not a workbook."
-        raise InputError(f'{path} has no sheet "{name}" with content. {hint}')
-    return list(grids.values())[position]
-
-
 def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
     options = request.options
-    for reader in _FORMATS if options.layout in (None, "columns") else _FORMATS[:2]:
-        if (table := reader(grid, request, path)) is not None:
+    for reader, layout in _FORMATS:
+        allowed = options.layout in (None, layout) or layout == "any"
+        if allowed and (table := reader(grid, request, path)) is not None:
             return table
     body = find_body(grid, options.header_row)
     if words.key(body.names[0]) in ("samplemetadata", "variablemetadata"):
@@ -127,13 +171,8 @@ def _read_workbook(
             if grid is candidates[-1]:
                 raise
     used = [name for name in grids if grids[name] is grid]
-    table.notes.append(f'The values are those of the sheet "{used[0]}".')
-    for name, other_grid in grids.items():
-        if other_grid is not grid and _join_sheet(table, name, other_grid, request):
-            table.notes.append(f'The sheet "{name}" was joined to them.')
-            used.append(name)
-    if rest := [name for name in grids if name not in used]:
-        table.notes.append(f"Not read as measurements: {listing(rest)} (sheet chooses another).")
+    used += [n for n, g in grids.items() if g is not grid and _join_sheet(table, n, g, request)]
+    table.notes += sheet_notes(grids, used)
     return table
 
 

@@ -5,15 +5,14 @@ time. Whole lists and single KGML files are all that is needed here, and each is
 """
 
 import hashlib
-import http.client
 import threading
 import time
-import urllib.error
-import urllib.request
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+import requests
 
 from metabkit import progress
 from metabkit.errors import InputError
@@ -74,10 +73,7 @@ def read(
     """The organism's pathways. Reactions are fetched only where enough of `ids` are members."""
     listed = client.table(f"list/pathway/{organism}")
     if not listed:
-        raise InputError(
-            f'pathways.kegg: KEGG knows no organism "{organism}". Give its code, such as hsa '
-            "(human), mmu (mouse) or eco (E. coli)."
-        )
+        raise _unknown(organism)
     members, names, other_ids = defaultdict(set), {}, defaultdict(list)
     for pathway, compound in _required(client, "link/compound/pathway"):
         members[pathway[-5:]].add(_bare(compound))  # map00010 and hsa00010 share their number
@@ -98,6 +94,13 @@ def read(
             maps[item.id] = client.pathway(item.id)
             advance(1)
     return replace(catalogue, definitions=[maps.get(item.id) or item for item in sets])
+
+
+def _unknown(organism: str) -> InputError:
+    return InputError(
+        f'pathways.kegg: KEGG knows no organism "{organism}". Give its code, such as hsa '
+        "(human), mmu (mouse) or eco (E. coli)."
+    )
 
 
 def _required(client: Client, request: str) -> list[list[str]]:
@@ -148,36 +151,44 @@ def _download(url: str) -> bytes:
     """The reply, which is empty where KEGG has no such entry."""
     for attempt in range(1, ATTEMPTS + 1):
         try:
-            return _request(url)
-        except urllib.error.HTTPError as error:
-            error.close()
-            if error.code in (400, 404):
-                return b""
-            problem = f"status {error.code}"
-            if error.code < 500 and error.code != 429:  # a refusal: asking again would be rude
+            status, content = _request(url)
+        except requests.RequestException as error:
+            problem = type(error).__name__
+        else:
+            if status in (200, 404):
+                return content if status == 200 and content.strip() else b""
+            problem = f"status {status}"
+            if status == 400:
+                _, listing, organism = url.partition("/list/pathway/")
+                if listing:
+                    raise _unknown(organism)
+                raise InputError(f"KEGG did not understand {url} ({problem}). {_REMEDY}")
+            if status < 500 and status != 429:  # a refusal: asking again would be rude
                 raise InputError(
                     f"KEGG refused {url} ({problem}). It serves academic users, at three requests "
                     "a second. Try later, or name KGML files under pathways.source."
-                ) from None
-        except (OSError, http.client.HTTPException) as error:
-            problem = str(getattr(error, "reason", error))
+                )
         if attempt < ATTEMPTS:
             time.sleep(BACKOFF * 2 ** (attempt - 1))
     raise InputError(f"KEGG could not be reached in {ATTEMPTS} tries ({url}: {problem}). {_REMEDY}")
 
 
-def _request(url: str) -> bytes:
+def _request(url: str) -> tuple[int, bytes]:
+    """Through requests, whose certificates work where Python's own are not installed."""
     global _last_reply
+    content = bytearray()
     with _turn:
         time.sleep(max(0.0, _last_reply + INTERVAL - time.monotonic()))
         try:
-            with urllib.request.urlopen(url, timeout=TIMEOUT) as reply:
-                content = reply.read(MAX_BYTES + 1)
-                missing = reply.length
+            with requests.get(url, timeout=TIMEOUT, stream=True) as reply:
+                for chunk in reply.iter_content(1 << 16):
+                    content += chunk
+                    if len(content) > MAX_BYTES:
+                        raise InputError(
+                            f"The reply from {url} is over {MAX_BYTES:,} bytes. {_REMEDY}"
+                        )
+                if reply.raw.length_remaining:  # urllib3 before version 2 lets this pass
+                    raise requests.ConnectionError
         finally:
             _last_reply = time.monotonic()
-    if len(content) > MAX_BYTES:
-        raise InputError(f"The reply from {url} is over {MAX_BYTES:,} bytes. {_REMEDY}")
-    if missing:
-        raise http.client.IncompleteRead(content, missing)
-    return content if content.strip() else b""
+    return reply.status_code, bytes(content)

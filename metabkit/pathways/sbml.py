@@ -130,7 +130,9 @@ def _readable(key: str) -> str:
 
 def _ids(species: Element) -> list[str]:
     """The id without its compartment, and the database ids of the annotation."""
-    ids = [_readable(species.get("id", "")).removesuffix(f"_{species.get('compartment')}")]
+    own, compartment = _readable(species.get("id", "")), species.get("compartment", "")
+    # BiGG writes pyr_c, and Human-GEM MAM02819c.
+    ids = [re.sub(rf"(_|(?<=\d{{4}})){re.escape(compartment)}$", "", own)]
     for relation in ("is", "isVersionOf", "hasVersion"):
         for item in species.iterfind(f".//{{*}}{relation}//{{*}}li"):
             address = unquote(_attributes(item).get("resource", ""))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from metabkit.errors import InputError, listing, suggest
 from metabkit.pathways.catalogue import GLOBAL, Catalogue, Definition
-from metabkit.pathways.identifiers import annotation, fold, split, standard
+from metabkit.pathways.identifiers import annotation, database_id, fold, split, standard
 
 Rows = Sequence[tuple[int, list[str]]]
 
@@ -31,7 +31,7 @@ _MEMBER_HEADER = re.compile(
 
 
 def _named_set(code: str, name: str, members: Collection[str]) -> Definition:
-    root = REACTOME_ID.fullmatch(code) and name in _REACTOME_ROOTS
+    root = REACTOME_ID.fullmatch(code) and name.casefold() in map(str.casefold, _REACTOME_ROOTS)
     return Definition(name, frozenset(members), code, unfit=GLOBAL if root else "")
 
 
@@ -102,7 +102,15 @@ def parse_table(rows: Rows, place: str, measured: Collection[str]) -> Catalogue:
     """
     width = len(rows[0][1]) if rows else 0
     pathway, member = headed_columns(rows[0][1]) if rows else (None, None)
-    if pathway is not None or member is not None:
+    if width == 2 and pathway is not None and member is None:
+        # "Kynurenine pathway" is a name, not a heading, if it recurs or stands beside a feature.
+        name, other = rows[0][1][pathway], rows[0][1][1 - pathway]
+        known = fold(standard(other)) in {fold(standard(text)) for text in measured}
+        if known or database_id(other) or any(cells[pathway] == name for _, cells in rows[1:]):
+            member = 1 - pathway
+        else:
+            rows = rows[1:]
+    elif pathway is not None or member is not None:
         rows = rows[1:]
     if pathway is None or member is None:
         if width != 2:

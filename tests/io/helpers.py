@@ -4,6 +4,10 @@ import pytest
 
 from metabkit.errors import InputError
 from metabkit.io.describe import export
+from metabkit.io.layouts.table import Request
+from metabkit.io.reader import read_data
+from metabkit.io.settings import DataSettings
+from metabkit.io.study.assemble import mentioned
 from metabkit.project import Project
 
 CLEAN = """\
@@ -33,6 +37,10 @@ class Folder:
         self.write("data.csv", content)
         return self.study(**settings)
 
+    def table(self, content, name="data.csv", **settings):
+        """A file as its reader returns it, before anything is set aside."""
+        return read_table(self.write(name, content), **settings)
+
     def refusal(self, content, **settings):
         """The message, with the folder's own name taken out."""
         with pytest.raises(InputError) as caught:
@@ -54,6 +62,17 @@ class Folder:
                 sheet.append(row)
         book.save(self.path / name)
         return self.path / name
+
+
+def read_table(path, **settings):
+    settings = DataSettings.parse({"data": path.name, **settings})
+    table = read_data(path, Request(settings, mentioned(settings)), settings.sheet)
+    table.origins = [path.stem] * len(table.values)
+    return table
+
+
+def cells(columns):
+    return {column.name: column.cells for column in columns}
 
 
 def notes(study):

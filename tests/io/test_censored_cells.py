@@ -5,8 +5,6 @@ import pytest
 
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.times import read_times
-from metabkit.io.layouts.table import Request
-from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings
 from metabkit.io.study.combine import combine
 
@@ -20,43 +18,36 @@ LONG = (
 LIMITS = [[0.5, 1, INF], [NO, 0.05, NO]]
 
 
-def table(folder, text, name="data.csv", **settings):
-    request = Request(DataSettings.parse({"data": name, **settings}))
-    found = read_data(folder.write(name, text), request)
-    found.origins = [name] * len(found.values)
-    return found
-
-
 @pytest.mark.parametrize("text", [ROWS, COLUMNS, LONG, ROWS.replace(",", ";").replace(".", ",")])
 def test_censored_cells_have_their_limits(folder, text):
-    found = table(folder, text)
+    found = folder.table(text)
     np.testing.assert_array_equal(found.limits, LIMITS)
     assert np.nansum(found.values) == 3.5
     assert "LOD" in [column.name for column in found.annotations]
 
 
 def test_a_word_listed_as_missing_is_not_censored(folder):
-    assert table(folder, "sample,Ala\ns1,ND\ns2,1.5\n", missing=["nd"]).limits is None
+    assert folder.table("sample,Ala\ns1,ND\ns2,1.5\n", missing=["nd"]).limits is None
 
 
 def test_a_visit_with_only_censored_values_is_kept(folder):
-    found = table(folder, "subject,Ala_T0,Ala_T1\na,<0.1,2.5\nb,,3.5\n")
+    found = folder.table("subject,Ala_T0,Ala_T1\na,<0.1,2.5\nb,,3.5\n")
     assert found.ids.cells == ["a_T0", "a_T1", "b_T1"]
     np.testing.assert_array_equal(found.limits, [[0.1], [NO], [NO]])
 
 
 def test_limits_follow_their_cells_when_files_are_combined(folder):
-    first, options = table(folder, ROWS), DataSettings.parse({"data": "a"})
-    more = table(folder, "sample,Ser,Gly,Ala\ns3,<2,1.5,1\n", "b.csv")
+    first, options = folder.table(ROWS), DataSettings.parse({"data": "a"})
+    more = folder.table("sample,Ser,Gly,Ala\ns3,<2,1.5,1\n", "b.csv")
     np.testing.assert_array_equal(combine([first, more], options).limits, [*LIMITS, [NO, NO, 2]])
-    other = table(folder, "sample,Val\ns2,<7\ns1,1.5\n", "c.csv")
+    other = folder.table("sample,Val\ns2,<7\ns1,1.5\n", "c.csv")
     np.testing.assert_array_equal(combine([first, other], options).limits[:, 3], [NO, 7])
 
 
 def test_sample_types_are_named_alike_in_every_program(folder):
     labels = ["Unknown", "Double Blank", "Cal", "Standard", "Quality Control"]
     text = "sample,Sample Type,Ala\n" + "".join(f"s{n},{t},1.5\n" for n, t in enumerate(labels))
-    kinds = table(folder, text).sample_types().cells
+    kinds = folder.table(text).sample_types().cells
     assert kinds == ["sample", "blank", "calibrator", "standard", "QC"]
 
 

@@ -173,3 +173,33 @@ def test_missing_sources(tmp_path):
         mk.pathways.read(STUDY, tmp_path)
     with pytest.raises(mk.InputError, match=r"absent\.gmt"):
         mk.pathways.read(STUDY, tmp_path / "absent.gmt")
+
+
+@pytest.mark.parametrize("second", ["Kynurenine pathway", "Other"])
+def test_a_first_row_that_ends_in_pathway_is_no_header(read, second):
+    text = f"Kynurenine pathway,a\n{second},b\nKynurenine pathway ,c\n"
+    found = read("sets.csv", text, study_of("abc"), min_size=2)
+    assert "a" in members(found)["Kynurenine pathway"]
+
+
+def test_d_sugars_match_their_plain_names_and_d_amino_acids_do_not(read):
+    study = study_of(["D-Glucose", "D-Ribose 5-phosphate", "D-Serine"])
+    found = read("sets.gmt", "P\t\tglucose\tribose 5-phosphate\tserine\n", study, min_size=2)
+    assert members(found) == {"P": {"D-Glucose", "D-Ribose 5-phosphate"}}
+
+
+def test_reactome_s_top_level_in_any_letter_case(read):
+    text = "R-HSA-400253\tCircadian clock\ta\tb\tc\nR-HSA-70171\tGlycolysis\ta\tb\td\n"
+    assert list(members(read("sets.gmt", text, study_of("abcd")))) == ["Glycolysis"]
+
+
+def test_human_gem_ids_match_in_every_compartment(read):
+    species = [f"M_MAM0{n}{place}" for n in (2819, 2403) for place in "cm"]
+    listed = "".join(f'<species id="{s}" compartment="{s[-1]}"/>' for s in species)
+    grouped = "".join(f'<member idRef="{s}"/>' for s in species)
+    text = (
+        f"<sbml><model><listOfSpecies>{listed}</listOfSpecies><listOfGroups>"
+        f'<group name="Toy">{grouped}</group></listOfGroups></model></sbml>'
+    )
+    found = read("model.xml", text, study_of(["MAM02819", "MAM02403m"]), min_size=2)
+    assert found.compounds == {"MAM02819": ("MAM02819c", "MAM02819m"), "MAM02403m": ("MAM02403m",)}

@@ -98,6 +98,13 @@ class TestUnpaced:
         with pytest.raises(mk.InputError, match=r"could not be reached.*pathways\.source"):
             read()
 
+    @pytest.mark.parametrize("path", [MAP, "/conv/chebi/compound"])
+    def test_only_404_means_no_such_entry(self, server, path):
+        server.replies[path] = [400, server.replies[path]]
+        with pytest.raises(mk.InputError, match="status 400"):
+            read()
+        assert distance(read(), "Glycolysis", "a", "c") == 3
+
     def test_unknown_organism(self):
         with pytest.raises(mk.InputError, match='no organism "zzz"'):
             mk.pathways.read(STUDY, kegg="zzz")

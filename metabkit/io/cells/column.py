@@ -11,7 +11,7 @@ import pandas as pd
 from metabkit.errors import InputError
 from metabkit.io.cells import numbers, words
 
-BLANKS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "<NA>"})
+BLANKS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>"})
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,16 @@
-"""Workbooks (xlsx, xls, xlsb, ods) as grids, read by calamine after a check of their size."""
+"""Workbooks (xlsx, xls, xlsb, ods) as text, read by calamine after a check of their size."""
 
 import datetime
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from metabkit.errors import InputError
 from metabkit.io.cells import files
-from metabkit.io.cells.grid import SEP, Grid, check_size
 
 MAX_UNPACKED = 1_500_000_000
 MAX_CELLS = 30_000_000  # calamine holds every cell of a sheet's rectangle, empty or not
@@ -31,47 +31,43 @@ _ERRORS_UNSEEN = (
 )
 
 Patches = dict[int, dict[int, str]]  # by row and column, from 1
+Rows = Iterator[tuple[int, list[str]]]  # with their numbers
 
 
-def read_workbook(path: Path) -> dict[str, Grid]:
-    """The worksheets that have content, by name."""
+@contextmanager
+def open_workbook(path: Path) -> Iterator[Iterator[tuple[str, Rows, list[str]]]]:
+    """Each worksheet's name, its rows, and what to tell the user."""
     from python_calamine import CalamineError, CalamineWorkbook
 
-    grids = {}
     try:
         patches = _inspect(path)
         with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
-            for about in book.sheets_metadata:
-                if "WorkSheet" not in str(about.typ):
-                    continue
-                grid = Grid(f'{path}, sheet "{about.name}"')
-                _fill(grid, book.get_sheet_by_name(about.name), patches.get(about.name, {}))
-                if about.name not in patches:
-                    grid.notes.append(_ERRORS_UNSEEN)
-                if len(grid):
-                    grids[about.name] = grid
+            names = [sheet.name for sheet in book.sheets_metadata if "WorkSheet" in str(sheet.typ)]
+            yield (
+                (
+                    name,
+                    _rows(book.get_sheet_by_name(name), patches.get(name, {})),
+                    [] if name in patches else [_ERRORS_UNSEEN],
+                )
+                for name in names
+            )
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError):
         raise InputError(
             f"{path} is not a workbook that can be read: it may be truncated, protected by a "
             "password, or an archive of other files. Save the table again as xlsx or CSV."
         ) from None
-    if not grids:
-        raise files.empty(path)
-    return grids
 
 
-def _fill(grid: Grid, sheet: Any, patches: Patches) -> None:
+def _rows(sheet: Any, patches: Patches) -> Rows:
     if sheet.start is None:
         return
-    left = sheet.start[1]
-    for number, row in enumerate(
-        sheet.iter_rows(), 1
-    ):  # from row 1, but from the first used column
+    left = sheet.start[1]  # calamine starts at row 1, but at the first used column
+    for number, row in enumerate(sheet.iter_rows(), 1):
         cells = [""] * left + [_text(value) for value in row]
         for column, text in patches.get(number, {}).items():
             cells += [""] * (column - len(cells))
             cells[column - 1] = text
-        grid.add(number, SEP.join(cells))
+        yield number, cells
 
 
 def _text(value: Any) -> str:
@@ -82,7 +78,7 @@ def _text(value: Any) -> str:
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, bool):
         return str(value).upper()
-    return str(value).replace(SEP, " ")
+    return str(value).replace("\x1f", " ")  # a grid keeps this character between its cells
 
 
 def _column(letters: bytes) -> int:
@@ -147,7 +143,7 @@ def _scan(chunks: Iterator[bytes], name: str) -> Patches:
         if found := _FILLED.findall(chunk):
             letters, rows = map(set, zip(*found, strict=True))
             height, width = max(height, *map(int, rows)), max(width, *map(_column, letters))
-        check_size(f"{name}, row {height}", height, width, MAX_CELLS)
+        files.check_size(f"{name}, row {height}", height, width, MAX_CELLS)
         for pattern, sign, prefix in ((_ERROR, b"<v>#", ""), (_UNCOMPUTED, b"</f>", "formula =")):
             for column, row, text in pattern.findall(chunk) if sign in chunk else ():
                 patches.setdefault(int(row), {})[_column(column)] = prefix + text.decode()

@@ -14,6 +14,9 @@ from xml.etree.ElementTree import Element, ParseError
 from metabkit.errors import InputError, suggest
 
 MAX_BYTES = 2_000_000_000
+MAX_CELLS = 100_000_000
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 500_000
 MAX_XML_BYTES = 200_000_000
 MAX_XML_ELEMENTS = 3_000_000
 MAX_EXPANSION = 200  # of compressed data, once it has passed FREE_BYTES
@@ -34,6 +37,15 @@ _WESTERN = re.compile(r"[À-ÿŒœŠšŽžŸµ°±²³¹·®©™‘’“”„
 def megabytes(size: float) -> str:
     """``2,000 MB``."""
     return f"{size / 1e6:,.0f} MB"
+
+
+def check_size(place: str, rows: int, columns: int, cells: int = MAX_CELLS) -> None:
+    """Refuse a table that is over the limits."""
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > cells:
+        raise InputError(
+            f"{place}: the table is over the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns "
+            f"or {cells:,} cells. Delete stray cells far from the data, or export less."
+        )
 
 
 def allowance(size: int, limit: int) -> int:
@@ -168,7 +180,10 @@ def _code_page(file: IO[bytes], name: str) -> str:
     number, line = next(
         ((n, line) for n, line in lines if "\ufffd" in line.decode("utf-8", "replace")), lines[0]
     )
-    word = next(w for w in re.split(rb"[,;\t\r\n]", line) if not w.isascii())[:24]
+    foreign = [w for w in re.split(rb"[,;\t\r\n]", line) if not w.isascii()]
+    word = next((w for w in foreign if "\ufffd" in w.decode("utf-8", "replace")), foreign[0])
+    start = max(0, next(n for n, byte in enumerate(word) if byte > 0x7F) - 10)
+    word = word[start : start + 24]
     readings = ((page, word.decode(page, "replace")) for page in _CODE_PAGES)
     shown = [f'{page} gives "{text}"' for page, text in readings if "\ufffd" not in text]
     raise InputError(

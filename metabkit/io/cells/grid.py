@@ -6,18 +6,17 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TextIO
 
 import numpy as np
 
 from metabkit.errors import InputError
-from metabkit.io.cells import files
+from metabkit.io.cells import excel, files, words
+from metabkit.io.cells.files import check_size
 from metabkit.io.tables import unguard
 
-MAX_CELLS = 100_000_000
-MAX_ROWS = 5_000_000
-MAX_COLUMNS = 500_000
 MAX_LINE = 20_000_000
 
 SEP = "\x1f"
@@ -72,6 +71,12 @@ class Grid:
         cells = self._rows[i].decode().split(SEP, -1 if upto is None else upto)
         return cells + [""] * ((self.width if upto is None else upto) - len(cells))
 
+    @cached_property
+    def corner(self) -> list[str]:
+        """The names at the top left, by which a format is known: a row's `words.key`s as lines."""
+        rows = (self.raw(i, 100)[:100] for i in range(min(len(self), 60)))
+        return ["\n".join(words.key(c) for c in row if c and not c[0].isdigit()) for row in rows]
+
     def encoded(self, rows: Sequence[int]) -> list[bytes]:
         """Rows as they are held: UTF-8, with `SEP` between cells."""
         return [self._rows[i] for i in rows]
@@ -105,23 +110,12 @@ class Grid:
         return f"{self.name}, row {self.numbers[i]}"
 
 
-def check_size(place: str, rows: int, columns: int, cells: int = MAX_CELLS) -> None:
-    """Refuse a table that is over the limits."""
-    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > cells:
-        raise InputError(
-            f"{place}: the table is over the limit of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns "
-            f"or {cells:,} cells. Delete stray cells far from the data, or export less."
-        )
-
-
 def read_grids(path: Path, *, encoding: str | None = None) -> dict[str, Grid]:
     """The worksheets of a workbook by name, or a text file's one grid under the name ""."""
     with files.open_binary(path) as file:
         start = file.read(4)
     if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        from metabkit.io.cells.excel import read_workbook
-
-        return read_workbook(path)
+        return _read_workbook(path)
     return {"": _read_delimited(path, encoding)}
 
 
@@ -129,6 +123,17 @@ def read_rows(path: Path, *, encoding: str | None = None) -> list[tuple[int, lis
     """A small table as numbered rows of text cells, all of one width; a workbook's first sheet."""
     grid = next(iter(read_grids(path, encoding=encoding).values()))
     return [(number, grid.row(i)) for i, number in enumerate(grid.numbers)]
+
+
+def _read_workbook(path: Path) -> dict[str, Grid]:
+    grids = {}
+    with excel.open_workbook(path) as sheets:
+        for title, rows, notes in sheets:
+            if len(grid := Grid.of(f'{path}, sheet "{title}"', rows)):
+                grids[title], grid.notes = grid, notes
+    if not grids:
+        raise files.empty(path)
+    return grids
 
 
 def _read_delimited(path: Path, encoding: str | None) -> Grid:

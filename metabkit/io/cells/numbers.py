@@ -1,5 +1,6 @@
 """Cells as numbers: missing values, decimal marks and thousands separators."""
 
+import json
 import math
 import re
 import unicodedata
@@ -132,12 +133,32 @@ def read_block(
         pick = itemgetter(*positions, positions[0])
         return (pick(grid.raw(i))[:-1] for i in part)
 
+    def refusal(i: int, j: int, cell: str) -> InputError:
+        """Only remedies that keep annotation out of the values: `missing` is for stray words."""
+        row = grid.row(rows[i])
+        across, down = [row[k] for k in positions], grid.column(positions[j], rows[:1000])
+        label = next((text for text in row[: min(positions)] if text), "")
+        if len(across) > 2 and len(rows) > 1 and not any(map(is_number, across)):
+            listed = f"; or list it: columns: {{other: [{_quoted(label)}]}}" if label else ""
+            remedy = f"Its row has no number, so it seems to be annotation. Delete the row{listed}."
+        else:
+            remedy = "Correct it"
+            if len(positions) == 1 or len(set(filter(is_text, down))) < 5:
+                remedy += f"; or, if it means not measured, set missing: [{_quoted(cell)}]"
+            if len(positions) > 1:
+                name = _quoted(names[positions[j]])
+                remedy += (
+                    f"; or, if the column holds no measurements, set columns: {{other: [{name}]}}"
+                )
+            remedy += "."
+        return InputError(f'{place(i, j)}: "{cell[:60]}" is not a number. {remedy}')
+
     values, decimal, words = grid.block(rows, positions), None, dict[str, None]()
     grouped = ""
     if values is None:
         decimal = options.decimal or _settle(cells, grid.delimiter, place)
         values = np.empty((len(rows), len(positions)))
-        parser = _Parser(decimal or ".", options.missing, place)
+        parser = _Parser(decimal or ".", options.missing, place, refusal)
         step = max(1, _CHUNK // grid.width)
         for start in range(0, len(rows), step):
             part = rows[start : start + step]
@@ -170,6 +191,10 @@ def read_block(
     if missing := sorted(words.keys() - censored.keys()):
         notes.append(f"Cells with {listing(missing, 5)} were read as missing.")
     return Block(values, decimal, notes + blank_out(values, options.missing, decimal), censored)
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text[:200], ensure_ascii=False)
 
 
 def blank_out(values: np.ndarray, missing: Sequence[str], decimal: str | None = None) -> list[str]:
@@ -213,8 +238,14 @@ def _settle(
 class _Parser:
     """Converts whole rows at once, and looks at single cells only where that fails."""
 
-    def __init__(self, decimal: str, missing: list[str], place: Callable[[int, int], str]) -> None:
-        self.decimal, self.place = decimal, place
+    def __init__(
+        self,
+        decimal: str,
+        missing: list[str],
+        place: Callable[[int, int], str],
+        refusal: Callable[[int, int, str], InputError],
+    ) -> None:
+        self.decimal, self.place, self.refusal = decimal, place, refusal
         self.missing = {fold(word) for word in missing}
         self.blanks: dict[str, str] = {}
         self.grouped = ""  # the first cell with a thousands separator
@@ -241,7 +272,7 @@ class _Parser:
             values = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
         except pa.ArrowInvalid:
             return None
-        return values.reshape(len(rows), -1)
+        return None if np.isinf(values).any() else values.reshape(len(rows), -1)
 
     def parse(self, cells: Sequence[str], i: int) -> np.ndarray:
         joined = SEP.join(cells)
@@ -272,8 +303,4 @@ class _Parser:
                 "decimal mark, which is how this file is read. Use one mark throughout, or "
                 "correct the setting decimal."
             )
-        raise InputError(
-            f'{self.place(i, j)}: "{cell[:60]}" is not a number. Correct it; or, if it means not '
-            f'measured, set missing: ["{cell[:60]}"]; or, if the column holds no measurements, '
-            "list it under columns: {other: [...]}."
-        )
+        raise self.refusal(i, j, cell)

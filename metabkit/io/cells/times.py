@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
+from metabkit.errors import InputError, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.numbers import ambiguous, decimal_mark, is_missing, is_number, to_number
@@ -30,12 +30,18 @@ _UNITS = {
 _WORD = "|".join(_UNITS.values())
 _NUMBER = r"[-+−]?\d+(?:[.,]\d+)?"
 _TIME = re.compile(rf"(?:({_WORD})[ _.=]*)?({_NUMBER})[ _]*(?:({_WORD})\.?)?", re.I)
+_INTERVAL = re.compile(
+    rf"(?:(days?|weeks?|hours?) ?)?({_NUMBER}) ?({_WORD})? ?(?:-|–|to) ?({_NUMBER}) ?({_WORD})?",
+    re.I,
+)
 _CLOCK = re.compile(r"(\d+)(?::|\s?h\s?)([0-5]\d)(?::([0-5]\d)|\s?min)?", re.I)
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?:[ T]+(\d.*))?")
 _DATE_FORMATS = ("%Y/%m/%d", "%Y.%m.%d", "%Y-%m-%d", "%Y/%m/%d %H:%M", "%Y/%m/%d %H:%M:%S")
 _NAMED_MONTHS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y")
 _START = ("baseline", "bl", "pre", "before", "predose", "pre-dose")
 _END = ("post", "after")
+
+Parsed = dict[str, tuple[float, str] | None]  # each label's number and unit, in the file's order
 
 
 @dataclass
@@ -47,12 +53,15 @@ class Times:
     notes: list[str] = field(default_factory=list)
     unit: str | None = None  # s, min, h, day, week, month or year, if anything says which
     origin: datetime | None = None
+    cautions: list[tuple[str, str]] = field(default_factory=list)  # kind and text
 
 
 def quantity(cell: str, decimal: str | None = None) -> tuple[float, str] | None:
     """A time's number and unit. The unit is "" for a plain number and "#" for ``T2``."""
     if found := _CLOCK.fullmatch(cell):
         return int(found[1]) + int(found[2]) / 60 + int(found[3] or 0) / 3600, "h"
+    if middle := _middle(cell, decimal):
+        return middle
     found = _TIME.fullmatch(cell)
     text = cell if is_number(cell) else found[2] if found else ""
     number = to_number(text, decimal_mark([text]) or decimal or ".")
@@ -60,6 +69,22 @@ def quantity(cell: str, decimal: str | None = None) -> tuple[float, str] | None:
         return None
     word = (found[3] or found[1] or "") if found else ""
     return number, next((u for u, p in _UNITS.items() if re.fullmatch(p, word, re.I)), "")
+
+
+def _middle(cell: str, decimal: str | None) -> tuple[float, str] | None:
+    """The middle of a period of collection, such as ``0-2h`` or ``30 min to 2 h``."""
+    found = _INTERVAL.fullmatch(cell)
+    if not found or (found[3] and not found[5]) or re.search(r"(?<![\d.,])0\d", cell):
+        return None  # 2h-1 is a replicate, and 03-04 a date
+    unit = found[5] or found[1] or ""
+    start, end = (
+        quantity(found[2] + (found[3] or unit), decimal),
+        quantity(found[4] + unit, decimal),
+    )
+    if start is None or end is None or (start[1] != end[1] and {start[1], end[1]} - set(_SECONDS)):
+        return None
+    first = start[0] * _SECONDS.get(start[1], 1) / _SECONDS.get(end[1], 1)
+    return ((first + end[0]) / 2, end[1]) if first < end[0] else None
 
 
 def is_time(cell: str, settings: DataSettings) -> bool:
@@ -88,11 +113,12 @@ def read_times(
         return _from_dates(column, first, settings, subjects, like)
     decimal = decimal_mark(first) or decimal
     parsed = {cell: quantity(cell, decimal) for cell in first}
-    notes = []
-    timed = {cell: pair for cell, pair in parsed.items() if pair}
-    if timed and all(re.search(r"[^\W\d]-\d", cell) for cell in timed):
-        parsed |= {cell: (abs(number), unit) for cell, (number, unit) in timed.items()}
-        notes.append(f'The hyphen in "{next(iter(timed))}" was not read as a minus sign.')
+    notes, doubts = list[str](), list[str]()
+    if period := next((cell for cell in first if _middle(cell, decimal)), None):
+        notes.append(f'A period such as "{period}" was read as the time at its middle.')
+    parsed |= _hyphens(parsed, notes, doubts)
+    if not given:
+        parsed |= _overnight(parsed, column.cells, subjects, notes, doubts)
     numbers = [pair[0] for pair in parsed.values() if pair]
     for cell, i in first.items():
         if decimal is None and re.search(r"(?<!\d)[1-9]\d{0,2},\d{3}$", cell) and is_number(cell):
@@ -100,7 +126,8 @@ def read_times(
         if parsed[cell] is not None:
             continue
         starts = {words.fold(other) for other in first} & set(_START)
-        if words.fold(cell) in _START and len(starts) == 1 and min(numbers, default=1) > 0:
+        one_side = min(numbers, default=1) > 0 or max(numbers) < 0
+        if words.fold(cell) in _START and len(starts) == 1 and one_side:
             parsed[cell] = 0, ""
         elif words.fold(cell) in _END and not numbers and not given:
             parsed[cell] = 1, ""
@@ -121,7 +148,61 @@ def read_times(
     for cell in column.cells:
         if cell in value and not is_number(cell):
             labels.setdefault(value[cell], cell)
-    return Times(np.array([value.get(c, np.nan) for c in column.cells]), labels, notes, unit)
+    values = np.array([value.get(cell, np.nan) for cell in column.cells])
+    return Times(values, labels, notes, unit, cautions=[("time-order", text) for text in doubts])
+
+
+def _hyphens(parsed: Parsed, notes: list[str], doubts: list[str]) -> Parsed:
+    """``Day-7`` is day 7, unless the times lead up to a baseline: ``D-7, D-1, baseline``."""
+    timed = {cell: pair for cell, pair in parsed.items() if pair}
+    if not timed or not all(re.search(r"[^\W\d]-\d", cell) for cell in timed):
+        return {}
+    cell, written = next(iter(timed)), [pair[0] for pair in timed.values()]
+    starts = [n for n, label in enumerate(parsed) if words.fold(label) in _START]
+    rising = written == sorted(written)  # with the hyphen as a minus sign
+    minus = bool(starts) and starts[0] > 0
+    notes.append(f'The hyphen in "{cell}" was {"" if minus else "not "}read as a minus sign.')
+    if len(written) > 1 and rising != minus and (minus or 0 not in written):
+        doubts.append(f'{notes.pop()} If that is wrong, give each time: times: {{"{cell}": ...}}.')
+    return {} if minus else {label: (abs(n), unit) for label, (n, unit) in timed.items()}
+
+
+def _overnight(
+    parsed: Parsed,
+    cells: Sequence[str],
+    subjects: Sequence[str] | None,
+    notes: list[str],
+    doubts: list[str],
+) -> Parsed:
+    """Clock times that run past midnight.
+
+    Two signs show where the day starts: the order of the rows, and the longest pause. Times are
+    moved only if both agree.
+    """
+    hours = {c: pair[0] for c, pair in parsed.items() if pair and ":" in c and pair[0] < 24}
+    clock = sorted(set(hours.values()))
+    if len(hours) < len(parsed) or len(clock) < 2:
+        return {}
+    pauses = np.diff([clock[-1] - 24, *clock])
+    by_pause = clock[int(pauses.argmax())] if clock[0] > 0 or pauses[0] < pauses.max() / 2 else 0
+    visits: dict[str, dict[float, None]] = {}
+    for subject, cell in zip(subjects or [""] * len(cells), cells, strict=True):
+        visits.setdefault(subject, {}).update({hours[cell]: None} if cell in hours else {})
+    start = next(iter(max(visits.values(), key=len)))
+    orders = [[(hour - start) % 24 for hour in own] for own in visits.values()]
+    by_rows = start if all(order == sorted(order) for order in orders) else clock[0]
+    start = max(by_rows, by_pause)
+    moved = {cell: (hour + 24, "h") for cell, hour in hours.items() if hour < start}
+    if moved and by_rows == by_pause:
+        notes.append(f"The times run past midnight, so {listing(moved)} are on the next day.")
+        return dict(moved)
+    if moved:
+        setting = ", ".join(f'"{cell}": {hour:g}' for cell, (hour, _) in moved.items())
+        doubts.append(
+            f"The clock times were read as one day, so {listing(moved)} come first. If sampling "
+            f"ran past midnight, set times: {{{setting}}}."
+        )
+    return {}
 
 
 def _unit_in_name(name: str) -> str | None:

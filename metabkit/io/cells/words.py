@@ -57,7 +57,7 @@ _UNIT = "(s|sec|seconds?|min|mins|minutes?|h|hr|hrs|hours?|d|days?|wk|weeks?|mon
 SAMPLE = Words(
     "sample(id|name|identifier)s?",
     "samples?",
-    f"(sample|specimen|localsample|mbsample){_ID}",
+    f"(sample|specimen|localsample|mbsample|parentsample){_ID}|sampleidentification",
     "(raw|data)?filename|run(id|name)|muestra|probe|echantillon",
     "id|identifier|name",
 )
@@ -92,6 +92,7 @@ DESIGN = Words(
     r"quantity|is|istd|internalstandard|od\d*|dilution(factor)?|osmolality|cellcount",
     r"(sample|injection|intracellular)?volume(sample)?|qc|(body)?mass|(class|group)\d",
     "notes?|comments?|remarks?|description|barcode|operator",
+    "(plate|sample)barcode|sampleindex|wellposition|clientidentifier|clientsampleid",
 )
 FEATURE = Words(
     "(metabolite|compound|feature|analyte|lipid|molecule|biochemical|chemical)(s|names?)?",
@@ -103,6 +104,14 @@ VALUE = Words(
     "values?|intensity|abundance|concentration|conc|(peak)?area|(peak)?height",
     "measurement|level|amount|response|signal|result|counts?",
 )
+QUANTITY = Words(
+    "peakareatop",
+    "(peak|light)?area",
+    "(light)?totalarea(ms1|fragment)?|peakareacorrected|heavy(total)?area|resp",
+    "normali[sz]edarea|areanormali[sz]ed|arearatio|(total)?ratio.*tostandard|istdrespratio",
+    "(final|calc|calculated)?conc(entration)?",
+    "(peak|max)?(height|intensity)|heightratio",
+)
 SUMMARY = Words("(grand)?totals?|sum|mean|average|avg|median|sd|stdev|std|sem|r?cv|rsd")
 # Names that only a table with one row per feature has.
 CHEMISTRY = Words(
@@ -111,6 +120,7 @@ CHEMISTRY = Words(
     "(exact|neutral|monoisotopic|molecular|calc)?(mass|mw)|molecularweight|ri|retentionindex|ccs",
     "mzrt|rtmz|chemicalshift|bucket|binrange",
     "(kegg|hmdb|chebi|pubchem|bigg|cas|lipidmaps|chemspider|metlin|comp|chem)(id|cid|no|number)?",
+    "chemicalid|libid|pepmass",
     "(chemical|molecular)?formula|inchi(key)?|smiles|adducts?(type)?|(super|sub)?pathway",
 )
 ANNOTATION = Words(
@@ -155,6 +165,10 @@ RAW_FILE = re.compile(r"\.(mzml|mzxml|mzdata|cdf|raw|wiff2?|d|abf|lcd)$", re.I)
 LIKE_SAMPLE = re.compile(
     rf"{RAW_FILE.pattern}|^[sp][-_ ]?\d+($|[-_ ])|(?<![a-z])(qc|blank|pool|sample|smp|subj|subject"
     r"|patient|mouse|rat|ctrl|ctl|control|case|treated|wt|ko|rep)(?![a-z])",
+    re.I,
+)
+LIKE_CONTROL_RUN = re.compile(
+    r"blank|blk|qc|pool|nist|(?<![a-z])(bk|cal|std|standard|solvent|wash|sst|ltr|srm)(?![a-z])",
     re.I,
 )
 LIKE_FEATURE = re.compile(

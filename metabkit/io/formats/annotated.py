@@ -9,9 +9,9 @@ import pandas as pd
 
 from metabkit.errors import InputError
 from metabkit.io.cells.column import as_text
-from metabkit.io.cells.grid import check_size
+from metabkit.io.cells.files import check_size
 from metabkit.io.cells.numbers import blank_out
-from metabkit.io.layouts.columns import choose_quantity
+from metabkit.io.layouts.quantities import choose_quantity
 from metabkit.io.layouts.table import Column, Request, Table
 
 
@@ -73,4 +73,5 @@ def to_table(data: Any, name: str, request: Request) -> Table:
         )
     notes += blank_out(values, request.options.missing)
     fields, annotations = _columns(data.obs, rows), _columns(data.var, across)
-    return Table(name, "AnnData", values, ids, features.cells, fields, annotations, notes=notes)
+    table = Table(name, "AnnData", values, ids, features.cells, fields, annotations)
+    return table.of_quantity(which, notes)

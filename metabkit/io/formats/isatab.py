@@ -8,8 +8,9 @@ from metabkit.errors import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.cells.numbers import is_number
-from metabkit.io.layouts.columns import distinct_names, from_columns
+from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import find_body
+from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import key_column, match, read_sheet
 from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, lookup, unused
 
@@ -55,6 +56,8 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     table = from_columns(body, request, kind, samples, about, ids=ids, features=names)
     table.annotations = [column for column in table.annotations if any(column.cells)]
     table.notes += notes
+    kept = set(table.ids.cells if table.ids else ())
+    headings = [heading for heading, name in zip(headings, ids, strict=True) if name in kept]
     _join_study(table, headings, path, request.options.encoding)
     return table
 

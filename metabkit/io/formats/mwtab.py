@@ -8,8 +8,9 @@ from typing import Any
 
 from metabkit.errors import InputError, listing
 from metabkit.io.cells.grid import Grid, clean
-from metabkit.io.layouts.columns import distinct_names, from_columns
+from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import find_body
+from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import join_samples
 from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, unused
 
@@ -138,7 +139,7 @@ def _table(
     rows = body.row_ids()
     names = distinct_names(body.column(first), rows, notes)
     table = from_columns(body, request, "an mwTab file", samples, [first], features=names)
-    table.annotations, table.notes = [], table.notes + notes
+    table.annotations, table.notes = table.annotations[1:], table.notes + notes
     if short := [data.numbers[i] for i in body.rows if data.widths[i] <= samples[-1]]:
         table.notes.append(f"Rows {listing(short, 4)} end early; their last values are missing.")
     if records:
@@ -174,6 +175,6 @@ def _annotate(table: Table, names: list[str], about: Grid) -> None:
         )
         rows.append(found[min(uses[name], len(found) - 1)] if found else -1)
         uses[name] += 1
-    table.annotations = [column.take(rows) for column in sheet]
+    table.annotations += [column.take(rows) for column in sheet]
     if absent := [name for name, j in zip(names, rows, strict=True) if j < 0]:
         table.notes.append(f"The metabolite block does not list {listing(absent, 4)}.")

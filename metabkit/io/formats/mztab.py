@@ -8,8 +8,10 @@ from urllib.parse import unquote
 from metabkit.errors import InputError
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_number
-from metabkit.io.layouts.columns import choose_quantity, distinct_names, from_columns
+from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import Body
+from metabkit.io.layouts.names import distinct_names
+from metabkit.io.layouts.quantities import choose_quantity
 from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table
 
 _SECTIONS = {"molecules": ("SMH", "SML"), "features": ("SFH", "SMF")}
@@ -47,26 +49,17 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     own = body.column(1).cells if body.names[1].endswith("_ID") else None
     own = [f"{tags[body.rows[0]]} {n}" for n in own or range(1, len(body.rows) + 1)]
     names = distinct_names(_names(body), own, notes)
-    table = from_columns(
-        body, request, "an mzTab file", list(assays), about, ids=ids, features=names
-    )
-    table.annotations = [
-        replace(column, cells=["" if cell == "null" else cell for cell in column.cells])
-        for column in table.annotations
-        if set(column.cells) - {"null", ""}
-    ]
     samples = [meta.get(f"{assay}-sample_ref", "") for assay in assays.values()]
     variables = _study_variables(meta)
     groups = [" | ".join(variables.get(assay, [])) for assay in assays.values()]
-    for name, cells in (
-        ("sample_ref", [meta.get(s) or s for s in samples]),
-        ("study_variable", groups),
-    ):
-        if any(cells):
-            table.fields.append(Column(name, cells, places, axis=""))
+    said = {"sample_ref": [meta.get(s) or s for s in samples], "study_variable": groups}
+    fields = [Column(name, cells, places, axis="") for name, cells in said.items() if any(cells)]
+    table = from_columns(
+        body, request, "an mzTab file", list(assays), about, ids=ids, features=names, fields=fields
+    )
+    table.annotations = [column for column in table.annotations if any(column.cells)]
     table.roles = {"group": "study_variable"} if any(groups) else {}
-    table.notes += notes
-    return table
+    return table.of_quantity(section, notes)
 
 
 def _section(grid: Grid, tags: list[str], head: str, tag: str) -> Body:

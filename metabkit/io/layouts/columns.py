@@ -1,14 +1,15 @@
 """Tables with one column per sample, the shape of most export formats."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from metabkit.errors import InputError, listing, suggest
+from metabkit.errors import InputError, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number, is_text, read_block
 from metabkit.io.layouts.header import Body, mostly_text
+from metabkit.io.layouts.names import distinct_names, fill_right  # noqa: F401
+from metabkit.io.layouts.quantities import choose_quantity, split_quantities
 from metabkit.io.layouts.rows import (
     class_codes,
     describe_sheet,
@@ -27,7 +28,7 @@ def read_columns(body: Body, request: Request) -> Table:
     body, _ = peel_totals(body)
     other = located(body.names, [*chosen.other, *filter(None, [chosen.feature])])
     measured = located(body.names, chosen.measured)
-    other |= _before_raw_files(body, request)
+    other |= before_raw_files(body, request)
     about = [
         j
         for j in body.positions
@@ -35,6 +36,14 @@ def read_columns(body: Body, request: Request) -> Table:
         and (j in other or j == body.positions[0] or is_annotation(body, j, request))
     ]
     samples = sorted(set(body.positions) - set(about))
+    which, notes, by_sample = "", list[str](), dict[str, int]()
+    found = split_quantities(body)
+    if found.offered and sum(len(columns) > 1 for columns in found.columns.values()) > 1:
+        which, notes = choose_quantity(found.offered, request, body.grid.name)
+        by_sample = {name: j for name, j in found.columns[which].items() if j not in other}
+        notes.insert(0, f"Each sample has several columns: {listing(found.columns)}.")
+        samples = list(by_sample.values())
+        about = [j for j in body.positions if j in other or j not in found.positions]
     if not samples:
         raise describe_sheet(full)
     shapes = [re.sub(r"\d+", "0", body.names[j]) for j in (*about[:1], samples[0])]
@@ -56,9 +65,10 @@ def read_columns(body: Body, request: Request) -> Table:
     else:
         ids = heading
     kind = "a table with samples in columns"
-    table = from_columns(body, request, kind, samples, about, ids=ids.cells)
-    table.fields = fields
-    table.fields += [body.across(i, samples, name) for i, name in labels.items()]
+    fields += [body.across(i, samples, name) for i, name in labels.items()]
+    cells = list(by_sample) or ids.cells
+    table = from_columns(body, request, kind, samples, about, ids=cells, fields=fields)
+    table = table.of_quantity(which, notes)
     if table.fields:
         table.notes.append(
             f"Rows that describe the samples: {listing(c.name for c in table.fields)}."
@@ -75,7 +85,7 @@ def read_columns(body: Body, request: Request) -> Table:
     return table
 
 
-def _before_raw_files(body: Body, request: Request) -> set[int]:
+def before_raw_files(body: Body, request: Request) -> set[int]:
     """Where the table ends in raw-file names, what comes before them is no sample."""
     files = [j for j in body.positions if words.RAW_FILE.search(body.names[j])]
     if len(files) < 2 or files != body.positions[-len(files) :]:
@@ -90,7 +100,7 @@ def _before_raw_files(body: Body, request: Request) -> set[int]:
 def is_annotation(body: Body, j: int, request: Request) -> bool:
     """Whether a column of a table with samples in columns describes the features."""
     name = body.names[j]
-    if name in request.ids:
+    if name in request.ids or name in request.options.columns.measured:
         return False
     if j in body.textual:
         decimals = any(is_number(cell) and not cell.isdigit() for cell in body.probe[j])
@@ -126,14 +136,6 @@ def _label_rows(body: Body, request: Request) -> dict[int, str]:
     return found if len(found) < len(body.rows) else {}
 
 
-def fill_right(row: Column) -> Column:
-    """Repeat each label over the empty cells after it, as merged cells leave them."""
-    cells = list(row.cells)
-    for j in range(1, len(cells)):
-        cells[j] = cells[j] or cells[j - 1]
-    return replace(row, cells=cells)
-
-
 def from_columns(
     body: Body,
     request: Request,
@@ -143,8 +145,16 @@ def from_columns(
     *,
     ids: Sequence[str] | None = None,
     features: Column | None = None,
+    fields: Sequence[Column] = (),
 ) -> Table:
-    """The table whose `samples` columns hold measurements and whose `about` columns annotate."""
+    """The table whose `samples` columns hold measurements and whose `about` columns annotate.
+
+    `ids` and `fields` have a cell for each of `samples`.
+    """
+    other = located(body.names, request.options.columns.other)
+    kept = [n for n, j in enumerate(samples) if j not in other]
+    about = [*about, *sorted(other.intersection(samples))]
+    samples, ids = [samples[n] for n in kept], ids and [ids[n] for n in kept]
     if not samples:
         raise InputError(
             f"{body.grid.place(body.header)}: this is {kind}, but no column holds a sample's "
@@ -156,7 +166,7 @@ def from_columns(
     if chosen := lookup(annotations, request.options.columns.feature or ""):
         features = chosen
     elif features is None:
-        features = _feature_names(annotations)
+        features = feature_names(annotations)
         if len(annotations) > 1:
             notes.append(f'Features are named by "{features.name}" (set by columns: {{feature}}).')
     features.require_unique("feature name", ", or name another column as columns: {feature: ...}")
@@ -169,7 +179,12 @@ def from_columns(
         block.values.T,
         heading,
         features.cells,
-        annotations=[column for column in annotations if column is not features],
+        [column.take(kept) for column in fields],
+        [
+            replace(column, cells=["" if cell == "null" else cell for cell in column.cells])
+            for column in annotations
+            if column is not features
+        ],
         decimal=block.decimal,
         notes=notes + block.notes,
         named_by=features.name,
@@ -177,7 +192,8 @@ def from_columns(
     )
 
 
-def _feature_names(annotations: list[Column]) -> Column:
+def feature_names(annotations: list[Column]) -> Column:
+    """The annotation that names the features: the first, unless it is a number and has a better."""
     first = annotations[0]
     if not all(map(is_number, first.cells)):
         return first
@@ -192,28 +208,3 @@ def _feature_names(annotations: list[Column]) -> Column:
             cells = [f"{a}_{b}" for a, b in zip(first.cells, second.cells, strict=True)]
             return Column(f"{first.name}_{second.name}", cells, first.places)
     return first
-
-
-def distinct_names(names: Column, fallback: Sequence[str], notes: list[str]) -> Column:
-    """Names for a format in which identifications may be absent or shared between rows."""
-    cells = ["" if words.fold(c) in ("", "null", "unknown", "na", "-") else c for c in names.cells]
-    uses = Counter(cells)
-    if shared := [name for name, n in uses.items() if name and n > 1]:
-        notes.append(f"Rows that share a name have their id added to it: {listing(shared, 4)}.")
-    cells = [
-        other if not name else name if uses[name] == 1 else f"{name} ({other})"
-        for name, other in zip(cells, fallback, strict=True)
-    ]
-    return replace(names, cells=cells)
-
-
-def choose_quantity(offered: Sequence[str], request: Request, name: str) -> tuple[str, list[str]]:
-    """Which of a file's sets of values to read, by default the first, and a note saying so."""
-    wanted = request.options.quantity
-    position = 0 if wanted is None else words.find(wanted.replace("ized", "ised"), offered)
-    position = offered.index(wanted) if wanted in offered else position
-    if position is None:
-        raise InputError(f'{name} has no quantity "{wanted}". {suggest(wanted, offered)}')
-    chosen = offered[position]
-    others = " or ".join(other for other in offered if other != chosen)
-    return chosen, [f'The values are its "{chosen}" (or set quantity: {others}).'] * bool(others)

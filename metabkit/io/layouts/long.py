@@ -1,14 +1,14 @@
 """Long tables: one row per sample and feature."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count, listing
 from metabkit.io.cells import words
-from metabkit.io.cells.grid import check_size
+from metabkit.io.cells.files import check_size
 from metabkit.io.cells.numbers import read_block
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import located, peel_feature_rows, peel_totals, skipped_above
@@ -18,6 +18,7 @@ from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column,
 def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
     """The columns of feature names and of values, if the table has one row per value."""
     chosen, asked = request.options.columns, request.options.layout == "long"
+    quantity = body.find(request.options.quantity or "")
     if len(body.positions) > 60 and not asked and chosen.value is None:
         return None
     for name in (chosen.value, chosen.feature if asked or chosen.value else None):
@@ -30,7 +31,8 @@ def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
         for name, j in free.items()
         if j not in body.textual and name not in words.DESIGN and name not in words.ANNOTATION
     ]
-    value = chosen.value or words.VALUE.best(n for n in free if n in numeric or not numeric)
+    value = chosen.value or (None if quantity is None else body.names[quantity])
+    value = value or words.VALUE.best(n for n in free if n in numeric or not numeric)
     value = value or (numeric[0] if len(numeric) == 1 else None)
     repeating = [n for n, j in free.items() if n != value and _repeats(body, j, value)]
     feature = chosen.feature or words.FEATURE.best(repeating) or words.VARIABLE.best(repeating)
@@ -150,7 +152,26 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
     body, _ = peel_totals(peel_feature_rows(body)[0])
     feature = body.column(at_feature)
     columns = body.columns([j for j in body.positions if j not in (at_feature, at_value)])
-    keys, size = _sample_keys(columns, feature, request), len(body.rows)
+    keys = _sample_keys(columns, feature, request)
+    return from_long(body, request, "a long table", feature, keys, at_value, columns)
+
+
+def from_long(
+    body: Body,
+    request: Request,
+    kind: str,
+    feature: Column,
+    keys: Sequence[Column],
+    at_value: int,
+    columns: Sequence[Column],
+    annotating: Container[str] = (),
+) -> Table:
+    """The table whose rows are told apart by `feature` and the samples' `keys`.
+
+    Each of `columns` goes to the samples or the features, whichever it is constant within. One
+    that never varies goes to the samples, unless it is `annotating`.
+    """
+    size = len(body.rows)
     for column in (feature, *keys[:1] * (len(keys) == 1)):
         if "" in column.cells:
             raise InputError(f"{column.where(column.cells.index(''))}: this is empty. Fill it in.")
@@ -193,9 +214,10 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
             spellings = pd.factorize(np.array([words.fold(c) for c in dict.fromkeys(column.cells)]))
             codes = spellings[0][codes]
         differs = codes != codes[first_row][rows]
-        if not differs.any():
+        annotates = j not in named and (codes == codes[first_across][across]).all()
+        if not differs.any() and not (annotates and column.name in annotating):
             fields.append(column.take(first_row))
-        elif j not in named and (codes == codes[first_across][across]).all():
+        elif annotates:
             annotations.append(column.take(first_across))
         elif j in named or (is_role and words.key(column.name) != "status"):
             i = int(differs.argmax())
@@ -211,7 +233,7 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
     is_id = len(keys) == 1 and keys[0].name not in words.TIME
     return Table(
         body.grid.name,
-        "a long table",
+        kind,
         values,
         lookup(fields, keys[0].name) if is_id else None,
         names,
@@ -220,5 +242,6 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
         decimal=block.decimal,
         notes=[*body.notes, *skipped_above(body), *notes, *block.notes],
         named_by=feature.name,
+        quantity=body.names[at_value],
         limits=None if limits is None else spread(limits),
     )

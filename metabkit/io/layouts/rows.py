@@ -2,19 +2,24 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import groupby
+
+import numpy as np
 
 from metabkit.errors import InputError, count, listing
 from metabkit.io.cells import words
-from metabkit.io.cells.column import looks_like_id
+from metabkit.io.cells.column import looks_like_id, lookup
 from metabkit.io.cells.numbers import is_missing, is_number, is_text, read_block
 from metabkit.io.layouts.header import Body
+from metabkit.io.layouts.names import number_repeats
 from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, stated_limits
 
 _UNIT = re.compile(
     r"[(\[]?([fpnuµμmk]?(m|mol|g|l)(/\w+)?|a\.?u\.?|%|cps|counts?|pp[mb]|units?|area)[)\]]?", re.I
 )
+_CALENDAR = re.compile(r"\b(days?|weeks?|months?|years?|date|collected|sampled)\b", re.I)
 
 
 def located(names: Sequence[str], wanted: Sequence[str]) -> set[int]:
@@ -73,6 +78,8 @@ def _is_design(body: Body, j: int, among_features: bool) -> bool:
         return False
     if any(map(looks_like_id, cells)) and min(map(len, cells)) < 16:
         return True
+    if _is_calendar(name, cells):
+        return True
     if body.positions[1:2] == [j] and body.positions[0] in body.textual:
         return class_codes(cells)
     if j == body.positions[0] and words.key(name) in ("code", "tube"):
@@ -84,6 +91,15 @@ def _is_design(body: Body, j: int, among_features: bool) -> bool:
         return name not in words.FEATURE and not words.LIKE_FEATURE.search(name)
     numbers = [int(cell) for cell in body.column(j).cells if cell.isdecimal()]
     return len(numbers) > 3 and numbers == list(range(1, len(numbers) + 1))
+
+
+def _is_calendar(name: str, cells: Sequence[str]) -> bool:
+    """Whether whole numbers are days, by a name such as Sowing day or as a spreadsheet's dates."""
+    if _CALENDAR.search(name.replace("_", " ")) and not any(map(str.isdigit, name)):
+        return True
+    days = {int(cell) for cell in cells if cell.isdecimal()} or {0}
+    dates = min(days) > 36_500 and max(days) < min(55_000, min(days) + 1_000)  # from the year 2000
+    return dates and 1 < len(days) <= len(cells) / 2
 
 
 def class_codes(cells: Sequence[str]) -> bool:
@@ -136,7 +152,7 @@ def sample_id(fields: Sequence[Column], request: Request) -> Column | None:
 
 def read_rows(body: Body, request: Request) -> Table:
     """A table with one row per sample."""
-    body, about = peel_feature_rows(body)
+    body, about = peel_feature_rows(body, request.options.columns.other)
     body, totals = peel_totals(body)
     positions, features, notes = split_columns(body, request)
     if not features:
@@ -164,6 +180,50 @@ def read_rows(body: Body, request: Request) -> Table:
     )
 
 
+def from_rows(
+    body: Body,
+    request: Request,
+    kind: str,
+    features: Column,
+    positions: Sequence[int],
+    fields: Sequence[Column],
+    ids: Column,
+    annotations: Sequence[Column] = (),
+    stated: Mapping[str, np.ndarray] | None = None,
+) -> Table:
+    """The table in which a program has put `features` at `positions`, a row for each sample.
+
+    `annotations` and the `stated` limits are laid out like `features`.
+    """
+    moved = located(features.cells, [n for n in request.named if lookup(fields, n) is None])
+    kept = [n for n in range(len(positions)) if n not in moved]
+    fields = [column for column in fields if any(column.cells)]
+    fields += [replace(body.column(positions[n]), name=features.cells[n]) for n in sorted(moved)]
+    if not kept:
+        raise InputError(
+            f"{body.grid.place(body.header)}: this is {kind}, but no column holds a compound's "
+            "values. Export it again with them."
+        )
+    features = features.take(kept)
+    features.require_unique("feature name")
+    block = read_block(
+        body.grid, body.rows, [positions[n] for n in kept], body.names, request.options
+    )
+    table = Table(
+        body.grid.name,
+        kind,
+        block.values,
+        ids,
+        features.cells,
+        fields,
+        [column.take(kept) for column in annotations if any(column.cells)],
+        decimal=block.decimal,
+        notes=[*body.notes, *block.notes],
+        limits=block.limits({name: limit[..., kept] for name, limit in (stated or {}).items()}),
+    )
+    return number_repeats(table)
+
+
 def skipped_above(body: Body) -> list[str]:
     """A note on the rows above the header."""
     if not body.header:
@@ -172,10 +232,13 @@ def skipped_above(body: Body) -> list[str]:
     return [f"The header is row {row}; {count(body.header, 'row')} above it held no data."]
 
 
-def peel_feature_rows(body: Body) -> tuple[Body, dict[int, str]]:
+def peel_feature_rows(body: Body, named: Sequence[str] = ()) -> tuple[Body, dict[int, str]]:
     """Rows below the header that describe the features: units, m/z, database ids."""
     found = {}
-    for i in body.rows[: min(8, len(body.rows) - 1)]:
+    if named := [name for name in named if body.find(name) is None]:
+        labels = [next(filter(None, body.grid.row(i)), "") for i in body.rows]
+        found = {body.rows[n]: labels[n] for n in sorted(located(labels, named))}
+    for i in [i for i in body.rows if i not in found][: min(8, len(body.rows) - 1)]:
         row = body.grid.row(i)
         label, *cells = (row[j] for j in body.positions[:200])
         filled = [cell for cell in cells if cell and (not label or not is_missing(cell))]

@@ -1,7 +1,7 @@
 """Joining sample and feature sheets to measurements, by id and never by position."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from metabkit.errors import InputError, count, listing, suggest
@@ -59,6 +59,23 @@ def unmatched(offered: Sequence[str], rows: Sequence[int]) -> list[str]:
     return [cell for j, cell in enumerate(offered) if cell and j not in used]
 
 
+def pick_sheet(grids: Mapping[str, Grid], name: str, path: object) -> Grid:
+    """The worksheet of this name."""
+    if (position := words.find(name, list(grids))) is None:
+        hint = suggest(name, grids) if "" not in grids else "It is not a workbook."
+        raise InputError(f'{path} has no sheet "{name}" with content. {hint}')
+    return list(grids.values())[position]
+
+
+def sheet_notes(grids: Mapping[str, Grid], used: Sequence[str]) -> list[str]:
+    """What became of each worksheet. The first of `used` gave the values."""
+    notes = [f'The values are those of the sheet "{used[0]}".']
+    notes += [f'The sheet "{name}" was joined to them.' for name in used[1:]]
+    if rest := [name for name in grids if name not in used]:
+        notes.append(f"Not read as measurements: {listing(rest)} (sheet chooses another).")
+    return notes
+
+
 def read_sheet(grid: Grid) -> list[Column]:
     """The columns of a sheet."""
     body = find_body(grid, ragged=grid.delimiter == "\t")
@@ -97,7 +114,8 @@ def key_column(
 
     # Small numbers turn up in any column of counts, so they match only a column meant as an id.
     if all(name.isdigit() for name in ids):
-        sheet = [column for column in sheet if column.name in kind] or sheet[:1]
+        named = [c for c in sheet if c.name in kind or words.key(c.name).endswith(("id", "name"))]
+        sheet = named + [c for c in sheet[:1] if not any(c.name in kind for c in named)]
     best = max(sheet, key=score)
     return best, score(best)[0]
 
@@ -152,6 +170,15 @@ def join_samples(
     ids, kind = table.ids, "sample"
     if ids is not None and key is None:
         key, shared = key_column(sheet, ids.cells, words.SAMPLE)
+        # A laboratory's export has its own ids first, and its client's in another column.
+        for other in () if shared else table.fields:
+            if re.search("sample|client", other.name, re.I) and len(set(other.cells)) == len(
+                ids.cells
+            ):
+                found, shared = key_column(sheet, other.cells, words.SAMPLE)
+                if shared := shared == len(ids.cells) and found.name in words.SAMPLE:
+                    ids, key = other, found
+                    break
         key = key if shared else None
     subject = (
         subject or table.roles.get("subject") or words.SUBJECT.best(c.name for c in table.fields)
@@ -177,6 +204,7 @@ def join_samples(
             f'{ids.where(absent[0])}: {kind} "{sample}" is not in {name}, column "{key.name}"'
             + (f" (nor are {len(absent) - 1:,} more)" if len(absent) > 1 else "")
             + ". Add a row for it there, or correct the id."
+            + (" If it is no sample, list it under columns: {other: [...]}." * (kind == "sample"))
             + (f" {suggest(sample, zeros or spare)}" if spare else "")
         )
     used = {key.cells[j] for j in rows}

@@ -1,5 +1,6 @@
 """What every reader takes and returns."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -73,12 +74,22 @@ class Table:
     # NaN in every other cell. Such cells are NaN in `values`. None if the table has none.
     limits: np.ndarray | None = None
     cautions: list[tuple[str, str]] = field(default_factory=list)  # kind and text
+    quantity: str = ""  # which values were read, in a format that may have several
+
+    def of_quantity(self, quantity: str, notes: Sequence[str]) -> "Table":
+        """The table with the name of its values, and the notes on choosing them."""
+        return replace(self, quantity=quantity, notes=[*self.notes, *notes])
 
     def sample_types(self) -> Column | None:
         """Each sample as blank, standard, calibrator, QC or sample, if a column of types says."""
         for column in self.fields:
             if column.name in words.TYPE:
                 kinds = {cell: words.sample_type(cell) for cell in set(column.cells)}
+                # A kit's QCs come at several levels, and only those of one level are alike.
+                levels = Counter(
+                    c for c in column.cells if kinds[c] == "QC" and "level" in c.lower()
+                )
+                kinds |= {level: "standard" for level, _ in levels.most_common()[1:]}
                 if set(kinds.values()) != {"sample"}:
                     return replace(column, cells=[kinds[cell] for cell in column.cells])
         return None

@@ -99,6 +99,9 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request
     cells: dict[tuple[int, int], int] = {}
     order: tuple[dict[object, int], dict[object, int]] = ({}, {})
     fields, notes = list(table.fields), list(table.notes)
+    # Names that differ only in case are one feature, unless a time has a column for both.
+    spellings = Counter((words.fold(name), time) for name, time in set(filter(None, parts)))
+    apart = {name for (name, _), n in spellings.items() if n > 1}
     for j, part in enumerate(parts):
         if part is None:
             text = [
@@ -106,7 +109,8 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request
             ]
             fields.append(Column(table.features[j], text, places))
             continue
-        name, time = words.fold(part[0]), quantity(part[1]) or words.fold(part[1])
+        name = part[0] if words.fold(part[0]) in apart else words.fold(part[0])
+        time = quantity(part[1]) or words.fold(part[1])
         features.setdefault(name, part[0])
         times.setdefault(time, part[1])
         cell = order[0].setdefault(time, len(order[0])), order[1].setdefault(name, len(order[1]))

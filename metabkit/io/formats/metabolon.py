@@ -1,0 +1,142 @@
+"""Metabolon's data tables."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from metabkit.io.cells import words
+from metabkit.io.cells.column import Column, lookup
+from metabkit.io.cells.grid import Grid
+from metabkit.io.formats.recognise import (
+    header_with,
+)
+from metabkit.io.layouts.columns import from_columns, is_annotation
+from metabkit.io.layouts.header import find_body
+from metabkit.io.layouts.names import distinct_names
+from metabkit.io.layouts.quantities import choose_quantity
+from metabkit.io.layouts.rows import from_rows
+from metabkit.io.layouts.sheets import (
+    join_features,
+    join_samples,
+    pick_sheet,
+    read_sheet,
+    sheet_notes,
+)
+from metabkit.io.layouts.table import Request, Table, unused
+
+_NAME = words.Words("biochemical(name)?|chemicalname", "plotname|metabolite(name)?")
+_OWN = "compid|chem(ical)?id|(super|sub)pathway|(pathway)?sortorder"
+_IDS = words.Words("(parent)?samplename", "client(identifier|sampleid)", "(parent)?sampleid")
+_MEASURED = re.compile(r"peak ?area|orig|raw", re.I)
+_IMPUTED = re.compile(r"imp(ut|data|\b)|log", re.I)
+_KIND = "a Metabolon data table"
+
+
+def read(grid: Grid, request: Request, path: Path) -> Table | None:
+    """The layout with a column for each sample, and all that describes it above the header."""
+    if (header := _header(grid)) is None:
+        return None
+    body = find_body(grid, grid.numbers[header], ragged=True)
+    name = body.names.index(_NAME.best(body.names) or "")
+    above = {i: row for i in range(header) if sum(map(bool, (row := grid.row(i))[name:])) > 2}
+    starts = Counter(next(j for j in range(name, grid.width) if row[j]) for row in above.values())
+    corner = max(starts, key=lambda j: (starts[j], -j), default=None)
+    if corner is None or (
+        not is_annotation(body, corner, request) and "  " not in body.names[corner]
+    ):
+        return None
+    samples = [j for j in body.positions if j > corner and any(row[j] for row in above.values())]
+    fields = [
+        body.across(i, samples, row[corner] or f"row {grid.numbers[i]}") for i, row in above.items()
+    ]
+    # The corner heads both its row and its column: "Group      HMDB".
+    *label, body.names[corner] = re.split(r"\s{2,}|(?<=^Group)\s+", body.names[corner])
+    fields.append(
+        replace(
+            body.heading(samples), name=unused("".join(label) or "Label", (c.name for c in fields))
+        )
+    )
+    distinct = {c.name: c for c in fields if len(set(c.cells) - {""}) == len(samples)}
+    if not distinct:
+        return None
+    ids = distinct[
+        _IDS.best(distinct)
+        or (fields[-1].name if fields[-1].name in distinct else next(iter(distinct)))
+    ]
+    about, notes = sorted(set(body.positions) - set(samples)), list[str]()
+    names = distinct_names(body.column(name), body.row_ids(), notes)
+    fields = [column for column in fields if any(column.cells)]
+    table = from_columns(
+        body, request, _KIND, samples, about, ids=ids.cells, features=names, fields=fields
+    )
+    table.ids = lookup(table.fields, ids.name)
+    table.notes += notes
+    return table
+
+
+def read_workbook(
+    grids: Mapping[str, Grid], sheet: str | None, request: Request, path: Path
+) -> Table | None:
+    """Each sheet of values is a quantity. Peak areas come first, and imputed values last."""
+    chemicals = next(
+        (n for n, g in grids.items() if header_with(g, "chemid", "chemicalname") == 0), ""
+    )
+    by_id = [n for n, g in grids.items() if chemicals and header_with(g, "parentsamplename") == 0]
+    about = read_sheet(grids[chemicals]) if by_id else []
+    known = set(next((c.cells for c in about if words.key(c.name) == "chemid"), []))
+    sheets = [
+        name
+        for name in by_id
+        if len(known.intersection(grids[name].row(0))) > grids[name].width / 3
+    ]
+    offered = sheets or [name for name, grid in grids.items() if _header(grid)]
+    offered.sort(key=lambda name: (bool(_IMPUTED.search(name)), not _MEASURED.search(name)))
+    if sheet is not None:
+        offered = [name for name in offered if grids[name] is pick_sheet(grids, sheet, path)]
+    if not offered:
+        return None
+    which, notes = choose_quantity(offered, request, str(path))
+    used = [which]
+    if sheets:
+        table = _by_chemical_id(grids[which], request, about, grids[chemicals].name, known)
+        described = [name for name in by_id if name not in sheets][:1]
+        for name in described:
+            join_samples(
+                table, [c for c in read_sheet(grids[name]) if any(c.cells)], grids[name].name
+            )
+        used += [chemicals, *described]
+    elif (found := read(grids[which], request, path)) is None:
+        return None
+    else:
+        table = found
+    if _IMPUTED.search(which):
+        text = (
+            f'In the sheet "{which}", values that were not detected have been filled in, and they '
+            "count here as measured. Read the peak areas instead if you have them."
+        )
+        table.cautions.append(("imputed", text))
+    return table.of_quantity(which, sheet_notes(grids, used) + notes)
+
+
+def _header(grid: Grid) -> int | None:
+    return header_with(grid, "|".join(_NAME.patterns), _OWN)
+
+
+def _by_chemical_id(
+    grid: Grid, request: Request, about: list[Column], name: str, known: set[str]
+) -> Table:
+    """The layout with a row for each sample, whose columns are headed by CHEM_ID."""
+    body = find_body(grid, grid.numbers[0])
+    positions = [j for j in body.positions if body.names[j] in known or body.names[j].isdigit()]
+    fields = body.columns(sorted(set(body.positions) - set(positions)))
+    ids = next(column for column in fields if words.key(column.name) == "parentsamplename")
+    table = from_rows(body, request, _KIND, body.heading(positions), positions, fields, ids)
+    join_features(table, about, name)
+    names = next(column for column in table.annotations if words.key(column.name) == "chemicalname")
+    table.features, table.named_by = (
+        distinct_names(names, table.features, table.notes).cells,
+        names.name,
+    )
+    return table

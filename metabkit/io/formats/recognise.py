@@ -1,0 +1,49 @@
+"""What the readers of programs' exports share."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from metabkit.io.cells import words
+from metabkit.io.cells.grid import Grid
+from metabkit.io.layouts.columns import is_annotation
+from metabkit.io.layouts.header import Body, find_body
+from metabkit.io.layouts.rows import peel_feature_rows, peel_totals
+from metabkit.io.layouts.table import Request
+
+
+def header_with(grid: Grid, *patterns: str) -> int | None:
+    """The first row that starts with a name for each pattern. Patterns are on `words.key`."""
+    forms = [re.compile(f"^(?:{pattern})$", re.M) for pattern in patterns]
+    return next(
+        (i for i, keys in enumerate(grid.corner) if all(f.search(keys) for f in forms)), None
+    )
+
+
+def row_matching(grid: Grid, pattern: str) -> int | None:
+    """The first of the top rows that has a cell like this anywhere."""
+    cell = re.compile(rf"(^|\0)\s*({pattern})\s*(\0|$)", re.I)
+    return next((i for i in range(min(len(grid), 12)) if cell.search("\0".join(grid.raw(i)))), None)
+
+
+def table_at(grid: Grid, header: int) -> Body:
+    """The table under this row, without a row of units or of totals."""
+    return peel_totals(peel_feature_rows(find_body(grid, grid.numbers[header]))[0])[0]
+
+
+def also_missing(request: Request, cells: Sequence[str]) -> Request:
+    """The request with a program's own words for no value."""
+    missing = [*request.options.missing, *cells]
+    return replace(request, options=request.options.model_copy(update={"missing": missing}))
+
+
+def after_annotations(
+    body: Body, request: Request, leading: words.Words
+) -> tuple[list[int], list[int]]:
+    """The samples and the annotations of a table whose program writes `leading` columns first."""
+    known = [j for j in body.positions if body.names[j] in leading]
+    rest = [j for j in body.positions if j not in known and not is_annotation(body, j, request)]
+    # A known name behind most of the samples was moved there by hand.
+    last = max((j for j in known if rest and j < rest[len(rest) // 2]), default=-1)
+    samples = [j for j in rest if j > last]
+    return samples, sorted(set(body.positions) - set(samples))
