@@ -91,16 +91,12 @@ def _shared_times(study: Study, points: pd.DataFrame) -> tuple[pd.Series, str]:
     """For each point, the time at which it joins a mean, and words on how, if that is not plain."""
     times = points["time"]
     if study.visits:
-        visits = np.array(study.visits)
-        nearest = visits[np.abs(times.to_numpy()[:, None] - visits).argmin(axis=1)]
-        return pd.Series(nearest, times.index), ", at the nearest planned visit"
-    design = study.design.dropna(subset="time")
-    groups = design["group"] if study.groups else pd.Series(ONLY_GROUP, design.index)
-    series = design.groupby([groups, design.get("subject", design.index)])["time"].nunique()
-    shared = design.groupby([groups, "time"]).size()
-    if shared.median() >= 2 or len(study.times) <= max(series.max(), _MOST_BINS):
+        return points["sample"].map(study.visit_times), ", at the nearest planned visit"
+    if not study.own_times:
         return times, ""
-    bins = max(int(series.median()), min(_MOST_BINS, len(design) // (4 * groups.nunique())), 1)
+    per_subject = points.groupby(["feature", "group", "subject"]).size().median()
+    per_group = points.groupby(["feature", "group"]).size().median()
+    bins = int(max(per_subject, min(_MOST_BINS, per_group // 4), 1))
     spans = pd.qcut(times, bins, duplicates="drop", labels=False).fillna(0)
     return times.groupby(spans).transform("mean"), ", over neighbouring times"
 

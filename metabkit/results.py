@@ -25,7 +25,7 @@ from metabkit.study import Study
 FORMAT_VERSION = 3
 MANIFEST = "run.json"
 _ALWAYS_USED = ("numpy", "scipy", "pandas")
-_PACKAGES = (*_ALWAYS_USED, "numba", "statsmodels", "pymc", "nutpie", "arviz", "altair")
+_PACKAGES = (*_ALWAYS_USED, "numba", "statsmodels", "pymc", "nutpie", "arviz_stats", "altair")
 _FIGURE_KEYWORDS = {
     "width": "The width of a panel's plotting area, in pixels.",
     "height": "Its height.",
@@ -190,6 +190,5 @@ def versions_used(result: Result) -> dict[str, str]:
     possible = ["statsmodels"]
     if hasattr(result, "posterior"):
         gibbs = getattr(result.settings, "engine", None) == "gibbs"
-        possible += ["numba", "arviz", *([] if gibbs else ["pymc", "nutpie"])]
-    loaded = {name.partition("_")[0] for name in list(sys.modules)}  # ArviZ 1 is arviz_stats too
-    return package_versions([*_ALWAYS_USED, *(name for name in possible if name in loaded)])
+        possible += ["numba", "arviz_stats", *([] if gibbs else ["pymc", "nutpie"])]
+    return package_versions([*_ALWAYS_USED, *(name for name in possible if name in sys.modules)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -72,9 +73,10 @@ def screen(study: Study, settings: Settings) -> Screen:
     return Screen(samples, subjects if subjects.comparable else None)
 
 
-def reminder(study: Study, settings: Settings) -> list[str]:
+@lru_cache(maxsize=1)  # a panel asks again at each move of a threshold
+def reminder(study: Study, settings: Settings | None) -> list[str]:
     """For the other analyses' readers: a caution, if flagged samples are among those analysed."""
-    samples = screen(study, settings).samples
+    samples = screen(study, Settings.resolve(settings, {})).samples
     flagged = samples[(samples["flag"] != "") & ~study.is_qc.to_numpy()]
     # A sample with no value at all is a missed visit, which sways no result.
     flagged = flagged[flagged["detected"] > 0]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from metabkit.report import pages
 # These keep a report small however many features there are. The CSV files hold everything.
 MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 500, 30, 6000
 _UNROUNDED = ("time", "dose")
+
+Files = Literal["saved", "later", "unsaved"]
+_files: Files = "unsaved"
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,6 +37,12 @@ def notebook_assets() -> str:
     return pages.render("assets.html")
 
 
+def cite_files(state: Files) -> None:
+    """Tell tables whether their files will be there when they are read: surely, maybe, or not."""
+    global _files
+    _files = state
+
+
 def table(
     data: pd.DataFrame,
     *,
@@ -44,8 +53,29 @@ def table(
 ) -> Output:
     """A sortable table of the first `rows` rows, with numbers to three digits.
 
-    `file` names the saved CSV file that holds all rows and digits. `empty` is shown when there are
-    no rows. The index is shown unless it only numbers the rows.
+    Parameters
+    ----------
+    data
+        The table. Its index is shown unless it only numbers the rows.
+    file
+        The CSV file of the saved result that holds all rows and digits. It is cited only where
+        the result is saved.
+    caption
+        A heading.
+    empty
+        What is shown when there are no rows.
+    rows
+        The most rows to show.
+
+    Returns
+    -------
+    Output
+        HTML for a notebook's cell and for the report.
+
+    Examples
+    --------
+    >>> table(pd.DataFrame({"q": []}), empty="Nothing was found.")
+    Nothing was found.
     """
     if rows < 1:
         raise InputError(f"rows is {rows}. A table shows at least 1.")
@@ -74,6 +104,7 @@ def table(
         length=len(shown),
         cut=" and ".join(cuts),
         file=file,
+        files=_files,
         caption=caption,
         empty=empty,
     )

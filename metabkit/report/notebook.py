@@ -1,6 +1,7 @@
 """`start` and `Run`: what a template calls, in JupyterLab and under papermill alike."""
 
 import sys
+import weakref
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,37 @@ from metabkit.io.tables import write_table
 from metabkit.options import Options
 from metabkit.pathways.model import Pathways
 from metabkit.project import Project
-from metabkit.report import pages, parameters, provenance
+from metabkit.quality.flags import reminder
+from metabkit.report import display, pages, parameters, provenance
 from metabkit.report.display import Output
 from metabkit.report.folders import RECORD
 from metabkit.results import Result
 from metabkit.study import Study
 
+_latest: "weakref.WeakValueDictionary[str, Run]" = weakref.WeakValueDictionary()
+
 
 def start(analysis: str, namespace: Mapping[str, Any]) -> "Run":
-    """Open the study that a template's parameters name. Pass ``globals()`` as `namespace`."""
+    """Open the study that a template's parameters name.
+
+    Parameters
+    ----------
+    analysis
+        The name of the template's analysis.
+    namespace
+        The parameters: in a template, ``globals()``.
+
+    Returns
+    -------
+    Run
+        What shows the controls, fits, and closes the report.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> mk.report.start("quality", {"outlier_fold": 5}).settings.outlier_fold
+    5.0
+    """
     parameters.require_analysis(analysis, "report.start")
     parameters.refuse_unknown(analysis, namespace.get("_ih", ()))
     rendering.enable()
@@ -29,7 +52,9 @@ def start(analysis: str, namespace: Mapping[str, Any]) -> "Run":
     )
     # papermill passes a folder named 2024 as a number.
     folder = None if output_dir is None else Path(str(output_dir)).expanduser()
-    return Run(analysis, project, folder)
+    run = Run(analysis, project, folder)
+    display.cite_files("unsaved" if not run._saves else "later" if _attended() else "saved")
+    return run
 
 
 class Run:
@@ -40,6 +65,7 @@ class Run:
         self.output_dir = output_dir
         self._project = project
         self._panel: Any = None
+        _latest[analysis] = self
 
     def __repr__(self) -> str:
         return f"Run of {self.analysis} on {self.project.path.name}"
@@ -79,6 +105,7 @@ class Run:
             from metabkit import widgets
 
             self._panel = widgets.panel(self._project, self.analysis, self.settings)
+            weakref.finalize(self, _disconnect, self._panel, self.analysis).atexit = False
         return self._panel
 
     def fit(self) -> Any:
@@ -87,24 +114,52 @@ class Run:
 
     def findings(self, fit: Result) -> Output:
         """Show whether the data are simulated, then the warnings and the findings."""
+        warnings, project = fit.warnings, self.project
+        if self.analysis != "quality" and self._describes(fit):
+            warnings = [*warnings, *reminder(project.study, project.settings.quality)]
         html = pages.render(
             "findings.html",
             simulated=fit.study.simulated,
-            warnings=fit.warnings,
+            warnings=warnings,
             findings=fit.findings,
         )
         return Output(html, repr(fit))
 
     def finish(self, fit: Result) -> Output:
         """Save the result to `output_dir`, and show the methods, the study and the provenance."""
+        if _is_stale(fit):
+            text = "Nothing was saved: this fit is out of date. Run fit = run.fit() first."
+            return Output(pages.render("notice.html", text=text), text)
         note = None
-        if self.output_dir is not None and (self.output_dir / RECORD).exists():
-            # A report's notebook was opened again: new tables would no longer match the report.
-            note = "Nothing was saved: output_dir holds a finished report. Choose another folder."
-        elif self.output_dir is not None:
+        if self.output_dir is not None and self._saves:
             fit.save(self.output_dir)
             write_table(fit.study.dropped, self.output_dir / provenance.DROPPED)
-        return provenance.closing(fit, self.project, note)
+        elif self.output_dir is not None:
+            note = "Nothing was saved: output_dir holds a finished report. Choose another folder."
+        project = self.project if self._describes(fit) else None
+        return provenance.closing(fit, project, note, saved=self._saves)
+
+    @property
+    def _saves(self) -> bool:
+        """Not when a report's notebook is opened again: new tables would not match the report."""
+        return self.output_dir is not None and not (self.output_dir / RECORD).exists()
+
+    def _describes(self, fit: Result) -> bool:
+        """Whether a fit, which may have been made by hand or loaded, is of this study file."""
+        own, given = self.study, fit.study
+        return own.inputs == given.inputs and given.steps[: len(own.steps)] == own.steps
+
+
+def _disconnect(panel: Any, analysis: str) -> None:
+    """A run is gone. If another has taken its place, its panel no longer speaks for the cells."""
+    if analysis in _latest:
+        panel.disconnect()
+
+
+def _is_stale(fit: Result) -> bool:
+    """Whether a panel made this fit and has since moved on. Reports never load the widgets."""
+    module = sys.modules.get("metabkit.widgets.notebook_cells")
+    return module is not None and module.cells().is_stale(fit)
 
 
 def _attended() -> bool:

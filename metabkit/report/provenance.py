@@ -26,27 +26,29 @@ def settings_table(settings: Options) -> Output:
     return table(pd.DataFrame(rows, columns=["setting", "value", "meaning"]))
 
 
-def closing(fit: Result, project: Project, note: str | None = None) -> Output:
-    """What a reader needs to cite and to repeat the analysis."""
+def closing(fit: Result, project: Project | None, note: str | None, *, saved: bool) -> Output:
+    """What a reader needs to cite and to repeat the analysis. `project` is where it came from."""
     study = fit.study
     inputs = [
         (Path(name).name if Path(name).is_absolute() else name, digest)
         for name, digest in {**study.inputs, **fit.inputs}.items()
     ]
-    earlier = {"Preprocessing settings": project.settings.preprocess}
-    normalization = project.settings.normalize if fit.analysis != "normalize" else None
-    sections = earlier | ({"Normalization settings": normalization} if normalization else {})
+    sections: dict[str, Options] = {}
+    if project is not None:
+        sections["Preprocessing settings"] = project.settings.preprocess
+        if project.settings.normalize and fit.analysis not in ("quality", "normalize"):
+            sections["Normalization settings"] = project.settings.normalize
     html = pages.render(
         "closing.html",
         fit=fit,
         note=note,
         summary={key: text for key, text in study.summary().items() if key != "Steps"},
-        dropped=Markup(table(study.dropped, file=DROPPED).html),
+        dropped=Markup(table(study.dropped, file=DROPPED if saved else None).html),
         settings={
             title: Markup(settings_table(settings).html)
             for title, settings in {"Settings of this analysis": fit.settings, **sections}.items()
         },
-        study_file=project.path.name,
+        study_file=project.path.name if project else "none: the study was prepared in code",
         inputs=Markup(table(pd.DataFrame(inputs, columns=["file", "SHA-256"])).html),
         versions=versions_used(fit),
         made=now(),

@@ -14,6 +14,7 @@ from metabkit.errors import InputError
 from metabkit.settings import ANALYSES
 
 STUDY_FILE = "study.yml"
+_NOTEBOOKS = ("start", *ANALYSES)  # JupyterLab opens the first that is there
 
 
 def init(folder: Path, data: Path | None = None) -> dict[str, bool]:
@@ -21,7 +22,8 @@ def init(folder: Path, data: Path | None = None) -> dict[str, bool]:
     from metabkit.report.index import make_folder
 
     files = _study_files(folder, data)
-    files |= {f"{analysis}.ipynb": _working_notebook(analysis) for analysis in ANALYSES}
+    templates = sorted(bundled.folder("templates").glob("*.ipynb"))
+    files |= {template.name: _working_notebook(template) for template in templates}
     for name, content in _contents(bundled.folder("notebooks")).items():
         files[f"tutorials/{name}"] = content
     written = {}
@@ -52,7 +54,7 @@ def lab(folder: Path, options: Sequence[str] = ()) -> None:
         for variable, first in (("JUPYTER_PATH", scratch), ("PATH", sysconfig.get_path("scripts"))):
             os.environ[variable] = os.pathsep.join(filter(None, [first, os.environ.get(variable)]))
         os.chdir(folder)
-        present = [f"{name}.ipynb" for name in ANALYSES if Path(f"{name}.ipynb").is_file()]
+        present = [f"{name}.ipynb" for name in _NOTEBOOKS if Path(f"{name}.ipynb").is_file()]
         opening = present and not any("default_url" in option for option in options)
         arguments = [
             *([f"--LabApp.default_url=/lab/tree/{present[0]}"] if opening else []),
@@ -98,9 +100,8 @@ def _contents(folder: Path) -> dict[str, bytes]:
     }
 
 
-def _working_notebook(analysis: str) -> bytes:
+def _working_notebook(template: Path) -> bytes:
     """A template pointed at the study file beside it."""
-    template = bundled.folder("templates") / f"{analysis}.ipynb"
     notebook = json.loads(template.read_text(encoding="utf-8"))
     for cell in notebook["cells"]:
         if "parameters" in cell["metadata"].get("tags", ()):

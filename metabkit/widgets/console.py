@@ -18,13 +18,21 @@ from metabkit.project import Project
 from metabkit.results import Result
 from metabkit.settings import ANALYSES, settings_class
 from metabkit.widgets import saving, wording
-from metabkit.widgets.display import Tone, box, explain, notice, paragraph, style_sheet
+from metabkit.widgets.display import Tone, box, explain, notice, paragraph
 from metabkit.widgets.exploration import Exploration
 from metabkit.widgets.files import FilePicker
-from metabkit.widgets.fitting import Job
+from metabkit.widgets.fitting import Job, Stopped
 from metabkit.widgets.form import Form
+from metabkit.widgets.frame import Frame
 from metabkit.widgets.guesses import Guesses
+from metabkit.widgets.notebook_cells import cells
 from metabkit.widgets.outcome import Outcome
+
+# A click on a widget waits for the running cell to end. This one JupyterLab handles itself.
+_INTERRUPT = (
+    '<button class="jupyter-button" data-commandlinker-command="notebook:interrupt-kernel" '
+    'title="The same as interrupting the kernel">Stop</button>'
+)
 
 
 def panel(
@@ -40,10 +48,21 @@ def panel(
     project
         The path of a study file or of a bare data file, or None for the bundled demo.
     analysis
-        "normalize", "icarh", "dppca" or "pls".
+        "quality", "changes", "normalize", "icarh", "dppca" or "pls".
     settings, options
         Where the controls start: by default the study file's section, with single settings laid
         over it, as in ``panel("study.yml", "icarh", tau=5)``.
+
+    Returns
+    -------
+    Panel
+        A widget, with the choices in ``settings`` and the fit that matches them from ``fit()``.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> mk.widgets.panel(None, "quality", outlier_fold=5).settings.outlier_fold
+    5.0
     """
     if analysis not in ANALYSES:
         raise InputError(f'There is no analysis "{analysis}". {suggest(analysis, ANALYSES)}')
@@ -58,15 +77,17 @@ def panel(
     return Panel(project, analysis, settings_class(analysis).resolve(start, options))
 
 
-class Panel(widgets.VBox):
+class Panel(Frame):
     """What `panel` returns. The notebook reads the user's choices from it."""
 
     def __init__(self, project: Project, analysis: str, settings: Options) -> None:
-        super().__init__(_dom_classes=["mk-panel"])
+        super().__init__()
         self._recipe = importlib.import_module(f"metabkit.widgets.recipes.{analysis}").RECIPE
         # Widgets' callbacks, a fit that ends and the notebook's cells come on different threads.
         self._lock = threading.RLock()
         self._job: Job | None = None
+        self._replaced = False
+        self._interrupt = widgets.HTML(_dom_classes=["mk-interrupt"])
         self._title, self._message, self._status = widgets.HTML(), widgets.HTML(), widgets.HTML()
         self._picker = FilePicker(self._pick)
         self._bar = widgets.FloatProgress(max=1)
@@ -76,7 +97,8 @@ class Panel(widgets.VBox):
         self._fit.on_click(self._on_fit)
         self._stop.on_click(self._on_stop)
         self._save.on_click(self._on_save)
-        self._buttons = box("mk-row", self._fit, self._stop, self._save, self._bar, self._status)
+        buttons = (self._fit, self._stop, self._interrupt, self._save)
+        self._buttons = box("mk-row mk-buttons", *buttons, self._bar, self._status)
         self._heading = box(
             "mk-row mk-heading", self._title, paragraph("File", "mk-part"), self._picker.widget
         )
@@ -108,8 +130,25 @@ class Panel(widgets.VBox):
                     return fits[position]
         return None
 
+    @property
+    def current(self) -> Result | None:
+        """`result`, for as long as the notebook listens to this panel."""
+        return None if self._replaced else self.result
+
     def fit(self) -> Result:
         """The fit that matches the controls. If there is none, press Fit and wait."""
+        fit = self._fitted()
+        cells().sources[fit] = self
+        return fit
+
+    def disconnect(self) -> None:
+        """Take note that the notebook has started anew, and no longer reads this panel."""
+        self._replaced = True
+        cells().controls.discard(self)
+        self.remove_class("mk-busy")
+        self._say(wording.REPLACED, "caution")
+
+    def _fitted(self) -> Result:
         while True:
             with self._lock:
                 if (result := self.result) is not None:
@@ -117,14 +156,24 @@ class Panel(widgets.VBox):
                 running = self._job
                 job = running or self._start()
                 wanted = not job.stopped
-            job.wait()
+            self._wait(job)
             if wanted and job.stopped:
-                raise InputError("The fit was stopped. Run this cell again to fit.")
+                raise InputError(Stopped.TEXT)
             # A fit that was running already may have had other settings.
             if running is None:
                 if job.result is None:
                     raise job.error or RuntimeError("The fit ended without a result.")
                 return job.result
+
+    def _wait(self, job: Job) -> None:
+        self._stop.layout.display, self._interrupt.value = "none", _INTERRUPT
+        try:
+            job.wait()
+        except KeyboardInterrupt:
+            self._on_stop()
+            raise Stopped from None
+        finally:
+            self._stop.layout.display, self._interrupt.value = None, ""
 
     def __repr__(self) -> str:
         return f"Control panel of {self._recipe.title} on {self._exploration.opened.path.name}"
@@ -137,8 +186,7 @@ class Panel(widgets.VBox):
         self._outcome = Outcome(recipe, form.live)
         self._usable = False
         self._design = box("mk-stack")
-        self.children = (
-            style_sheet(),
+        self.fill(
             self._heading,
             self._design,
             form.tabs,
@@ -274,4 +322,6 @@ class Panel(widgets.VBox):
         self._bar.layout.display = None if running else "none"
         if not running:
             self._status.value = wording.status(self._usable, fitted=result is not None)
-        self._outcome.show(result, self._exploration.fits)
+        self._outcome.show(result, self._exploration.fits, self._exploration.reminders)
+        self.remember(self._outcome.banner.value + self._outcome.findings.value)
+        cells().mark()

@@ -20,7 +20,7 @@ from metabkit.options import Options
 from metabkit.studyfile import parse_yaml
 from metabkit.widgets import yamledit
 from metabkit.widgets.display import box
-from metabkit.widgets.stops import BOUNDS, Range
+from metabkit.widgets.slider_values import BOUNDS, Range
 
 AUTOMATIC = "automatic"
 
@@ -63,9 +63,9 @@ class Number(Editor):
 
     def __init__(self, limits: Range, start: float | None, *, optional: bool) -> None:
         super().__init__()
-        self._stops = limits.stops(start)
+        self._values = limits.slider_values(start)
         self._offset = int(optional)
-        options = [AUTOMATIC] * optional + self._stops
+        options = [AUTOMATIC] * optional + self._values
         self.slider = widgets.SelectionSlider(
             options=[(_digits(stop), stop) for stop in options], readout=False
         )
@@ -79,8 +79,8 @@ class Number(Editor):
     def _show(self, value: Any) -> None:
         self.text.value = "" if value is None else _digits(value)
         if isinstance(value, int | float):
-            nearest = min(self._stops, key=lambda stop: abs(stop - value))
-            self.slider.index = self._offset + self._stops.index(nearest)
+            nearest = min(self._values, key=lambda own: abs(own - value))
+            self.slider.index = self._offset + self._values.index(nearest)
         elif value is None:
             self.slider.index = 0
 
@@ -187,8 +187,8 @@ def _several(item: Any, optional: bool, or_one: bool, labels: Mapping[Any, str])
 
     (kind, bounds), *others = _alternatives(item)
     if kind is int and bounds.get("le", 100) - bounds.get("ge", 0) < 10:
-        stops = Range(bounds, whole=True).stops(None)
-        return Ticks({stop: labels.get(stop, str(stop)) for stop in stops}, pack)
+        numbers = Range(bounds, whole=True).slider_values(None)
+        return Ticks({n: labels.get(n, str(n)) for n in numbers}, pack)
     numeric = kind in (int, float)
 
     def read(text: str) -> Any:

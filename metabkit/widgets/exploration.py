@@ -8,6 +8,7 @@ from metabkit.errors import InputError
 from metabkit.options import Options, merge
 from metabkit.preprocessing.covariates import fold
 from metabkit.project import Project
+from metabkit.quality.flags import reminder
 from metabkit.results import Result
 
 
@@ -50,6 +51,12 @@ class Exploration:
     def overrides(self) -> dict[str, Any]:
         """What `project` lays over the file, besides the choices."""
         return merge(self.opened.overrides, self._amendments)
+
+    def reminders(self) -> list[str]:
+        """The caution about flagged samples, for the study as it was last read."""
+        if self.analysis == "quality":
+            return []
+        return reminder(self._project.study, self._project.settings.quality)
 
     def check(self) -> None:
         """Raise `InputError` if a fit would refuse the choices."""

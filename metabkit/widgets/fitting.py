@@ -11,6 +11,15 @@ from metabkit.results import Result
 _INTERVAL = 0.1  # seconds between reports; each is a message to the browser
 
 
+class Stopped(KeyboardInterrupt):
+    """The user stopped a fit that a cell was waiting for, which needs no traceback."""
+
+    TEXT = "The fit was stopped. Run this cell again to fit."
+
+    def _render_traceback_(self) -> list[str]:
+        return [self.TEXT]
+
+
 class Job:
     """Runs `fit`, sets `result` or `error` unless it was stopped, then calls `on_end`."""
 

@@ -14,7 +14,9 @@ _MOST_LISTED = 300
 class Menu:
     """A drop-down list. A long one has buttons to step through it, and a search box."""
 
-    def __init__(self, title: str, options: Mapping[Any, str], chosen: Any) -> None:
+    def __init__(
+        self, title: str, options: Mapping[Any, str], chosen: Any, *, searchable: bool = False
+    ) -> None:
         self.options = dict(options)
         self._matches, self._listing = list(options), False
         self.choice = widgets.ValueWidget(value=chosen if chosen in options else self._matches[0])
@@ -26,7 +28,7 @@ class Menu:
         self._show(self.choice.value)
         self.dropdown.observe(self._picked, "value")
         self.search.observe(self._find, "value")
-        parts = [*[self.search] * (len(options) > _MANY), self.dropdown]
+        parts = [*[self.search] * (searchable or len(options) > _MANY), self.dropdown]
         parts += self.buttons if len(options) > _FEW else []
         self.widget = box("mk-row mk-menu", paragraph(title, "mk-part"), *parts, self._tally)
 

@@ -1,6 +1,6 @@
 """A fit in the panel: its findings, and its charts one at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 from typing import Any
 
@@ -38,7 +38,9 @@ class Outcome:
         parts = [self.banner, self.findings, *[cuts] * bool(recipe.live), self._body]
         self.widget = box("mk-stack mk-outcome", *parts)
 
-    def show(self, result: Result | None, fits: Sequence[Result]) -> None:
+    def show(
+        self, result: Result | None, fits: Sequence[Result], reminders: Callable[[], list[str]]
+    ) -> None:
         """Show the fit that matches the controls. If none does, mark the last one as outdated."""
         stale = result is None and (bool(fits) or self._shown is not None)
         self.banner.value = notice(_STALE, "caution") if stale else ""
@@ -50,7 +52,7 @@ class Outcome:
         if result is None or (result is self._shown and not is_new):
             return
         self._shown = result
-        cautions = "".join(notice(text, "caution") for text in result.warnings)
+        cautions = "".join(notice(text, "caution") for text in [*result.warnings, *reminders()])
         items = "".join(f"<li>{escape(text)}</li>" for text in result.findings)
         heading = "Findings in simulated data" if result.study.simulated else "Findings"
         self.findings.value = f"<h4>{heading}</h4>{cautions}<ul>{items}</ul>"

@@ -10,9 +10,13 @@ from metabkit.widgets.exploration import Exploration
 from metabkit.widgets.saving import Saved, is_bundled
 
 FOOTER = (
-    "Cells that call run.fit() take these choices and reuse the fit. To update them, click the "
+    "When the choices change, the cells below are marked as out of date. To update them, click the "
     "next cell and choose Run ▸ Run Selected Cell and All Below. Running the cells above starts "
     "the panel afresh, so save what you want to keep."
+)
+REPLACED = (
+    "The study was opened again above, and the cells below no longer follow these controls. Run "
+    "this cell again."
 )
 REREAD = (
     "Nothing was saved. The panel has now read it again and kept your choices. Press Fit to see "

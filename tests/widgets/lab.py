@@ -84,6 +84,21 @@ class Notebook:
         """Give one of JupyterLab's commands, and wait until its cells have run."""
         self.page.evaluate("name => jupyterapp.commands.execute(name).then(() => {})", command)
 
+    def start(self, command):
+        """Give a command, and do not wait."""
+        self.page.evaluate("name => void jupyterapp.commands.execute(name)", command)
+
+    def run_cell(self, source):
+        self.go_to(source)
+        self.run("notebook:run-cell")
+
+    def shown(self, source):
+        """The HTML that the first cell holding `source` shows, less its script and style."""
+        cells = self.page.evaluate("jupyterapp.shell.currentWidget.model.toJSON().cells")
+        cell = next(c for c in cells if c["cell_type"] == "code" and source in c["source"])
+        html = "".join(out.get("data", {}).get("text/html", "") for out in cell["outputs"])
+        return html.rpartition("</script>")[2]
+
     def go_to(self, source):
         """Select the first cell that holds `source`, and scroll to it."""
         self.page.evaluate(

@@ -2,7 +2,9 @@ import json
 
 import nbformat
 import pytest
+from playwright.sync_api import expect
 
+import metabkit as mk
 from metabkit.project import Project
 from metabkit.report import workspace
 from tests.widgets import lab
@@ -18,10 +20,11 @@ def folder(tmp_path_factory):
     workspace.init(folder)
     study = folder / "study.yml"
     text = study.read_text(encoding="utf-8")
-    lines = [line for line in text.splitlines() if not line.startswith("icarh:")]
-    study.write_text(
-        "\n".join([*lines, f"icarh: {json.dumps(QUICK['icarh'])}\n"]), encoding="utf-8"
-    )
+    lines = [line for line in text.splitlines() if not line.startswith(("icarh:", "pls:"))]
+    lines += [f"{name}: {json.dumps(QUICK[name])}" for name in ("icarh", "pls")]
+    study.write_text("\n".join([*lines, ""]), encoding="utf-8")
+    other = [line for line in lines if not line.startswith(("title:", "normalize:"))]
+    (folder / "other.yml").write_text("\n".join([*other, "title: Another study"]), encoding="utf-8")
     return folder
 
 
@@ -31,12 +34,33 @@ def server(folder, tmp_path_factory):
         yield server
 
 
+@pytest.fixture(scope="module")
+def opened(browser, server, folder):
+    """The PLS template, cut down to one table and no charts. The tests share its kernel."""
+    stored = nbformat.read(folder / "pls.ipynb", 4)
+    kept = ("study_file =", "run", "fit.validation")
+    cells = [c for c in stored.cells if c.cell_type == "code" and any(w in c.source for w in kept)]
+    stored.cells = cells
+    nbformat.write(stored, folder / "short.ipynb")
+    notebook = lab.Notebook(browser, server, "short.ipynb", height=5000)
+    yield notebook
+    notebook.close()
+
+
+@pytest.fixture
+def notebook(opened):
+    opened.run()
+    opened.panel.get_by_text("The results below match the controls.").wait_for()
+    return opened
+
+
 def problems(notebook):
     raised = [out["evalue"] for out in notebook.outputs() if out["output_type"] == "error"]
     shown = notebook.panel.locator(".mk-error").all_inner_texts()
     return [*raised, *shown, *notebook.outside, *notebook.clipped()]
 
 
+@pytest.mark.validation
 def test_the_icarh_template_from_slider_to_results(browser, server, folder):
     notebook = lab.Notebook(browser, server, "icarh.ipynb")
     notebook.run()
@@ -66,6 +90,7 @@ def test_the_icarh_template_from_slider_to_results(browser, server, folder):
     notebook.close()
 
 
+@pytest.mark.validation
 def test_the_other_panels_draw_and_no_text_is_clipped(browser, server, folder):
     cells = [
         nbformat.v4.new_code_cell(f"import metabkit as mk\nmk.widgets.panel('study.yml', '{name}')")
@@ -88,3 +113,67 @@ def test_the_other_panels_draw_and_no_text_is_clipped(browser, server, folder):
     notebook.panel.locator(".mk-results svg.marks").nth(1).wait_for()
     assert problems(notebook) == []
     notebook.close()
+
+
+def set_number(notebook, setting, value):
+    notebook.tab("More settings")
+    box = notebook.panel.locator(f".mk-setting-{setting} input[type=text]")
+    box.fill(str(value))
+    box.press("Enter")
+    notebook.panel.get_by_text("Not fitted with these choices.").wait_for()
+
+
+def test_what_is_shown_and_saved_is_one_fit_or_is_marked(notebook, folder):
+    marks = notebook.page.locator(".mk-out-of-date")
+    assert (marks.count(), problems(notebook)) == (0, [])
+    set_number(notebook, "permutations", 99)
+    expect(marks).to_have_count(3, timeout=lab.PATIENCE)
+
+    notebook.button("Fit").click()
+    notebook.panel.get_by_text("The results below match the controls.").wait_for()
+    notebook.run_cell("run.finish(fit)")
+    expect(marks).to_have_count(2)
+    assert "<td>permutations</td><td>99</td>" in notebook.shown("run.finish(fit)")
+
+    notebook.evaluate("setattr(run, 'output_dir', run.project.path.with_name('unsaved'))")
+    notebook.panel.locator(".mk-heading select").select_option("other.yml")
+    notebook.panel.get_by_text("Another study").wait_for()
+    notebook.run_cell("run.finish(fit)")
+    assert "Nothing was saved" in notebook.shown("run.finish(fit)")
+    assert not (folder / "unsaved").exists()
+
+    notebook.go_to("run.fit()")
+    notebook.run("notebook:run-all-below")
+    expect(marks).to_have_count(0)
+    assert "other.yml" in notebook.shown("run.finish(fit)")
+    assert mk.pls.load(folder / "unsaved").study.title == "Another study"
+
+
+def test_stop_ends_a_fit_that_a_cell_started(notebook):
+    set_number(notebook, "resamples", 100_000)
+    notebook.go_to("run.fit()")
+    notebook.start("notebook:run-cell")
+    notebook.panel.locator(".mk-interrupt button").wait_for()
+    expect(notebook.panel.get_by_text("The notebook is running a cell.")).to_be_visible()
+    expect(notebook.panel.locator(".jupyter-widget-tab")).to_have_css("opacity", "0.4")
+
+    notebook.button("Stop").click()
+    notebook.page.get_by_text("Run this cell again to fit.").wait_for()
+    notebook.panel.get_by_text("The fit was stopped.").wait_for()
+    expect(notebook.button("Fit")).to_be_enabled()
+    expect(notebook.panel.locator(".jupyter-widget-tab")).to_have_css("opacity", "1")
+
+
+def test_no_file_is_cited_unless_written_and_a_reopened_notebook_says_what_to_do(notebook):
+    page = notebook.page
+    assert "fit.save" in notebook.shown("fit.validation")
+    assert "are in" not in notebook.shown("fit.validation")
+    assert ".csv" not in notebook.shown("fit.validation")
+    expect(page.locator(".mk-asleep")).to_be_hidden()
+
+    notebook.run("docmanager:save")
+    page.evaluate("jupyterapp.shell.currentWidget.sessionContext.session.kernel.restart()")
+    page.reload()
+    page.get_by_text("The controls are asleep").wait_for()
+    assert page.locator(".mk-asleep li").count() > 0
+    expect(page.get_by_text("model not found")).to_be_hidden()

@@ -15,8 +15,8 @@ class Range:
     bounds: dict[str, float] = field(default_factory=dict)
     whole: bool = False
 
-    def stops(self, start: float | None) -> list[float]:
-        """Ascending stops, `start` among them. An open end is closed at some distance from it."""
+    def slider_values(self, start: float | None) -> list[float]:
+        """Ascending values, `start` among them. An open end is closed at some distance from it."""
         lower = self.bounds.get("ge", self.bounds.get("gt"))
         upper = self.bounds.get("le", self.bounds.get("lt"))
         size = abs(start or 1)

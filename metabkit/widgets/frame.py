@@ -1,0 +1,56 @@
+"""The box around all controls. It shows when they cannot answer, and what is left of them then."""
+
+from html import escape
+from typing import Any
+
+import ipywidgets as widgets
+from IPython.display import DisplayHandle, display
+
+from metabkit.widgets.display import paragraph, style_sheet
+from metabkit.widgets.notebook_cells import cells
+
+BUSY = "The notebook is running a cell. The controls will answer when it has finished."
+ASLEEP = (
+    "The controls are asleep, since the notebook was closed or restarted. To wake them, choose "
+    "Run ▸ Run All Cells. Any results below are those of the last run."
+)
+# A saved notebook keeps this output but not the widgets, which JupyterLab reports as an error.
+_RESTING = """<style>
+.jp-OutputArea:has(.mk-panel:not(.jupyter-widgets-disconnected)) > :has(.mk-asleep),
+.jp-OutputArea:has(.mk-asleep):not(:has(.mk-panel:not(.jupyter-widgets-disconnected)))
+  > :has([data-mime-type$="widget-view+json"]) {display: none}
+.mk-asleep {display: none}
+.jp-OutputArea .mk-asleep {display: block; animation: mk-appear 2s step-end}
+@keyframes mk-appear {from {visibility: hidden}}
+</style>"""
+
+
+class Frame(widgets.VBox):
+    """Controls that fade while a cell runs, and leave a note for when the notebook is reopened."""
+
+    def __init__(self) -> None:
+        super().__init__(_dom_classes=["mk-panel"])
+        self._top = (style_sheet(), paragraph(BUSY, "mk-busy-note"))
+        self._note: DisplayHandle | None = None
+        self._remembered = ""
+        cells().controls.add(self)
+
+    def fill(self, *parts: widgets.Widget) -> None:
+        """Show these widgets, from top to bottom."""
+        self.children = (*self._top, *parts)
+
+    def remember(self, html: str) -> None:
+        """Keep this in the notebook, to be shown while the controls are asleep."""
+        changed, self._remembered = html != self._remembered, html
+        if changed and self._note is not None:
+            self._note.update(self._resting(), raw=True)
+
+    def _ipython_display_(self) -> None:
+        display(self._repr_mimebundle_(), raw=True)
+        self._note = self._note or DisplayHandle()
+        self._note.display(self._resting(), raw=True)
+
+    def _resting(self) -> dict[str, Any]:
+        style = "padding: 6px 10px; border-left: 4px solid #0072b2; background: #0072b214"
+        body = f'<p style="{style}">{escape(ASLEEP)}</p>{self._remembered}'
+        return {"text/html": f'{_RESTING}<div class="mk-asleep mathjax_ignore">{body}</div>'}
