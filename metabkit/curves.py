@@ -34,12 +34,12 @@ def plot(
         return charts.message(title or "Time profiles", "No feature was chosen.")
     if len(names) > MOST_PANELS:
         raise InputError(f"At most {MOST_PANELS} features fit in one chart. Name fewer features.")
-    points = pd.concat([_points(study, name) for name in names], ignore_index=True)
+    points = _points(study, names)
     missing, points = int(points["value"].isna().sum()), points.dropna(subset="value")
     if points.empty:
         return charts.message(title or ", ".join(names), "No sample has a value.")
     timed = "time" in points
-    times, pooling = _shared_times(study, points) if timed else (None, "")
+    times, pooling = shared_times(study) if timed else (None, "")
     means = _means(points, times)
     table = pd.concat([means.assign(part="mean"), *[points.assign(part="sample")] * subjects])
 
@@ -59,52 +59,60 @@ def plot(
     return charts.restyle(finished, width=width, height=height, title=title)
 
 
-def _points(study: Study, name: str) -> pd.DataFrame:
-    """A row per sample that is no QC. A censored value stands at its limit."""
-    read = study.raw or study
-    if name not in study.values and name not in read.values:
-        raise InputError(f'There is no feature "{name}". {suggest(name, read.values.columns)}')
-    source, design = study if name in study.values else read, study.design
-    values = source.values[name].reindex(design.index)
-    limits = values * np.nan if source.limits is None else source.limits[name].reindex(design.index)
-    if source is not study and study.log_base and any(step.name == "log" for step in study.steps):
-        values, limits = (np.log(x.where(x > 0)) / np.log(study.log_base) for x in (values, limits))
+def levels(study: Study, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """What is drawn of the samples that are no QCs, and which cells stand at a detection limit."""
+    read, ids = study.raw or study, study.design.index
+    kept = [name for name in names if name in study.values]
+    dropped = [name for name in names if name not in study.values]
+    for name in dropped:
+        if name not in read.values:
+            raise InputError(f'There is no feature "{name}". {suggest(name, read.values.columns)}')
+    base = study.log_base if any(step.name == "log" for step in study.steps) else None
+
+    def gather(own: pd.DataFrame | None, as_read: pd.DataFrame | None) -> pd.DataFrame:
+        first, rest = (
+            (pd.DataFrame() if table is None else table).reindex(index=ids, columns=columns)
+            for table, columns in ((own, kept), (as_read, dropped))
+        )
+        rest = rest.astype(float)
+        rest = np.log(rest.where(rest > 0)) / np.log(base) if base else rest
+        return first.astype(float).join(rest)[list(names)]
+
+    values, limits = gather(study.values, read.values), gather(study.limits, read.limits)
     # A limit that the file did not state lies at or below the smallest value.
-    limits = limits.replace(np.inf, values.min())
-    ids = design.index.to_series()
-    points = pd.DataFrame(
-        {
-            "feature": name,
-            "sample": ids,
-            "subject": design.get("subject", ids).fillna(ids),
-            "group": design["group"] if study.groups else ONLY_GROUP,
-            "value": values.fillna(limits),
-            "censored": values.isna() & limits.notna(),
-        }
-    )
-    points = points.assign(time=design["time"]) if study.times else points
-    # A sample that has no place on the chart counts as missing.
-    return points.assign(value=points["value"].where(points.notna().all(axis=1)))
+    limits = limits.mask(np.isinf(limits), values.min(), axis=1)
+    return values.fillna(limits), values.isna() & limits.notna()
 
 
-def _shared_times(study: Study, points: pd.DataFrame) -> tuple[pd.Series, str]:
-    """For each point, the time at which it joins a mean, and words on how, if that is not plain."""
-    times = points["time"]
-    if study.visits:
-        return points["sample"].map(study.visit_times), ", at the nearest planned visit"
+def shared_times(study: Study) -> tuple[pd.Series, str]:
+    """For each sample, the time at which it joins a mean, and words on how if that is not plain."""
     if not study.own_times:
-        return times, ""
-    per_subject = points.groupby(["feature", "group", "subject"]).size().median()
-    per_group = points.groupby(["feature", "group"]).size().median()
-    bins = int(max(per_subject, min(_MOST_BINS, per_group // 4), 1))
-    spans = pd.qcut(times, bins, duplicates="drop", labels=False).fillna(0)
+        return study.visit_times, ""
+    if study.visits:
+        return study.visit_times, ", at the nearest planned visit"
+    times, groups = study.design["time"], max(len(study.groups), 1)
+    per_subject = study.units.value_counts().median()
+    bins = int(max(per_subject, min(_MOST_BINS, len(times) // (4 * groups)), 1))
+    spans = pd.qcut(times, bins, duplicates="drop", labels=False)
     return times.groupby(spans).transform("mean"), ", over neighbouring times"
+
+
+def _points(study: Study, names: Sequence[str]) -> pd.DataFrame:
+    """A row per feature and sample. A sample that has no place on the chart has no value."""
+    design, (values, censored) = study.design, levels(study, names)
+    places = pd.DataFrame({"sample": design.index.to_series(), "subject": study.units})
+    places["group"] = design["group"] if study.groups else ONLY_GROUP
+    places = places.assign(time=design["time"]) if study.times else places
+    values = values.where(places.notna().all(axis=1), axis=0)
+    parts = [places.assign(feature=n, value=values[n], censored=censored[n]) for n in names]
+    return pd.concat(parts, ignore_index=True)
 
 
 def _means(points: pd.DataFrame, times: pd.Series | None) -> pd.DataFrame:
     """Each subject counts once in a mean, however many samples it has there."""
     keys = ["feature", "group", *([] if times is None else ["time"])]
-    by_subject = points.assign(time=times).groupby([*keys, "subject"])["value"].mean()
+    points = points if times is None else points.assign(time=points["sample"].map(times))
+    by_subject = points.groupby([*keys, "subject"])["value"].mean()
     table = by_subject.groupby(keys).agg(value="mean", error="sem", subjects="size").reset_index()
     error = table.pop("error").fillna(0)
     return table.assign(lower=table["value"] - error, upper=table["value"] + error)

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from metabkit import charts
 from metabkit.dppca.draws import evenly
-from metabkit.dppca.result import FALSE_DISCOVERY_RATE, Result
+from metabkit.dppca.result import Result
 from metabkit.dppca.trends import curve_table
 from metabkit.errors import InputError, suggest
 from metabkit.timecourse import arrange
@@ -96,7 +96,7 @@ def trends(result: Result, features: Sequence[str] | None) -> charts.Chart:
     course = arrange(study, "DPPCA")
     notes = [
         "Curves with 95% bands, and observed means. Dashed: no change is shown at a "
-        f"{FALSE_DISCOVERY_RATE:.0%} false discovery rate."
+        f"{result.q_threshold:.0%} false discovery rate."
     ]
     if features is None:
         ranked = tests.loc[tests["influential"], "feature"].unique()
@@ -118,11 +118,13 @@ def trends(result: Result, features: Sequence[str] | None) -> charts.Chart:
     curves = curve_table(course, features, result.settings, result.seed)
     curves = curves.merge(tests[["group", "feature", "q"]], on=["group", "feature"])
     design = study.design if study.groups else study.design.assign(group=course.groups[0])
-    means = study.values.loc[design.index, features].groupby([design["group"], design["time"]])
+    means = study.values.loc[design.index, features].groupby(
+        [design["group"], study.visit_times.rename("time")]
+    )
     observed = means.mean().rename_axis(columns="feature").stack(future_stack=True).dropna()
     observed = observed.rename("mean").reset_index()
     table = pd.concat([curves.assign(fitted=True), observed.assign(fitted=False)])
-    table["found"] = table["q"] < FALSE_DISCOVERY_RATE
+    table["found"] = table["q"] < result.q_threshold
 
     level = charts.value_title(study)
     y = alt.Y("mean:Q", title=level, scale=alt.Scale(zero=False))

@@ -50,7 +50,9 @@ def screen(study: Study, settings: Settings) -> Screen:
         part = part.drop(index=[flag[0] for flag in sparse])
         profiles = measures.profiles(part)
         distance = profiles.abs().mean(axis=1)
-        table.loc[part.index, "distance"] = distance = distance / (distance.median() or np.nan)
+        table.loc[part.index, "distance"] = distance = distance / (
+            distance.dropna().median() or np.nan
+        )
         if len(part) >= FEWEST_SAMPLES:
             outliers += _odd_levels(part, table.loc[part.index, "level"], cells, logged, settings)
             outliers += _odd_profiles(profiles, distance, cells, settings)

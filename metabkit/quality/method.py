@@ -52,7 +52,7 @@ def fit(
     Examples
     --------
     >>> import metabkit as mk
-    >>> study = mk.pls.simulate(seed=1)[0]
+    >>> study = mk.pls.simulate(features=100).study
     >>> twice = study.values.copy()
     >>> twice.iloc[1] = twice.iloc[0]
     >>> mk.quality.fit(study.replace(values=twice)).flagged["flag"].tolist()
@@ -61,7 +61,7 @@ def fit(
     settings, study = Settings.resolve(settings, options), ready(study)
     order, screen = _run_order(study, settings), flags.screen(study, settings)
     values, seen = measures.comparable(study)[0], quality.detected_as_read(study)
-    scores, shares = _principal_components(values)
+    scores, shares = principal_components(values)
     described = study.samples.filter(["subject", "group", "time"]).assign(
         qc=study.is_qc,
         run_order=np.nan if order is None else order,
@@ -138,7 +138,7 @@ def _drift(study: Study, values: pd.DataFrame, order: pd.Series | None) -> pd.Da
     return table
 
 
-def _principal_components(values: pd.DataFrame) -> tuple[pd.DataFrame, list[float]]:
+def principal_components(values: pd.DataFrame) -> tuple[pd.DataFrame, list[float]]:
     """Scores of the standardized features, a missing value at its mean, and shares of variance."""
     values = values.loc[values.notna().any(axis=1), values.max() > values.min()]
     x = ((values - values.mean()) / values.std()).fillna(0).to_numpy()

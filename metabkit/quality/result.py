@@ -1,7 +1,8 @@
 """What the first look returns."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import pandas as pd
 
@@ -38,6 +39,14 @@ class Result(results.Result):
     features: pd.DataFrame
     explained: list[float]
     swap_power: float | None
+
+    @classmethod
+    def load(cls, folder: str | Path) -> Self:
+        """Read a folder written by `save` or by ``metabkit run``."""
+        fit = super().load(folder)
+        # A CSV file does not tell blank text from a missing value.
+        samples = fit.samples.fillna(dict.fromkeys(("flag", "reason", "resembles"), ""))
+        return replace(fit, samples=samples, features=fit.features.fillna({"duplicate_of": ""}))
 
     @property
     def flagged(self) -> pd.DataFrame:

@@ -19,8 +19,9 @@ def require_analysis(name: str, place: str) -> None:
 
 
 def fields(analysis: str) -> list[str]:
-    """The parameters that are settings of the analysis."""
-    return list(settings_class(analysis).model_fields)
+    """The parameters that are settings of the analysis, under their former names too."""
+    kind = settings_class(analysis)
+    return [*kind.model_fields, *getattr(kind, "former_names", ())]
 
 
 def changes(analysis: str, values: Mapping[str, Any]) -> dict[str, Any]:

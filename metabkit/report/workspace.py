@@ -67,7 +67,7 @@ def lab(folder: Path, options: Sequence[str] = ()) -> None:
 def _study_files(folder: Path, data: Path | None) -> dict[str, bytes]:
     present = (folder / STUDY_FILE).exists()
     if data is not None:
-        from metabkit.io.study.guess import draft_study_file
+        from metabkit.drafting import draft_study_file
 
         if present:
             raise InputError(

@@ -18,7 +18,7 @@ ASLEEP = (
 _RESTING = """<style>
 .jp-OutputArea:has(.mk-panel:not(.jupyter-widgets-disconnected)) > :has(.mk-asleep),
 .jp-OutputArea:has(.mk-asleep):not(:has(.mk-panel:not(.jupyter-widgets-disconnected)))
-  > :has([data-mime-type$="widget-view+json"]) {display: none}
+  > :has(.jupyter-widgets) {display: none}
 .mk-asleep {display: none}
 .jp-OutputArea .mk-asleep {display: block; animation: mk-appear 2s step-end}
 @keyframes mk-appear {from {visibility: hidden}}

@@ -5,10 +5,10 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+from metabkit.drafting import draft_study_file
 from metabkit.errors import InputError
 from metabkit.io.settings import ROLES
 from metabkit.io.study.assemble import Files, read_tables, settle_roles
-from metabkit.io.study.guess import draft_study_file
 from metabkit.options import merge
 from metabkit.project import Project
 from metabkit.studyfile import SUFFIXES, parse_yaml

@@ -26,7 +26,7 @@ def feature_search(study: Study) -> "FeatureSearch":
     Examples
     --------
     >>> import metabkit as mk
-    >>> mk.widgets.feature_search(mk.pls.simulate(features=100)[0]).feature
+    >>> mk.widgets.feature_search(mk.pls.simulate(features=100).study).feature
     'M001'
     """
     return FeatureSearch(ready(study))

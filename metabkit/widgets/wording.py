@@ -29,7 +29,7 @@ def study(study: Study) -> str:
     parts = [count(len(study.values), "sample"), count(study.values.shape[1], "feature")]
     parts += [
         count(len(own), noun)
-        for own, noun in ((study.groups, "group"), (study.times, "time"))
+        for own, noun in ((study.groups, "group"), (study.visits or study.times, "time"))
         if own
     ]
     return f"{study.title}{' (simulated)' * study.simulated}: {', '.join(parts)}"

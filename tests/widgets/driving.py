@@ -13,6 +13,7 @@ QUICK = {
     "icarh": {"draws": 40, "warmup": 40, "chains": 2, "extensions": 0, "permutations": 99},
     "dppca": {"draws": 40, "warmup": 20, "chains": 2, "extensions": 0, "by_group": False},
     "pls": {"resamples": 10, "permutations": 199, "folds": 5, "components": 2},
+    "quality": {},
 }
 
 

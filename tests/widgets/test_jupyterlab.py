@@ -150,7 +150,7 @@ def test_what_is_shown_and_saved_is_one_fit_or_is_marked(notebook, folder):
 
 
 def test_stop_ends_a_fit_that_a_cell_started(notebook):
-    set_number(notebook, "resamples", 100_000)
+    set_number(notebook, "permutations", 100_000)
     notebook.go_to("run.fit()")
     notebook.start("notebook:run-cell")
     notebook.panel.locator(".mk-interrupt button").wait_for()

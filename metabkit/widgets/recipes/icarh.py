@@ -60,7 +60,7 @@ class Icarh(Recipe):
 
     def editors(self, project: Project, settings: Settings) -> dict[tuple[str, ...], Editor]:
         study, start = project.study, settings.treatment_start
-        times = sorted({*study.times, *([] if start is None else [start])})
+        times = sorted({*(study.visits or study.times), *([] if start is None else [start])})
         labels: dict[float | None, str] = {None: "at all times"}
         labels.update({time: f"from time {study.time_label(time)}" for time in times})
         return {("treatment_start",): Choice(labels)}

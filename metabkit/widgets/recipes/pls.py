@@ -46,7 +46,9 @@ class Pls(Recipe):
 
     def editors(self, project: Project, settings: Settings) -> dict[tuple[str, ...], Editor]:
         study = project.study
-        labels: dict[Any, str] = {time: study.time_label(time) for time in study.times}
+        labels: dict[Any, str] = {
+            time: study.time_label(time) for time in study.visits or study.times
+        }
         # A time keeps the spelling that it came in, and one that the study lacks can be unticked.
         for written in settings.response_times or ():
             if written not in labels:

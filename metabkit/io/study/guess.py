@@ -1,3 +1,0 @@
-"""Moved to `metabkit.drafting`."""
-
-from metabkit.drafting import draft_study_file  # noqa: F401
