@@ -133,6 +133,11 @@ def read_block(
         pick = itemgetter(*positions, positions[0])
         return (pick(grid.raw(i))[:-1] for i in part)
 
+    def beside() -> str | None:
+        return decimal_mark(
+            cell for i in rows[:20] for cell in grid.raw(i, 100)[:100] if "," in cell
+        )
+
     def refusal(i: int, j: int, cell: str) -> InputError:
         """Only remedies that keep annotation out of the values: `missing` is for stray words."""
         row = grid.row(rows[i])
@@ -156,7 +161,7 @@ def read_block(
     values, decimal, words = grid.block(rows, positions), None, dict[str, None]()
     grouped = ""
     if values is None:
-        decimal = options.decimal or _settle(cells, grid.delimiter, place)
+        decimal = options.decimal or _settle(cells, grid.delimiter, place, beside)
         values = np.empty((len(rows), len(positions)))
         parser = _Parser(decimal or ".", options.missing, place, refusal)
         step = max(1, _CHUNK // grid.width)
@@ -212,8 +217,12 @@ def _settle(
     cells: Callable[[], Iterator[Sequence[str]]],
     delimiter: str | None,
     place: Callable[[int, int], str],
+    beside: Callable[[], str | None],
 ) -> str | None:
-    """The decimal mark of a block, unless the cells leave a doubt that matters."""
+    """The decimal mark of a block, unless the cells leave a doubt that matters.
+
+    `beside` gives the mark that the other columns show.
+    """
     doubts: dict[str, tuple[int, int, str]] = {}
     whole = padded = False
     for i, row in enumerate(cells()):
@@ -230,6 +239,7 @@ def _settle(
                     padded = padded or cell.endswith("0")
     # A writer of decimals gives 12 and 1.2, or 12.000 and 1.200, but never 12 and 1.200.
     european = delimiter == ";" or (delimiter == "\t" and whole and padded)
+    european = european or (delimiter == "\t" and "." in doubts and beside() == ",")
     if doubt := doubts.get(",") or (doubts.get(".") if european else None):
         raise ambiguous(place(*doubt[:2]), doubt[2])
     return None

@@ -1,11 +1,13 @@
 """Compound Discoverer's table of compounds."""
 
 import re
+from itertools import compress
 from pathlib import Path
 
 from metabkit.errors import count
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.grid import Grid
+from metabkit.io.cells.numbers import is_number, is_text
 from metabkit.io.formats.recognise import (
     header_with,
     row_matching,
@@ -29,7 +31,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     if (header := row_matching(grid, _AREA)) is None:
         return None
     names = grid.row(header)
-    areas = {j: found for j, name in enumerate(names) if (found := re.fullmatch(_AREA, name))}
+    areas = {j: found for j, name in enumerate(names) if (found := re.fullmatch(_AREA, name, re.I))}
     numbered = any(found[3] or found[5] for found in areas.values())
     if not areas or not (numbered or header_with(grid, "calcmw|molecularweight") == header):
         return None
@@ -56,14 +58,12 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
 def _top_level(grid: Grid, header: int) -> Grid:
     """Related tables may stand under each compound, each moved one column to the right."""
     below = range(header + 1, len(grid))
-    names = grid.row(header)
-    at = names.index("Checked") if "Checked" in names else 0
-    first, second = grid.columns([at, at + 1], below)
-    if not {("", "Checked"), ("", "Tags"), ("Tags", "Checked")} & set(
-        zip(first, second, strict=True)
-    ):
-        return grid
-    rows = [header, *(i for i, cell in zip(below, first, strict=True) if cell and cell != "Tags")]
+    at = words.find("Checked", grid.row(header)) or 0
+    outer = [words.fold(cell) not in ("", "tags") for cell in grid.column(at, below)]
+    inner = [grid.row(i) for i, is_outer in zip(below[:50], outer, strict=False) if not is_outer]
+    if not any(sum(map(is_text, row)) > 3 and not any(map(is_number, row)) for row in inner):
+        return grid  # no header of a nested table
+    rows = [header, *compress(below, outer)]
     top = Grid.of(grid.name, ((grid.numbers[i], grid.raw(i)) for i in rows))
-    top.notes = grid.notes
+    top.notes, top.delimiter = grid.notes, grid.delimiter
     return top

@@ -14,6 +14,7 @@ from metabkit.io.layouts.header import Body, find_body
 from metabkit.io.layouts.long import from_long
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.quantities import quantity_column
+from metabkit.io.layouts.rows import peel_feature_rows, peel_totals
 from metabkit.io.layouts.table import Request, Table
 
 _LEADING = words.Words(
@@ -33,8 +34,8 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     if header is None:
         return None
     body = find_body(grid, grid.numbers[header])
-    cohorts = [i for i in body.rows[:1] if not grid.row(i)[body.find("medMz") or 0]]
-    body = body.without(cohorts)
+    cohorts = [i for i in body.rows[:1] if not any(grid.row(i)[: (body.find("medRt") or 0) + 1])]
+    body = peel_totals(peel_feature_rows(body.without(cohorts))[0])[0]
     samples, about = after_annotations(body, request, _LEADING)
     columns, notes = body.columns(about), list[str]()
     groups = lookup(columns, "groupId")

@@ -22,7 +22,8 @@ from metabkit.io.layouts.quantities import (
 from metabkit.io.layouts.rows import from_rows
 from metabkit.io.layouts.table import Request, Table
 
-_TITLE = re.compile(r"(.+) (Results|Method)")
+_TITLE = re.compile(r"(.+) (Results|Method)", re.I)
+_QUALIFIER = re.compile(r"Qualifier\b", re.I)
 _KIND = "a MassHunter batch table"
 
 Blocks = list[tuple[str, dict[str, int]]]  # a title, and the columns under it by name
@@ -43,7 +44,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
         if j not in body.unnamed:  # the columns without a name hold flags
             blocks[-1][1].setdefault(body.names[j], j)
     request = also_missing(request, ("Infinity", "-Infinity", "∞"))
-    if any(title == "Compound Method" for title, _ in blocks):
+    if any(words.key(title) == "compoundmethod" for title, _ in blocks):
         return _by_compound(body, request, blocks)
     return _by_sample(body, request, blocks)
 
@@ -70,15 +71,15 @@ def _chosen(
 
 def _by_sample(body: Body, request: Request, blocks: Blocks) -> Table:
     titled = [(_TITLE.fullmatch(title), columns) for title, columns in blocks]
-    own = [(m, columns) for m, columns in titled if m and not m[1].startswith("Qualifier")]
-    results = [(m[1], columns) for m, columns in own if m[2] == "Results"]
-    methods = {m[1]: columns for m, columns in own if m[2] == "Method"}
+    own = [(m, columns) for m, columns in titled if m and not _QUALIFIER.match(m[1])]
+    results = [(m[1], columns) for m, columns in own if m[2].lower() == "results"]
+    methods = {m[1]: columns for m, columns in own if m[2].lower() == "method"}
     which, notes, found = _chosen(body, request, results)
     # An internal standard is written again after each compound that uses it.
     cells = body.grid.columns([j for _, j in found], body.rows)
     turns = occurrences((name, *column) for (name, _), column in zip(found, cells, strict=True))
     found = [pair for pair, turn in zip(found, turns, strict=True) if turn == 1]
-    if any(title.startswith("Qualifier") for title, _ in blocks):
+    if any(_QUALIFIER.match(title) for title, _ in blocks):
         notes.append("Qualifier ions are not read as features.")
     positions = [j for _, j in found]
     features = body.heading(positions, [name for name, _ in found])
@@ -104,7 +105,7 @@ def _by_sample(body: Body, request: Request, blocks: Blocks) -> Table:
 def _by_compound(body: Body, request: Request, blocks: Blocks) -> Table:
     samples = [block for block in blocks if block[0] and not _TITLE.fullmatch(block[0])]
     which, notes, found = _chosen(body, request, samples)
-    about = list(dict(blocks)["Compound Method"].values())
+    about = [j for title, own in blocks if _TITLE.fullmatch(title) for j in own.values()]
     titles = [title for title, _ in found]
     ids = [f"{t} ({n})" if n > 1 else t for t, n in zip(titles, occurrences(titles), strict=True)]
     columns = body.columns(about)

@@ -48,6 +48,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     ):
         return None
     samples = [j for j in body.positions if j > corner and any(row[j] for row in above.values())]
+    samples = [j for j in samples if j not in body.textual or not is_annotation(body, j, request)]
     fields = [
         body.across(i, samples, row[corner] or f"row {grid.numbers[i]}") for i, row in above.items()
     ]

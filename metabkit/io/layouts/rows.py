@@ -196,6 +196,14 @@ def from_rows(
     `annotations` and the `stated` limits are laid out like `features`.
     """
     moved = located(features.cells, [n for n in request.named if lookup(fields, n) is None])
+    no_value = {words.fold(word) for word in request.options.missing}
+    for n, j in enumerate(positions):  # remarks that were added by hand
+        cells = set(body.column(j).cells) if j in body.textual else set()
+        if any(is_text(c) and words.fold(c) not in no_value for c in cells) and not any(
+            map(is_number, cells)
+        ):
+            moved.add(n)
+            body.notes.append(f'Text, so not read as a feature: "{features.cells[n]}".')
     kept = [n for n in range(len(positions)) if n not in moved]
     fields = [column for column in fields if any(column.cells)]
     fields += [replace(body.column(positions[n]), name=features.cells[n]) for n in sorted(moved)]
