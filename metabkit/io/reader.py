@@ -83,7 +83,7 @@ def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
     if wanted and not (table.quantity and same_quantity(wanted, table.quantity)):
         has = f'the values are its "{table.quantity}"' if table.quantity else "it has only one"
         raise InputError(f'{path} has no quantity "{wanted}": {has}. Remove the setting quantity.')
-    table.cautions += find_oddities(table, request.options.columns.measured)
+    table.cautions += find_oddities(table, request)
     return table
 
 

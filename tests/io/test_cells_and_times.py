@@ -74,3 +74,10 @@ def test_assays_with_numbers_for_names_find_their_samples(folder):
 
 def test_non_breaking_spaces_in_a_study_file_are_spaces():
     assert parse_yaml("columns:\n\xa0\xa0time:\xa0Day\n", "a") == {"columns": {"time": "Day"}}
+
+
+def test_files_join_under_crossed_factors(folder):
+    folder.write("a.csv", "sample,Line,Water,Ala\ns1,wt,dry,1.5\ns2,ko,wet,2.5\n")
+    folder.write("b.csv", "sample,Line,Water,Gly\ns2,ko,wet,4.5\ns1,wt,dry,3.5\n")
+    study = folder.study(["a.csv", "b.csv"], columns={"group": ["Line", "Water"]})
+    assert study.values.to_numpy().tolist() == [[1.5, 3.5], [2.5, 4.5]]

@@ -272,3 +272,10 @@ def test_an_unknown_program_with_several_columns_for_each_sample(folder):
     text = "Compound,a RT,a Area,a Height,b RT,b Area,b Height\nAla,3.1,50,5,3.2,70,7\nGly,2,20,2,2,40,4\n"
     same(folder.table(text).values, [[50, 20], [70, 40]])
     same(folder.table(text, quantity="height").values, [[5, 2], [7, 4]])
+
+
+def test_excluding_a_repeated_injection_ends_its_caution(folder):
+    text = "Sample Name,Component Name,Area\na,Ala,1\nb,Ala,2\na,Ala,3\n"
+    assert [kind for kind, _ in folder.table(text).cautions] == ["repeated-sample"]
+    assert not folder.table(text, exclude=["a"]).cautions
+    assert list(folder.read(text, exclude=["a (2)"]).values.index) == ["a", "b"]

@@ -188,7 +188,7 @@ def _overnight(
     visits: dict[str, dict[float, None]] = {}
     for subject, cell in zip(subjects or [""] * len(cells), cells, strict=True):
         visits.setdefault(subject, {}).update({hours[cell]: None} if cell in hours else {})
-    start = next(iter(max(visits.values(), key=len)))
+    start = max((list(own) for own in visits.values()), key=len)[0]
     orders = [[(hour - start) % 24 for hour in own] for own in visits.values()]
     by_rows = start if all(order == sorted(order) for order in orders) else clock[0]
     start = max(by_rows, by_pause)

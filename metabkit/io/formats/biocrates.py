@@ -18,7 +18,7 @@ from metabkit.io.formats.recognise import (
     header_with,
 )
 from metabkit.io.layouts.header import Body, find_body
-from metabkit.io.layouts.rows import from_rows
+from metabkit.io.layouts.rows import from_rows, surely_design
 from metabkit.io.layouts.table import Request, Table
 
 _OF_SAMPLE = words.Words(
@@ -46,8 +46,10 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     labels = {}
     for i in body.rows:
         filled = [cell for cell in map(clean, grid.raw(i, corner + 1)[: corner + 1]) if cell]
-        if not filled or (len(filled) == 1 and (grid.row(i)[corner] or _LIMIT.match(filled[0]))):
-            labels[i] = filled[0] if filled else f"row {grid.numbers[i]}"
+        label = filled[0] if filled else f"row {grid.numbers[i]}"
+        is_id = len(filled) == 1 and body.names[grid.row(i).index(label)] in words.SAMPLE
+        if len(filled) < 2 and (not is_id or label == "Class" or _LIMIT.match(label)):
+            labels[i] = label
     body = body.without(list(labels))
     positions, statuses, added = _metabolites(body, corner, request)
     fields = body.columns([j for j in body.positions if j <= corner or j in added])
@@ -90,14 +92,16 @@ def _metabolites(
 ) -> tuple[list[int], dict[str, int], list[int]]:
     """The columns of values, those of their statuses, and those that someone added by hand."""
     positions, statuses, added = list[int](), {}, []
+    measured = request.options.columns.measured
     for j in (j for j in body.positions if j > corner):
         name, last = body.names[j], body.names[positions[-1]] if positions else ""
         if name.lower() == f"{last} status".lower():
             statuses[last] = j
         elif last and name.startswith(f"{last} ") and name.endswith("]"):
             continue  # an intensity or an accuracy of the same metabolite
-        elif name in words.DESIGN and name not in request.options.columns.measured:
+        elif name in words.DESIGN and name not in measured and surely_design(name, body.probe[j]):
             added.append(j)
+            body.notes.append(f'Taken to describe the samples, so not read as a feature: "{name}".')
         else:
             positions.append(j)
     return positions, statuses, added

@@ -5,6 +5,7 @@ from itertools import compress
 from pathlib import Path
 
 from metabkit.errors import count
+from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_number, is_text

@@ -27,7 +27,7 @@ from metabkit.io.layouts.sheets import (
 from metabkit.io.layouts.table import Request, Table, unused
 
 _NAME = words.Words("biochemical(name)?|chemicalname", "plotname|metabolite(name)?")
-_OWN = "compid|chem(ical)?id|(super|sub)pathway|(pathway)?sortorder"
+_OWN = "compid|chem(ical)?id|(pathway)?sortorder|biochemical(name)?|platform"
 _IDS = words.Words("(parent)?samplename", "client(identifier|sampleid)", "(parent)?sampleid")
 _MEASURED = re.compile(r"peak ?area|orig|raw", re.I)
 _IMPUTED = re.compile(r"imp(ut|data|\b)|log", re.I)
@@ -36,19 +36,22 @@ _KIND = "a Metabolon data table"
 
 def read(grid: Grid, request: Request, path: Path) -> Table | None:
     """The layout with a column for each sample, and all that describes it above the header."""
-    if (header := _header(grid)) is None:
+    if not (header := _header(grid)):
         return None
     body = find_body(grid, grid.numbers[header], ragged=True)
     name = body.names.index(_NAME.best(body.names) or "")
     above = {i: row for i in range(header) if sum(map(bool, (row := grid.row(i))[name:])) > 2}
     starts = Counter(next(j for j in range(name, grid.width) if row[j]) for row in above.values())
-    corner = max(starts, key=lambda j: (starts[j], -j), default=None)
-    if corner is None or (
-        not is_annotation(body, corner, request) and "  " not in body.names[corner]
-    ):
-        return None
-    samples = [j for j in body.positions if j > corner and any(row[j] for row in above.values())]
-    samples = [j for j in samples if j not in body.textual or not is_annotation(body, j, request)]
+    corner = max(starts, key=lambda j: (starts[j], -j), default=name)
+    described = {j for row in above.values() for j, cell in enumerate(row) if cell} - body.textual
+    samples = [
+        j
+        for j in body.positions
+        if j > corner and (j in described or not is_annotation(body, j, request))
+    ]
+    labelled = corner not in body.positions or is_annotation(body, corner, request)
+    if corner == name or not (labelled or "  " in body.names[corner]):
+        return None  # the rows above have no labels, or this is a plain table
     fields = [
         body.across(i, samples, row[corner] or f"row {grid.numbers[i]}") for i, row in above.items()
     ]
@@ -92,7 +95,11 @@ def read_workbook(
         for name in by_id
         if len(known.intersection(grids[name].row(0))) > grids[name].width / 3
     ]
-    offered = sheets or [name for name, grid in grids.items() if _header(grid)]
+    offered = sheets or [
+        name
+        for name, grid in grids.items()
+        if _header(grid) and header_with(grid, "|".join(_IDS.patterns)) is not None
+    ]
     offered.sort(key=lambda name: (bool(_IMPUTED.search(name)), not _MEASURED.search(name)))
     if sheet is not None:
         offered = [name for name in offered if grids[name] is pick_sheet(grids, sheet, path)]
@@ -122,7 +129,7 @@ def read_workbook(
 
 
 def _header(grid: Grid) -> int | None:
-    return header_with(grid, "|".join(_NAME.patterns), _OWN)
+    return header_with(grid, "|".join(_NAME.patterns), _OWN, "(super|sub)?pathway|compid")
 
 
 def _by_chemical_id(

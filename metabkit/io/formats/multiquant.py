@@ -42,4 +42,4 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     table = from_long(body, request, kind, feature, keys, value[0], columns, _OF_COMPONENT)
     table.ids = lookup(table.fields, sample.name)
     table.notes += value[1]
-    return number_repeats(table)
+    return number_repeats(table, request)

@@ -28,7 +28,7 @@ _TAGS, _ANNOTATIONS = "Quality control tags and notes", "Biomarker annotations"
 
 def read(grid: Grid, request: Request, path: Path) -> Table | None:
     """Long names above the header; unit, success rate and groups below it; flags to the left."""
-    header, success = header_with(grid, "sampleid"), header_with(grid, "success")
+    header, success = header_with(grid, "sampleid"), header_with(grid, "success|subgroup")
     if header is None or success is None or not header < success < header + 6:
         return None
     body, corner, described = _samples(grid, header)

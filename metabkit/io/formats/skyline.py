@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from metabkit.errors import listing
+from metabkit.errors import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.grid import Grid
@@ -45,6 +45,12 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     body = table_at(grid, header)
     replicate = body.find(request.options.columns.sample or "")
     replicate = body.find(_REPLICATE.best(body.names) or "") if replicate is None else replicate
+    if (
+        replicate is not None
+        and all(map(str.isdigit, body.probe[replicate]))
+        and words.TIME.best(body.names)
+    ):
+        return None  # a plain long table, with numbered replicates at each time
     if replicate is not None and (value := quantity_column(body, request)):
         return _read_long(body, request, replicate, *value)
     found = split_quantities(body)
@@ -91,6 +97,10 @@ def _once_each(
     """A precursor's total is written again for each of its transitions."""
     turns = occurrences(zip(*keys, *body.grid.columns(values, body.rows), strict=True))
     again = [i for i, n in zip(body.rows, turns, strict=True) if n > 1]
+    if again:
+        body.notes.append(
+            f"Read once, since they repeat an earlier value: {count(len(again), 'row')}."
+        )
     return body.without(again), names.take(n for n, turn in enumerate(turns) if turn == 1)
 
 

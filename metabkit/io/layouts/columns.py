@@ -38,7 +38,9 @@ def read_columns(body: Body, request: Request) -> Table:
     samples = sorted(set(body.positions) - set(about))
     which, notes, by_sample = "", list[str](), dict[str, int]()
     found = split_quantities(body)
-    if found.offered and sum(len(columns) > 1 for columns in found.columns.values()) > 1:
+    shared = [suffix for suffix, columns in found.columns.items() if len(columns) > 1]
+    # "Control 1" and "Control 2" beside "Control area" are replicates, not quantities.
+    if found.offered and len(shared) > 1 and not any(suffix[-1:].isdigit() for suffix in shared):
         which, notes = choose_quantity(found.offered, request, body.grid.name)
         by_sample = {name: j for name, j in found.columns[which].items() if j not in other}
         notes.insert(0, f"Each sample has several columns: {listing(found.columns)}.")

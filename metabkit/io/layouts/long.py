@@ -1,7 +1,7 @@
 """Long tables: one row per sample and feature."""
 
 from collections import Counter
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -161,10 +161,10 @@ def from_long(
     request: Request,
     kind: str,
     feature: Column,
-    keys: Sequence[Column],
+    keys: list[Column],
     at_value: int,
     columns: Sequence[Column],
-    annotating: Container[str] = (),
+    annotating: words.Words | None = None,
 ) -> Table:
     """The table whose rows are told apart by `feature` and the samples' `keys`.
 
@@ -215,7 +215,7 @@ def from_long(
             codes = spellings[0][codes]
         differs = codes != codes[first_row][rows]
         annotates = j not in named and (codes == codes[first_across][across]).all()
-        if not differs.any() and not (annotates and column.name in annotating):
+        if not differs.any() and not (annotates and annotating and column.name in annotating):
             fields.append(column.take(first_row))
         elif annotates:
             annotations.append(column.take(first_across))

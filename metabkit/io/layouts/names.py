@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from metabkit.errors import listing
 from metabkit.io.cells import words
-from metabkit.io.cells.column import Column
-from metabkit.io.layouts.table import Table
+from metabkit.io.cells.column import Column, lookup
+from metabkit.io.layouts.sheets import same_cell
+from metabkit.io.layouts.table import Request, Table
 
 
 def fill_right(row: Column) -> Column:
@@ -41,9 +42,29 @@ def occurrences(keys: Iterable[Hashable]) -> list[int]:
     return found
 
 
-def number_repeats(table: Table) -> Table:
+def study_samples(table: Table, request: Request) -> list[int]:
+    """The rows that are neither blanks, standards or QCs nor left out by the settings."""
+    ids, types = table.ids.cells if table.ids else [], table.sample_types()
+    labels = [c.cells for c in table.fields if c.name in words.GROUP or c.name in words.TYPE]
+    excluded = set(getattr(request.options, "exclude", ()))
+    rows = [
+        i
+        for i, name in enumerate(ids)
+        if not any(map(words.LIKE_CONTROL_RUN.search, {name, *(cells[i] for cells in labels)}))
+        and (types is None or types.cells[i] == "sample")
+        and name not in excluded
+    ]
+    for setting in ("qc", "keep"):
+        for name, values in getattr(request.options, setting, {}).items():
+            if column := lookup(table.fields, name):
+                chosen = {c for c in set(column.cells) if any(same_cell(c, v) for v in values)}
+                rows = [i for i in rows if (column.cells[i] in chosen) == (setting == "keep")]
+    return rows
+
+
+def number_repeats(table: Table, request: Request) -> Table:
     """Tell apart the injections that an instrument's export lists under one name."""
-    ids, types = table.ids, table.sample_types()
+    ids = table.ids
     assert ids is not None
     turns = occurrences(ids.cells)
     if not (again := [i for i, n in enumerate(turns) if n > 1 and ids.cells[i]]):
@@ -54,8 +75,9 @@ def number_repeats(table: Table) -> Table:
     table.notes.append(
         f"Repeated sample ids were numbered: {listing((cells[i] for i in again), 4)}."
     )
-    real = [i for i in again if types is None or types.cells[i] == "sample"]
-    if real := [i for i in real if not words.LIKE_CONTROL_RUN.search(cells[i])]:
+    used = study_samples(table, request)
+    turns = occurrences(ids.cells[i] for i in used)
+    if real := [i for i, n in zip(used, turns, strict=True) if n > 1]:
         text = (
             "Some samples are in the file more than once, and each run counts as a sample of its "
             f"own: {listing(cells[i] for i in real)}. If they are repeated injections, list all "

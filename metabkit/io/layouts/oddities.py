@@ -7,7 +7,7 @@ like measurements: it is constant, it counts up, or it ignores which features ar
 import re
 import warnings
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ import pandas as pd
 from metabkit.errors import count
 from metabkit.io.cells import words
 from metabkit.io.cells.column import BLANKS
-from metabkit.io.layouts.table import Table
+from metabkit.io.layouts.names import study_samples
+from metabkit.io.layouts.table import Request, Table
 
 _LOOKED_AT = 500  # features that show what a sample is like
 _EDGE = 3  # ordinary features in a row that show where the annotation has ended
@@ -27,11 +28,14 @@ _STATISTIC = words.Words(
 )
 
 
-def find_oddities(table: Table, measured: Collection[str] = ()) -> list[tuple[str, str]]:
+def find_oddities(table: Table, request: Request) -> list[tuple[str, str]]:
     """Cautions that name them. Those that the user has listed as `measured` are passed over."""
-    cautions = []
+    cautions, measured = [], request.options.columns.measured
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # rows without values
-        found = {"sample": _odd_samples(table), "feature": _odd_features(table)}
+        found = {
+            "sample": _odd_samples(table, study_samples(table, request)),
+            "feature": _odd_features(table),
+        }
     for noun, reasons in found.items():
         named = [f'"{name}" ({why})' for name, why in reasons.items() if name not in measured]
         if named:
@@ -45,21 +49,11 @@ def find_oddities(table: Table, measured: Collection[str] = ()) -> list[tuple[st
     return cautions
 
 
-def _odd_samples(table: Table) -> dict[str, str]:
-    if table.ids is None or len(table.values) < 3:
-        return {}
-    ids, types = table.ids.cells, table.sample_types()
-    labels = [c.cells for c in table.fields if c.name in words.GROUP or c.name in words.TYPE]
-    rows = [
-        i
-        for i, name in enumerate(ids)
-        if not any(map(words.LIKE_CONTROL_RUN.search, {name, *(cells[i] for cells in labels)}))
-        and (types is None or types.cells[i] == "sample")
-    ]
-    if len(rows) < 3:
+def _odd_samples(table: Table, rows: list[int]) -> dict[str, str]:
+    if table.ids is None or len(rows) < 3:
         return {}
     step = -(-len(table.features) // _LOOKED_AT)
-    values, names = table.values[rows, ::step], [ids[i] for i in rows]
+    values, names = table.values[rows, ::step], table.ids.take(rows).cells
     designed = _has_design(table, rows)
     odd_name = _odd_names(names)
     suspect = odd_name if designed is None else ~designed
@@ -112,7 +106,7 @@ def _odd_features(table: Table) -> dict[str, str]:
 
 
 def _first_reasons(names: Sequence[str], signs: dict[str, np.ndarray]) -> dict[str, str]:
-    odd = np.flatnonzero(np.logical_or.reduce(list(signs.values())))
+    odd = np.flatnonzero(np.logical_or.reduce(list(signs.values()))).tolist()
     return {names[i]: next(why for why, sign in signs.items() if sign[i]) for i in odd}
 
 

@@ -229,7 +229,7 @@ def from_rows(
         notes=[*body.notes, *block.notes],
         limits=block.limits({name: limit[..., kept] for name, limit in (stated or {}).items()}),
     )
-    return number_repeats(table)
+    return number_repeats(table, request)
 
 
 def skipped_above(body: Body) -> list[str]:
@@ -249,6 +249,7 @@ def peel_feature_rows(body: Body, named: Sequence[str] = ()) -> tuple[Body, dict
     for i in [i for i in body.rows if i not in found][: min(8, len(body.rows) - 1)]:
         row = body.grid.row(i)
         label, *cells = (row[j] for j in body.positions[:200])
+        label = label.strip("-–")
         filled = [cell for cell in cells if cell and (not label or not is_missing(cell))]
         units = sum(bool(_UNIT.fullmatch(cell)) for cell in filled) > len(filled) / 2
         wordy = bool(filled) and not any(map(is_number, filled))

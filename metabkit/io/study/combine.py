@@ -52,7 +52,13 @@ def _limits(table: Table) -> np.ndarray:
 
 
 def _by_file(roles: Roles) -> bool:
-    return any((s.source if isinstance(s, Derived) else s) == "file" for s in roles.values())
+    return "file" in _sources(roles)
+
+
+def _sources(roles: Roles) -> list[str]:
+    """The columns that the design comes from. Crossed factors have several."""
+    specs = [spec.source if isinstance(spec, Derived) else spec for spec in roles.values()]
+    return [name for spec in specs for name in ([spec] if isinstance(spec, str) else spec)]
 
 
 def _how(tables: Sequence[Table], roles: Roles) -> str:
@@ -168,7 +174,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
                 )
         parts.append(table.take(match(ids.cells, theirs.cells)))
     sources = [part.origins[0] for part in parts]
-    design = [spec if isinstance(spec, str) else spec.source for spec in roles.values()]
+    design = _sources(roles)
     fields = list(first.fields)
     own: dict[str, list[Column]] = {}
     for column in (column for part in parts[1:] for column in part.fields):
