@@ -86,7 +86,7 @@ class Design:
     def shared_times(self, groups: Sequence[int]) -> np.ndarray:
         """Whether all of these groups were sampled at each of `times`."""
         sampled = np.bincount(self.cell, minlength=self.cells.shape[1]).reshape(self.shape)
-        return sampled[list(groups)].all(axis=0)
+        return sampled[list(groups)].min(axis=0) > 0
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """The test of every feature under a hypothesis: moderated evidence against a permutation null."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -10,7 +9,7 @@ from metabkit.inference.censoring import fill_censored
 from metabkit.inference.covariance import Covariance
 from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.inference.hypotheses import Hypothesis, Questions, Unanswerable
+from metabkit.inference.hypotheses import Hypothesis, Question, Questions, Unanswerable
 from metabkit.inference.moderation import log_bayes_factors
 from metabkit.inference.permutation import pooled_p
 from metabkit.options import DEFAULT_SEED
@@ -78,7 +77,7 @@ class FeatureTests:
             p[tested] = pooled_p(evidence, hypothesis.copies)
         return p
 
-    def answer(self, question: Callable[[Questions], Hypothesis]) -> tuple[np.ndarray, str]:
+    def answer(self, question: Question) -> tuple[np.ndarray, str]:
         """`p` of the hypothesis that `question` makes, or else NaN and why the design has none."""
         try:
             return self.p(question(self.ask)), ""

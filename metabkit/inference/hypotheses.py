@@ -1,9 +1,8 @@
 """Questions about a design: the tested columns, the terms held equal, and the relabellings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 from scipy.linalg import null_space
@@ -12,6 +11,7 @@ from metabkit.confounders import basis
 from metabkit.inference.design import Design, crossed
 from metabkit.inference.permutation import flip_signs, relabel
 
+_H = TypeVar("_H", bound="Hypothesis")
 _MOST_POSITIONS = 8  # of steps and peaks along the time axis
 
 
@@ -124,7 +124,7 @@ class Questions:
             raise Unanswerable("the groups were not sampled at the same times")
         hypothesis = self.difference(pair, strata=strata).only(weights / weights.sum())
         # Asked of every time in turn, latent factors would double the work for little gain.
-        return replace(hypothesis, latent=np.count_nonzero(weights) > 1)
+        return replace(hypothesis, latent=bool(np.count_nonzero(weights) > 1))
 
     def profiles(self, exposure: np.ndarray) -> Hypothesis:
         """No slope on an exposure, series × times, whose rows could have gone to other series."""
@@ -314,6 +314,9 @@ class Questions:
         return factors.groupby(list(factors)).ngroup().to_numpy()[self.design.group]
 
 
+Question = Callable[[Questions], Hypothesis]
+
+
 def time_shapes(design: Design) -> np.ndarray:
     """Times × shapes: a constant first, then steps, ramps, and peaks of two widths."""
     count = len(design.times)
@@ -345,15 +348,6 @@ def dose_terms(
 def indicators(codes: np.ndarray) -> np.ndarray:
     """Rows × distinct codes."""
     return (codes[:, None] == np.unique(codes)).astype(float)
-
-
-def factor_pairs(design: Design) -> list[tuple[str, str, str]]:
-    """(factor, level, reference) for each pair of levels. The control's level comes first."""
-    return [
-        (name, level, reference)
-        for name, column in design.factors.items()
-        for reference, level in combinations(column.unique(), 2)
-    ]
 
 
 def _positions(column: Sequence[str], levels: Sequence[str] | None = None) -> np.ndarray:
@@ -391,7 +385,7 @@ def _adds(held: np.ndarray, columns: np.ndarray) -> bool:
     )
 
 
-def _checked(hypothesis: Hypothesis) -> Hypothesis:
+def _checked(hypothesis: _H) -> _H:
     tested = hypothesis.columns[0, :, : len(hypothesis.shapes)]
     if not _adds(hypothesis.held, tested):
         removed = " or from the terms that normalization removed" * bool(

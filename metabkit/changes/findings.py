@@ -1,0 +1,215 @@
+"""The list in plain sentences: findings, cautions and a methods paragraph."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import metabkit
+from metabkit.changes.comparisons import WITHIN
+from metabkit.changes.listing import comparison_names
+from metabkit.confounders import methods_sentence
+from metabkit.errors import count, listing
+from metabkit.inference import engine, fdr
+from metabkit.inference.design import Design
+from metabkit.study import Study
+
+if TYPE_CHECKING:
+    from metabkit.changes.result import Result
+
+REFERENCES = [*engine.REFERENCES, fdr.REFERENCE]
+
+_NAMED = 3
+_QUESTIONS = {
+    "difference": "whether groups differ",
+    "response": "whether the gap between groups changes",
+    "time": "whether levels change over time",
+    "interaction": "whether the factors interact",
+    "dose": "whether levels follow the dose",
+}
+
+
+def findings(result: "Result") -> list[str]:
+    """What was found, kind by kind with the strongest of each, then what could not be asked."""
+    study, listed, questions = result.study, result.listed, result.questions
+    answered = set(questions.loc[questions["unanswered"].isna(), "question"])
+    kinds = {kind: rows for kind, rows in listed.groupby("kind") if kind != "none"}
+    limit, tested = f"q < {result.settings.q_threshold:g}", int(listed["q"].notna().sum())
+    lines: list[str] = []
+
+    def say(kind: str, singular: str, plural: str) -> None:
+        rows = kinds[kind]
+        total = f"{len(rows):,} more" if lines else f"{len(rows):,} of {count(tested, 'feature')}"
+        shown = rows.dropna(subset="estimate").head(_NAMED).itertuples()
+        examples = "; ".join(_example(study, row) for row in shown)
+        lead = " The clearest: " if len(rows) > _NAMED else " "
+        lines.append(
+            f"{total} {singular if len(rows) == 1 else plural}{'' if lines else f' ({limit})'}."
+            + f"{lead}{examples}." * bool(examples)
+        )
+
+    if "response" in kinds:
+        course = "a different course over time between groups"
+        say("response", f"takes {course}", f"take {course}")
+    if "constant gap" in kinds:
+        steady = ", with no evidence that the gap changes" * ("response" in answered)
+        say("constant gap", f"differs between groups{steady}", f"differ between groups{steady}")
+    for kind, what in (("interaction", "on both factors together"), ("dose", "on the dose")):
+        if kind in kinds:
+            say(kind, f"depends {what}", f"depend {what}")
+    if "time only" in kinds:
+        alike = ", with no difference found between groups" * ("difference" in answered)
+        say("time only", f"changes over time{alike}", f"change over time{alike}")
+
+    found = result.tests[result.tests["q"] < result.settings.q_threshold]
+    for question in ("interaction", "dose"):
+        rows = found[found["question"] == question]
+        # Those that the list counts as responses or gaps have not been named for this yet.
+        if rows["feature"].nunique() > len(kinds.get(question, ())):
+            what = "an interaction of the factors" if question == "interaction" else "a dose effect"
+            lines.append(
+                f"In all, {what} was found in {count(rows['feature'].nunique(), 'feature')}. "
+                f"The clearest: {_example(study, next(rows.nsmallest(1, 'p').itertuples()))}."
+            )
+    nothing = {
+        "difference": "differ between groups",
+        "interaction": "depend on both factors together",
+        "dose": "depend on the dose",
+        "time": "change over time",
+    }
+    empty = [v for k, v in nothing.items() if k in answered and k not in set(found["question"])]
+    if empty:
+        lines.insert(
+            0 if "difference" in answered - set(found["question"]) else len(lines),
+            f"No feature was found to {', or to '.join(empty)} ({limit}, {tested:,} tested). That "
+            "does not show that none does.",
+        )
+    return [
+        *lines,
+        *_by_pair(found, len(study.groups)),
+        *_unanswered(questions),
+        *_untested(listed),
+    ]
+
+
+def fold(study: Study, estimate: float, lower: float, upper: float) -> tuple[str, str]:
+    """A size and its interval, without the sign: ``("2.1-fold", "95% interval ...")``."""
+    if estimate < 0:
+        estimate, lower, upper = -estimate, -upper, -lower
+    numbers = np.array([estimate, lower, upper])
+    size, low, high = map(
+        _number, numbers if study.log_base is None else np.exp2(numbers.clip(max=999))
+    )
+    unit = " units" if study.log_base is None else "-fold"
+    if np.isinf(upper) and lower <= 0:
+        return f"about {size}{unit} or more", "one side was never detected"
+    if np.isinf(upper):
+        return f"more than {low}{unit}", "a 95% bound, as one side was never detected"
+    return size + unit, f"95% interval {'below' if np.isinf(lower) else f'{low} to'} {high}"
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def _example(study: Study, row: Any) -> str:
+    """One row of the list or of the tests as a clause."""
+    if np.isnan(row.estimate):
+        return str(row.feature)
+    size, interval = fold(study, row.estimate, row.lower, row.upper)
+    up, timed = row.estimate > 0, len(study.times) > 1
+    when = "" if np.isnan(row.time) or not timed else f" at {_when(study, row.time)}"
+    higher, pair = "higher" if up else "lower", f'in "{row.group}" than in "{row.reference}"'
+    moves, since = "rises" if up else "falls", when.replace(" at", " from the start to", 1)
+    clause = {
+        "difference": f"is {size} {higher} {pair}{when or ' on average' * timed}",
+        "response": f'{moves} {size} in "{row.group}" relative to "{row.reference}"{since}',
+        "time": f"{moves} {size}{since}" + f' in "{row.group}"' * (len(study.groups) > 1),
+        "interaction": f"shows a {size} {higher} effect of {row.group} than of {row.reference}"
+        + when,
+        "dose": f"is {size} {higher} per unit of dose {row.group}{when * (row.group != WITHIN)}",
+    }[row.question]
+    return f"{row.feature} {clause} ({interval})"
+
+
+def _when(study: Study, time: float) -> str:
+    if study.time_unit is None:
+        return study.time_labels.get(time, f"time {time:.10g}")
+    plural = "s" * (study.time_unit in ("day", "week", "month", "year") and time != 1)
+    return f"{time:.10g} {study.time_unit}{plural}"
+
+
+def _by_pair(found: pd.DataFrame, groups: int) -> list[str]:
+    gaps = found[(found["question"] == "difference") & found["factor"].isna()]
+    counts = gaps.groupby(["group", "reference"]).size().sort_values(ascending=False, kind="stable")
+    if groups < 3 or counts.empty:
+        return []
+    parts = [f'"{a}" and "{b}" in {count(n, "feature")}' for (a, b), n in counts.head(6).items()]
+    rest = f"; and {count(len(counts) - 6, 'other pair')}" * (len(counts) > 6)
+    return [f"The groups that differ are {'; '.join(parts)}{rest}."]
+
+
+def _unanswered(questions: pd.DataFrame) -> list[str]:
+    clauses: dict[str, list[str]] = {}
+    total = questions["question"].value_counts()
+    for (reason, question), rows in questions.groupby(["unanswered", "question"], sort=False):
+        some = "" if len(rows) == total[question] else f" for {listing(comparison_names(rows), 4)}"
+        clauses.setdefault(reason, []).append(f"{_QUESTIONS[question]} ({question}){some}")
+    return [
+        f"This design cannot tell {' or '.join(asked)}: {reason}."
+        for reason, asked in clauses.items()
+    ]
+
+
+def _untested(listed: pd.DataFrame) -> list[str]:
+    reasons = listed.dropna(subset="note").groupby("note")["feature"]
+    parts = [f"{listing(names, 3)} ({reason})" for reason, names in reasons]
+    return [f"Not tested: {'; '.join(parts)}."] if parts else []
+
+
+def warnings(result: "Result") -> list[str]:
+    """The study's own cautions, and features that may differ in a way that no test here can see."""
+    # What normalization cautions about, estimates that take its values as exact, does not apply.
+    study = result.study
+    handled = {step.caution for step in study.steps if step.removed}
+    cautions = [text for text in study.cautions if text not in handled]
+    if len(study.groups) > 1:
+        design = study.design
+        known = (
+            study.values.notna()
+            if study.limits is None
+            else study.values.notna() | study.limits.notna()
+        )
+        share = known.loc[design.index].groupby(design["group"]).mean()
+        if len(absent := share.columns[(share.min() == 0) & (share.max() >= 0.8)]):
+            cautions.append(
+                f"{listing(absent, 5)} had values in one group and none in another, so those "
+                "groups were not compared. If the gaps are values too low to detect, this is a "
+                "large difference: set preprocess: {zeros: censored} to test it."
+            )
+    return cautions
+
+
+def methods(result: "Result") -> str:
+    """A paragraph for a manuscript."""
+    study = result.study
+    design = Design.of(study)
+    course = "a mean for each group and time"
+    if design.smooth:
+        course = f"a natural cubic spline in time with {len(design.times)} knots for each group"
+    level = ", and a random level for each subject" * bool(design.random)
+    sentences = [
+        f"Changes were listed with metabkit {metabkit.__version__}.",
+        engine.METHOD,
+        "Between groups, the evidence was averaged with that after removing latent factors.",
+        *methods_sentence(study, "Tests and estimates"),
+        "q-values are Benjamini and Hochberg's, over each comparison, each question and the whole "
+        f"list, and features with q < {result.settings.q_threshold:g} were listed.",
+        f"Sizes and pointwise 95% intervals come from a linear model with {course}{level}.",
+    ]
+    if study.limits is not None:
+        sentences.append(
+            "Values below the limit of detection were tested at their expectation under a normal "
+            "tail, and entered the estimates as censored."
+        )
+    return " ".join(sentences)

@@ -1,0 +1,200 @@
+"""Ask a design's questions of every feature, and gather the answers in one list."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from metabkit import parallel
+from metabkit.changes import findings, listing, sizes
+from metabkit.changes.comparisons import Comparison, Levels, comparisons
+from metabkit.changes.result import Result
+from metabkit.changes.settings import Settings
+from metabkit.errors import InputError
+from metabkit.inference.design import Design
+from metabkit.inference.engine import FeatureTests
+from metabkit.inference.hypotheses import Questions, Unanswerable
+from metabkit.inference.mixed import MixedFit, block_size
+from metabkit.options import DEFAULT_SEED, lists_settings
+from metabkit.pathways.model import Pathways
+from metabkit.preprocessing.steps import ready
+from metabkit.study import Study
+
+NAME = "The list of changes"
+
+_KEYS = ("question", "group", "reference")
+_NUMBERS = (*listing.SIZE, "average", "average_lower", "average_upper", "average_p", "start_p")
+
+
+@lists_settings(Settings)
+def fit(
+    study: Study,
+    pathways: Pathways | None = None,
+    *,
+    settings: Settings | None = None,
+    seed: int = DEFAULT_SEED,
+    **options: Any,
+) -> Result:
+    """Find the features that differ between groups, respond to a treatment, or change over time.
+
+    Parameters
+    ----------
+    study
+        Needs groups, times or a dose. Terms that normalization removed are allowed for.
+    pathways
+        Sets of features to test as wholes.
+    settings, options
+        A `Settings`, and single settings laid over it: ``fit(study, q_threshold=0.1)``.
+    seed
+        Draws the permutations. The same seed gives the same numbers on any number of cores.
+
+    Returns
+    -------
+    Result
+        ``ranked()`` is the list, and ``tests`` has a row per feature, question and comparison.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> fit = mk.changes.fit(mk.load(mk.bundled.demo_file(), normalized=True))
+    >>> fit.ranked()["kind"].iloc[0]
+    'response'
+    """
+    study, settings = ready(study), Settings.resolve(settings, options)
+    levels, asked = _plan(study)
+    design, features = levels.design, study.values.columns.to_numpy(dtype=object)
+    values, limits = _log2(study, design)
+    engine = FeatureTests.of(design, values, limits, seed=seed)
+
+    def test(comparison: Comparison, tick: parallel.Tick) -> tuple[np.ndarray, str]:
+        tick(0)
+        answer = engine.answer(comparison.hypothesis)
+        tick(len(features))
+        return answer
+
+    def estimate(
+        block: slice, tick: parallel.Tick
+    ) -> tuple[list[pd.DataFrame], pd.DataFrame, np.ndarray]:
+        tick(0)
+        own = values[:, block], None if limits is None else limits[:, block]
+        models = dict.fromkeys([levels.model, *(comparison.model for comparison in asked)])
+        fits = {model: sizes.fit_model(design, model, *own) for model in models}
+        largest = [_sizes(c, fits[c.model], features[block]) for c in asked]
+        tick(len(features[block]))
+        whole = fits[levels.model]
+        return largest, sizes.estimates(levels, whole, features[block]), whole.problem
+
+    size = block_size(levels.model.fixed, list(design.random.values()))
+    jobs: list[Any] = [partial(test, comparison) for comparison in asked]
+    jobs += [partial(estimate, slice(i, i + size)) for i in range(0, len(features), size)]
+    done = parallel.run(jobs, label="What changed", total=(len(asked) + 1) * len(features))
+    p, reasons = zip(*done[: len(asked)], strict=True)
+    largest, estimates, problems = zip(*done[len(asked) :], strict=True)
+
+    notes = np.concatenate(problems)
+    supported = np.array([_supported(c, design, values, limits) for c in asked]) & (notes == "")
+    tests = _tests(asked, np.where(supported, p, np.nan), largest)
+    untested = tests["p"].isna().groupby(tests["feature"]).all()[features].to_numpy()
+    notes[untested & (notes == "")] = "too few subjects have a value"
+    return Result(
+        settings=settings,
+        seed=seed,
+        study=study,
+        findings=[],
+        warnings=[],
+        methods="",
+        references=findings.REFERENCES,
+        tests=tests,
+        estimates=pd.concat(estimates, ignore_index=True),
+        features=pd.DataFrame(),
+        listed=pd.DataFrame({"feature": features, "note": [note or None for note in notes]}),
+        questions=_questions(design, asked, reasons),
+    ).with_thresholds()
+
+
+def check(study: Study, pathways: Pathways | None = None, *, settings: Settings) -> None:
+    """Raise `InputError` if the design can answer none of the questions."""
+    _plan(ready(study))
+
+
+def _plan(study: Study) -> tuple[Levels, list[Comparison]]:
+    levels = Levels(Design.of(study, NAME))
+    asked, ask = comparisons(levels), Questions(levels.design, 10, DEFAULT_SEED)
+    reasons: dict[str, None] = {}
+    for comparison in asked:
+        try:
+            comparison.hypothesis(ask)
+        except Unanswerable as reason:
+            reasons[f"{comparison.question}, because {reason}"] = None
+        else:
+            return levels, asked
+    if not asked:
+        raise InputError(
+            f"{NAME} needs two groups, two times or a dose. Name their columns in the study file, "
+            "as in columns: {group: Diet, time: Day}. quality needs no design."
+        )
+    raise InputError(
+        f"This design can answer no question: not {'; not '.join(reasons)}. Check columns: "
+        "{subject: ...}, or pool groups with groups: {name: [A, B]}. quality and study.plot show "
+        "the data without a test."
+    )
+
+
+def _log2(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray | None]:
+    """The design's values and limits, in log2 units if they are logarithms."""
+    unit = np.log2(study.log_base or 2)
+    values = study.values.to_numpy(dtype=float)[design.rows] * unit
+    return values, None if study.limits is None else study.limits.to_numpy()[design.rows] * unit
+
+
+def _supported(
+    comparison: Comparison, design: Design, values: np.ndarray, limits: np.ndarray | None
+) -> np.ndarray:
+    """Whether each side of the comparison has values of a feature, and one from two subjects.
+
+    Undetected values show a gap, but not whether it changes.
+    """
+    seen = ~np.isnan(values)
+    if limits is not None and comparison.question == "difference":
+        seen |= ~np.isnan(limits)
+    counts = np.array(
+        [
+            pd.DataFrame(seen[side]).groupby(design.subject[side]).any().sum().to_numpy()
+            for side in comparison.sides or [np.ones(len(seen), dtype=bool)]
+        ]
+    )
+    return (counts.min(axis=0) > 0) & (counts.max(axis=0) > 1)
+
+
+def _keys(comparison: Comparison) -> dict[str, str | None]:
+    return {name: getattr(comparison, name) for name in (*_KEYS, "factor")}
+
+
+def _sizes(comparison: Comparison, fitted: MixedFit, features: np.ndarray) -> pd.DataFrame:
+    columns = {"feature": features, **_keys(comparison), **dict.fromkeys(_NUMBERS, np.nan)}
+    return pd.DataFrame(columns | sizes.largest(comparison, fitted))
+
+
+def _tests(
+    asked: list[Comparison], p: np.ndarray, largest: Sequence[list[pd.DataFrame]]
+) -> pd.DataFrame:
+    q = listing.q_values(p, np.array([comparison.question for comparison in asked]))
+    parts = [block[number] for number in range(len(asked)) for block in largest]
+    table = pd.concat(parts, ignore_index=True).assign(p=p.ravel(), q=q.ravel())
+    table["direction"] = listing.direction(table["estimate"])
+    return table[["feature", *_KEYS, "p", "q", *listing.SIZE, "direction", *_NUMBERS[4:], "factor"]]
+
+
+def _questions(design: Design, asked: list[Comparison], reasons: Sequence[str]) -> pd.DataFrame:
+    """A row per comparison, and for each question that has none, with why it has no answer."""
+    rows = [_keys(c) | {"unanswered": why or None} for c, why in zip(asked, reasons, strict=True)]
+    lacking: dict[str, str] = {}
+    if not design.is_time_course:
+        lacking |= dict.fromkeys(["response", "time"], "there is only one time")
+    if not design.pairs:
+        lacking |= dict.fromkeys(["difference", "response"], "there is only one group")
+    if design.factors.shape[1] > 1 and not any(c.question == "interaction" for c in asked):
+        lacking["interaction"] = "not all combinations of the factors were sampled"
+    return pd.DataFrame([*rows, *({"question": k, "unanswered": v} for k, v in lacking.items())])
