@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import altair as alt
 import numpy as np
+import pandas as pd
 
 from metabkit import charts
 from metabkit import curves as samples

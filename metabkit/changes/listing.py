@@ -50,8 +50,10 @@ def strongest(tests: pd.DataFrame, study: Study, threshold: float) -> pd.DataFra
 
     responds = rows["kind"] == "response"
     rows["order"] = response["p"].where(responds, rows["p"])
-    # A gap that was there at the first time has an earlier cause, and may only be fading.
-    rows["differed_at_start"] = benjamini_hochberg(rows["start_p"].where(responds)) < threshold
+    # A gap that was there at the first time has an earlier cause, and may only be fading. It
+    # counts if it is a third of the response or more.
+    sizeable = ~(rows["start"].abs() < response["estimate"].abs() / 3)
+    rows["differed_at_start"] = responds & sizeable & (rows["start_p"] < 0.05)
     responds &= response["estimate"].notna()
     rows.loc[responds, ["question", *SIZE]] = response.loc[responds, ["question", *SIZE]]
     constant = (rows["kind"] == "constant gap") & rows["average"].notna()

@@ -25,7 +25,15 @@ from metabkit.study import Study
 NAME = "The list of changes"
 
 _KEYS = ("question", "group", "reference")
-_NUMBERS = (*listing.SIZE, "average", "average_lower", "average_upper", "average_p", "start_p")
+_NUMBERS = (
+    *listing.SIZE,
+    "average",
+    "average_lower",
+    "average_upper",
+    "average_p",
+    "start",
+    "start_p",
+)
 
 
 @lists_settings(Settings)

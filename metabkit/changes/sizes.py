@@ -42,7 +42,7 @@ def largest(comparison: Comparison, fit: MixedFit) -> Columns:
     if comparison.question not in ("difference", "dose"):
         return columns
 
-    columns["start_p"] = test.p[:, 0]
+    columns |= {"start": test.estimate[:, 0], "start_p": test.p[:, 0]}
     mean = _t_test(fit, contrasts.mean(axis=0, keepdims=True))
     average = dict(
         zip(("estimate", "lower", "upper"), (mean.estimate, *mean.interval()), strict=True)
