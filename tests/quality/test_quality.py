@@ -123,7 +123,7 @@ def test_a_saved_result_opens_whole_and_draws(fit, tmp_path):
     pd.testing.assert_frame_equal(again.features, fit.features)
     assert again.swap_power == fit.swap_power
     for name in ("outliers", "swaps", "missing", "totals", "drift", "pca"):
-        assert "s0_1" in str(rendering.render(getattr(again, f"plot_{name}")().to_dict()))
+        assert "s4_0" in str(rendering.render(getattr(again, f"plot_{name}")().to_dict()))
     with pytest.raises(mk.InputError, match='no column "bach"'):
         fit.plot_pca("bach")
 
