@@ -76,7 +76,7 @@ def _pls(model: int) -> Callable[[mk.Study, int], np.ndarray]:
     def test(study: mk.Study, seed: int) -> np.ndarray:
         settings = mk.pls.Settings(permutations=PERMUTATIONS)
         problem = design.Problem(design.compare(study, settings)[0][0], model, settings)
-        return q_values(problem, problem.relabel(np.random.default_rng([seed, 2])).labels)
+        return q_values(problem, seed)
 
     return test
 
@@ -89,7 +89,7 @@ def _whole_model(study: mk.Study, seed: int) -> np.ndarray:
 
 def _dppca(table: Callable[..., pd.DataFrame]) -> Callable[[mk.Study, int], np.ndarray]:
     def test(study: mk.Study, seed: int) -> np.ndarray:
-        found = table(arrange(study, "DPPCA"), mk.dppca.Settings())
+        found = table(arrange(study, "DPPCA"), seed=seed)
         return found.groupby("feature")["q"].min().to_numpy()
 
     return test
@@ -103,7 +103,7 @@ def _icarh(study: mk.Study, seed: int) -> np.ndarray:
 TESTS = {
     **{f"PLS {model}": _pls(model) for model in (1, 2, 3, 4)},
     "PLS Q²": _whole_model,
-    "DPPCA time": _dppca(trends.trend_table),
+    "DPPCA time": _dppca(partial(trends.trend_table, settings=mk.dppca.Settings())),
     "DPPCA groups": _dppca(trends.comparison_table),
     "iCARH": _icarh,
 }

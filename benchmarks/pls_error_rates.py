@@ -4,7 +4,6 @@ Real studies are made null by shuffling group labels between subjects. A respons
 a tenth of their features, so that the false discovery rate is known on real noise.
 """
 
-import dataclasses
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,14 +15,14 @@ import metabkit as mk
 from benchmarks._measure import shared, show
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.pls import design, engine, significance
-from metabkit.pls.design import Comparison, Problem
+from metabkit.pls.design import Problem
 from metabkit.timecourse import simulated_study
 
 LEVEL = 0.05
 PERMUTATIONS = 200
 FEATURES = 400
 REAL = ("onion", "infants", "seals", "humet")
-Draw = Callable[[int], tuple[Comparison, np.ndarray]]
+Draw = Callable[[int], tuple[mk.Study, np.ndarray]]
 
 SCENARIOS: dict[str, dict[str, Any]] = {
     "no effect": {"true": 0},
@@ -74,9 +73,8 @@ def noise_study(
 
 
 def simulated(options: dict[str, Any]) -> Draw:
-    def draw(seed: int) -> tuple[Comparison, np.ndarray]:
-        comparison = design.compare(noise_study(seed, **options), mk.pls.Settings())[0][0]
-        return comparison, np.arange(FEATURES) < options.get("true", 40)
+    def draw(seed: int) -> tuple[mk.Study, np.ndarray]:
+        return noise_study(seed, **options), np.arange(FEATURES) < options.get("true", 40)
 
     return draw
 
@@ -84,28 +82,32 @@ def simulated(options: dict[str, Any]) -> Draw:
 def shuffled(study: mk.Study, share: float) -> Draw:
     """A real study's first comparison, relabelled, with a response in `share` of its features."""
     settings = mk.pls.Settings(permutations=19)
-    real = design.compare(study, settings)[0][0]
+    real = design.compare(study, settings).each[0]
     measured = np.isfinite(real.values).any(axis=(0, 1))
     sd = np.zeros(len(measured))
     sd[measured] = np.nanstd(real.values[..., measured], axis=(0, 1))
     size = 5 / np.sqrt(len(real.treated))  # about as hard to find in every study
 
-    def draw(seed: int) -> tuple[Comparison, np.ndarray]:
+    def draw(seed: int) -> tuple[mk.Study, np.ndarray]:
         rng = np.random.default_rng([seed, 1])
         treated = rng.choice(Problem(real, 4, settings).relabel(rng).labels[1:])
         true = rng.random(len(sd)) < share
         response = np.outer(treated, real.responds)[..., None] * size * sd * true
-        return dataclasses.replace(real, values=real.values + response, treated=treated), true
+        order = np.argsort(treated, kind="stable")  # the control comes first
+        series = real.series.assign(group=np.where(treated, "b", "a")).iloc[order]
+        values = (real.values + response)[order]
+        return simulated_study(values, series.reset_index(), real.times, title="Shuffled"), true
 
     return draw
 
 
-def q_values(problem: Problem, labels: np.ndarray) -> np.ndarray:
-    return significance.feature_tests(problem, labels, lambda steps: None)["q"]
+def q_values(problem: Problem, seed: int) -> np.ndarray:
+    return significance.feature_tests(problem, seed)[0]["q"]
 
 
-def pooled_vip(problem: Problem, labels: np.ndarray) -> np.ndarray:
+def pooled_vip(problem: Problem, seed: int) -> np.ndarray:
     """The peer: squared VIP of two components against its pooled permutation null."""
+    labels = problem.relabel(np.random.default_rng([seed, 2])).labels
     scaled = engine.standardize(problem.x, "slab")
     found = engine.extract(engine.gram(scaled), problem.y(labels), np.ones((1, len(scaled))), 2)
     shares = found.explained / found.explained.sum(axis=0)
@@ -118,14 +120,15 @@ def rates(
     draw: Draw,
     model: int,
     repeats: int,
-    test: Callable[[Problem, np.ndarray], np.ndarray] = q_values,
+    test: Callable[[Problem, int], np.ndarray] = q_values,
+    **options: Any,
 ) -> tuple[float, float, float]:
     """The false discovery rate, its standard error, and the recall (NaN with nothing to find)."""
-    false, recall = [], []
+    settings, false, recall = mk.pls.Settings(permutations=PERMUTATIONS, **options), [], []
     for seed in range(repeats):
-        comparison, true = draw(seed)
-        problem = Problem(comparison, model, mk.pls.Settings(permutations=PERMUTATIONS))
-        found = test(problem, problem.relabel(np.random.default_rng([seed, 2])).labels) < LEVEL
+        study, true = draw(seed)
+        problem = Problem(design.compare(study, settings).each[0], model, settings)
+        found = test(problem, seed) < LEVEL
         false.append(found[~true].sum() / max(found.sum(), 1))
         recall.append(found[true].mean() if true.any() else np.nan)
     return float(np.mean(false)), float(np.std(false) / np.sqrt(repeats)), float(np.mean(recall))

@@ -1,7 +1,7 @@
 """A fit in words: findings, warnings and the methods paragraph."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from metabkit.dppca.panels import components_above_noise
 from metabkit.dppca.persistence import MOVED, PERSISTENT
 from metabkit.dppca.result import Result
 from metabkit.errors import count, listing
-from metabkit.inference import fdr
+from metabkit.inference import engine, fdr
 from metabkit.stats.convergence import verdict
 from metabkit.timecourse import TimeCourse
 
@@ -21,8 +21,7 @@ REFERENCES = [
     "Nyamundanda G, Gormley IC, Brennan L (2014). A dynamic probabilistic principal components "
     "model for the analysis of longitudinal metabolomics data. Journal of the Royal Statistical "
     "Society, Series C 63, 763–782.",
-    "Greenhouse SW, Geisser S (1959). On methods in the analysis of profile data. Psychometrika "
-    "24, 95–112.",
+    *engine.REFERENCES,
     fdr.REFERENCE,
     "Gavish M, Donoho DL (2014). The optimal hard threshold for singular values is 4/√3. IEEE "
     "Transactions on Information Theory 60, 5040–5053.",
@@ -32,10 +31,17 @@ _NAMED = 4
 
 
 def worded(
-    result: Result, course: TimeCourse, draws: Sequence[Draws], cautions: Sequence[str]
+    result: Result,
+    course: TimeCourse,
+    draws: Sequence[Draws],
+    cautions: Sequence[str],
+    untested: Mapping[str, Mapping[str, str]],
 ) -> Result:
-    """The result with its sentences filled in."""
-    findings = [*_trends(result, course), *_comparisons(result, course)]
+    """The result with its sentences filled in. `untested` has reasons, by table and group."""
+    findings = [
+        *_trends(result, course, untested["trends"]),
+        *_comparisons(result, course, untested["comparisons"]),
+    ]
     return dataclasses.replace(
         result,
         findings=[*findings, _components(result), _persistence(result, course)],
@@ -52,15 +58,15 @@ def _found(result: Result, tests: pd.DataFrame, group: str) -> pd.DataFrame:
     return tests[(tests["group"] == group) & (tests["q"] < result.q_threshold)]
 
 
-def _trends(result: Result, course: TimeCourse) -> Iterator[str]:
+def _trends(result: Result, course: TimeCourse, untested: Mapping[str, str]) -> Iterator[str]:
     for group in course.groups:
         own, found = (
             result.trends[result.trends["group"] == group],
             _found(result, result.trends, group),
         )
         where = f'In "{group}", ' if len(course.groups) > 1 else "In this study, "
-        if own["p"].isna().all():
-            yield f"{where}too few subjects were sampled repeatedly to test for change over time."
+        if untested[group]:
+            yield f"{where}change over time cannot be tested, because {untested[group]}."
         elif found.empty:
             yield f"{where}no feature is shown to change over time at {_rate(result)}."
         else:
@@ -75,12 +81,12 @@ def _trends(result: Result, course: TimeCourse) -> Iterator[str]:
             )
 
 
-def _comparisons(result: Result, course: TimeCourse) -> Iterator[str]:
+def _comparisons(result: Result, course: TimeCourse, untested: Mapping[str, str]) -> Iterator[str]:
     for group in course.groups[1:]:
         found = _found(result, result.comparisons, group).sort_values("p")["feature"]
         pair = f'a different course in "{group}" than in "{course.groups[0]}"'
-        if result.comparisons.loc[result.comparisons["group"] == group, "p"].isna().all():
-            yield f"The design cannot show whether features follow {pair}."
+        if untested[group]:
+            yield f"The design cannot show whether features follow {pair}: {untested[group]}."
         elif found.empty:
             yield f"No feature is shown to follow {pair} at {_rate(result)}."
         else:
@@ -171,13 +177,18 @@ def _warnings(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> Ite
     steps = np.diff(course.times)
     if (result.persistence["evidence"] == PERSISTENT).any() and steps.max() > 1.5 * steps.min():
         yield "Times are unevenly spaced, and persistence counts every gap as one step."
-    if len(untested := result.trends.loc[result.trends["p"].isna(), "feature"].unique()):
-        yield (
-            f"{count(len(untested), 'feature')} could not be tested for change in every group, for "
-            "lack of repeated or varying values"
-            + ", or because a removed term follows the times" * bool(course.removed.size)
-            + f": {listing(untested, _NAMED)}."
-        )
+
+
+def _untested(result: Result) -> str:
+    """The features without a test in a group where others have one."""
+    blank = result.trends["p"].isna()
+    blank &= ~blank.groupby(result.trends["group"]).transform("all")
+    if not len(names := result.trends.loc[blank, "feature"].unique()):
+        return ""
+    return (
+        f"{count(len(names), 'feature')} could not be tested for change in every group, for lack "
+        f"of values that vary over time: {listing(names, _NAMED)}. "
+    )
 
 
 def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
@@ -185,9 +196,9 @@ def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
     centre = {"once": "once, on their mean over all times", "time": "at each time"}[s.center]
     scale = {"none": "not scaled", "pareto": "Pareto-scaled", "unit": "scaled to unit variance"}
     fitted = ", to all groups together and to each alone" if len(draws) > 1 else ""
-    engine = "an exact Markov chain sampler with overrelaxed Gibbs updates"
+    sampler = "an exact Markov chain sampler with overrelaxed Gibbs updates"
     if s.engine == "nuts":
-        engine = "NUTS (PyMC and nutpie)"
+        sampler = "NUTS (PyMC and nutpie)"
     sweeps = sorted({own.sweeps for own in draws})
     length = f"{sweeps[0]:,}" + (f" to {sweeps[-1]:,}" if len(sweeps) > 1 else "")
     reference = {"first": "the first time", "pooled": "all times pooled"}[s.align]
@@ -208,7 +219,7 @@ def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
         f"Priors were Normal(mean=0, sd={s.loading_sd:g}) for loadings, {s.persistence_prior} "
         f"for persistence, {s.innovation_prior} for innovation variances, and {s.noise_mean_prior} "
         f"and {s.score_mean_prior} for the mean log variances of noise and scores, relative to the "
-        f"data's average variance. The posterior was sampled by {engine}: "
+        f"data's average variance. The posterior was sampled by {sampler}: "
         f"{count(s.chains, 'chain')} of {length} iterations after warm-up, of which {s.draws:,} "
         f"each were kept (seed {result.seed}). {verdict(result.diagnostics)[1]} Each draw was "
         "rotated to the maximum-likelihood PPCA of its time, and for trajectories to the loadings "
@@ -217,10 +228,8 @@ def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
         f"degree up to {min(s.max_degree, len(course.times) - 1)} ({s.subject_prior} prior on the "
         "ratio of subject to residual standard deviation), reduced while the highest term's 95% "
         "interval included zero. Change over time, and any difference between groups in it, was "
-        "tested in every feature on all polynomial terms together, taking the larger p of the "
-        "within-subject F test and of one with subject-level error, whose corrected degrees of "
-        "freedom (Greenhouse and Geisser 1959) were shrunk toward their lower bound in small "
-        f"groups. {adjusted}False discovery rates (Benjamini and Hochberg 1995) are "
+        f"tested in every feature, whatever its shape. {engine.METHOD} {_untested(result)}"
+        f"{adjusted}False discovery rates (Benjamini and Hochberg 1995) are "
         "over all features and groups. Components above the noise were counted by the threshold of "
         "Gavish and Donoho (2014). Fit was checked by comparing observed with replicated "
         f"covariances{f' of {predictive.MOST_FEATURES} random features' if subset else ''}."

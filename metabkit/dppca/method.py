@@ -152,11 +152,16 @@ def fit(
     source = {g: g if len(fits) > 1 else panels[0].name for g in course.groups}
     leaders = influential[influential["fit"].isin(source.values())]
     picked = set(zip(leaders["fit"], leaders["feature"], strict=True))
-    trend = trends.trend_table(course, settings)
+    trend = trends.trend_table(course, settings, seed)
     pairs = zip(trend["group"].map(source), trend["feature"], strict=True)
     trend["influential"] = [pair in picked for pair in pairs]
-    comparison = trends.comparison_table(course, settings)
+    comparison = trends.comparison_table(course, seed)
     comparison["influential"] = comparison["feature"].isin(leaders["feature"])
+
+    untested = {
+        name: dict(zip(table["group"], table.pop("untested"), strict=True))
+        for name, table in {"trends": trend, "comparisons": comparison}.items()
+    }
 
     result = Result(
         settings=settings,
@@ -182,7 +187,7 @@ def fit(
         diagnostics=diagnostics,
         posterior=tree,
     )
-    return findings.worded(result, course, [own.draws for own in fits], cautions)
+    return findings.worded(result, course, [own.draws for own in fits], cautions, untested)
 
 
 def sample(

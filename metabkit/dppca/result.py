@@ -15,7 +15,6 @@ from metabkit.errors import InputError, suggest
 if TYPE_CHECKING:
     from metabkit.charts import Chart
 
-FALSE_DISCOVERY_RATE = 0.05
 _RANKED = ["feature", "question", "group", "reference", "found", "q", "p", "influential"]
 
 

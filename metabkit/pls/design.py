@@ -26,7 +26,11 @@ _OWN_TIMES = (
 class Comparison:
     """The series of one group and of the control, at the times that both were sampled."""
 
+    course: TimeCourse  # the whole study
     group: str
+    rows: np.ndarray  # per series of the study: whether it takes part
+    shared: np.ndarray  # per time of the study: the same
+    strata: np.ndarray  # per series of the study: its level of ``permute_within``, as a code
     values: np.ndarray  # series × time × feature
     limits: np.ndarray  # as `values`: the limit of detection of a censored cell, else NaN
     visited: np.ndarray  # series × time
@@ -36,8 +40,11 @@ class Comparison:
     blocks: np.ndarray  # per series: labels are exchanged among those with the same code
     times: np.ndarray
     responds: np.ndarray  # per time
-    strata: np.ndarray  # per series: its level of ``permute_within``, as a code
-    destructive: bool  # each subject was sampled at one time only
+
+    @property
+    def pair(self) -> list[int]:
+        """The positions of the control and of `group` among the groups; one, if there is one."""
+        return sorted({0, self.course.groups.index(self.group)})
 
     @cached_property
     def filled(self) -> np.ndarray:
@@ -127,9 +134,10 @@ class Problem:
         That is a series or, where each subject has one time, a group.
         """
         comparison = self.comparison
-        if not comparison.destructive:
+        if not comparison.course.destructive:
             return self.series_of
-        return pd.factorize(2 * comparison.strata + comparison.treated)[0][self.series_of]
+        codes = 2 * comparison.strata[comparison.rows] + comparison.treated
+        return pd.factorize(codes)[0][self.series_of]
 
     @property
     def time_code(self) -> np.ndarray:
@@ -183,7 +191,8 @@ def compare(study: Study, settings: Settings) -> Comparisons:
     strata = _strata(study, course, settings.permute_within)
     comparisons, cautions, used = [], [], np.zeros_like(course.visited)
     for group in course.groups[1:] or course.groups:
-        comparison, cells = _comparison(course, group, wanted, strata)
+        comparison = _comparison(course, group, wanted, strata)
+        cells = np.outer(comparison.rows, comparison.shared)
         _check(comparison, course.groups[0], settings)
         comparisons.append(comparison)
         used |= cells
@@ -270,11 +279,8 @@ def _strata(study: Study, course: TimeCourse, column: str | None) -> np.ndarray:
 
 def _comparison(
     course: TimeCourse, group: str, wanted: list[float] | None, strata: np.ndarray
-) -> tuple[Comparison, np.ndarray]:
-    """The comparison, and its cells of series × time.
-
-    A time that only one side has is left out: there, time would pass for group.
-    """
+) -> Comparison:
+    """A time that only one side has is left out: there, time would pass for group."""
     sides = [(course.series["group"] == name).to_numpy() for name in (course.groups[0], group)]
     control_seen, group_seen = (course.visited[side].any(axis=0) for side in sides)
     shared = control_seen & group_seen
@@ -290,8 +296,12 @@ def _comparison(
         pools = pools * len(course.times) + course.visited[rows].argmax(axis=1)
     blocks = np.where(np.bincount(subjects)[subjects] > 1, subjects, -1 - pools)
     whole = rows.all() and shared.all()
-    comparison = Comparison(
+    return Comparison(
+        course=course,
         group=group,
+        rows=rows,
+        shared=shared,
+        strata=strata,
         values=course.values if whole else course.values[np.ix_(rows, shared)],
         limits=course.limits if whole else course.limits[np.ix_(rows, shared)],
         visited=course.visited[np.ix_(rows, shared)],
@@ -301,10 +311,7 @@ def _comparison(
         blocks=np.unique(blocks, return_inverse=True)[1],
         times=times,
         responds=np.isin(times, wanted),
-        strata=strata[rows],
-        destructive=course.destructive,
     )
-    return comparison, np.outer(rows, shared)
 
 
 def _check(comparison: Comparison, control: str, settings: Settings) -> None:
@@ -349,9 +356,10 @@ def _check(comparison: Comparison, control: str, settings: Settings) -> None:
             f"response_times: {place} were not both sampled at any of these times. Add a time "
             "that they share, or leave the setting out."
         )
-    if 2 in timed and comparison.destructive:
+    if 2 in timed and comparison.course.destructive:
         inside = comparison.visited[:, comparison.responds].any(axis=1)
-        sides = pd.Series(inside).groupby([comparison.treated, comparison.strata]).nunique()
+        blocks = [comparison.treated, comparison.strata[comparison.rows]]
+        sides = pd.Series(inside).groupby(blocks).nunique()
         if min(inside.sum(), (~inside).sum()) < 2 or sides.max() < 2:
             raise InputError(
                 f"Model 2 needs two samples of {place} at the response times and two at other "

@@ -4,19 +4,27 @@ from typing import TYPE_CHECKING, Any
 
 from metabkit.confounders import methods_sentence
 from metabkit.errors import count, listing
-from metabkit.inference import fdr
+from metabkit.inference import engine, fdr
 from metabkit.pls.design import TIMED, TRILINEAR
 from metabkit.pls.settings import Settings
 
 if TYPE_CHECKING:
     from metabkit.pls.result import Result
 
+_USABLE_RESAMPLES = 0.9
 MODEL_NAMES = {
     1: "PLS on group",
     2: "PLS on time response",
     3: "PLS on group × time response",
     4: "N-PLS on group",
     5: "N-PLS on group and time response",
+}
+_TESTED = {
+    1: "a difference between the groups, averaged over time",
+    2: "a difference between the response times and the others",
+    3: "a difference between the groups, averaged with the time response as weights",
+    4: "a difference between the groups at any time",
+    5: "a difference between the groups at any time",
 }
 
 
@@ -66,8 +74,9 @@ def _list_sentence(result: "Result", row: Any) -> str:
     how = f"model {row.model}" + f", response at {times}" * (row.model in (3, 5))
     if found.empty:
         return f"None of the {len(table):,} features is shown to differ {what} at {level} ({how})."
-    higher, lower = (int((sign * found["difference"] > 0).sum()) for sign in (1, -1))
+    higher, lower = (int((sign * found["estimate"] > 0).sum()) for sign in (1, -1))
     where = "at the response times" if row.model == 2 else f'in "{row.group}"'
+    where += " where the gap is widest" * (row.model in TRILINEAR)
     return (
         f"{len(found):,} of {count(len(table), 'feature')} differ{'s' * (len(found) == 1)} "
         f"{what} at {level} ({how}): {higher:,} higher and {lower:,} lower {where}. "
@@ -85,36 +94,27 @@ def _skill_sentence(result: "Result", row: Any) -> str:
     unit = "subjects" if result.settings.resample == "subject" else "samples"
     if row.q2 > 0 and row.q < result.settings.q_threshold:
         return f"The model tells {task} in {unit} that it has not seen ({figures})."
+    if row.smallest_p >= result.settings.q_threshold:
+        cause = "subjects" if row.exact else "permutations"
+        return (
+            f"There are too few {cause} to test the model as a whole, since its p cannot be below "
+            f"{row.smallest_p:.2g} (Q² = {row.q2:.2f}, AUC = {row.auc:.2f})."
+        )
     return f"The model as a whole is not shown to tell {task} in new {unit} ({figures})."
 
 
 def warnings(result: "Result") -> list[str]:
     """What qualifies the findings, most serious first."""
     settings, sentences = result.settings, list(result.study.cautions)
-    for row in result.validation.itertuples():
-        subject = "model 2" if row.model == 2 else _pair(result, row.group, "against")
-        if row.smallest_p >= settings.q_threshold:
-            cause, remedy = (
-                (f"the design has only {row.labellings:,} labellings", "It takes more subjects.")
-                if row.exact
-                else (f"only {row.labellings - 1:,} permutations were drawn", "Raise permutations.")
-            )
-            sentences.append(
-                f"No feature can reach q < {settings.q_threshold:g} for {subject}, however large "
-                f"its effect: {cause}, so the smallest possible q is {row.smallest_p:.2g}. {remedy}"
-            )
-        elif row.exact and row.smallest_p >= settings.q_threshold / 5:
-            sentences.append(
-                f"The design has only {row.labellings:,} labellings for {subject}, so no q, and no "
-                f"p of a whole model, can be below {row.smallest_p:.2g}."
-            )
+    sentences += result.notes
     sentences += _baseline_sentences(result)
     if settings.resample == "sample":
         sentences.append(
             "With resample: sample, a subject can be on both sides of a fold, so Q² and AUC "
             "flatter the model and the spread of VIP is too small."
         )
-    for row in result.validation[result.validation["resamples"] < settings.resamples].itertuples():
+    few = result.validation["resamples"] < _USABLE_RESAMPLES * settings.resamples
+    for row in result.validation[few].itertuples():
         sentences.append(
             f"{settings.resamples - row.resamples:,} of {settings.resamples:,} bootstrap resamples "
             f'of model {row.model} for "{row.group}" held nothing to fit, such as one group only, '
@@ -125,27 +125,22 @@ def warnings(result: "Result") -> list[str]:
             "Models 4 and 5 give the same lists, because their responses are proportional once "
             "centred. Their agreement is no confirmation."
         )
-    return list(dict.fromkeys([*sentences, *result.notes]))
+    return list(dict.fromkeys(sentences))
 
 
 def _baseline_sentences(result: "Result") -> list[str]:
     """Groups that start apart, by chance or by design, pass for groups that respond differently."""
     study, model, sentences = result.study, leading_model(result.settings), []
-    visit = study.visit_times
-    label, first = study.time_label(visit.min()), study.design[visit == visit.min()]
     for group, times in result.response_times.items():
-        if model == 2 or not times or visit.min() in times:
+        first = result.predictions.loc[result.predictions["group"] == group, "time"].min()
+        if model == 2 or not times or first in times:
             continue
-        found = result.ranked(model=model, group=group).query("found").set_index("feature")
-        treated, control = (
-            study.values.loc[first.index[first["group"] == name], found.index].mean()
-            for name in (group, study.groups[0])
-        )
-        early = found.index[(treated - control) / found["difference"] >= 0.5]
+        found = result.ranked(model=model, group=group).query("found")
+        early = found.loc[found["baseline"] / found["estimate"] >= 0.5, "feature"]
         if len(early):
             sentences.append(
                 f'In {len(early):,} of {count(len(found), "finding")} for "{group}", at least half '
-                f"of the difference is there at the first time ({label}), "
+                f"of the difference is there at the first time ({study.time_label(first)}), "
                 f"so it may not be a response: {listing(early, 5)}."
             )
     return sentences
@@ -186,14 +181,16 @@ def methods(result: "Result") -> str:
         *result.facts,
         f"Q² and AUC come from {_span(result, 'folds')}-fold cross-validation over {unit}, with "
         f"scaling and the filling of gaps inside each fold. {choice}",
-        f"Permutation tests used {_span(result, 'labellings')} labellings, the observed one "
+        f"The test of Q² used {_span(result, 'labellings')} labellings, the observed one "
         f"included: {'; '.join(moved)}.",
-        "Each feature's covariance with the response, moderated by its spread, was referred to a "
-        "permutation null pooled over features, and p-values were adjusted within each model and "
-        "comparison (Benjamini and Hochberg 1995); features with "
+        *(f"In model {model}, a feature was tested for {_TESTED[model]}." for model in models),
+        engine.METHOD,
+        "The p-values were adjusted within each model and comparison (Benjamini and Hochberg "
+        "1995), and features with "
         f"q < {settings.q_threshold:g} are reported.",
         *methods_sentence(result.study, "These tests and the cross-validation"),
-        f"Squared VIP was computed in {settings.resamples:,} balanced bootstrap resamples of {unit}"
+        f"Squared VIP was computed in {_span(result, 'resamples')} balanced bootstrap resamples "
+        f"of {unit}"
         f"{' within groups' * settings.stratify}"
         f"{', without centring them again' * (not settings.recenter)}; the published rule selects "
         f"features whose mean less {settings.vip_sds:g} SD exceeds {settings.vip_threshold:g}.",
@@ -208,6 +205,7 @@ def references(settings: Settings) -> list[str]:
         "variable selection in metabolomic time-series experiments. Metabolites 9:92.",
         *["Bro R (1996). Multiway calibration. Multilinear PLS. Journal of Chemometrics 10:47-61."]
         * bool(set(settings.models) & set(TRILINEAR)),
+        *engine.REFERENCES,
         fdr.REFERENCE,
     ]
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import linalg
 
 from metabkit.confounders import basis
-from metabkit.pls.centring import removed_between_series, removed_within_series
 from metabkit.pls.design import Problem
 
 _REFILLS = 8  # rounds of filling missing values with their fit, which approach least squares
@@ -50,13 +49,35 @@ def responses(problem: Problem, labels: np.ndarray) -> np.ndarray:
     if not problem.comparison.removed.size:
         return y
     if problem.model == 2:
-        columns = removed_within_series(problem)
+        columns = basis(_within(problem.comparison.removed[visited], problem.time_blocks))
     elif problem.trilinear:
-        columns = removed_between_series(problem).sum(axis=1) / np.sqrt(visited.shape[1])
+        columns = _removed_between_series(problem).sum(axis=1) / np.sqrt(visited.shape[1])
     else:
-        columns = removed_between_series(problem)[visited]
+        columns = _removed_between_series(problem)[visited]
     left = y - columns @ (columns.T @ y)
     return np.where(left.var(axis=1, keepdims=True) > 1e-9, left, y)
+
+
+def _removed_between_series(problem: Problem) -> np.ndarray:
+    """Series × time × column: a basis of what relabelling can tell apart in the removed terms.
+
+    They are centred on each time, each crossover subject and each block of exchangeable series.
+    """
+    comparison = problem.comparison
+    seen = comparison.visited[..., None]
+    cube = (comparison.removed - comparison.removed.sum(axis=0) / seen.sum(axis=0)) * seen
+    for subject in np.flatnonzero(np.bincount(problem.subjects) > 1):
+        rows = problem.subjects == subject
+        cube[rows] -= cube[rows].sum(axis=(0, 1)) / seen[rows].sum() * seen[rows]
+    columns = basis(_within(cube, comparison.blocks).reshape(seen.size, -1))
+    return columns.reshape(*comparison.visited.shape, columns.shape[1])
+
+
+def _within(array: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """Centre the rows of each block in place, and return the array."""
+    for block in np.unique(blocks):
+        array[blocks == block] -= array[blocks == block].mean(axis=0)
+    return array
 
 
 def _filled(known: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ def fit(
     plan = _plan(comparisons, settings)
     jobs = [partial(_analyse, problem, fold_of, study, seed) for problem, fold_of in plan]
     steps = sum(int(fold_of.max()) + 3 for _, fold_of in plan)
-    parts = parallel.run(jobs, label="PLS", total=steps)
+    parts, untested = zip(*parallel.run(jobs, label="PLS", total=steps), strict=True)
     tables: dict[str, Any] = {
         name: pd.concat([part[name] for part in parts], ignore_index=True) for name in parts[0]
     }
@@ -75,7 +75,7 @@ def fit(
         seed=seed,
         study=study,
         response_times={c.group: c.times[c.responds].tolist() for c in comparisons},
-        notes=[*compared.cautions, *doubts],
+        notes=[*filter(None, untested), *compared.cautions, *doubts],
         facts=[*compared.facts, *facts],
         findings=[],
         warnings=[],
@@ -104,13 +104,14 @@ def _plan(
 
 def _analyse(
     problem: Problem, fold_of: np.ndarray, study: Study, seed: int, tick: parallel.Tick
-) -> dict[str, pd.DataFrame]:
+) -> tuple[dict[str, pd.DataFrame], str]:
+    """The tables of one model and group, and a caution if its features could not be tested."""
     settings, comparison = problem.settings, problem.comparison
     # Every model starts from the same streams, so its numbers do not depend on which others run.
     shuffles, draws = np.random.default_rng(seed).spawn(2)
     null = problem.relabel(shuffles)
     checked = validation.cross_validate(problem, null.labels, fold_of, tick)
-    tests = significance.feature_tests(problem, null.labels, tick)
+    tests, why = significance.feature_tests(problem, seed)
     tick(1)
     strata = comparison.treated[problem.series_of] if settings.stratify else None
     spread, unusable = importance.bootstrap(
@@ -126,7 +127,7 @@ def _analyse(
     tables: dict[str, dict[str, Any]] = {
         "selection": {
             "feature": study.values.columns,
-            "difference": _difference(problem),
+            **significance.estimates(problem),
             **spread,
             **tests,
         },
@@ -156,25 +157,9 @@ def _analyse(
         },
     }
     key = {"model": problem.model, "group": comparison.group}
-    return {name: pd.DataFrame(key | columns) for name, columns in tables.items()}
-
-
-def _difference(problem: Problem) -> np.ndarray:
-    """Group minus control, averaged over the response times, or all times if the model has none.
-
-    In model 2 it is response times minus other times, within series. It is 0 for a feature that
-    was never measured on both sides.
-    """
-    comparison = problem.comparison
-    if problem.model == 2:
-        values, side = comparison.filled.swapaxes(0, 1), comparison.responds
-    else:
-        times = comparison.responds if problem.model in design.TIMED else slice(None)
-        values, side = comparison.filled[:, times], comparison.treated == 1
-    return np.nan_to_num(_mean(_mean(values[side]) - _mean(values[~side])))
-
-
-def _mean(values: np.ndarray) -> np.ndarray:
-    """`np.nanmean` over the first axis, without its warning where all are missing."""
-    known = (~np.isnan(values)).sum(axis=0)
-    return np.nansum(values, axis=0) / np.where(known, known, np.nan)
+    untested = (
+        f'No feature could be tested in model {problem.model} for "{comparison.group}", because '
+        f"{why}. Every q there is 1, which is no evidence against an effect."
+    )
+    frames = {name: pd.DataFrame(key | columns) for name, columns in tables.items()}
+    return frames, untested * bool(why)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _SELECTION = (
     *("model", "group", "feature", "found", "q", "p_permutation", "difference"),
     *("selected", "vip_mean", "vip_sd", "selected_by_weight", "weight_mean", "weight_sd", "weight"),
+    *("estimate", "baseline"),
 )
 
 
@@ -33,7 +34,8 @@ class Result(results.Result):
     ----------
     selection
         A row per feature. ``found`` is ``q`` below the threshold; ``selected`` is the published
-        rule on ``vip_mean`` and ``vip_sd``, which describe squared VIP.
+        rule on ``vip_mean`` and ``vip_sd``, which describe squared VIP. ``estimate`` is the
+        difference that was tested.
     validation
         A row per model and group: ``components``, ``q2``, ``auc``, ``p_permutation`` and more.
     cross_validation
@@ -90,6 +92,8 @@ class Result(results.Result):
             self.settings, {k: v for k, v in given.items() if v is not None}
         )
         table = self.selection
+        if "estimate" not in table:  # saved before format 3
+            table = table.assign(estimate=table["difference"], baseline=0.0)
 
         def rule(name: str) -> pd.Series:
             lower = table[f"{name}_mean"] - settings.vip_sds * table[f"{name}_sd"]

@@ -1,181 +1,85 @@
-"""A permutation test for each feature, with one null distribution pooled over the features.
+"""For each feature, the test of what a model looks for, and the size of what was tested.
 
-The statistic rests on the scaled feature's covariance with the response: its first loading weight
-before the weights are brought to unit length. It needs no choice of components. VIP would not do,
-since its squares sum to the number of features: real effects hide one another, and when there are
-many, none stands out. Each feature adds its own null to the pool, so the expected number of false
-findings comes out right even where features differ in their null distributions.
+The test is not of VIP, whose squares sum to the number of features: real effects hide one another,
+and when there are many, none stands out.
 """
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
-from scipy.stats import beta
 
+from metabkit.inference.design import Design
+from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.inference.permutation import ties
-from metabkit.parallel import Tick
-from metabkit.pls import engine
-from metabkit.pls.adjusted import Adjusted
-from metabkit.pls.centring import (
-    remove_levels,
-    removed_between_series,
-    removed_within_series,
-    within_blocks,
-)
-from metabkit.pls.design import Comparison, Problem
-
-# From labellings × rows to labellings × features, centred on 0 under the null.
-Statistic = Callable[[np.ndarray], np.ndarray]
-# The same from labellings × series and their time weights, or one row of weights for all.
-Score = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-_ROUNDING = 1e-9
-_OWN_CONFIDENCE = 0.99
+from metabkit.inference.hypotheses import Hypothesis, Questions, indicators
+from metabkit.inference.mixed import fit_mixed
+from metabkit.pls.design import TIMED, Problem
 
 
-def feature_tests(problem: Problem, labels: np.ndarray, tick: Tick) -> dict[str, np.ndarray]:
-    """The columns ``p_permutation`` and ``q``. A feature that cannot differ has p = q = 1."""
-    statistics, tested = (_time_statistic if problem.model == 2 else _group_statistic)(problem)
-    p, q = np.ones(len(tested)), np.ones(len(tested))
-    if tested.any():
-        p[tested] = np.max([_pooled_p(each, labels, tick) for each in statistics], axis=0)
-        q[tested] = benjamini_hochberg(p[tested])
-    return {"p_permutation": p, "q": q}
+def feature_tests(problem: Problem, seed: int) -> tuple[dict[str, np.ndarray], str]:
+    """The columns ``p_permutation`` and ``q``, and why the design allows no test, if it does not.
 
-
-def _pooled_p(statistic: Statistic, labels: np.ndarray, tick: Tick) -> np.ndarray:
-    """The share of all features, under all labellings, that score at least as high.
-
-    A feature carried by one or two subjects has a null unlike the pool's. So p is never put below
-    a lower confidence limit of the p that the feature's own permutations give.
+    A feature that cannot be tested has p = q = 1.
     """
-    cut, other = np.abs(statistic(labels[:1])[0]) - _ROUNDING, ~ties(labels)
-    order = np.argsort(cut)
-    pooled, own = np.zeros(len(cut)), np.zeros(len(cut), dtype=int)
-    for block in engine.blocks(len(labels), len(cut)):
-        null = np.abs(statistic(labels[block]))
-        own += (null >= cut)[other[block]].sum(axis=0)
-        null = null.ravel()
-        null.sort()
-        pooled[order] += len(null) - np.searchsorted(null, cut[order])
-        tick(0)
-    counts, position = np.unique(own, return_inverse=True)
-    limit = beta.ppf(1 - _OWN_CONFIDENCE, np.maximum(counts, 1), other.sum() - counts + 1)
-    return np.maximum(pooled / (len(labels) * len(cut)), np.where(counts, limit, 0)[position])
+    course, most = problem.comparison.course, problem.settings.permutations
+    tests = FeatureTests.of_visits(course, seed=seed, labellings=most)
+    p, why = tests.answer(lambda ask: _hypothesis(problem, ask))
+    columns = {"p_permutation": p, "q": benjamini_hochberg(p)}
+    return {name: np.nan_to_num(column, nan=1) for name, column in columns.items()}, why
 
 
-def _group_statistic(problem: Problem) -> tuple[list[Statistic], np.ndarray]:
-    """The sum over treated series of Σ_t v_t x_t, less its mean over all labellings.
-
-    The time weights v are equal in model 1, and the time response in model 3. Models 4 and 5
-    estimate them, and take the larger p of two nulls: v estimated anew for each labelling, which is
-    right when no feature differs, and v held as observed, which is right when real effects fix it.
-
-    The sum is divided by the square root of its standard deviation under relabelling, which shrinks
-    that halfway, on a log scale, towards a common value. With no division, features that differ
-    much between subjects fill the pool's tail. With full division, the statistic has a ceiling that
-    chance reaches in small designs, since a real effect widens its own null.
-    """
-    comparison, blocks = problem.comparison, problem.comparison.blocks
-    scores = within_blocks(_deviations(problem), blocks)
-    weights = problem.time_code if problem.model == 3 else np.ones(scores.shape[1])
-    weights = weights[None] / weights.max()
-    if (columns := removed_between_series(problem)).size:
-        fits = [Adjusted(scores, columns, problem, with_groups=g) for g in (False, True)]
-        scores, tested = fits[0].residuals, fits[0].tested
-        versions: list[Score] = [fit.statistic for fit in fits]
-    else:
-        if not problem.trilinear:  # with fixed weights, one number per series will do
-            scores, weights = weights @ scores, np.ones((1, 1))
-        scores, tested, *versions = _unadjusted(scores, comparison)
-    first_rows = np.unique(problem.series_of, return_index=True)[1]
-
-    def statistic(score: Score, held: np.ndarray | None, labels: np.ndarray) -> np.ndarray:
-        u = labels[:, first_rows].astype(float)
-        return score(u, engine.direction(kernel, u)[0] if held is None else held)
-
-    anew = []
+def _hypothesis(problem: Problem, ask: Questions) -> Hypothesis:
+    comparison = problem.comparison
+    strata = comparison.strata[np.nonzero(comparison.course.visited)[0]]
     if problem.trilinear:
-        kernel = engine.gram(scores)
-        weights = engine.direction(kernel, comparison.treated[None].astype(float))[0]
-        anew = [partial(statistic, versions[0], None)]
-    return [*(partial(statistic, score, weights) for score in versions), *anew], tested
+        return ask.difference(comparison.pair, strata=strata)
+    weights = np.zeros(len(comparison.shared))
+    if problem.model == 2:
+        weights[comparison.shared] = comparison.responds - comparison.responds.mean()
+        return ask.time(comparison.pair).only(weights).holding(indicators(strata))
+    weights[comparison.shared] = problem.time_code if problem.model == 3 else 1
+    return ask.average(comparison.pair, weights, strata=strata)
 
 
-def _unadjusted(scores: np.ndarray, comparison: Comparison) -> tuple[np.ndarray, np.ndarray, Score]:
-    """The scores of the features that can differ, which those are, and their statistic."""
-    size = np.bincount(comparison.blocks)[comparison.blocks]
-    treated = np.bincount(comparison.blocks, comparison.treated)[comparison.blocks]
-    # Of a sum drawn without replacement, per unit of squares.
-    variance = treated * (size - treated) / np.maximum(size * (size - 1), 1)
-    covariance = np.einsum("isj,itj->stj", variance[:, None, None] * scores, scores)
-    tested = np.einsum("ttj->j", covariance) > _ROUNDING**2
-    scores = np.ascontiguousarray(scores[..., tested])
-    covariance = covariance[..., tested].reshape(scores.shape[1] ** 2, -1)
-    flat = scores.reshape(len(scores) * scores.shape[1], -1)
-
-    def score(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        total = (u[:, :, None] * v[:, None, :]).reshape(len(u), -1) @ flat
-        spread = (v[:, :, None] * v[:, None, :]).reshape(len(v), -1) @ covariance
-        return _ratio(total, np.sqrt(spread.clip(min=0)))
-
-    return scores, tested, score
-
-
-def _deviations(problem: Problem) -> np.ndarray:
-    """Series × time × feature, scaled as in the model, with 0 where nothing was measured.
-
-    Each time's mean is taken off, or a trend that the groups share would pass for a difference
-    when they differ in size or in missed visits. So is each crossover subject's own level, which
-    cancels between its arms and therefore should not count in a feature's scale.
-    """
-    values = problem.comparison.values
+def estimates(problem: Problem) -> dict[str, np.ndarray]:
+    """The columns ``difference``, ``estimate`` and ``baseline``; 0 where nothing can be said."""
+    responds, by_time = problem.comparison.responds, _by_time(problem)
+    if problem.model == 2:
+        change = np.nan_to_num(_average(by_time, responds) - _average(by_time, ~responds))
+        return {"difference": change, "estimate": change, "baseline": np.zeros_like(change)}
+    every, gaps = np.ones(len(responds)), np.nan_to_num(by_time)
     if problem.trilinear:
-        scaled = engine.standardize(values, problem.settings.scaling)
+        estimate = gaps[np.arange(len(gaps)), np.abs(gaps).argmax(axis=1)]
     else:
-        samples = values.reshape(-1, 1, values.shape[2])
-        scaled = engine.standardize(samples, "slab").reshape(values.shape)
-    seen = ~np.isnan(values)
-    known, trend = seen.sum(axis=0), remove_levels(scaled, seen, problem.subjects)
-    squares = np.einsum("itj,itj->j", scaled, scaled) + (known * trend**2).sum(axis=0)
-    return _ratio(scaled, squares / np.maximum(known.sum(axis=0), 1))
+        estimate = _average(by_time, problem.time_code if problem.model == 3 else every)
+    difference = _average(by_time, responds if problem.model in TIMED else every)
+    columns = {"difference": difference, "estimate": estimate, "baseline": gaps[:, 0]}
+    return {name: np.nan_to_num(column) for name, column in columns.items()}
 
 
-def _time_statistic(problem: Problem) -> tuple[list[Statistic], np.ndarray]:
-    """Σ d / √Σ d², where d is a subject's contrast of response times with the other times.
+def _by_time(problem: Problem) -> np.ndarray:
+    """Features × times: group minus control or, in model 2, the level less that of the first time.
 
-    Shuffling times breaks their autocorrelation, which changes the spread of d. Dividing by that
-    spread under each labelling keeps the test fair.
+    As in the test, removed terms are allowed for, and a subject is its own control where it can be.
     """
-    scaled = engine.standardize(problem.x, "slab")[:, 0]
-    seen = ~np.isnan(problem.x[:, 0])
-    varies, removed = np.zeros(scaled.shape[1], dtype=bool), removed_within_series(problem)
-    for series in np.unique(problem.series_of):
-        rows = problem.series_of == series
-        mean = scaled[rows].sum(axis=0) / np.maximum(seen[rows].sum(axis=0), 1)
-        scaled[rows] = (scaled[rows] - mean) * seen[rows]
-        if np.ptp(problem.labels[rows]):
-            varies |= np.abs(scaled[rows]).max(axis=0) > _ROUNDING
-    if removed.size:
-        scaled -= removed @ (removed.T @ scaled)
-    subject_of = problem.subjects[problem.series_of]
-    members = [subject_of == subject for subject in np.unique(subject_of)]
-    parts = [np.ascontiguousarray(scaled[rows][:, varies]) for rows in members]
+    comparison = problem.comparison
+    course, design = comparison.course, Design.of_visits(comparison.course)
+    rows = np.isin(design.group, comparison.pair) | bool(design.removed.size)
+    units = (design.series if problem.model == 2 else design.subject)[rows]
+    labels = (design.time if problem.model == 2 else design.group)[rows]
+    spans = np.bincount(np.unique([units, labels], axis=1)[0].astype(int)) > 1
+    levels = indicators(units) if spans[units].mean() > 0.5 else np.empty((len(units), 0))
+    fixed = np.hstack([design.cells[rows], design.removed[rows], levels])
+    limits = course.limits[course.visited][rows]
+    fit = fit_mixed(course.values[course.visited][rows], fixed, limits=limits)
 
-    def statistic(labels: np.ndarray) -> np.ndarray:
-        total, squares = np.zeros((2, len(labels), varies.sum()))
-        left = labels - labels @ removed @ removed.T
-        for rows, part in zip(members, parts, strict=True):
-            contrast = left[:, rows] @ part
-            total += contrast
-            squares += np.square(contrast, out=contrast)
-        return _ratio(total, squares)
-
-    return [statistic], varies
+    cells = np.eye(fixed.shape[1])[: design.cells.shape[1]].reshape(*design.shape, -1)
+    cells = cells[np.ix_(comparison.pair, comparison.shared)]
+    if problem.model != 2:
+        return fit.t_test(cells[1] - cells[0]).estimate
+    changes = fit.t_test(cells.mean(axis=0)[1:] - cells.mean(axis=0)[0]).estimate
+    return np.column_stack([np.zeros(len(changes)), changes])
 
 
-def _ratio(total: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """total / √variance, and 0 where there is no variance."""
-    return total * np.sqrt(engine.reciprocal(variance, variance > _ROUNDING**2))
+def _average(by_time: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Over the times that a feature has a number for; NaN if there are none."""
+    total = ~np.isnan(by_time) @ weights.astype(float)
+    return np.nan_to_num(by_time) @ weights / np.where(total > 0, total, np.nan)

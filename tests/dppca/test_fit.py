@@ -242,7 +242,7 @@ def test_no_complete_feature_a_constant_one_and_one_absent_from_a_group():
 
     fit = mk.dppca.fit(small(ragged), **QUICK)
     assert np.isfinite(fit.loadings[["mean", "lower", "upper"]]).all(axis=None)
-    assert any(text.startswith("2 features could not be tested") for text in fit.warnings)
+    assert "2 features could not be tested" in fit.methods
     assert "NaN" not in svg(fit.plot_trends())
 
 

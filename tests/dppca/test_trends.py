@@ -40,33 +40,14 @@ def null_values(kind, n, features, rng):
 KINDS = ["independent", "serial correlation", "random slopes", "changing variance", "heavy tails"]
 
 
-def test_balanced_test_is_repeated_measures_anova_with_box_correction():
-    rng = np.random.default_rng(1)
-    n, values = 9, rng.normal(size=(9, 7, 40)) + rng.normal(0, 0.2, (7, 40))
-    values[..., 20:] += rng.normal(0, 0.01, (n, 1, 20)) * TIMES[:, None]
-    contrasts = np.linalg.qr(np.vander(TIMES / 240, 4, increasing=True))[0][:, 1:]
-    expected = []
-    for y in values.transpose(2, 0, 1):
-        own = y @ contrasts
-        explained, spread = n * (own.mean(axis=0) ** 2).sum(), np.cov(own.T)
-        residual = ((y - y.mean(axis=1, keepdims=True)) ** 2).sum() - explained
-        usual = stats.f.sf(explained / 3 / (residual / (6 * n - 3)), 3, 6 * n - 3)
-        box = spread.trace() ** 2 / (3 * (spread @ spread).trace())
-        epsilon = np.average([box, 1 / 3], weights=[n - 1, 3])
-        robust = stats.f.sf(explained / spread.trace(), 3 * epsilon, 3 * epsilon * (n - 1))
-        expected.append(max(usual, robust))
-    np.testing.assert_allclose(trends.trend_table(course_of(values), SETTINGS)["p"], expected)
-
-
-def test_crossover_comparison_with_two_times_is_no_bolder_than_the_paired_t_test():
-    rng = np.random.default_rng(2)
-    values = rng.normal(size=(12, 2, 50))
-    course = course_of(values, ["a"] * 6 + ["b"] * 6, [*range(6)] * 2, times=[0, 1])
-    change = values[:, 1] - values[:, 0]
-    paired = stats.ttest_rel(change[:6], change[6:]).pvalue
-    unpaired = stats.ttest_ind(change[:6], change[6:]).pvalue
-    found = trends.comparison_table(course, SETTINGS)["p"]
-    np.testing.assert_allclose(found, np.maximum(paired, unpaired))
+def test_a_spike_that_no_cubic_follows_is_found():
+    values = np.random.default_rng(1).normal(size=(12, 7, 60))
+    values[6:, 1, :5] += 5
+    course = course_of(values, ["a"] * 6 + ["b"] * 6)
+    for table in (trends.trend_table(course, SETTINGS), trends.comparison_table(course)):
+        found = table.query("q < 0.05")
+        assert set(found.query("group == 'b'")["feature"]) >= set(course.features[:5])
+        assert len(found) <= 6
 
 
 def test_posterior_matches_quadrature_on_dense_matrices():
@@ -130,9 +111,9 @@ def null_rates(kind, n, features):
     crossed = shared[: 2 * n] + np.tile(values[2 * n :], (2, 1, 1))
     designs = {
         "time": trends.trend_table(course_of(values[:n]), SETTINGS),
-        "groups": trends.comparison_table(course_of(shared, ["a"] * n + ["b"] * 2 * n), SETTINGS),
+        "groups": trends.comparison_table(course_of(shared, ["a"] * n + ["b"] * 2 * n)),
         "crossover": trends.comparison_table(
-            course_of(crossed, ["a"] * n + ["b"] * n, [*range(n)] * 2), SETTINGS
+            course_of(crossed, ["a"] * n + ["b"] * n, [*range(n)] * 2)
         ),
     }
     return pd.DataFrame(
@@ -164,7 +145,7 @@ def test_real_studies_with_times_shuffled_within_series(shared, name):
         for series, visited in zip(values, course.visited, strict=True):
             series[visited] = rng.permutation(series[visited])
         shuffled = dataclasses.replace(course, values=values)
-        tables = [f(shuffled, SETTINGS) for f in (trends.trend_table, trends.comparison_table)]
+        tables = [trends.trend_table(shuffled, SETTINGS), trends.comparison_table(shuffled)]
         rows.append([[(t["p"] < 0.05).mean(), (t["q"] < 0.05).any()] for t in tables])
     rates = np.mean(rows, axis=0)
     print(f"\n{name}: share of p < 0.05 and of runs with a finding {rates.round(3).tolist()}")

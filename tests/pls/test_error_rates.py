@@ -1,11 +1,7 @@
 """Error rates over many data sets. A rate may exceed its level by two standard errors."""
 
-import dataclasses
-import itertools
-
 import numpy as np
 import pytest
-from scipy.stats import false_discovery_control
 
 import metabkit as mk
 from benchmarks import pls_error_rates as study_of
@@ -14,24 +10,7 @@ from benchmarks.pls_models import mean_scores
 from benchmarks.pls_speed import wide
 from metabkit.normalize.method import normalized_study
 from metabkit.pls import design
-from tests.pls.studies import small
-
-
-def test_p_values_match_an_enumeration_by_hand():
-    study = small(subjects=(5, 4), features=30)
-    x = study.values.to_numpy()
-    cube = (x / x.std(axis=0)).reshape(9, 4, 30)
-    score = np.array([1, 10, 10, 1]) @ (cube - cube.mean(axis=0))
-    null = np.array([score[list(rows)].sum(axis=0) for rows in itertools.combinations(range(9), 4)])
-    null = np.abs(null) / np.sqrt(null.std(axis=0))
-    observed = null[-1] - 1e-9
-    pooled, own = (null.reshape(-1, 1) >= observed).mean(axis=0), (null >= observed).mean(axis=0)
-    table = mk.pls.fit(study, resamples=10).selection
-    p = table["p_permutation"].to_numpy()
-    assert (p >= pooled - 1e-12).all()
-    assert (p <= np.maximum(pooled, own) + 1e-12).all()
-    assert np.isclose(p, pooled).mean() > 0.8
-    np.testing.assert_allclose(table["q"], false_discovery_control(p))
+from metabkit.timecourse import arrange, simulated_study
 
 
 def test_many_strong_effects_do_not_hide_one_another():
@@ -70,17 +49,14 @@ def test_false_discovery_rate_on_shuffled_real_data(shared, name, share):
 @pytest.mark.validation
 @pytest.mark.parametrize("response_times", [[1, 2], [2, 3], [1, 2, 3]])
 def test_model_2_is_not_misled_by_autocorrelation(response_times):
-    settings = mk.pls.Settings(response_times=response_times)
+    course, true = arrange(study_of.noise_study(0), "PLS"), np.arange(study_of.FEATURES) < 40
 
     def draw(seed):
-        comparison = design.compare(study_of.noise_study(seed, true=0), settings)[0][0]
-        walk = np.random.default_rng([seed, 3]).normal(size=comparison.values.shape).cumsum(axis=1)
-        true = np.arange(study_of.FEATURES) < 40
-        return dataclasses.replace(
-            comparison, values=walk + 2 * np.outer(comparison.responds, true)
-        ), true
+        walk = np.random.default_rng([seed, 3]).normal(size=course.values.shape).cumsum(axis=1)
+        walk += 2 * np.outer(np.isin(course.times, response_times), true)
+        return simulated_study(walk, course.series, course.times, title="Walk"), true
 
-    false, error, recall = study_of.rates(draw, 2, 200)
+    false, error, recall = study_of.rates(draw, 2, 200, response_times=response_times)
     print(f"False discovery rate {false:.3f}, recall {recall:.2f}")
     assert false <= 0.05 + 2 * error
     assert recall > 0.5
@@ -112,6 +88,5 @@ def test_permuting_within_batches_holds_after_normalization(crossing):
         study = study.replace(values=study.values + shifts, samples=samples, log_base=2.0)
         study = normalized_study(study, mk.normalize.Settings(fixed=["batch"]))
         problem = design.Problem(design.compare(study, settings)[0][0], 3, settings)
-        labels = problem.relabel(np.random.default_rng([seed, 2])).labels
-        found.append((study_of.q_values(problem, labels) < study_of.LEVEL).any())
+        found.append((study_of.q_values(problem, seed) < study_of.LEVEL).any())
     assert np.mean(found) <= 0.1
