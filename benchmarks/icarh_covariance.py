@@ -8,8 +8,8 @@ import numpy as np
 import metabkit as mk
 from benchmarks._measure import shared, show
 from metabkit.icarh.checks import replicate
-from metabkit.icarh.design import build_design
 from metabkit.icarh.draws import Snapshot
+from metabkit.icarh.specification import specify
 
 SHORT = {"chains": 2, "draws": 200, "warmup": 200, "extensions": 0}
 REPLICATES = 100
@@ -18,12 +18,12 @@ REPLICATES = 100
 def icarh_deviation(study: mk.Study, pathways: mk.pathways.Pathways) -> float:
     """The mean absolute deviation, as ``dppca.Result.covariance`` defines it."""
     fit, rng = mk.icarh.fit(study, pathways, permutations=99, **SHORT), np.random.default_rng(1)
-    design = build_design(study, pathways, fit.settings)
-    observed = design.course.values
+    spec = specify(study, pathways, fit.settings)
+    observed = spec.course.values
     pairs = np.triu_indices(observed.shape[2])
 
     def covariances(cube: np.ndarray) -> np.ndarray:
-        cells = [cube[design.groups == g, t] for g in (0, 1) for t in range(cube.shape[1])]
+        cells = [cube[spec.groups == g, t] for g in (0, 1) for t in range(cube.shape[1])]
         return np.array([np.cov(cell.T)[pairs] for cell in cells])
 
     deviations = []
@@ -35,7 +35,10 @@ def icarh_deviation(study: mk.Study, pathways: mk.pathways.Pathways) -> float:
         levels = np.broadcast_to(rng.normal(0, spread, observed[:, :1].shape), observed.shape)
         snapshot = Snapshot(levels, levels, draw["theta"], np.sqrt(draw["sigma2"]), draw["phi"])
         deviations.append(
-            abs(covariances(replicate(design, snapshot, rng)) - covariances(observed))
+            abs(
+                covariances(replicate(spec, snapshot, rng, 1, np.arange(len(spec.x.names)))[0])
+                - covariances(observed)
+            )
         )
     return float(np.mean(deviations))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import metabkit as mk
 from benchmarks._measure import isolated, show, timed
-from metabkit.icarh.design import build_design
+from metabkit.icarh.specification import specify
 from metabkit.stats import convergence
 
 CASE = {"subjects": 24, "times": 9, "features": 56, "omics": 6, "pathways": 11}
@@ -40,17 +40,17 @@ def engines() -> list[dict[str, Any]]:
 
     Both engines get the same two short chains, since NUTS is too slow for more.
     """
-    from metabkit.icarh import model, sampling
+    from metabkit.icarh import model, nuts_engine, sampling
     from metabkit.stats.nuts import compile_model
 
     first_fit()
     truth, seed = mk.icarh.simulate(**CASE), np.random.SeedSequence(1)
     settings = mk.icarh.Settings(chains=2, draws=150, warmup=150, extensions=0)
-    design = build_design(truth.study, truth.pathways, settings)
-    compiling, compiled = timed(lambda: compile_model(model.build_model(design)))
+    spec = specify(truth.study, truth.pathways, settings)
+    compiling, compiled = timed(lambda: compile_model(model.build_model(spec)))
     runs = {
-        "gibbs": timed(lambda: sampling.sample(design, seed)[0]),
-        "nuts": timed(lambda: model.sample_nuts(design, seed, compiled)),
+        "gibbs": timed(lambda: sampling.sample(spec, seed)[0]),
+        "nuts": timed(lambda: nuts_engine.sample_nuts(spec, seed, compiled)),
     }
     rows = []
     for engine, (seconds, draws) in runs.items():

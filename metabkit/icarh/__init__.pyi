@@ -1,5 +1,6 @@
 from .criteria import compare as compare
 from .method import fit as fit
+from .method import pymc_model as pymc_model
 from .result import Result as Result
 from .result import load as load
 from .settings import Settings as Settings

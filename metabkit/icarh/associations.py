@@ -9,36 +9,54 @@ import numpy as np
 from scipy import special
 
 from metabkit import progress
-from metabkit.icarh.design import Design, interpolate
-from metabkit.icarh.nuisance import Nuisance, covariates, prior_precision, series_precision
+from metabkit.icarh.nuisance import Nuisance
+from metabkit.icarh.specification import Specification, interpolate
+from metabkit.inference.censoring import fill_censored
 
 FEWEST_SUBJECTS = 3
 
 
-def jackknife_associations(design: Design, fitted: Nuisance) -> np.ndarray:
+def jackknife_associations(spec: Specification, fitted: Nuisance) -> np.ndarray:
     """Feature × omic variable: two-sided p. NaN where too few subjects have both."""
     p = np.full(fitted.beta.shape, np.nan)
     if not p.size:
         return p
     # The model's own imputations rest on the associations under test.
-    filled = [interpolate(y, design.course.times) for y in np.moveaxis(design.y.values, 2, 0)]
-    omics = np.stack(filled, axis=2)
-    omics = np.where(np.isnan(omics), design.filled_omics, omics)
-    measured = ~np.isnan(design.y.values).all(axis=2)
-    columns = covariates(design, design.columns, omics, design.subjects)
-    own = slice(design.columns.shape[2], design.columns.shape[2] + omics.shape[2])
-    by_subject = np.eye(design.subjects.max() + 1)[design.subjects].T
+    omics = spec.y.values
+    if spec.temporal:
+        omics = np.dstack([interpolate(y, spec.course.times) for y in np.moveaxis(omics, 2, 0)])
+    omics = np.where(np.isnan(omics), spec.filled_omics, omics)
+    measured = ~np.isnan(spec.y.values).all(axis=2)
+    # Censored values are filled in without the omics, so the test stays valid.
+    x = fill_censored(*(c.reshape(-1, len(p)) for c in (spec.x.values, spec.limits)))
+    x = x.reshape(spec.limits.shape)
+    by_subject = np.eye(spec.subjects.max() + 1)[spec.subjects].T
+    # A subject effect that spans several series is a covariate, under its own prior.
+    shared = by_subject.T[:, None, : len(by_subject) * spec.crossover].repeat(x.shape[1], axis=1)
+    columns, of_fixed = np.dstack([spec.columns, omics, shared]), spec.column_priors[1] ** 2
+    levels = fitted.arm_variance if spec.crossover else fitted.subject_variance
+    own = slice(spec.columns.shape[2], spec.columns.shape[2] + omics.shape[2])
     with progress.task("iCARH: testing associations", len(p)) as advance:
         for m in range(len(p)):
-            seen = design.observed[..., m] & measured
+            seen = ~np.isnan(x[..., m]) & measured
             if np.count_nonzero(by_subject @ seen.any(axis=1)) >= FEWEST_SUBJECTS:
-                prior = prior_precision(fitted, m, design.column_priors[1] ** -2.0, columns)
-                values, precision = design.x.values[..., m], series_precision(fitted, m, seen)
+                of_subjects = np.full(shared.shape[2], fitted.subject_variance[m])
+                prior = 1 / np.concatenate([of_fixed, fitted.beta_square[m], of_subjects])
+                precision = _series_precision(fitted.theta[m], fitted.noise[m], levels[m], seen)
                 p[m] = _p(
-                    np.where(seen, values, np.nan), precision, columns, prior, own, by_subject
+                    np.where(seen, x[..., m], np.nan), precision, columns, prior, own, by_subject
                 )
             advance(1)
     return p
+
+
+def _series_precision(theta: float, noise: float, level: float, seen: np.ndarray) -> np.ndarray:
+    """Series × time × time: the inverse covariance of a feature's values, zero where not `seen`."""
+    times = np.arange(seen.shape[1])
+    carry = np.tril(theta ** np.abs(times[:, None] - times))
+    both = seen[:, :, None] & seen[:, None, :]
+    covariance = np.where(both, noise * carry @ carry.T + level, np.eye(len(times)))
+    return np.linalg.inv(covariance) * both
 
 
 def _p(

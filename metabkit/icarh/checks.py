@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metabkit.icarh.design import Design
 from metabkit.icarh.draws import Draws, Snapshot
+from metabkit.icarh.specification import Specification
 from metabkit.icarh.tables import empty
 
 THRESHOLDS = (0.3, 0.5)  # of |correlation|, as in the paper
@@ -13,12 +13,12 @@ WITHIN, BETWEEN = "same pathway", "different pathways"
 _MOST_FEATURES = 500  # in a covariance check, whose cost is quadratic
 
 
-def residual_quantiles(design: Design, draws: Draws) -> pd.DataFrame:
+def residual_quantiles(spec: Specification, draws: Draws) -> pd.DataFrame:
     """Whitened innovations against the standard normal. Columns: group, expected, observed."""
-    whitened = [_colour(design, s.innovation, s.phi, whiten=True) for s in draws.snapshots[::4]]
+    whitened = [_colour(spec, s.innovation, s.phi, whiten=True) for s in draws.snapshots[::4]]
     tables = []
-    for g, group in enumerate(design.course.groups):
-        seen = design.observed & (design.groups == g)[:, None, None]
+    for g, group in enumerate(spec.course.groups):
+        seen = (spec.observed | spec.censored) & (spec.groups == g)[:, None, None]
         if not seen.any():
             continue
         reach = -special.ndtri(0.5 / max(seen.sum(), 2))
@@ -29,30 +29,35 @@ def residual_quantiles(design: Design, draws: Draws) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def covariance_deviation(design: Design, draws: Draws, rng: np.random.Generator) -> pd.DataFrame:
+def covariance_deviation(
+    spec: Specification, draws: Draws, rng: np.random.Generator
+) -> pd.DataFrame:
     """Mean absolute deviation of replicated from observed covariances, in the data's units.
 
     Columns: group, mad, lower, upper (over the replicates), expected (between two replicates of
     one draw, which is what a perfect model gives) and size (the mean absolute observed covariance).
     """
-    n_features = len(design.x.names)
+    n_features = len(spec.x.names)
     chosen = np.sort(rng.permutation(n_features)[:_MOST_FEATURES])
-    spread, deviations = design.x.spread[chosen], []
+    spread, deviations = spec.x.spread[chosen], []
+    seen, limits = (spec.observed | spec.censored)[..., chosen], spec.limits[..., chosen]
+    # Values below the limit of detection count at that limit, in the data and the replicates.
+    floor = np.where(np.isnan(limits), np.fmin.reduce(limits, axis=(0, 1)), limits)
 
     def covariances(cube: np.ndarray) -> np.ndarray:
-        scaled, seen = cube[..., chosen] * spread, design.observed[..., chosen]
-        groups = (design.groups == g for g in range(len(design.course.groups)))
+        scaled = np.fmax(cube, floor) * spread
+        groups = (spec.groups == g for g in range(len(spec.course.groups)))
         return np.array([_covariance(scaled[own], seen[own]) for own in groups])
 
-    observed = covariances(design.x.values)
-    for snapshot in draws.snapshots:
-        first, second = (covariances(replicate(design, snapshot, rng)) for _ in range(2))
+    observed = covariances(spec.x.values[..., chosen])
+    for snapshot in draws.snapshots[::2]:
+        first, second = map(covariances, replicate(spec, snapshot, rng, 2, chosen))
         deviations.append([np.abs(first - other).mean(axis=(1, 2)) for other in (observed, second)])
     mad, expected = np.moveaxis(np.array(deviations), 1, 0)
     lower, upper = np.quantile(mad, [0.025, 0.975], axis=0)
     return pd.DataFrame(
         {
-            "group": design.course.groups,
+            "group": spec.course.groups,
             "mad": mad.mean(axis=0),
             "lower": lower,
             "upper": upper,
@@ -62,17 +67,27 @@ def covariance_deviation(design: Design, draws: Draws, rng: np.random.Generator)
     )
 
 
-def replicate(design: Design, snapshot: Snapshot, rng: np.random.Generator) -> np.ndarray:
-    """New standardized data for the same subjects and visits, from one draw."""
-    white = rng.standard_normal(snapshot.mean.shape)
-    residual = _colour(design, white, snapshot.phi, whiten=False) * snapshot.sigma
-    for t in range(1, residual.shape[1]):
-        residual[:, t] += snapshot.theta * residual[:, t - 1]
-    return snapshot.mean + residual
+def replicate(
+    spec: Specification,
+    snapshot: Snapshot,
+    rng: np.random.Generator,
+    size: int,
+    features: np.ndarray,
+) -> np.ndarray:
+    """`size` new standardized cubes of some `features`, for the same subjects, from one draw."""
+    drawn = np.union1d(features, spec.network.mapped)
+    white = np.zeros((size, *snapshot.mean.shape), dtype=np.float32)
+    white[..., drawn] = rng.standard_normal((*white.shape[:3], len(drawn)), dtype=np.float32)
+    residual = (
+        _colour(spec, white, snapshot.phi, whiten=False)[..., features] * snapshot.sigma[features]
+    )
+    for t in range(1, residual.shape[2]):
+        residual[:, :, t] += snapshot.theta[features] * residual[:, :, t - 1]
+    return snapshot.mean[..., features] + residual
 
 
 def pathway_correlations(
-    design: Design, innovation: np.ndarray
+    spec: Specification, innovation: np.ndarray
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Whether features that share a pathway are the ones that move together.
 
@@ -81,7 +96,7 @@ def pathway_correlations(
     feature is misassigned if it correlates beyond the threshold with some mapped feature, but with
     none that shares a pathway with it.
     """
-    mapped, quantiles = design.network.mapped, ["lower", "q25", "median", "q75", "upper"]
+    mapped, quantiles = spec.network.mapped, ["lower", "q25", "median", "q75", "upper"]
     if not len(mapped):
         shares = ["threshold", "misassigned", "mapped", "share"]
         return empty(["pairs"], ["count", *quantiles]), empty([], shares)
@@ -90,7 +105,7 @@ def pathway_correlations(
     correlation = rows.T @ rows
     np.fill_diagonal(correlation, 0)
     together = np.zeros(correlation.shape, dtype=bool)
-    for block in design.network.blocks:
+    for block in spec.network.blocks:
         places = np.searchsorted(mapped, block.members)
         together[np.ix_(places, places)] = True
 
@@ -113,12 +128,12 @@ def pathway_correlations(
     )
 
 
-def _colour(design: Design, cube: np.ndarray, phi: np.ndarray, *, whiten: bool) -> np.ndarray:
+def _colour(spec: Specification, cube: np.ndarray, phi: np.ndarray, *, whiten: bool) -> np.ndarray:
     """With I − C = LL': L'ε is white, and L'⁻¹ z has covariance (I − C)⁻¹."""
-    result = cube.astype(float)
+    result = cube.copy()
     for g, row in enumerate(phi):
-        series = result[np.searchsorted(design.groups, g) : np.searchsorted(design.groups, g + 1)]
-        for component in design.network.components:
+        series = result[..., slice(*np.searchsorted(spec.groups, [g, g + 1])), :, :]
+        for component in spec.network.components:
             factor = np.linalg.cholesky(component.precision(row[component.pathways]))
             factor = factor if whiten else np.linalg.inv(factor)
             series[..., component.members] = series[..., component.members] @ factor

@@ -3,7 +3,8 @@
 A subject's score for pathway p is Σ_t ε_t' B_p ε_t, where B_p is the row of the inverse information
 matrix times the score matrices of all φ and σ. So neither an overlapping pathway nor a change of
 variance alone is taken for a change in this one. The innovations and B are made without the group
-labels, and group means are removed anew under each labelling.
+labels, and group means are removed anew under each labelling. Where each subject has one sample,
+labels move within a time, and the means are those of a group at that time.
 """
 
 from dataclasses import dataclass
@@ -11,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from metabkit import progress
-from metabkit.icarh.design import Design
 from metabkit.icarh.network import Component
 from metabkit.icarh.nuisance import Nuisance
+from metabkit.icarh.specification import Specification
 from metabkit.inference.permutation import p_values, relabel
 
 _SCORING_STEPS = 30
@@ -21,19 +22,21 @@ _SCORING_STEPS = 30
 
 @dataclass(frozen=True, eq=False)
 class PathwayTest:
-    """Each group after the control against it. NaN where one of the two has a single subject."""
+    """Each group after the control against it. NaN where no time has two subjects of each."""
 
     p: np.ndarray  # group × pathway
     smallest_p: np.ndarray  # by group
 
 
-def innovations(design: Design, fitted: Nuisance) -> np.ndarray:
+def innovations(spec: Specification, fitted: Nuisance) -> np.ndarray:
     """Series × time × feature: what omics, time, the series' level and the visit before leave.
 
     Zero where a value is missing. No group label is used.
     """
-    seen = design.observed
-    residual = np.where(seen, design.x.values - fitted.omics @ fitted.beta.T, 0)
+    seen = spec.observed
+    residual = np.where(seen, spec.x.values - fitted.omics @ fitted.beta.T, 0)
+    if not spec.temporal:
+        return spec.less_time_means(residual, seen)
     for axis in (0, 1) * (1 if seen.all() else 10):  # alternating, these give the two-way fit
         means = residual.sum(axis, keepdims=True) / seen.sum(axis, keepdims=True).clip(1)
         residual = (residual - means) * seen
@@ -46,26 +49,25 @@ def innovations(design: Design, fitted: Nuisance) -> np.ndarray:
 
 
 def permute_pathways(
-    design: Design, innovation: np.ndarray, seed: np.random.SeedSequence
+    spec: Specification, innovation: np.ndarray, seed: np.random.SeedSequence
 ) -> PathwayTest:
     """Test each pathway's dependence in each group against the control's."""
-    network, n_cases = design.network, len(design.course.groups) - 1
+    network, n_cases = spec.network, len(spec.course.groups) - 1
     p, smallest = np.full((n_cases, len(network.blocks)), np.nan), np.full(n_cases, np.nan)
+    strata = np.zeros_like(spec.groups) if spec.subject_effects else spec.time_codes[:, 0]
     with progress.task("iCARH: permuting pathway scores", p.size) as advance:
         for case, stream in enumerate(seed.spawn(n_cases)):
-            series = np.flatnonzero(np.isin(design.groups, [0, case + 1]))
-            labels = (design.groups[series] > 0).astype(int)
-            if np.bincount(labels).min() < 2 or not network.blocks:
+            series = _comparable(spec, case + 1, strata)
+            if not len(series) or not network.blocks:
                 continue
-            subjects = np.unique(design.subjects[series], return_inverse=True)[1]
-            rng = np.random.default_rng(stream)
-            relabelling = relabel(subjects, labels, design.settings.permutations, rng)
+            labels = (spec.groups[series] > 0).astype(int)
+            subjects = np.unique(spec.subjects[series], return_inverse=True)[1]
+            rng, most = np.random.default_rng(stream), spec.settings.permutations
+            relabelling = relabel(subjects, labels, most, rng, strata=strata[series])
             smallest[case] = relabelling.smallest_p
-            contrast = _Contrast(relabelling.labels, subjects)
+            contrast = _Contrast(relabelling.labels, subjects, strata[series])
             for component in network.components:
-                own, seen = (
-                    c[series][..., component.members] for c in (innovation, design.observed)
-                )
+                own, seen = (c[..., component.members][series] for c in (innovation, spec.observed))
                 for pathway, kernel in zip(
                     component.pathways, _kernels(component, own, seen), strict=True
                 ):
@@ -74,26 +76,33 @@ def permute_pathways(
     return PathwayTest(p, smallest)
 
 
+def _comparable(spec: Specification, group: int, strata: np.ndarray) -> np.ndarray:
+    """The series of a group and the control, in the strata that have at least two of each."""
+    sizes = [np.bincount(strata, spec.groups == g) for g in (0, group)]
+    return np.flatnonzero(np.isin(spec.groups, [0, group]) & (np.minimum(*sizes) > 1)[strata])
+
+
 class _Contrast:
     """A studentized difference of two groups' scores, under each labelling."""
 
-    def __init__(self, labels: np.ndarray, subjects: np.ndarray) -> None:
+    def __init__(self, labels: np.ndarray, subjects: np.ndarray, strata: np.ndarray) -> None:
         self.members = [(labels == group).astype(float) for group in (0, 1)]
+        self.together = (strata[:, None] == strata).astype(float)
         self.by_subject = np.eye(subjects.max() + 1)[subjects]
         self.paired = subjects.max() + 1 < len(subjects)
 
     def statistics(self, kernel: np.ndarray) -> np.ndarray:
         """`kernel` is series × series: Σ_t ε_it' B ε_jt. Off its diagonal lie the group means."""
         own = kernel.diagonal()
-        between = kernel - np.diag(own)
+        between = kernel * self.together - np.diag(own)
         difference, deviations = np.zeros(len(self.members[0])), np.zeros_like(self.members[0])
         for sign, member in zip((1, -1), self.members, strict=True):
-            size = member[0].sum()
-            shared = member @ between / (size - 1)
-            mean_shared = np.einsum("bi,bi->b", member, shared) / size
-            mean = member @ own / size - mean_shared
+            size, peers = member[0].sum(), self.together @ member[0]  # the same in each labelling
+            shared = member @ between / (peers - 1)
+            mean_shared = (member * shared) @ self.together / peers
+            mean = np.einsum("bi,bi->b", member, own - shared) / size
             difference += sign * mean
-            deviations += sign / size * member * (own - 2 * shared + (mean_shared - mean)[:, None])
+            deviations += sign / size * member * (own - 2 * shared + mean_shared - mean[:, None])
         if self.paired:
             deviations = deviations @ self.by_subject
         variance = np.einsum("bi,bi->b", deviations, deviations) + 1e-6 * own.var() + 1e-300

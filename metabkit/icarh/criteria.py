@@ -1,7 +1,6 @@
 """WAIC and LOO over visits (Vehtari, Gelman and Gabry 2017), on the deviance scale.
 
-ArviZ 1 has no WAIC and the two versions of ArviZ differ in their LOO interface, so both are
-computed here. The tests compare them with ArviZ.
+ArviZ computes LOO. It no longer has WAIC, which is two lines here.
 """
 
 from collections.abc import Sequence
@@ -20,14 +19,31 @@ if TYPE_CHECKING:
     from metabkit.icarh.result import Result
 
 PARETO_LIMIT = 0.7
+_FEWEST_DRAWS = 25  # to fit a tail of five
 
 
 def compare(fits: Sequence["Result"]) -> pd.DataFrame:
     """Compare fits of the same data, usually at several τ. Lower WAIC and LOO are better.
 
-    One row per fit, in the order given. Columns: tau, waic, waic_se, p_waic, loo, loo_se, p_loo,
-    loo_difference (from the best fit), difference_se, high_k_share (of visits whose Pareto k is
-    over 0.7) and warning (text, empty if there is none).
+    Parameters
+    ----------
+    fits
+        Results of `fit` for one study.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per fit, in the order given. Columns: tau, waic, waic_se, p_waic, loo, loo_se,
+        p_loo, loo_difference (from the best fit), difference_se, high_k_share (of visits whose
+        Pareto k is over 0.7) and warning (text, empty if there is none).
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> study = mk.icarh.simulate(features=4, pathways=0).study
+    >>> fits = [mk.icarh.fit(study, tau=tau, draws=50, warmup=50) for tau in (1, 10)]
+    >>> mk.icarh.compare(fits)["tau"].tolist()
+    [1.0, 10.0]
     """
     if not len(fits) or any(getattr(fit, "analysis", None) != "icarh" for fit in fits):
         raise InputError("compare takes a list of one or more results of metabkit.icarh.fit.")
@@ -55,7 +71,7 @@ def comparison_table(
     for tau, likelihood, settled in zip(taus, likelihoods, converged, strict=True):
         fitted = special.logsumexp(likelihood, axis=0) - np.log(len(likelihood))
         penalty = likelihood.var(axis=0)
-        left_out, k = np.array([_leave_out(visit) for visit in likelihood.T]).T
+        left_out, k = _leave_out(likelihood)
         waic, loo, high = -2 * (fitted - penalty), -2 * left_out, (k > PARETO_LIMIT).mean()
         problems = ["The sampler has not converged."] * (not settled)
         if high:
@@ -88,27 +104,13 @@ def _standard_error(pointwise: np.ndarray) -> float:
     return float(np.sqrt(len(pointwise) * pointwise.var()))
 
 
-def _leave_out(likelihood: np.ndarray) -> tuple[float, float]:
-    """One visit's predictive log density by Pareto-smoothed importance sampling, and its k."""
-    likelihood = -np.sort(-likelihood)
-    weights = likelihood[-1] - likelihood  # logs, ascending to 0
-    size = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
-    cutoff = np.exp(weights[-size - 1])
-    excess, k = np.exp(weights[-size:]) - cutoff, np.inf
-    if size >= 5 and excess[int(size / 4 + 0.5) - 1] > 1e-200:
-        k, scale = _generalized_pareto(excess)
-        quantiles = scale * np.expm1(-k * np.log1p(-(np.arange(size) + 0.5) / size)) / k
-        weights[-size:] = np.log(quantiles + cutoff).clip(max=0)
-    return special.logsumexp(weights + likelihood) - special.logsumexp(weights), k
+def _leave_out(likelihood: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each visit's predictive log density by Pareto-smoothed importance sampling, and its k."""
+    from arviz_stats.base import array_stats
 
-
-def _generalized_pareto(ordered: np.ndarray) -> tuple[float, float]:
-    """Shape and scale by Zhang and Stephens (2009), with the shape pulled a little towards ½."""
-    size = len(ordered)
-    points = 30 + int(np.sqrt(size))
-    grid = 1 - np.sqrt(points / (np.arange(points) + 0.5))
-    grid = grid / (3 * ordered[int(size / 4 + 0.5) - 1]) + 1 / ordered[-1]
-    shapes = np.log1p(-np.outer(grid, ordered)).mean(axis=1)
-    rate = special.softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
-    shape = np.log1p(-rate * ordered).mean()
-    return (size * shape + 5) / (size + 10), -shape / rate
+    if len(likelihood) < _FEWEST_DRAWS:
+        unsmoothed = np.log(len(likelihood)) - special.logsumexp(-likelihood, axis=0)
+        return unsmoothed, np.full(len(unsmoothed), np.inf)
+    with np.errstate(all="ignore"):  # a weight that dwarfs the others leaves no tail to fit
+        left_out, k, _ = array_stats.loo(likelihood.T[:, None])
+    return left_out, np.nan_to_num(k, nan=np.inf)

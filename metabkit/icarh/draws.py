@@ -1,19 +1,28 @@
 """What is kept of a chain, whichever engine ran it, and the posterior that the chains make."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from metabkit.icarh.design import Design
-from metabkit.icarh.gibbs import sweep
-from metabkit.icarh.gibbs.state import Data, Graph, State, Work
+from metabkit.icarh.gibbs.state import Data, State
+from metabkit.icarh.parts import Part
+from metabkit.icarh.specification import Specification
 from metabkit.stats.posterior import from_chains
 
 MONITORED = ("alpha", "beta", "theta", "phi", "sigma2")
 _SNAPSHOTS = 10  # per chain
-_IMPUTE_EVERY = 4
+_IMPUTE_EVERY = 2
+_DIMS = {  # of the variables that have more than the feature
+    "alpha": ["feature", "treatment"],
+    "beta": ["feature", "omic"],
+    "phi": ["group", "pathway"],
+    "time_effect": ["feature", "time"],
+    "subject_effect": ["feature", "subject"],
+    "imputed": ["missing"],
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +44,7 @@ class Draws:
     snapshots: list[Snapshot]
     imputed_mean: np.ndarray  # standardized: the missing features, then omics, as in np.nonzero
     imputed_sd: np.ndarray
-    sweeps: int  # per chain, after warm-up
+    sweeps: np.ndarray  # per feature: the length of its chains after warm-up
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -50,55 +59,52 @@ class Draws:
 class Recorder:
     """Collects the draws of one chain."""
 
-    def __init__(self, design: Design, data: Data, graph: Graph) -> None:
-        self.design, self.data, self.graph = design, data, graph
+    def __init__(self, spec: Specification, data: Data) -> None:
+        self.spec, self.data = spec, data
         self.rows: dict[str, np.ndarray] = {}
         self.snapshots: list[Snapshot] = []
-        self.filled = 0
-        cells = [np.nonzero(np.isnan(part.values)) for part in (design.x, design.y)]
+        self.filled, self.spacing = 0, 1
+        cells = [spec.x.missing, spec.y.missing]
         self._gaps = [(variable, series * data.n_times + time) for series, time, variable in cells]
         self.imputed = np.zeros((3, sum(len(visits) for _, visits in self._gaps)))  # n, Σ, Σ²
-        self._likelihood = np.empty(design.visited.size)
         # The density of the data in their own units has the Jacobian of standardizing.
-        self._jacobian = (design.observed @ np.log(design.x.spread)).ravel()
+        self._jacobian = (spec.observed @ np.log(spec.x.spread)).ravel()
 
     def add(
-        self,
-        state: State,
-        work: Work,
-        latent: np.ndarray | None = None,
-        extra: dict[str, np.ndarray] | None = None,
+        self, state: State, likelihood: np.ndarray, extra: dict[str, np.ndarray] | None = None
     ) -> None:
-        """Keep a draw, with any `latent` temporal term and `extra` variables of its own."""
-        design, settings = self.design, self.design.settings
-        first, last = self.data.n_fixed - len(design.treatment.effects), self.data.n_fixed
-        sweep.log_likelihood(self.data, self.graph, state, work, self._likelihood)
+        """Keep a draw and its visits' log `likelihood`, with any `extra` variables of its own."""
+        spec, settings = self.spec, self.spec.settings
+        first, last = self.data.n_fixed - len(spec.treatment.effects), self.data.n_fixed
         row = {
             "alpha": state.coefficient[:, first:last],
             "beta": state.coefficient[:, last:],
             "theta": state.theta,
             "phi": state.phi,
             "sigma2": state.sigma**2,
-            "subject_variance": state.subject_variance,
-            "visit": (self._likelihood - self._jacobian)[self.data.visited],
+            "visit": (likelihood - self._jacobian)[self.data.visited],
         }
-        if self.data.crossover:
+        if not spec.temporal:
+            del row["theta"]
+        if spec.subject_effects:
+            row["subject_variance"] = state.subject_variance
+        if spec.arm_effects:
             row["arm_variance"] = state.arm_variance
         if settings.keep_latent:
             row["intercept"] = state.coefficient[:, 0]
-            row["time_effect"] = state.coefficient[:, 1 : design.baseline.shape[2]]
-            row["subject_effect"] = state.subject_effect
+            row["time_effect"] = state.coefficient[:, 1 : spec.baseline.shape[2]]
+            if spec.subject_effects:
+                row["subject_effect"] = state.subject_effect
         if self.imputed.size and (settings.keep_latent or self.filled % _IMPUTE_EVERY == 0):
             in_x, in_y = self._gaps
-            values = self.mean(state, latent)[in_x] + state.residual[in_x]
-            values = np.concatenate([values, state.columns[last:][in_y]])
+            values = np.concatenate([state.values[in_x], state.columns[last:][in_y]])
             self.imputed += np.array([np.ones_like(values), values, values**2])
             if settings.keep_latent:
                 row["imputed"] = values
         if (settings.draws - 1 - self.filled) % (settings.draws // _SNAPSHOTS) == 0:
             mean, innovation = (
-                matrix.T.reshape(design.x.values.shape).astype(np.float32)
-                for matrix in (self.mean(state, latent), state.innovation)
+                matrix.T.reshape(spec.x.values.shape).astype(np.float32)
+                for matrix in (state.values - state.residual, state.innovation)
             )
             rest = (state.theta.copy(), state.sigma.copy(), state.phi.copy())
             self.snapshots = [*self.snapshots, Snapshot(mean, innovation, *rest)][-_SNAPSHOTS:]
@@ -111,86 +117,138 @@ class Recorder:
             self.rows[name][self.filled] = value
         self.filled += 1
 
-    def thin(self) -> None:
-        """Keep every second draw, which makes room for a run of twice the length."""
-        self.filled //= 2
+    def thin(self, spacing: int) -> None:
+        """Keep every second draw, which makes room for a run with twice the `spacing`."""
+        self.filled, self.spacing = self.filled // 2, spacing
         for rows in self.rows.values():
             rows[: self.filled] = rows[1 : 2 * self.filled : 2]
 
-    def mean(self, state: State, latent: np.ndarray | None) -> np.ndarray:
-        """Feature × visit: all of the mean that is not in `state.residual`."""
-        by_series = state.subject_effect[:, self.data.subject] + state.arm_effect
-        mean = state.coefficient @ state.columns + by_series.repeat(self.data.n_times, axis=1)
-        return mean if latent is None else mean + latent
+
+Recorded = Mapping[Part, Sequence[Recorder]]  # the chains of each part
 
 
-def collect(design: Design, recorders: Sequence[Recorder], sweeps: int) -> Draws:
-    """Join the chains, name their dimensions and return to the data's own units."""
-    x, y, course = design.x, design.y, design.course
-    dims = {
-        "alpha": ["feature", "treatment"],
-        "beta": ["feature", "omic"],
-        "phi": ["group", "pathway"],
-        "time_effect": ["feature", "time"],
-        "subject_effect": ["feature", "subject"],
-        "imputed": ["missing"],
-    }
-    coords = {
-        "feature": x.names,
-        "treatment": list(design.treatment.effects["treatment"]),
-        "omic": y.names,
-        "group": course.groups,
-        "pathway": design.network.names,
-        "time": course.times[1:],
-        "subject": sorted(set(course.series["subject"])),
-    }
-    chains = [recorder.rows for recorder in recorders]
-    present = [name for name, rows in chains[0].items() if rows.size and name != "visit"]
-    posterior = from_chains(chains, {name: dims.get(name, ["feature"]) for name in present}, coords)
-    arrays = {name: posterior[name].to_numpy() for name in present}
-    for name, array in arrays.items():
-        array *= unit(design, name)
-    if "intercept" in arrays:
-        arrays["intercept"] += x.centre - (arrays["beta"] @ y.centre if y.names else 0)
-    if "imputed" in arrays:
-        arrays["imputed"] += at_missing(design, x.centre, y.centre)
-    if design.settings.shared_noise and not design.settings.standardize:
-        posterior["sigma2"] = posterior["sigma2"].isel(feature=0, drop=True)
-
-    series, time = np.nonzero(design.visited)
-    visits = course.series.iloc[series].assign(time=np.array(course.times)[time])
-    likelihood = from_chains([{"x": chain["visit"]} for chain in chains], {"x": ["visit"]}, {})
+def collect(spec: Specification, recorded: Recorded) -> Draws:
+    """Join the parts and the chains. This empties the recorders of their snapshots."""
+    chains = list(zip(*recorded.values(), strict=True))  # the parts of each
+    series, time = np.nonzero(spec.visited)
+    times = np.array(spec.course.times)[spec.time_codes[series, time]]
+    visits = spec.course.series.iloc[series].assign(time=times)
+    sums = [{"x": sum(own.rows["visit"] for own in chain)} for chain in chains]
+    likelihood = from_chains(sums, {"x": ["visit"]}, {})  # type: ignore[arg-type]
     likelihood = likelihood.assign_coords({n: ("visit", list(visits[n])) for n in visits})
-    n, total, squares = sum(recorder.imputed for recorder in recorders)  # type: ignore[misc]
+
+    def join(arrays: Sequence[np.ndarray], dim: str = "feature") -> np.ndarray:
+        return _join(arrays, [_places(spec, part, dim) for part in recorded], -1)
+
+    snapshots = []
+    for chain in chains:
+        while chain[0].snapshots:
+            own = [vars(recorder.snapshots.pop(0)) for recorder in chain]
+            fields = {name: "pathway" if name == "phi" else "feature" for name in own[0]}
+            snapshots.append(Snapshot(*(join([s[n] for s in own], d) for n, d in fields.items())))
+    imputed = [np.sum([own.imputed for own in part], axis=0) for part in recorded.values()]
+    n, total, squares = join(imputed, "missing")
+    sweeps = [np.full(len(own.spec.x.names), own.filled * own.spacing) for own in chains[0]]
+    groups = {"posterior": posterior_of(spec, recorded), "log_likelihood": likelihood}
     return Draws(
-        xr.DataTree.from_dict({"posterior": posterior, "log_likelihood": likelihood}),
-        [snapshot for recorder in recorders for snapshot in recorder.snapshots],
+        xr.DataTree.from_dict(groups),
+        snapshots,
         total / n,
         np.sqrt((squares / n - (total / n) ** 2).clip(0)),
-        sweeps,
+        join(sweeps),
     )
 
 
-def unit(design: Design, name: str) -> np.ndarray | float:
+def posterior_of(spec: Specification, recorded: Recorded) -> xr.Dataset:
+    """The recorded variables with named dimensions, in the data's own units."""
+    x, y, course = spec.x, spec.y, spec.course
+    coords: dict[str, Any] = {
+        "feature": x.names,
+        "treatment": list(spec.treatment.effects["treatment"]),
+        "omic": y.names,
+        "group": course.groups,
+        "pathway": spec.network.names,
+        "time": course.times[1:],
+        "subject": sorted(set(course.series["subject"])),
+    }
+    posterior = xr.Dataset()
+    chains = list(zip(*recorded.values(), strict=True))
+    for name in dict.fromkeys(name for own in chains[0] for name in own.rows if name != "visit"):
+        dims = _DIMS.get(name, ["feature"])
+        split = dims[-1] if name == "phi" else dims[0]
+        places = [_places(spec, part, split) for part in recorded]
+        holding = [i for i, own in enumerate(chains[0]) if name in own.rows]
+        joined = [
+            _join(
+                [chain[i].rows[name] for i in holding],
+                [places[i] for i in holding],
+                1 + dims.index(split),
+            )
+            for chain in chains
+        ]
+        if joined[0].size:
+            posterior[name] = (("chain", "draw", *dims), np.stack(joined))
+    labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in posterior.sizes.items()}
+    posterior, present = posterior.assign_coords(labels), list(map(str, posterior))
+    arrays = {name: posterior[name].to_numpy() for name in present}
+    for name, array in arrays.items():
+        array *= unit(spec, name)
+    if "intercept" in arrays:
+        arrays["intercept"] += x.centre - (arrays["beta"] @ y.centre if y.names else 0)
+    if "imputed" in arrays:
+        arrays["imputed"] += at_missing(spec, x.centre, y.centre)
+    if spec.settings.shared_noise and not spec.settings.standardize:
+        posterior["sigma2"] = posterior["sigma2"].isel(feature=0, drop=True)
+    return posterior
+
+
+def monitored(spec: Specification, posterior: xr.Dataset) -> xr.Dataset:
+    """The variables on which convergence is judged: α, β, θ, φ and σ²."""
+    posterior = posterior[[name for name in MONITORED if name in posterior]]
+    if spec.settings.shared_noise:  # one parameter, though stored in each feature's units
+        posterior["sigma2"] = posterior["sigma2"].isel(feature=0, drop=True, missing_dims="ignore")
+    return posterior
+
+
+def _places(spec: Specification, part: Part, dim: str) -> np.ndarray:
+    """Where a part's features, pathways or missing values lie among those of the whole."""
+    if dim != "missing":
+        return part.features if dim == "feature" else part.pathways
+    # Every part draws the omic values of missed visits, from the same distribution.
+    own = np.isin(np.arange(len(spec.x.names)), part.features)
+    return np.flatnonzero(at_missing(spec, own, np.ones(len(spec.y.names), dtype=bool)))
+
+
+def _join(arrays: Sequence[np.ndarray], places: Sequence[np.ndarray], axis: int) -> np.ndarray:
+    """One array that holds each of `arrays` at its `places` along `axis`."""
+    shape = list(arrays[0].shape)
+    shape[axis] = max(own.max(initial=-1) for own in places) + 1
+    joined = np.empty(shape, dtype=arrays[0].dtype)
+    for array, own in zip(arrays, places, strict=True):
+        np.moveaxis(joined, axis, -1)[..., own] = np.moveaxis(array, axis, -1)
+    return joined
+
+
+def unit(spec: Specification, name: str) -> np.ndarray | float:
     """What a standardized variable is multiplied by to be in the data's own units."""
-    spread = design.x.spread
+    spread = spec.x.spread
     match name:
         case "alpha":
-            return spread[:, None] / design.treatment.unit
+            return spread[:, None] / spec.treatment.unit
         case "beta":
-            return spread[:, None] / design.y.spread
+            return spread[:, None] / spec.y.spread
         case "intercept":
             return spread
         case "time_effect" | "subject_effect":
             return spread[:, None]
         case "imputed":
-            return at_missing(design, spread, design.y.spread)
+            return at_missing(spec, spread, spec.y.spread)
         case "theta" | "phi":
             return 1.0
     return spread**2
 
 
-def at_missing(design: Design, of_features: np.ndarray, of_omics: np.ndarray) -> np.ndarray:
+def at_missing(spec: Specification, of_features: np.ndarray, of_omics: np.ndarray) -> np.ndarray:
     """For each missing value, the entry of its feature or omic variable."""
-    features, omics = (np.nonzero(np.isnan(part.values))[2] for part in (design.x, design.y))
+    features, omics = (part.missing[2] for part in (spec.x, spec.y))
     return np.concatenate([of_features[features], of_omics[omics]])

@@ -1,4 +1,4 @@
-"""The result in words: findings, warnings, a methods paragraph and its references."""
+"""The result in words: findings, a methods paragraph and its references."""
 
 import numpy as np
 import pandas as pd
@@ -6,95 +6,104 @@ import pandas as pd
 from metabkit.confounders import methods_sentence
 from metabkit.errors import count, listing
 from metabkit.icarh.associations import FEWEST_SUBJECTS
-from metabkit.icarh.design import Design
-from metabkit.icarh.prior import design_priors
+from metabkit.icarh.prior import model_priors
 from metabkit.icarh.result import rank
 from metabkit.icarh.shrinkage import resolved_tau
-from metabkit.icarh.tables import LEVEL
-from metabkit.inference import fdr
+from metabkit.icarh.specification import Specification
+from metabkit.inference import engine, fdr
 
 REFERENCES = [
     "Jendoubi T, Ebbels TMD (2020). Integrative analysis of time course metabolic data and "
     "biomarker discovery. BMC Bioinformatics 21:11.",
     fdr.REFERENCE,
+    *engine.REFERENCES,
     "Vehtari A, Gelman A, Simpson D, Carpenter B, Bürkner P-C (2021). Rank-normalization, folding, "
     "and localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis "
     "16:667–718.",
 ]
-_AT = f"q < {LEVEL:g}"
 _MOST_GROUPS = 4  # with more, groups without findings share a sentence
 
 
 def findings(
-    design: Design, treatment: pd.DataFrame, associations: pd.DataFrame, pathways: pd.DataFrame
+    spec: Specification, treatment: pd.DataFrame, associations: pd.DataFrame, pathways: pd.DataFrame
 ) -> list[str]:
     """Treatment effects, pathways and associations, in that order."""
-    return _treatment(design, treatment) + _pathways(design, pathways) + _associations(associations)
+    return (
+        _treatment(spec, treatment) + _pathways(spec, pathways) + _associations(spec, associations)
+    )
 
 
-def _associations(table: pd.DataFrame) -> list[str]:
+def _at(spec: Specification) -> str:
+    return f"q < {spec.settings.q_threshold:g}"
+
+
+def _associations(spec: Specification, table: pd.DataFrame) -> list[str]:
     if table.empty:
         return []
     if table["q"].isna().all():
         return [f"Omic associations were not tested: that needs {FEWEST_SUBJECTS} subjects."]
-    found = rank(table[table["q"] < LEVEL])
+    found = rank(table[table["q"] < spec.settings.q_threshold])
     pairs = f"{count(len(table), 'pair')} of a feature and an omic variable"
     if found.empty:
-        return [f"None of the {pairs} is shown to be associated at {_AT}."]
+        return [f"None of the {pairs} is shown to be associated at {_at(spec)}."]
     named = "; ".join(
         f'"{row.feature}" {"rises" if row.mean > 0 else "falls"} with "{row.omic}"'
         for row in found.head(3).itertuples()
     )
     verb = "is" if len(found) == 1 else "are"
-    return [f"{len(found):,} of {pairs} {verb} associated at {_AT}. Clearest: {named}."]
+    return [f"{len(found):,} of {pairs} {verb} associated at {_at(spec)}. Clearest: {named}."]
 
 
-def _treatment(design: Design, table: pd.DataFrame) -> list[str]:
+def _treatment(spec: Specification, table: pd.DataFrame) -> list[str]:
     if table.empty:
         return ["The study has one group and no dose, so no treatment effect was estimated."]
-    total, control = count(len(design.x.names), "feature"), design.course.groups[0]
-    given = ", allowing for the second omic" * bool(design.y.names)
+    total, control = count(len(spec.x.names), "feature"), spec.course.groups[0]
+    given = ", allowing for the second omic" * bool(spec.y.names)
     when = " at some time" * ("time" in table)
     sentences, without = [], []
     for group, rows in table.groupby("group", sort=False):
-        found = rank(rows[rows["q"] < LEVEL]).drop_duplicates("feature")
+        found = rank(rows[rows["q"] < spec.settings.q_threshold]).drop_duplicates("feature")
+        if rows["q"].isna().all():
+            sentences.append(f'The effect of "{group}" could not be tested.')
+            continue
         if found.empty:
             without.append(group)
             continue
-        size, up = len(found), int((found["mean"] > 0).sum())
-        if design.treatment.by_dose:
-            what, how = (
-                f"change{'s' * (size == 1)} with the dose",
-                f"{up:,} up and {size - up:,} down",
-            )
+        size, up, down = len(found), (found["lower"] > 0).sum(), (found["upper"] < 0).sum()
+        if spec.treatment.by_dose:
+            what, how = f"change{'s' * (size == 1)} with the dose", f"{up:,} up and {down:,} down"
         else:
             what = f'differ{"s" * (size == 1)} between "{group}" and "{control}"'
-            how = f'{up:,} higher and {size - up:,} lower in "{group}"'
+            how = f'{up:,} higher and {down:,} lower in "{group}"'
+        if unclear := size - up - down:
+            how += f", and {unclear:,} whose 95% interval leaves the direction open"
         sentences.append(
-            f"{size:,} of {total} {what}{when} at {_AT}{given}: {how}. Strongest evidence: "
+            f"{size:,} of {total} {what}{when} at {_at(spec)}{given}: {how}. Strongest evidence: "
             f"{listing(found['feature'].head(5))}."
         )
-    if without and design.treatment.by_dose:
-        sentences.append(f"None of the {total} is shown to change with the dose at {_AT}.")
+    if without and spec.treatment.by_dose:
+        sentences.append(f"None of the {total} is shown to change with the dose at {_at(spec)}.")
     elif without:
         others = listing(without, _MOST_GROUPS)
         sentences.append(
-            f'None of the {total} is shown to differ from "{control}" at {_AT} in {others}.'
+            f'None of the {total} is shown to differ from "{control}" at {_at(spec)} in {others}.'
         )
     return sentences
 
 
-def _pathways(design: Design, table: pd.DataFrame) -> list[str]:
-    if not design.network.blocks:
+def _pathways(spec: Specification, table: pd.DataFrame) -> list[str]:
+    if not spec.network.blocks:
         return ["No pathways were fitted, so features were treated as independent of each other."]
     if table["q"].isna().all():
-        return ["Pathways were not tested: that needs two groups of at least two subjects."]
-    total, control = count(len(design.network.blocks), "pathway"), design.course.groups[0]
-    found = rank(table[table["q"] < LEVEL])
+        return [
+            "Pathways were not tested: that needs two groups with two subjects each at one time."
+        ]
+    total, control = count(len(spec.network.blocks), "pathway"), spec.course.groups[0]
+    found = rank(table[table["q"] < spec.settings.q_threshold])
     if found.empty:
         return [
             f"In none of the {total} is the correlation among the members shown to differ between "
-            f"groups at {_AT}. This says nothing about their levels."
+            f"groups at {_at(spec)}. This says nothing about their levels."
         ]
     sentences = []
     for group, rows in found.groupby("group", sort=False):
@@ -105,110 +114,36 @@ def _pathways(design: Design, table: pd.DataFrame) -> list[str]:
         rest = f"; and {len(rows) - 4} more" * (len(rows) > 4)
         sentences.append(
             f"In {len(rows)} of {total} the correlation among the members differs between "
-            f'"{control}" and "{group}" at {_AT}: {named}{rest}. This is a change in how the '
+            f'"{control}" and "{group}" at {_at(spec)}: {named}{rest}. This is a change in how the '
             "members vary together, not in their levels."
         )
     return sentences
 
 
-def warnings(
-    design: Design,
-    treatment: pd.DataFrame,
-    dependence: pd.DataFrame,
-    treatment_floor: np.ndarray,
-    pathway_floor: np.ndarray,
-) -> list[str]:
-    """What qualifies the findings, most serious first. The floors are the smallest possible p."""
-    groups, sentences = np.array(design.course.groups), []
-    if len(groups) > 1 and len(single := groups[np.bincount(design.groups) == 1]):
-        sentences.append(
-            f"Only one subject stands for {listing(single, _MOST_GROUPS)}. What sets such a group "
-            "apart cannot be told from what sets that subject apart: its intervals lean on the "
-            "prior of the variance between subjects, and its pathways are not tested."
-        )
-    sentences += _floors(design, treatment_floor, pathway_floor)
-    if untested := list(treatment.loc[treatment["q"].isna(), "feature"].unique()):
-        sentences.append(
-            f"For {listing(untested, 4)}, a group has no values to compare, or a term that "
-            "normalization removed explains the whole difference. These effects have no q: do "
-            "not rely on their intervals."
-            if design.course.removed.size
-            else f"A group has no values to compare for {listing(untested, 4)}. These effects have "
-            "no q, and their intervals show only the prior."
-        )
-    if not design.settings.standardize:
-        centre, spread = (f(design.x.values, axis=(0, 1)) for f in (np.nanmean, np.nanstd))
-        prior = design.settings.intercept_prior
-        if (abs(centre - prior.mean) > 2 * prior.sd).any() or (abs(np.log10(spread)) > 1).any():
-            sentences.append(
-                "The data were not standardized, and are far from the mean of 0 and standard "
-                "deviation of 1 that the default priors assume. Set standardize: true."
-            )
-    if not design.settings.joint_bounds and len(design.network.blocks) > 1:
-        pressed = dependence["lower"] > 0.75 * dependence["upper_bound"]
-        if pressed.groupby(dependence["pathway"]).all().any():
-            sentences.append(
-                "Some pathways press against the published upper bound of φ in every group, so "
-                "their intervals cannot show a change in correlation. Set bounds: joint."
-            )
-    absent = ~design.observed[design.visited]
-    if absent.mean() > 0.05:
-        sentences.append(
-            f"{absent.mean():.0%} of the values in the samples are missing, and the model takes "
-            "them to be missing at random. If they were too low to detect, effects are "
-            "underestimated and imputed values are too high."
-        )
-    if design.network.dropped and not design.network.blocks:
-        sentences.append("None of the pathways has enough connected members among the features.")
-    return sentences + design.notes
-
-
-def _floors(design: Design, treatment_floor: np.ndarray, pathway_floor: np.ndarray) -> list[str]:
-    """Say so where the design cannot give a small p."""
-    sentences = []
-    if len(treatment_floor) and (floor := treatment_floor.max()) > LEVEL / 10:
-        text = f"The design is small: a treatment effect's p cannot go below {floor:.2g}"
-        text += " in the smallest comparison" * bool(treatment_floor.min() < floor)
-        if floor >= LEVEL:
-            text += (
-                f", so it cannot reach {_AT}, however large it is. The intervals still show what "
-                "the model makes of the data, but the design cannot confirm them"
-            )
-        sentences.append(f"{text}.")
-    tested, n_pathways = pathway_floor[~np.isnan(pathway_floor)], len(design.network.blocks)
-    if len(tested) and (needed := int(tested.min() * n_pathways * len(tested) / LEVEL) + 1) > 1:
-        outcome = (
-            f"none can reach {_AT}"
-            if tested.min() >= LEVEL
-            else f"at least {needed} of the {n_pathways * len(tested):,} comparisons would have to "
-            f"be that extreme for any to reach {_AT}"
-        )
-        sentences.append(f"A pathway's p cannot go below {tested.min():.2g} here, so {outcome}.")
-    return sentences
-
-
-def methods(design: Design, sweeps: int) -> str:
-    """A paragraph for a manuscript."""
-    settings, network = design.settings, design.network
-    terms = ["an intercept", *["a time course common to all groups"] * settings.has_time_effects]
-    if not design.treatment.effects.empty:
-        term = "a slope on the dose" if design.treatment.by_dose else "an effect of each group"
+def methods(spec: Specification, sweeps: np.ndarray, pathway_floor: np.ndarray) -> str:
+    """A paragraph for a manuscript, given each feature's `sweeps` and a pathway's smallest p."""
+    settings, network = spec.settings, spec.network
+    terms = ["an intercept", *["a time course common to all groups"] * (spec.baseline.shape[2] > 1)]
+    if not spec.treatment.effects.empty:
+        term = "a slope on the dose" if spec.treatment.by_dose else "an effect of each group"
         term += " at each time" * settings.treatment_by_time
-        if design.treatment.variation:
-            term += f" (a mean over visits, varying with prior sd {design.treatment.variation:g})"
+        if spec.treatment.departures.size:
+            term += f" (a mean over visits, varying with prior sd {spec.treatment.variation:g})"
         start = settings.treatment_start
         terms.append(term if start is None else f"{term} from time {start:g} on")
-    terms.append(
-        "a random subject effect" + " and a random effect of each arm" * int(design.crossover)
-    )
-    if design.y.names:
+    if spec.subject_effects:
         terms.append(
-            f"{count(len(design.y.names), 'omic variable')} under a horseshoe-type prior "
+            "a random subject effect" + " and a random effect of each arm" * spec.arm_effects
+        )
+    if spec.y.names:
+        terms.append(
+            f"{count(len(spec.y.names), 'omic variable')} under a horseshoe-type prior "
             f"(τ = {resolved_tau(settings):.3g})"
         )
     temporal = "a latent AR(1) term" if settings.temporal == "latent" else "AR(1) residuals"
+    temporal = temporal if spec.temporal else "residuals independent between samples"
     noise = "one noise variance for all" if settings.shared_noise else "its own noise variance"
-    features = count(len(design.x.names), "standardized " * settings.standardize + "feature")
+    features = count(len(spec.x.names), "standardized " * settings.standardize + "feature")
     sentences = [
         "The iCARH model (Jendoubi and Ebbels 2020), as implemented in metabkit, was fitted to "
         f"{features}. Each had {', '.join(terms)}, and {temporal} with {noise}."
@@ -223,30 +158,46 @@ def methods(design: Design, sweeps: int) -> str:
         )
     priors = "; ".join(
         f"{name.removesuffix('_prior').replace('_', ' ')} {prior}"
-        for name, prior in design_priors(design).items()
+        for name, prior in model_priors(spec).items()
     )
     sampler = "blocked Gibbs sampling" if settings.engine == "gibbs" else "NUTS (PyMC and nutpie)"
-    thinned = f", thinned to {settings.draws:,}" * (sweeps > settings.draws)
+    shortest, longest = int(sweeps.min()), int(sweeps.max())
+    length = f"{shortest:,} to " * (shortest < longest) + f"{longest:,} iterations"
+    length += f", thinned to {settings.draws:,}" * (longest > settings.draws)
+    if spec.censored.any():
+        sentences.append(
+            f"Values below the limit of detection ({spec.censored[spec.visited].mean():.0%}) were "
+            "left-censored: they were drawn within the model, below their limits."
+        )
     sentences += [
         f"Other priors were: {priors}.",
-        *["Missing values were drawn within the model."] * int(not design.observed.all()),
+        *["Missing values were drawn within the model."]
+        * int(not (spec.observed | spec.censored).all()),
         f"The posterior was explored by {sampler} in {count(settings.chains, 'chain')} of "
-        f"{sweeps:,} iterations{thinned}, after {settings.warmup:,} of warm-up, and checked by "
-        "R-hat and bulk effective sample size (Vehtari et al. 2021).",
+        f"{length}, after {settings.warmup:,} of warm-up, and checked by "
+        "R-hat and bulk effective sample size (Vehtari et al. 2021) as in ArviZ.",
     ]
-    if not design.treatment.effects.empty:
-        tested = "Treatment effects" + " and pathway differences" * bool(network.blocks)
-        unit = "within each subject" if design.crossover else "between subjects"
+    if not spec.treatment.effects.empty:
+        held = ", with the second omic held equal" * bool(spec.y.names)
+        sentences += [
+            f"Treatment effects were tested apart from the posterior{held}.",
+            engine.METHOD,
+        ]
+        sentences += methods_sentence(spec.study, "The tests of treatment effects")
+    if not np.isnan(pathway_floor).all():
+        unit = "within each subject" if spec.crossover else "between subjects"
+        unit += " of one time" * spec.course.destructive
         sentences.append(
-            f"{tested} were tested by permuting treatment labels {unit} (up to "
-            f"{settings.permutations:,} times) over score statistics, with the false discovery "
-            "rate controlled after Benjamini and Hochberg (1995); for treatment effects, the "
-            "permutation distributions of all features were pooled."
+            f"Pathway differences were tested by permuting group labels {unit} over score "
+            f"statistics, which allows no p below {np.nanmax(pathway_floor):.2g}."
         )
-        sentences += methods_sentence(design.study, "The tests of treatment effects")
-    if design.y.names:
+    if not spec.treatment.effects.empty:
+        sentences.append(
+            "The false discovery rate was controlled after Benjamini and Hochberg (1995)."
+        )
+    if spec.y.names:
         sentences.append(
             "q of an omic association is the Benjamini-Hochberg q of a t-test with a jackknife "
             "variance over subjects, or its two-sided posterior tail probability if that is larger."
         )
-    return " ".join(sentences)
+    return " ".join(sentences + spec.notes)

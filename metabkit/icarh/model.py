@@ -6,7 +6,8 @@ For series i, time t, feature m and the series' group g:
     e_it  = r_it − θ ∘ r_i,t−1
     e_it / σ ~ N(0, (I − C_g)⁻¹),    C_g = Σ_p φ_gp G_p A_p
 
-With ``temporal: latent``, e_it = r_it − ν_it, and ν is AR(1) with coefficient θ.
+With ``temporal: latent``, e_it = r_it − ν_it, and ν is AR(1) with coefficient θ. Where no series
+has two samples there is no θ, and where no subject has two there is no γ.
 """
 
 from typing import Any
@@ -14,60 +15,90 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
+from pymc.logprob.transforms import Transform
 
-from metabkit.icarh.design import Design
-from metabkit.icarh.draws import Draws, Recorder, collect
-from metabkit.icarh.gibbs.state import (
-    build_data,
-    build_graph,
-    build_work,
-    by_visit,
-    initial_state,
-    set_innovations,
-)
 from metabkit.icarh.shrinkage import resolved_tau
+from metabkit.icarh.specification import Specification
 from metabkit.priors import InverseGamma
-from metabkit.stats.nuts import compile_model, nuts
 
 Tensor = Any
 
 
-def build_model(design: Design) -> pm.Model:
-    """The model of a design, on its standardized scale. Cubes are series × time × feature."""
-    settings, (n_series, _, n_features) = design.settings, design.x.values.shape
-    with pm.Model() as model:
-        x = _with_missing("x_missing", design.x.values)
+def build_model(spec: Specification, *, likelihood: bool = True) -> pm.Model:
+    """The model on its standardized scale. Cubes are series × time × feature."""
+    settings, (n_series, _, n_features) = spec.settings, spec.x.values.shape
+    effects = list(spec.treatment.effects["treatment"])
+    coords = {
+        "feature": spec.x.names,
+        "treatment": effects,
+        "omic": spec.y.names,
+        "group": spec.course.groups,
+        "pathway": spec.network.names,
+    }
+    with pm.Model(coords={name: labels for name, labels in coords.items() if labels}) as model:
+        x = _with_missing("x", spec.x.values, spec.limits)
         # a, δ and α are the coefficients of the intercept, time and treatment columns.
-        prior_mean, prior_sd = design.column_priors
+        prior_mean, prior_sd = spec.column_priors
         fixed = pm.Normal("fixed", prior_mean, prior_sd, shape=(n_features, len(prior_mean)))
-        mean = _regression(design.columns, fixed)
-        mean += _random_effect("subject", design, design.subjects)
-        if design.crossover:
-            mean += _random_effect("arm", design, np.arange(n_series))
-        if design.y.names:
-            mean += _regression(_omics(design), _horseshoe(design))
-        r = x - mean
+        if effects:
+            pm.Deterministic("alpha", fixed[:, -len(effects) :], dims=("feature", "treatment"))
+        mean = _regression(spec.columns, fixed)
+        if spec.subject_effects:
+            mean += _random_effect("subject", spec, spec.subjects)
+        if spec.arm_effects:
+            mean += _random_effect("arm", spec, np.arange(n_series))
+        if spec.y.names:
+            mean += _regression(_omics(spec), _horseshoe(spec))
+        e = r = x - mean
 
-        a, b = settings.temporal_prior.a, settings.temporal_prior.b
-        theta = pm.Deterministic("theta", 2 * pm.Beta("theta_unit", a, b, shape=n_features) - 1)
-        if settings.temporal == "latent":
-            e = r - _latent_term(design, theta)
-        else:
-            e = pt.concatenate([r[:, :1], r[:, 1:] - theta * r[:, :-1]], axis=1)
+        if spec.temporal:
+            prior = settings.temporal_prior
+            unit = pm.Beta("theta_unit", prior.a, prior.b, shape=n_features)
+            theta = pm.Deterministic("theta", 2 * unit - 1, dims="feature")
+            if settings.temporal == "latent":
+                e = r - _latent_term(spec, theta)
+            else:
+                e = pt.concatenate([r[:, :1], r[:, 1:] - theta * r[:, :-1]], axis=1)
 
-        sigma2 = _variance("sigma2", design.noise_prior, 1 if settings.shared_noise else n_features)
+        sigma2 = _variance("sigma2", spec.noise_prior, None if settings.shared_noise else "feature")
         sigma = pt.sqrt(sigma2) * np.ones(n_features)
+        if not likelihood:
+            for name, value in {"values": x, "expected": x - e, "sigma": sigma}.items():
+                pm.Deterministic(name, value)
+            return model
         epsilon = e / sigma
         independent = pm.logp(pm.Normal.dist(), epsilon).sum()
-        jacobian = -design.visited.size * pt.log(sigma).sum()
-        pm.Potential("x", independent + jacobian + _autoregression(design, epsilon))
+        jacobian = -spec.visited.size * pt.log(sigma).sum()
+        pm.Potential("x", independent + jacobian + _autoregression(spec, epsilon))
     return model
 
 
-def _autoregression(design: Design, epsilon: Tensor) -> Tensor:
+class _SmallSteps(Transform):
+    """The logit of φ's position between its bounds, counted from φ = 0 and in small steps.
+
+    So the jittered start of NUTS lies where I − C is positive definite.
+    """
+
+    name = "steps"
+    ndim_supp = 0
+
+    def __init__(self, origin: np.ndarray) -> None:
+        self.origin, self.step = np.log(origin / (1 - origin)), 1 / len(origin)
+
+    def forward(self, value: Tensor, *_: Tensor) -> Tensor:
+        return (pt.log(value / (1 - value)) - self.origin) / self.step
+
+    def backward(self, value: Tensor, *_: Tensor) -> Tensor:
+        return pt.sigmoid(self.origin + self.step * value)
+
+    def log_jac_det(self, value: Tensor, *_: Tensor) -> Tensor:
+        logit = self.origin + self.step * value
+        return np.log(self.step) - pt.softplus(logit) - pt.softplus(-logit)
+
+
+def _autoregression(spec: Specification, epsilon: Tensor) -> Tensor:
     """What C adds to the log density of independent ε: n/2 log |I − C| + ½ Σ ε'Cε, by group."""
-    network, mapped = design.network, design.network.mapped
+    network, mapped = spec.network, spec.network.mapped
     if not network.blocks:
         return 0.0
     weights = np.zeros((len(network.blocks), len(mapped), len(mapped)))
@@ -75,71 +106,87 @@ def _autoregression(design: Design, epsilon: Tensor) -> Tensor:
         places = np.searchsorted(mapped, block.members)
         weights[p][np.ix_(places, places)] = block.weights
 
-    width, shape = network.upper - network.lower, (len(design.course.groups), len(weights))
-    concentration = 0.5 if design.settings.pathway_prior == "beta" else 1.0
-    # The free variable is the logit of φ's position between its bounds. It is counted from φ = 0,
-    # and in small steps, so that NUTS starts where I − C is positive definite.
-    step = 1 / len(weights)
-    logit = np.log(-network.lower / network.upper) + step * pm.Flat("phi_free", shape=shape)
-    pm.Potential("phi_prior", -concentration * (pt.softplus(logit) + pt.softplus(-logit)).sum())
-    phi = pm.Deterministic("phi", network.lower + width * pt.sigmoid(logit))
+    width, shape = network.upper - network.lower, (len(spec.course.groups), len(weights))
+    concentration = 0.5 if spec.settings.pathway_prior == "beta" else 1.0
+    origin, dims = -network.lower / width, ("group", "pathway")
+    position = pm.Beta(
+        "phi_unit",
+        concentration,
+        concentration,
+        dims=dims,
+        default_transform=_SmallSteps(origin),
+        initval=np.broadcast_to(origin, shape),
+    )
+    phi = pm.Deterministic("phi", network.lower + width * position, dims=dims)
 
     total = 0.0
     for g in range(shape[0]):
-        series = np.flatnonzero(design.groups == g)
-        rows = epsilon[series[0] : series[-1] + 1].reshape((-1, len(design.x.names)))[:, mapped]
+        series = np.flatnonzero(spec.groups == g)
+        rows = epsilon[series[0] : series[-1] + 1].reshape((-1, len(spec.x.names)))[:, mapped]
         coupling = (phi[g] @ weights.reshape(len(weights), -1)).reshape(weights.shape[1:])
         factor = pt.linalg.cholesky(np.eye(len(mapped)) - coupling)  # NaN unless positive definite
         half_log_determinant = pt.log(pt.diag(factor)).sum()
-        total += len(series) * len(design.course.times) * half_log_determinant
+        total += len(series) * spec.visited.shape[1] * half_log_determinant
         total += (coupling * (rows.T @ rows)).sum() / 2
     return pt.switch(pt.isnan(total), -np.inf, total)
 
 
-def _horseshoe(design: Design) -> Tensor:
+def _horseshoe(spec: Specification) -> Tensor:
     """β_mk ~ N(0, λ_mk² b_m²)."""
-    settings, shape = design.settings, (len(design.x.names), len(design.y.names))
+    settings, shape = spec.settings, (len(spec.x.names), len(spec.y.names))
     b = pm.HalfCauchy("b", settings.shrinkage_prior.scale, shape=shape[0])
     local = pm.HalfStudentT("local", nu=resolved_tau(settings), sigma=1, shape=shape)
-    return pm.Deterministic("beta", pm.Normal("beta_unit", shape=shape) * local * b[:, None])
+    beta = pm.Normal("beta_unit", shape=shape) * local * b[:, None]
+    return pm.Deterministic("beta", beta, dims=("feature", "omic"))
 
 
-def _random_effect(name: str, design: Design, codes: np.ndarray) -> Tensor:
+def _random_effect(name: str, spec: Specification, codes: np.ndarray) -> Tensor:
     """γ ~ N(0, s_m²) for each code, as series × 1 × feature."""
-    n_features = len(design.x.names)
-    variance = _variance(f"{name}_variance", design.settings.subject_prior, n_features)
+    n_features = len(spec.x.names)
+    variance = _variance(f"{name}_variance", spec.settings.subject_prior, "feature")
     unit = pm.Normal(f"{name}_unit", shape=(codes.max() + 1, n_features))
     return pm.Deterministic(f"{name}_effect", unit * pt.sqrt(variance))[codes][:, None]
 
 
-def _latent_term(design: Design, theta: Tensor) -> Tensor:
+def _latent_term(spec: Specification, theta: Tensor) -> Tensor:
     """ν_it ~ N(θ ν_i,t−1, its own variance), from ν_i0 = 0."""
-    variance = _variance("latent_variance", design.latent_prior, len(design.x.names))
-    steps = pm.Normal("latent_unit", shape=design.x.values.shape) * pt.sqrt(variance)
+    variance = _variance("latent_variance", spec.latent_prior, "feature")
+    steps = pm.Normal("latent_unit", shape=spec.x.values.shape) * pt.sqrt(variance)
     terms = [steps[:, 0]]
-    for t in range(1, len(design.course.times)):
+    for t in range(1, len(spec.course.times)):
         terms.append(theta * terms[-1] + steps[:, t])
     return pm.Deterministic("latent", pt.stack(terms, axis=1))
 
 
-def _omics(design: Design) -> Tensor:
+def _omics(spec: Specification) -> Tensor:
     """y, whose missing values follow a random walk over time."""
-    y = _with_missing("y_missing", design.y.values)
-    if np.isnan(design.y.values).any():
-        start, unit = design.walk
-        step = _variance("step_variance", design.settings.omic_step_prior, len(start))
-        first = pm.logp(pm.Normal.dist(start, unit), y[:, 0])
-        later = pm.logp(pm.Normal.dist(y[:, :-1], unit * pt.sqrt(step)), y[:, 1:])
-        pm.Potential("y", first.sum() + later.sum())
+    y = _with_missing("y", spec.y.values, np.full(spec.y.values.shape, np.nan))
+    if np.isnan(spec.y.values).any():
+        start, unit = spec.walk
+        density = pm.logp(pm.Normal.dist(start, unit), y[:, 0]).sum()
+        if spec.temporal:
+            step = _variance("step_variance", spec.settings.omic_step_prior, "omic")
+            density += pm.logp(pm.Normal.dist(y[:, :-1], unit * pt.sqrt(step)), y[:, 1:]).sum()
+        pm.Potential("y", density)
     return y
 
 
-def _with_missing(name: str, cube: np.ndarray) -> Tensor:
-    cells = np.flatnonzero(np.isnan(cube))
-    values = pt.as_tensor(np.nan_to_num(cube).ravel())
-    if len(cells):
-        values = pt.set_subtensor(values[cells], pm.Flat(name, shape=len(cells)))
+def _with_missing(name: str, cube: np.ndarray, limits: np.ndarray) -> Tensor:
+    """`cube` with an unknown for each missing value. A censored one is its limit less a depth."""
+    values, limits = pt.as_tensor(np.nan_to_num(cube).ravel()), limits.ravel()
+    if len(cells := np.flatnonzero(np.isnan(cube.ravel()) & np.isnan(limits))):
+        values = pt.set_subtensor(values[cells], _flat(f"{name}_missing", pm.Normal, len(cells)))
+    if len(cells := np.flatnonzero(~np.isnan(limits))):
+        depth = _flat(f"{name}_depth", pm.HalfNormal, len(cells))
+        values = pt.set_subtensor(values[cells], limits[cells] - depth)
     return values.reshape(cube.shape)
+
+
+def _flat(name: str, distribution: Any, size: int) -> Tensor:
+    """Unknowns without a density of their own. ``pm.Flat`` would forbid draws from the prior."""
+    unknown = distribution(name, shape=size)
+    pm.Potential(f"{name}_flat", -pm.logp(distribution.dist(), unknown).sum())
+    return unknown
 
 
 def _regression(columns: Tensor, coefficients: Tensor) -> Tensor:
@@ -148,48 +195,5 @@ def _regression(columns: Tensor, coefficients: Tensor) -> Tensor:
     return flat.reshape((n_series, n_times, -1))
 
 
-def _variance(name: str, prior: InverseGamma, size: int) -> Tensor:
-    return pm.InverseGamma(name, alpha=prior.shape, beta=prior.scale, shape=size)
-
-
-def sample_nuts(design: Design, seed: np.random.SeedSequence, compiled: Any = None) -> Draws:
-    """Draw with NUTS, from the `compiled` model if there is one already."""
-    settings = design.settings
-    posterior, statistics = nuts(
-        compiled or compile_model(build_model(design)),
-        draws=settings.draws,
-        warmup=settings.warmup,
-        chains=settings.chains,
-        seed=int(seed.generate_state(1)[0] % 2**31),
-    )
-    draws = collect(design, _record(design, posterior), settings.draws)
-    draws.tree["sample_stats"] = xr.Dataset({"diverging": statistics["diverging"]})
-    return draws
-
-
-def _record(design: Design, posterior: xr.Dataset) -> list[Recorder]:
-    """Put each draw in the Gibbs sampler's layout, so that all summaries are the same code."""
-    data, graph = build_data(design), build_graph(design.network, len(design.x.names))
-    state = initial_state(design, graph, np.random.default_rng(0))
-    work, x, y = build_work(graph, state), design.x.values.copy(), design.y.values.copy()
-    arrays = {str(name): values.to_numpy() for name, values in posterior.items()}
-    recorders = [Recorder(design, data, graph) for _ in range(design.settings.chains)]
-    for chain, index in np.ndindex(len(recorders), design.settings.draws):
-        draw = {name: values[chain, index] for name, values in arrays.items()}
-        x[~design.observed] = draw.get("x_missing", 0)
-        y[np.isnan(design.y.values)] = draw.get("y_missing", 0)
-        state.columns[data.n_fixed :] = by_visit(y)
-        state.coefficient[:, : data.n_fixed] = draw["fixed"]
-        state.coefficient[:, data.n_fixed :] = draw.get("beta", 0)
-        state.subject_effect[:] = draw["subject_effect"].T
-        state.arm_effect[:] = np.transpose(draw.get("arm_effect", 0))
-        state.subject_variance[:] = draw["subject_variance"]
-        state.arm_variance[:] = draw.get("arm_variance", 1)
-        state.sigma[:], state.phi[:] = np.sqrt(draw["sigma2"]), draw.get("phi", 0)
-        latent = by_visit(draw["latent"]) if "latent" in draw else None
-        state.theta[:] = draw["theta"] if latent is None else 0
-        state.residual[:] = by_visit(x) - recorders[chain].mean(state, latent)
-        set_innovations(state, len(x))
-        extra = {name: v for name, v in draw.items() if name in ("theta", "latent_variance")}
-        recorders[chain].add(state, work, latent, extra)
-    return recorders
+def _variance(name: str, prior: InverseGamma, dims: str | None) -> Tensor:
+    return pm.InverseGamma(name, alpha=prior.shape, beta=prior.scale, dims=dims)

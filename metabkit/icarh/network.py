@@ -47,9 +47,13 @@ class Component:
         values = np.concatenate([weights.ravel() for weights in self.weights])
         return sparse.csr_array((values, (rows, np.concatenate(cells))), (len(cells), size * size))
 
+    @cached_property
+    def _transposed(self) -> sparse.csc_array:
+        return self.stacked.T
+
     def combine(self, coefficients: np.ndarray) -> np.ndarray:
         """Σ_p coefficient_p W_p, for one coefficient per pathway of this component."""
-        return (self.stacked.T @ coefficients).reshape(len(self.members), -1)
+        return (self._transposed @ coefficients).reshape(len(self.members), -1)
 
     def precision(self, phi: np.ndarray) -> np.ndarray:
         """I − C, for one φ per pathway of this component."""
@@ -91,6 +95,16 @@ class Network:
         """The features that belong to a pathway, ascending."""
         members = [part.members for part in self.components]
         return np.sort(np.concatenate([np.empty(0, dtype=int), *members]))
+
+    def restricted(self, features: np.ndarray) -> tuple["Network", np.ndarray]:
+        """The network of some ascending `features` that split no component, and its pathways."""
+        pathways = np.flatnonzero([block.members[0] in features for block in self.blocks])
+        blocks = [
+            Block(block.name, np.searchsorted(features, block.members), block.weights)
+            for block in (self.blocks[p] for p in pathways)
+        ]
+        bounds = self.lower[pathways], self.upper[pathways]
+        return Network(blocks, _components(blocks, len(features)), *bounds, {}, {}, []), pathways
 
 
 def build_network(pathways: Pathways | None, features: Sequence[str], *, joint: bool) -> Network:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from metabkit.icarh.design import Design, build_design
 from metabkit.icarh.settings import Settings
 from metabkit.icarh.shrinkage import resolved_tau
+from metabkit.icarh.specification import Specification, specify
 from metabkit.options import DEFAULT_SEED
 from metabkit.pathways.model import Pathways
 from metabkit.priors import InverseGamma, Prior
@@ -18,21 +18,25 @@ def resolved_priors(
     study: Study, pathways: Pathways | None, settings: Settings
 ) -> dict[str, Prior]:
     """The priors that this study's model has, by setting, with defaults filled in."""
-    return design_priors(build_design(study, pathways, settings))
+    return model_priors(specify(study, pathways, settings))
 
 
-def design_priors(design: Design) -> dict[str, Prior]:
+def model_priors(spec: Specification) -> dict[str, Prior]:
     """`resolved_priors` of a design."""
-    settings = design.settings
+    settings = spec.settings
     candidates: list[tuple[str, Prior, bool]] = [
-        ("treatment_prior", settings.treatment_prior, not design.treatment.effects.empty),
+        ("treatment_prior", settings.treatment_prior, not spec.treatment.effects.empty),
         ("intercept_prior", settings.intercept_prior, True),
-        ("subject_prior", settings.subject_prior, True),
-        ("noise_prior", design.noise_prior, True),
-        ("temporal_prior", settings.temporal_prior, True),
-        ("latent_prior", design.latent_prior, settings.temporal == "latent"),
-        ("shrinkage_prior", settings.shrinkage_prior, bool(design.y.names)),
-        ("omic_step_prior", settings.omic_step_prior, bool(np.isnan(design.y.values).any())),
+        ("subject_prior", settings.subject_prior, spec.subject_effects),
+        ("noise_prior", spec.noise_prior, True),
+        ("temporal_prior", settings.temporal_prior, spec.temporal),
+        ("latent_prior", spec.latent_prior, settings.temporal == "latent"),
+        ("shrinkage_prior", settings.shrinkage_prior, bool(spec.y.names)),
+        (
+            "omic_step_prior",
+            settings.omic_step_prior,
+            spec.temporal and bool(np.isnan(spec.y.values).any()),
+        ),
     ]
     return {name: prior for name, prior, used in candidates if used}
 
@@ -53,20 +57,20 @@ def prior_predictive(
     Columns: statistic, source ("prior" or "observed"), value. Values are on the scale that is
     fitted. Each pathway's correlation is drawn as if it overlapped no other.
     """
-    design, rng = build_design(study, pathways, settings), np.random.default_rng(seed)
-    omics = design.filled_omics
-    drawn = np.where(design.visited[..., None], _draw_features(design, omics, rng), np.nan)
+    spec, rng = specify(study, pathways, settings), np.random.default_rng(seed)
+    omics = spec.filled_omics
+    drawn = np.where(spec.visited[..., None], _draw_features(spec, omics, rng), np.nan)
     found = {
-        "prior": _statistics(design, drawn, omics),
-        "observed": _statistics(design, design.x.values, omics),
+        "prior": _statistics(spec, drawn, omics),
+        "observed": _statistics(spec, spec.x.values, omics),
     }
-    if design.network.blocks:
+    if spec.network.blocks:
         name, unit = (
             "Correlation within a pathway",
-            _unit_columns(_residuals(design, design.x.values)),
+            _unit_columns(_residuals(spec, spec.x.values)),
         )
-        found["prior"][name] = _draw_correlations(design, rng)
-        members = (unit[:, block.members] for block in design.network.blocks)
+        found["prior"][name] = _draw_correlations(spec, rng)
+        members = (unit[:, block.members] for block in spec.network.blocks)
         found["observed"][name] = np.array([_mean_correlation(own.T @ own) for own in members])
     tables = [
         pd.DataFrame({"statistic": name, "source": source, "value": values[name]})
@@ -76,33 +80,33 @@ def prior_predictive(
     return pd.concat(tables, ignore_index=True)
 
 
-def _draw_features(design: Design, omics: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _draw_features(spec: Specification, omics: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Series × time × draw."""
-    settings, shape = design.settings, (*design.visited.shape, _DRAWS)
+    settings, shape = spec.settings, (*spec.visited.shape, _DRAWS)
 
     def sd(prior: InverseGamma) -> np.ndarray:
         gamma = rng.standard_gamma(prior.shape, _DRAWS).clip(1e-100)
         return np.sqrt(prior.scale / gamma)
 
     theta = 2 * rng.beta(settings.temporal_prior.a, settings.temporal_prior.b, _DRAWS) - 1
-    noise = sd(design.noise_prior) * rng.standard_normal(shape)
+    noise = sd(spec.noise_prior) * rng.standard_normal(shape)
     latent = settings.temporal == "latent"
-    values = sd(design.latent_prior) * rng.standard_normal(shape) if latent else noise
+    values = sd(spec.latent_prior) * rng.standard_normal(shape) if latent else noise
     for t in range(1, shape[1]):
         values[:, t] += theta * values[:, t - 1]
     values = values + noise if latent else values
-    for codes in [design.subjects] + [np.arange(shape[0])] * int(design.crossover):
+    for codes in [spec.subjects] * spec.subject_effects + [np.arange(shape[0])] * spec.arm_effects:
         values += (sd(settings.subject_prior) * rng.standard_normal((shape[0], 1, _DRAWS)))[codes]
-    mean, spread = design.column_priors
-    values += design.columns @ rng.normal(mean, spread, (_DRAWS, len(mean))).T
+    mean, spread = spec.column_priors
+    values += spec.columns @ rng.normal(mean, spread, (_DRAWS, len(mean))).T
     size = (omics.shape[2], _DRAWS)
     scales = rng.standard_t(resolved_tau(settings), size) * rng.standard_cauchy(_DRAWS)
     return values + omics @ (settings.shrinkage_prior.scale * scales * rng.standard_normal(size))
 
 
-def _draw_correlations(design: Design, rng: np.random.Generator) -> np.ndarray:
-    network, position = design.network, rng.random(_DRAWS)
-    if design.settings.pathway_prior == "beta":
+def _draw_correlations(spec: Specification, rng: np.random.Generator) -> np.ndarray:
+    network, position = spec.network, rng.random(_DRAWS)
+    if spec.settings.pathway_prior == "beta":
         position = np.sin(position * np.pi / 2) ** 2
     chosen, correlations = np.arange(_DRAWS) % len(network.blocks), np.empty(_DRAWS)
     for p in np.unique(chosen):
@@ -114,15 +118,17 @@ def _draw_correlations(design: Design, rng: np.random.Generator) -> np.ndarray:
     return correlations
 
 
-def _statistics(design: Design, cube: np.ndarray, omics: np.ndarray) -> dict[str, np.ndarray]:
-    residual = _residuals(design, cube)
+def _statistics(spec: Specification, cube: np.ndarray, omics: np.ndarray) -> dict[str, np.ndarray]:
+    residual = _residuals(spec, cube)
     lagged = (residual[:, 1:] * residual[:, :-1]).sum(axis=(0, 1))
     spread = np.sqrt((residual**2).sum(axis=(0, 1)) / np.isfinite(cube).sum(axis=(0, 1)))
     found = {
         "Spread within a group and time, log10": np.log10(spread.clip(1e-6)),
-        "Correlation of successive visits": lagged / (residual**2).sum(axis=(0, 1)).clip(1e-300),
     }
-    others = {"the treatment": design.treatment.columns, "an omic variable": omics}
+    if spec.temporal:
+        squares = (residual**2).sum(axis=(0, 1)).clip(1e-300)
+        found["Correlation of successive visits"] = lagged / squares
+    others = {"the treatment": spec.treatment.columns, "an omic variable": omics}
     for name, columns in others.items():
         if columns.shape[2]:
             every = _unit_columns(_centred(cube)).T @ _unit_columns(_centred(columns))
@@ -131,19 +137,20 @@ def _statistics(design: Design, cube: np.ndarray, omics: np.ndarray) -> dict[str
     return found
 
 
-def _centred(cube: np.ndarray, axis: int | tuple[int, int] = (0, 1)) -> np.ndarray:
+def _centred(cube: np.ndarray) -> np.ndarray:
     """Less its mean, and zero where missing."""
     seen = ~np.isnan(cube)
     values = np.where(seen, cube, 0)
-    return (values - values.sum(axis, keepdims=True) / seen.sum(axis, keepdims=True).clip(1)) * seen
+    return (values - values.sum(axis=(0, 1)) / seen.sum(axis=(0, 1)).clip(1)) * seen
 
 
-def _residuals(design: Design, cube: np.ndarray) -> np.ndarray:
+def _residuals(spec: Specification, cube: np.ndarray) -> np.ndarray:
     """Less each group's mean at each time; less the overall mean if every group is one series."""
-    sizes = np.bincount(design.groups)
+    sizes = np.bincount(spec.groups)
     if sizes.max() == 1:
         return _centred(cube)
-    return np.concatenate([_centred(own, 0) for own in np.split(cube, sizes.cumsum()[:-1])])
+    members = spec.groups[:, None, None] == np.arange(len(sizes))[:, None, None, None]
+    return np.sum([spec.less_time_means(cube, own & ~np.isnan(cube)) for own in members], axis=0)
 
 
 def _unit_columns(cube: np.ndarray) -> np.ndarray:

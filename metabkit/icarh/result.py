@@ -32,13 +32,14 @@ class Result(results.Result):
     pathways
         φ of the control minus the group's. pathway, group, mean, sd, lower, upper, p_permutation,
         q, members, correlation_control, correlation_group, then the members' mean α as
-        level_mean, level_lower, level_upper, and members_changed (those with q < 0.05).
+        level_mean, level_lower, level_upper, and members_changed (with q below ``q_threshold``).
     dependence
         φ. pathway, group, mean, sd, lower, upper, lower_bound, upper_bound, correlation.
     temporal
-        θ. feature, mean, sd, lower, upper.
+        θ. feature, mean, sd, lower, upper. Empty if no subject was followed over time.
     imputed
-        subject, group, time, kind (feature or omic), variable, mean, sd, lower, upper.
+        subject, group, time, kind (feature or omic), variable, mean, sd, lower, upper, limit
+        (of detection, if the value is censored).
     coverage
         pathway, fitted, features (its members in the model), note (on what was left out).
     membership
@@ -81,12 +82,31 @@ class Result(results.Result):
     converged: bool
     verdict: str  # on convergence, with its figures
 
-    def ranked(self, table: Literal["treatment", "associations", "pathways"]) -> pd.DataFrame:
-        """One of the tables of findings, strongest evidence first."""
+    def ranked(
+        self,
+        table: Literal["treatment", "associations", "pathways"] = "treatment",
+        *,
+        q_threshold: float | None = None,
+    ) -> pd.DataFrame:
+        """One of the tables of findings, strongest evidence first.
+
+        Parameters
+        ----------
+        table
+            Which table.
+        q_threshold
+            If given, only the rows with a q below it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table's rows by q, then p, then the size of the estimate against its sd.
+        """
         known = ("treatment", "associations", "pathways")
         if table not in known:
             raise InputError(f'There is no table of findings "{table}". {suggest(table, known)}')
-        return rank(getattr(self, table))
+        rows = rank(getattr(self, table))
+        return rows if q_threshold is None else rows[rows["q"] < q_threshold]
 
     def plot_treatment(self, *, top: int = 20) -> "Chart":
         """The treatment effects of the `top` features."""
@@ -94,13 +114,12 @@ class Result(results.Result):
 
     def plot_profiles(self, features: Sequence[str] | None = None) -> "Chart":
         """Group means over time, by default of the six features with the clearest effects."""
-        from metabkit import charts
+        from metabkit import curves
 
         if features is None:
-            names = (self.temporal if self.treatment.empty else rank(self.treatment))["feature"]
+            names = self.study.values.columns if self.treatment.empty else self.ranked()["feature"]
             features = list(names.unique()[:6])
-        chart = charts.profiles(self.study, [features] if isinstance(features, str) else features)
-        return charts.finish(chart, "Observed profiles", "Group means, ± one standard error.")
+        return curves.plot(self.study, features, subjects=False)
 
     def plot_associations(self, *, top: int = 25) -> "Chart":
         """A heat map of the omic associations of the `top` features."""
@@ -116,6 +135,10 @@ class Result(results.Result):
 
     def plot_temporal(self) -> "Chart":
         """How much of each feature's deviation carries over to the next visit."""
+        from metabkit import charts
+
+        if self.temporal.empty:
+            return charts.message("Carry-over between visits", "No subject was followed over time.")
         return _charts().temporal(self)
 
     def plot_imputed(self, variable: str | None = None) -> "Chart":

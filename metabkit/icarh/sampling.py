@@ -1,121 +1,177 @@
 """Running the two engines."""
 
-import gc
+import sys
+import time
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from metabkit import parallel, progress
-from metabkit.icarh.design import Design
-from metabkit.icarh.draws import MONITORED, Draws, Recorder, collect
+from metabkit import parallel
+from metabkit.errors import count
+from metabkit.icarh.draws import Draws, Recorder, collect, monitored, posterior_of
 from metabkit.icarh.gibbs import sweep
-from metabkit.icarh.gibbs.moves import find_gaps, find_moves
-from metabkit.icarh.gibbs.state import (
-    Data,
-    Graph,
-    build_data,
-    build_graph,
-    build_work,
-    initial_state,
-)
+from metabkit.icarh.gibbs.moves import Moves, find_gaps, find_moves
+from metabkit.icarh.gibbs.state import build_data, build_graph, build_work, initial_state
+from metabkit.icarh.parts import Part, independent_parts
+from metabkit.icarh.settings import Settings
+from metabkit.icarh.simulation import simulate
+from metabkit.icarh.specification import Specification, specify
 from metabkit.stats import convergence
+from metabkit.stats.compiled import compiling
 
 _WARMUP_STAGES = 4
+_TIMED_SWEEPS = 5  # of each chain, from which the length of the run is foreseen
+_LONG_RUN = 90  # seconds
 
 
 class Chain:
-    """One Gibbs chain, which can be continued."""
+    """One Gibbs chain, which can be continued. Chains `like` each other share what is fixed."""
 
     def __init__(
-        self,
-        design: Design,
-        data: Data,
-        graph: Graph,
-        gaps: list[np.ndarray],
-        rng: np.random.Generator,
+        self, spec: Specification, rng: np.random.Generator, like: "Chain | None" = None
     ) -> None:
-        self.design, self.data, self.graph, self.gaps, self.rng = design, data, graph, gaps, rng
-        self.state = initial_state(design, graph, rng)
-        self.work = build_work(graph, self.state)
-        self.moves = find_moves(design, self.state.phi, gaps)
-        self.recorder = Recorder(design, data, graph)
+        self.spec, self.rng, self.warmed = spec, rng, 0
+        self.data = like.data if like else build_data(spec)
+        self.graph = like.graph if like else build_graph(spec.network, len(spec.x.names))
+        self.gaps: list[np.ndarray] = like.gaps if like else find_gaps(spec)
+        self.state = initial_state(spec, self.graph, rng)
+        self.work = build_work(self.graph, self.state)
+        self.moves: Moves = find_moves(spec, self.state.phi, self.gaps)
+        self.recorder = Recorder(spec, self.data)
+        self._phis: list[np.ndarray] = []  # of this stage of the warm-up
 
-    def advance(self, sweeps: int) -> None:
-        """Run some sweeps."""
-        sweep.advance(sweeps, self.data, self.graph, self.moves, self.state, self.work, self.rng)
+    def advance(self, sweeps: int, *, likelihood: bool = False) -> None:
+        """Run some sweeps, and compute the visits' `likelihood` after the last."""
+        arrays = (self.data, self.graph, self.moves, self.state, self.work)
+        sweep.advance(sweeps, likelihood, arrays, self.rng)
 
-    def warm_up(self, tick: parallel.Tick) -> None:
-        """Run the warm-up, choosing the extra moves anew after each stage."""
-        for stage in np.array_split(np.arange(self.design.settings.warmup), _WARMUP_STAGES):
-            visited = []
-            for _ in stage:
-                self.advance(1)
-                visited.append(self.state.phi.copy())
-                tick(1)
-            self.moves = find_moves(self.design, np.mean(visited[len(stage) // 3 :], 0), self.gaps)
+    def load(self) -> None:
+        """Compile the sweep, or load it from disk."""
+        with compiling(sweep.advance, "Preparing the iCARH sampler"):
+            self.advance(0)
+
+    def warm_up(self, until: int, tick: parallel.Tick) -> None:
+        """Warm up `until` that many sweeps, choosing the extra moves anew after each stage."""
+        stage = self.spec.settings.warmup // _WARMUP_STAGES
+        while self.warmed < until:
+            self.advance(1)
+            self.warmed += 1
+            self._phis.append(self.state.phi.copy())
+            if len(self._phis) == stage:
+                self.moves = find_moves(self.spec, np.mean(self._phis[stage // 3 :], 0), self.gaps)
+                self._phis = []
+            tick(len(self.spec.x.names))
 
     def run(self, spacing: int, tick: parallel.Tick) -> None:
         """Fill the recorder with a draw every `spacing` sweeps, after warm-up or thinning."""
-        if self.recorder.filled:
-            self.recorder.thin()
-        else:
-            self.warm_up(tick)
-        while self.recorder.filled < self.design.settings.draws:
-            for done in range(0, spacing, 8):  # short calls keep Ctrl-C prompt
-                self.advance(min(spacing - done, 8))
-                tick(min(spacing - done, 8))
-            self.recorder.add(self.state, self.work)
+        self.warm_up(self.spec.settings.warmup, tick)
+        self.recorder.thin(spacing)
+        while self.recorder.filled < self.spec.settings.draws:
+            for left in range(spacing, 0, -8):  # short calls keep Ctrl-C prompt
+                self.advance(min(left, 8), likelihood=left <= 8)
+                tick(min(left, 8) * len(self.spec.x.names))
+            self.recorder.add(self.state, self.work.likelihood)
 
 
-def sample(design: Design, seed: np.random.SeedSequence) -> tuple[Draws, pd.DataFrame]:
+def prepare() -> None:
+    """Compile the Gibbs sampler, or load it from disk, so that a later fit need not."""
+    study = simulate(subjects=4, times=2, features=1, omics=0, pathways=0).study
+    Chain(specify(study, None, Settings()), np.random.default_rng(0)).load()
+
+
+def sample(spec: Specification, seed: np.random.SeedSequence) -> tuple[Draws, pd.DataFrame]:
     """Draw from the posterior with the engine of the settings. Also returns the diagnostics."""
-    if design.settings.engine == "nuts":
-        from metabkit.icarh.model import sample_nuts
+    screened = None
+    if spec.settings.engine == "nuts":
+        from metabkit.icarh.nuts_engine import sample_nuts
 
-        draws = sample_nuts(design, seed)
-        return draws, diagnose(design, draws)
+        draws = sample_nuts(spec, seed)
+    else:
+        draws, screened = _sample_gibbs(spec, seed)
+    posterior = monitored(spec, draws.posterior)
+    return draws, convergence.reported(posterior, list(map(str, posterior)), screened)
 
-    settings = design.settings
-    data, graph = build_data(design), build_graph(design.network, len(design.x.names))
-    gaps = find_gaps(design)
-    streams = map(np.random.default_rng, seed.spawn(settings.chains))
-    chains = [Chain(design, data, graph, gaps, rng) for rng in streams]
-    if not sweep.advance.signatures:  # type: ignore[attr-defined]
-        _compile(chains[0])
-    for doubling in range(settings.extensions + 1):
-        spacing = 2**doubling
-        added = (settings.draws - settings.draws // 2) * spacing
-        parallel.run(
-            [partial(chain.run, spacing) for chain in chains],
-            label=f"iCARH: running {spacing} times as long" if doubling else "iCARH: sampling",
-            total=settings.chains * (added if doubling else settings.warmup + settings.draws),
+
+def _sample_gibbs(spec: Specification, seed: np.random.SeedSequence) -> tuple[Draws, pd.DataFrame]:
+    """Run every part, then double the runs of those that keep the whole from converging."""
+    settings, parts = spec.settings, independent_parts(spec)
+    chains: dict[Part, list[Chain]] = {}
+    for part, stream in zip(parts, seed.spawn(len(parts)), strict=True):
+        first, *others = map(np.random.default_rng, stream.spawn(settings.chains))
+        leader = Chain(part.spec, first)
+        chains[part] = [leader, *(Chain(part.spec, rng, leader) for rng in others)]
+    leader.load()
+
+    def screen(part: Part, tick: parallel.Tick) -> pd.DataFrame:
+        recorders = [chain.recorder for chain in chains[part]]
+        posterior = monitored(
+            part.spec, posterior_of(part.spec, {Part.whole(part.spec): recorders})
         )
-        draws = collect(design, [chain.recorder for chain in chains], settings.draws * spacing)
-        diagnostics = diagnose(design, draws)
-        # Thinning cannot give more effective draws than are kept.
-        hopeless = settings.chains * settings.draws < 2 * convergence.ESS_LIMIT
-        if hopeless or convergence.verdict(diagnostics)[0]:
+        tick(1)
+        return convergence.diagnose(posterior, list(map(str, posterior)))
+
+    def run(job: Callable[[Chain, parallel.Tick], None], label: str, sweeps: int) -> None:
+        jobs = [partial(job, chain) for part in running for chain in chains[part]]
+        parallel.run(jobs, label=label, total=sweeps)
+
+    running, start = parts, time.perf_counter()
+    size = len(spec.x.names) * settings.chains  # progress counts the sweeps of each feature
+    run(
+        lambda chain, tick: chain.warm_up(_TIMED_SWEEPS, tick),
+        "iCARH: starting",
+        size * _TIMED_SWEEPS,
+    )
+    sweeps = settings.warmup - _TIMED_SWEEPS + settings.draws
+    label = _foreseen((time.perf_counter() - start) * sweeps / _TIMED_SWEEPS)
+    run(lambda chain, tick: chain.run(1, tick), label, size * sweeps)
+
+    tables: dict[Part, pd.DataFrame] = {}
+    # Thinning cannot give more effective draws than are kept.
+    hopeless = settings.chains * settings.draws < 2 * convergence.ESS_LIMIT
+    longest = 1 if hopeless else 2**settings.extensions
+    while True:
+        jobs = [partial(screen, part) for part in running]
+        found = parallel.run(jobs, label="iCARH: checking convergence", total=len(jobs))
+        tables.update(zip(running, found, strict=True))
+        spacings = {part: chains[part][0].recorder.spacing for part in parts}
+        if not (running := _lagging(tables, [part for part in parts if spacings[part] < longest])):
             break
-    return draws, diagnostics
+        features = count(sum(len(part.features) for part in running), "feature")
+        added = settings.chains * (settings.draws - settings.draws // 2) * 2
+        run(
+            lambda chain, tick: chain.run(2 * chain.recorder.spacing, tick),
+            f"iCARH: running {features} for longer",
+            added * sum(len(part.features) * spacings[part] for part in running),
+        )
+
+    draws = collect(spec, {part: [chain.recorder for chain in chains[part]] for part in parts})
+    names = (convergence.labels(values) for values in monitored(spec, draws.posterior).values())
+    position = {name: i for i, name in enumerate(name for own in names for name in own)}
+    table = pd.concat(tables.values())
+    return draws, table.sort_values("parameter", key=lambda c: c.map(position), ignore_index=True)
 
 
-def _compile(chain: Chain) -> None:
-    """Compile the sweep, or load it from the cache."""
-    collecting = gc.isenabled()
-    gc.disable()  # numba makes millions of objects, and scanning them costs seconds
-    try:
-        with progress.task("Preparing the iCARH sampler", 1) as advance:
-            chain.advance(0)
-            advance(1)
-    finally:
-        if collecting:
-            gc.enable()
+def _lagging(tables: dict[Part, pd.DataFrame], allowed: list[Part]) -> list[Part]:
+    """The parts to extend: the worst, until the rest would pass with room to spare."""
+    whole = pd.concat(tables.values())
+    if convergence.verdict(whole)[0]:
+        return []
+    slow = {part: int((~convergence.settled(table)).sum()) for part, table in tables.items()}
+    excess, chosen = sum(slow.values()) - 0.7 * (1 - convergence.SHARE_NEEDED) * len(whole), []
+    for part in sorted(allowed, key=lambda part: -slow[part] / len(tables[part])):
+        if (excess > 0 and slow[part]) or tables[part]["r_hat"].max() > convergence.R_HAT_WORST:
+            chosen.append(part)
+            excess -= slow[part]
+    return chosen
 
 
-def diagnose(design: Design, draws: Draws) -> pd.DataFrame:
-    """R-hat and ESS of α, β, θ, φ and σ²."""
-    posterior = draws.posterior
-    if design.settings.shared_noise:  # one parameter, though stored in each feature's units
-        posterior["sigma2"] = posterior["sigma2"].isel(feature=0, drop=True, missing_dims="ignore")
-    return convergence.diagnose(posterior, [name for name in MONITORED if name in posterior])
+def _foreseen(seconds: float) -> str:
+    """The label of the main run. A long one says how long, also where no progress is shown."""
+    if seconds < _LONG_RUN:
+        return "iCARH: sampling"
+    label = f"iCARH: sampling will take about {count(round(seconds / 60), 'minute')}"
+    if "ipykernel" not in sys.modules:
+        print(f"{label}, and longer if some features are slow to converge.", file=sys.stderr)
+    return label

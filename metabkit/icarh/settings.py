@@ -137,26 +137,47 @@ class Settings(Options):
         description="The sampler: blocked Gibbs, or the far slower NUTS on the PyMC model. Both "
         "draw from the same posterior.",
     )
-    draws: int = Field(1000, ge=20, le=100_000, description="Draws kept from each chain.")
+    draws: int = Field(
+        500,
+        ge=20,
+        le=100_000,
+        description="Draws kept from each chain. With nuts the default is 1000.",
+    )
     warmup: int = Field(
-        400, ge=20, le=100_000, description="Draws discarded at the start of each chain."
+        100,
+        ge=20,
+        le=100_000,
+        description="Draws discarded at the start of each chain. With nuts the default is 400.",
     )
     chains: int = Field(4, ge=1, le=32, description="Independent runs of the sampler.")
     extensions: int = Field(
-        3,
+        4,
         ge=0,
         le=8,
-        description="How many times a Gibbs run that has not converged may double its length. The "
-        "number of draws kept stays the same.",
+        description="How many times a Gibbs run that has not converged may double its length, for "
+        "the features that lag. The number of draws kept stays the same.",
     )
     permutations: int = Field(
-        5000, ge=99, le=100_000, description="Relabellings of the subjects behind p and q."
+        5000,
+        ge=99,
+        le=100_000,
+        description="Relabellings of the subjects behind p and q. Treatment effects pool theirs "
+        "over the features, and use at most 500.",
     )
+    q_threshold: float = Field(0.05, gt=0, lt=1, description="A finding has a q below this.")
     keep_latent: bool = Field(
         False,
         description="Also keep the draws of intercepts, time effects, subject effects and missing "
         "values in the posterior. They can be large.",
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _longer_with_nuts(cls, given: Any) -> Any:
+        """NUTS tunes itself during warm-up, and its runs cannot be extended."""
+        if isinstance(given, dict) and given.get("engine") == "nuts":
+            return {"draws": 1000, "warmup": 400} | given
+        return given
 
     @model_validator(mode="after")
     def _one_source_of_tau(self) -> Self:

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from metabkit.icarh.correlation import PathwayTest
-from metabkit.icarh.design import Design
 from metabkit.icarh.draws import Draws, at_missing
+from metabkit.icarh.specification import Specification
 from metabkit.icarh.treatment import TreatmentTest
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.stats.posterior import summarize
@@ -36,12 +36,12 @@ def false_sign_q(draws: xr.DataArray) -> np.ndarray:
     return running[np.searchsorted(ordered, wrong, side="right") - 1]
 
 
-def treatment_table(design: Design, draws: Draws, test: TreatmentTest) -> pd.DataFrame:
+def treatment_table(spec: Specification, draws: Draws, test: TreatmentTest) -> pd.DataFrame:
     """α, by feature and then effect."""
     tests = ["p_permutation", "q", "q_model"]
-    if design.treatment.effects.empty:
+    if spec.treatment.effects.empty:
         return empty(["feature", "group"], SUMMARY + tests)
-    alpha, effects = draws.posterior["alpha"], design.treatment.effects
+    alpha, effects = draws.posterior["alpha"], spec.treatment.effects
     table = summarize(alpha).merge(effects, on="treatment", how="left")
     table = table.assign(
         p_permutation=test.p.ravel(), q=test.q.ravel(), q_model=false_sign_q(alpha)
@@ -49,13 +49,13 @@ def treatment_table(design: Design, draws: Draws, test: TreatmentTest) -> pd.Dat
     return table[["feature", *effects.columns[1:], *SUMMARY, *tests]]
 
 
-def association_table(design: Design, draws: Draws, p: np.ndarray) -> pd.DataFrame:
+def association_table(spec: Specification, draws: Draws, p: np.ndarray) -> pd.DataFrame:
     """β, by feature and then omic variable. A finding must pass the jackknife and the posterior."""
-    if not design.y.names:
+    if not spec.y.names:
         return empty(["feature", "omic"], [*SUMMARY, "standardized", "p_jackknife", "q", "q_model"])
     beta = draws.posterior["beta"]
     table = summarize(beta)
-    x, y = (np.nanstd(part.values, axis=(0, 1)) * part.spread for part in (design.x, design.y))
+    x, y = (np.nanstd(part.values, axis=(0, 1)) * part.spread for part in (spec.x, spec.y))
     standardized = table["mean"] * np.outer(1 / x, y).ravel()
     q, q_model = (
         np.maximum(benjamini_hochberg(p.ravel()), 2 * false_sign_rate(beta)),
@@ -64,16 +64,17 @@ def association_table(design: Design, draws: Draws, p: np.ndarray) -> pd.DataFra
     return table.assign(standardized=standardized, p_jackknife=p.ravel(), q=q, q_model=q_model)
 
 
-def dependence_table(design: Design, draws: Draws, innovation: np.ndarray) -> pd.DataFrame:
+def dependence_table(spec: Specification, draws: Draws, innovation: np.ndarray) -> pd.DataFrame:
     """φ by group and then pathway, with the mean correlation of the members' innovations."""
-    network, n_groups = design.network, len(design.course.groups)
+    network, n_groups = spec.network, len(spec.course.groups)
     if not network.blocks:
         return empty(["pathway", "group"], [*SUMMARY, "lower_bound", "upper_bound", "correlation"])
     correlations = []
     for g in range(n_groups):
-        own, seen = innovation[design.groups == g], design.observed[design.groups == g]
+        own = innovation[spec.groups == g]
         if len(own) > 1:
-            own = (own - own.sum(axis=0) / seen.sum(axis=0).clip(1)) * seen
+            seen = spec.observed & (spec.groups == g)[:, None, None]
+            own = spec.less_time_means(innovation, seen)[spec.groups == g]
         rows = own.reshape(-1, own.shape[2])
         rows = rows / np.linalg.norm(rows, axis=0).clip(1e-12)
         for block in network.blocks:
@@ -88,14 +89,14 @@ def dependence_table(design: Design, draws: Draws, innovation: np.ndarray) -> pd
 
 
 def pathway_table(
-    design: Design,
+    spec: Specification,
     draws: Draws,
     test: PathwayTest,
     dependence: pd.DataFrame,
     treatment: pd.DataFrame,
 ) -> pd.DataFrame:
     """φ of the control minus that of each other group, and the members' change in level."""
-    network, groups = design.network, design.course.groups
+    network, groups = spec.network, spec.course.groups
     described = ["members", "correlation_control", "correlation_group"]
     levels = ["level_mean", "level_lower", "level_upper", "members_changed"]
     if not network.blocks or len(groups) < 2:
@@ -111,11 +112,11 @@ def pathway_table(
         correlation_group=correlation[1:].ravel(),
     )
 
-    alpha, effects = draws.posterior["alpha"].to_numpy(), design.treatment.effects
-    found = (treatment["q"] < LEVEL).to_numpy().reshape(alpha.shape[2:])
+    alpha, effects = draws.posterior["alpha"].to_numpy(), spec.treatment.effects
+    found = (treatment["q"] < spec.settings.q_threshold).to_numpy().reshape(alpha.shape[2:])
     rows = []
     for group in groups[1:]:
-        own = np.flatnonzero((effects["group"] == group) | design.treatment.by_dose)
+        own = np.flatnonzero((effects["group"] == group) | spec.treatment.by_dose)
         for block in network.blocks:
             if not len(own):
                 rows.append((np.nan, np.nan, np.nan, 0))
@@ -126,32 +127,40 @@ def pathway_table(
     return table.join(pd.DataFrame(rows, columns=levels))
 
 
-def imputed_table(design: Design, draws: Draws) -> pd.DataFrame:
-    """Each missing value of the features, then of the second omic."""
-    x, y, course = design.x, design.y, design.course
-    series, time, _ = np.concatenate([np.nonzero(np.isnan(part.values)) for part in (x, y)], axis=1)
+def temporal_table(draws: Draws) -> pd.DataFrame:
+    """θ by feature, if the model has it."""
+    posterior = draws.posterior
+    return summarize(posterior["theta"]) if "theta" in posterior else empty(["feature"], SUMMARY)
+
+
+def imputed_table(spec: Specification, draws: Draws) -> pd.DataFrame:
+    """Each missing or censored value of the features, then of the second omic."""
+    x, y, course = spec.x, spec.y, spec.course
+    series, time, _ = np.concatenate([x.missing, y.missing], axis=1)
     kinds = (np.repeat("feature", len(x.names)), np.repeat("omic", len(y.names)))
-    spread = at_missing(design, x.spread, y.spread)
-    mean = at_missing(design, x.centre, y.centre) + spread * draws.imputed_mean
+    spread = at_missing(spec, x.spread, y.spread)
+    mean = at_missing(spec, x.centre, y.centre) + spread * draws.imputed_mean
     sd = spread * draws.imputed_sd
+    limit = np.append((x.centre + x.spread * spec.limits)[x.missing], y.values[y.missing])
     return (
         course.series.iloc[series]
         .reset_index(drop=True)
         .assign(
-            time=np.array(course.times)[time],
-            kind=at_missing(design, *kinds),
-            variable=at_missing(design, np.array(x.names, dtype=str), np.array(y.names, dtype=str)),
+            time=np.array(course.times)[spec.time_codes[series, time]],
+            kind=at_missing(spec, *kinds),
+            variable=at_missing(spec, np.array(x.names, dtype=str), np.array(y.names, dtype=str)),
             mean=mean,
             sd=sd,
             lower=mean - 1.96 * sd,
-            upper=mean + 1.96 * sd,
+            upper=np.fmin(mean + 1.96 * sd, limit),
+            limit=limit,
         )
     )
 
 
-def coverage_table(design: Design) -> pd.DataFrame:
+def coverage_table(spec: Specification) -> pd.DataFrame:
     """Each pathway that was offered: its members in the model, or why it is not in it."""
-    names, network = design.x.names, design.network
+    names, network = spec.x.names, spec.network
     rows = []
     for block in network.blocks:
         alone = network.alone[block.name]

@@ -19,7 +19,7 @@ SHARE_NEEDED = 0.99
 # Among thousands of parameters a few miss the limits by chance, but none by this much.
 R_HAT_WORST = 1.1
 _BLOCK = 32  # parameters at a time, which then stay in the processor's cache
-_MOST_BY_ARVIZ = 300  # parameters of a fit, which take about a second
+_MOST_BY_ARVIZ = 150  # parameters of a fit, which take half a second
 
 
 def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,10 +94,15 @@ def reported(
     return table
 
 
+def settled(diagnostics: pd.DataFrame) -> pd.Series:
+    """Whether each parameter meets both limits."""
+    return (diagnostics["r_hat"] <= R_HAT_LIMIT) & (diagnostics["ess_bulk"] >= ESS_LIMIT)
+
+
 def verdict(diagnostics: pd.DataFrame) -> tuple[bool, str]:
     """Whether a fit converged, and a sentence that says so with the figures."""
     r_hat, ess = diagnostics["r_hat"], diagnostics["ess_bulk"]
-    good = (r_hat <= R_HAT_LIMIT) & (ess >= ESS_LIMIT)
+    good = settled(diagnostics)
     figures = (
         f"{good.sum():,} of {len(good):,} parameters have R-hat ≤ {R_HAT_LIMIT} and bulk ESS ≥ "
         f"{ESS_LIMIT} (largest R-hat {r_hat.max():.3f}, smallest ESS {ess.min():,.0f})."

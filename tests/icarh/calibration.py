@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 
 import metabkit as mk
-from metabkit.icarh.design import build_design
-from metabkit.icarh.draws import collect
-from metabkit.icarh.gibbs.moves import find_gaps
-from metabkit.icarh.gibbs.state import build_data, build_graph
+from metabkit.icarh.draws import posterior_of
+from metabkit.icarh.parts import Part
 from metabkit.icarh.sampling import Chain
+from metabkit.icarh.specification import specify
 from metabkit.pathways.model import Pathways
+from tests.icarh.helpers import destructive
 
 SETS = {"A": ["M1", "M2", "M3"], "B": ["M2", "M3", "M4"], "C": ["M5", "M6"]}
 DRAWS = 39
 
 
-def template(crossover, **options):
+def template(layout="parallel", **options):
     """A small design with overlapping pathways, a lone one, an unmapped feature and gaps."""
+    crossover = layout in ("crossover", "one sample an arm")
     study = mk.icarh.simulate(
-        subjects=4 if crossover else 8,
+        subjects=4 if layout == "crossover" else 8,
         times=4,
         features=7,
         omics=2,
@@ -36,13 +37,18 @@ def template(crossover, **options):
     settings = mk.icarh.Settings(
         standardize=False, keep_latent=True, chains=1, draws=DRAWS, warmup=200, **options
     )
-    return build_design(study.replace(values=values), Pathways.from_sets(SETS), settings)
+    study = study.replace(values=values)
+    if layout == "destructive":
+        study = destructive(study)
+    if layout == "one sample an arm":
+        study = study.select(samples=study.samples.index[study.samples["time"] == 1])
+    return specify(study, Pathways.from_sets(SETS), settings)
 
 
-def draw_truth(design, rng):
+def draw_truth(spec, rng):
     """Parameters from the prior, and complete data from them."""
-    settings, network = design.settings, design.network
-    n_series, n_times, n_features = design.x.values.shape
+    settings, network = spec.settings, spec.network
+    n_series, n_times, n_features = spec.x.values.shape
 
     def sample(prior, size):
         return prior.distribution().rvs(size, random_state=rng)
@@ -59,56 +65,70 @@ def draw_truth(design, rng):
             phi.append(row)
             precisions.append(precision)
 
-    sigma2 = sample(design.noise_prior, 1 if settings.shared_noise else n_features)
+    sigma2 = sample(spec.noise_prior, 1 if settings.shared_noise else n_features)
     theta, between, arms = (
         sample(prior, n_features)
         for prior in (settings.temporal_prior, settings.subject_prior, settings.subject_prior)
     )
-    fixed = rng.normal(*design.column_priors, (n_features, design.columns.shape[2]))
+    fixed = rng.normal(*spec.column_priors, (n_features, spec.columns.shape[2]))
     scales = rng.standard_t(settings.tau, (n_features, 2))
     beta = (
         rng.normal(size=scales.shape) * scales * sample(settings.shrinkage_prior, (n_features, 1))
     )
-    gamma = rng.normal(0, np.sqrt(between), (design.subjects.max() + 1, n_features))
-    level = gamma[design.subjects]
-    if design.crossover:
+    gamma = rng.normal(0, np.sqrt(between), (spec.subjects.max() + 1, n_features))
+    level = gamma[spec.subjects] * spec.subject_effects
+    if spec.arm_effects:
         level = level + rng.normal(0, np.sqrt(arms), (n_series, n_features))
     r = np.sqrt(sigma2) * np.array(
         [
             rng.multivariate_normal(np.zeros(n_features), np.linalg.inv(precisions[g]), n_times)
-            for g in design.groups
+            for g in spec.groups
         ]
     )
     for t in range(1, n_times):
         r[:, t] += theta * r[:, t - 1]
-    x = design.columns @ fixed.T + design.y.values @ beta.T + level[:, None] + r
+    x = spec.columns @ fixed.T + spec.y.values @ beta.T + level[:, None] + r
     truth = {
         "alpha": fixed[:, -1:],
         "intercept": fixed[:, 0],
         "beta": beta,
-        "theta": theta,
         "phi": np.array(phi),
         "sigma2": sigma2.squeeze(),
-        "subject_variance": between,
-        "subject_effect": gamma.T,
-        "imputed": x[~design.observed],
     }
-    return truth | ({"arm_variance": arms} if design.crossover else {}), x
+    if spec.temporal:
+        truth["theta"] = theta
+    if spec.subject_effects:
+        truth |= {"subject_variance": between, "subject_effect": gamma.T}
+    return truth | ({"arm_variance": arms} if spec.arm_effects else {}), x
 
 
-def ranks(design, repeats, spacing):
-    """Columns: repeat, variable, element, rank of the truth among the draws (0 to DRAWS)."""
+def ranks(spec, repeats, spacing, limit=-np.inf):
+    """Columns: repeat, variable, element, rank of the truth among the draws (0 to DRAWS).
+
+    Values under `limit` are censored. Every other series has a higher limit, as in two batches.
+    """
     # The omics are held fixed and complete: their random walk takes its unit from the data.
-    y = dataclasses.replace(design.y, values=np.nan_to_num(design.y.values))
-    design, gaps = dataclasses.replace(design, y=y), find_gaps(design)
-    data, graph, rows = build_data(design), build_graph(design.network, len(design.x.names)), []
+    y = dataclasses.replace(spec.y, values=np.nan_to_num(spec.y.values))
+    spec, rows = dataclasses.replace(spec, y=y), []
+    limits = limit + 0.3 * (np.arange(len(spec.groups)) % 2)[:, None, None]
     for repeat in range(repeats):
         rng = np.random.default_rng(repeat)
-        truth, x = draw_truth(design, rng)
-        x = dataclasses.replace(design.x, values=np.where(design.observed, x, np.nan))
-        chain = Chain(dataclasses.replace(design, x=x), data, graph, gaps, rng)
+        truth, x = draw_truth(spec, rng)
+        censored = spec.observed & (x < limits)
+        own = dataclasses.replace(
+            spec,
+            x=dataclasses.replace(spec.x, values=np.where(spec.observed & ~censored, x, np.nan)),
+            limits=np.where(censored, limits, np.nan),
+        )
+        chain = Chain(own, rng)
         chain.run(spacing, lambda steps: None)
-        posterior = collect(design, [chain.recorder], 0).posterior
+        posterior = posterior_of(own, {Part.whole(own): [chain.recorder]})
+        # Which values are censored depends on the data, so they cannot be followed one by one.
+        if not own.observed.all():
+            below = (posterior["imputed"].to_numpy()[0] < x[~own.observed]).sum(axis=0)
+            gone = censored[~own.observed]
+            rows += [(repeat, "imputed", i, rank) for i, rank in enumerate(below[~gone])]
+            rows += [(repeat, "censored", 0, rank) for rank in rng.permutation(below[gone])[:1]]
         for name, value in truth.items():
             below = (posterior[name].to_numpy()[0] < value).sum(axis=0)
             rows += [(repeat, name, i, rank) for i, rank in enumerate(np.ravel(below))]

@@ -11,6 +11,17 @@ def with_samples(study, **columns):
     return study.replace(samples=study.samples.assign(**columns))
 
 
+def destructive(study):
+    """The study as if every sample came from a subject of its own."""
+    return with_samples(study, subject=study.samples.index)
+
+
+def censored(study, limits):
+    """The study with the values below `limits`, one for each feature, undetected."""
+    below = study.values < limits
+    return study.replace(values=study.values.mask(below), limits=(below * 0 + limits).where(below))
+
+
 def distance_from_stan(fit, shared):
     """Per parameter: the gap of the means in posterior sds, and the ratio of the sds less 1."""
     reference = pd.read_csv(shared / "reference/icarh/small_stan.csv")

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import metabkit as mk
 from metabkit.icarh.method import check
 from metabkit.pathways.model import Pathways
 from metabkit.study import Step
-from tests.icarh.helpers import QUICK, with_samples
+from tests.icarh.helpers import QUICK, censored, destructive, with_samples
 
 pytestmark = pytest.mark.xdist_group("icarh")
 
@@ -77,6 +78,65 @@ def test_a_crossover_removes_the_variation_between_subjects():
     assert effect["q"] < 0.05
 
 
+@pytest.mark.parametrize("layout", ["destructive", "one time", "one sample an arm"])
+def test_without_repeated_visits_the_effect_is_that_of_least_squares(layout, tmp_path):
+    crossover = layout == "one sample an arm"
+    study = mk.icarh.simulate(
+        subjects=16, times=3, features=6, omics=0, pathways=0, crossover=crossover
+    ).study
+    pathways = Pathways.from_sets({"P": ["M5", "M6"]})
+    study = shifted(study, 6 * (study.samples["group"] == "case"))
+    if layout == "destructive":
+        study = destructive(study)
+    else:
+        study = study.select(samples=study.samples.index[study.samples["time"] == 1])
+    assert check(study) == len(study.values)
+    fit = mk.icarh.load(mk.icarh.fit(study, pathways, **QUICK | {"draws": 400}).save(tmp_path))
+    table = study.samples.assign(x=study.values["M1"], case=1 * (study.samples["group"] == "case"))
+    terms = "C(subject)" if crossover else "C(time)"
+    expected = smf.ols(f"x ~ case + {terms}", table).fit()
+    effect = row(fit.treatment, feature="M1")
+    assert effect["mean"] == pytest.approx(expected.params["case"], abs=0.3 * expected.bse["case"])
+    assert effect["sd"] == pytest.approx(expected.bse["case"], rel=0.3)
+    assert effect["q"] < 0.05
+    assert fit.pathways["q"].notna().all()
+    assert fit.temporal.empty
+    assert ("subject_variance" in fit.posterior["posterior"]) == crossover
+    assert "AR(1)" not in fit.methods
+    for name in dir(fit):
+        if name.startswith("plot_"):
+            assert getattr(fit, name)().to_dict()["title"]
+
+
+def test_censored_values_are_drawn_below_their_limits_and_keep_the_effect_whole():
+    truth = mk.icarh.simulate(features=20, omics=0, pathways=0, affected=1, effect=2, times=4)
+    values = truth.study.values
+    limits = values.quantile(0.35)
+    limits["M01"] = np.inf
+    case = truth.study.samples["group"] == "case"
+    study = censored(
+        truth.study.replace(values=values.assign(M02=values["M02"] - 20 * case)),
+        limits.clip(upper=99),
+    )
+    fit = mk.icarh.fit(study, **QUICK | {"draws": 200})
+    ratio = fit.treatment.set_index("feature")["mean"] / truth.treatment
+    assert ratio.drop(["M01", "M02"]).mean() == pytest.approx(1, abs=0.1)
+    assert (fit.imputed["upper"] <= fit.imputed["limit"]).all()
+    np.testing.assert_allclose(fit.imputed["limit"], limits[fit.imputed["variable"]])
+    assert "detected at fewer than 3" in fit.study.dropped.set_index("name").loc["M01", "reason"]
+    assert row(fit.treatment, feature="M02")[["upper", "q"]].lt([0, 0.05]).all()
+    assert '"M02" never rose above the limit' in " ".join(fit.warnings)
+    assert "at random" not in " ".join(fit.warnings)
+
+
+def test_a_prior_that_overrules_the_data_is_a_caution_and_gives_no_directions(null):
+    study = shifted(null.study, 8 * (null.study.samples["group"] == "case"))
+    fit = mk.icarh.fit(study, treatment_prior={"mean": 0, "sd": 1e-4}, q_threshold=0.1, **QUICK)
+    assert "outweighs the data" in " ".join(fit.warnings)
+    assert "at q < 0.1: 0 higher and 0 lower" in fit.findings[0]
+    assert fit.ranked(q_threshold=0.1)["feature"].iloc[0] == "M1"
+
+
 def test_results_follow_the_units_of_the_data(small, small_fit):
     study = small.study.replace(values=small.study.values * 1024, omics=small.study.omics * 4)
     fit = mk.icarh.fit(study, small.pathways, settings=small_fit.settings)
@@ -98,15 +158,13 @@ def test_one_group_without_pathways_or_omics_still_gives_a_whole_result(null, tm
             assert getattr(fit, name)().to_dict()["title"]
 
 
-def test_a_group_of_one_subject_gives_estimates_but_no_claims(null):
+def test_a_group_of_one_subject_gives_estimates_with_a_caution(null):
     groups = null.study.samples["subject"].eq("S01").map({True: "control", False: "case"})
     study = shifted(with_samples(null.study, group=groups), 9 * (groups == "case"))
     fit = mk.icarh.fit(study, null.pathways, **QUICK)
-    assert row(fit.treatment, feature="M1")["p_permutation"] == pytest.approx(1 / 18)
     assert fit.pathways["q"].isna().all()
     text = " ".join(fit.warnings)
     assert 'Only one subject stands for "control"' in text
-    assert "cannot go below 0.056, so it cannot reach q < 0.05" in text
 
 
 def test_what_cannot_be_estimated_is_said_and_not_guessed(null):
@@ -120,8 +178,9 @@ def test_what_cannot_be_estimated_is_said_and_not_guessed(null):
     assert effect["sd"] == pytest.approx(10 * values["M1"].std(), rel=0.15)  # the prior
     assert fit.study.dropped["name"].tolist() == ["M2"]
     assert not fit.coverage["fitted"].any()
+    assert '"flat"' in fit.methods
     text = " ".join(fit.warnings)
-    for words in ('no values to compare for "M1"', '"flat"', "None of the pathways", "at random"):
+    for words in ('no values to compare for "M1"', "None of the pathways", "at random"):
         assert words in text
 
 
@@ -133,9 +192,9 @@ def test_collinear_pathways_and_identical_features_give_finite_results(null):
     assert (fit.pathways["q"] > 0.05).all()
 
 
-def test_cautions_of_earlier_steps_follow_the_convergence_warning(null):
+def test_cautions_of_earlier_steps_come_first(null):
     study = null.study.replace(Step("normalize", "Removed a batch.", caution="Batch is uneven."))
-    assert mk.icarh.fit(study, **QUICK).warnings[1] == "Batch is uneven."
+    assert mk.icarh.fit(study, **QUICK).warnings[0] == "Batch is uneven."
 
 
 def test_unsuitable_settings_are_warned_of():
@@ -149,8 +208,10 @@ def test_unsuitable_settings_are_warned_of():
 @pytest.mark.parametrize(
     ("columns", "options", "message"),
     [
-        ({"time": 1.0}, {}, "no subject was sampled at two times"),
-        ({"time": np.arange(72.0)}, {}, "72 distinct times"),
+        ({"time": 1.0, "group": "control"}, {}, "one group and one time.*quality"),
+        ({"time": np.arange(72.0), "subject": lambda s: s.index}, {}, "72 samples.*visits"),
+        ({"subject": lambda s: s.index}, {"temporal": "latent", "engine": "nuts"}, "several times"),
+        ({"time": np.arange(72.0)}, {}, "72 distinct times.*visits.*changes"),
         (
             {"time": lambda s: s["time"] + 9 * (s["group"] == "case")},
             {},
@@ -178,4 +239,4 @@ def test_a_misspelt_option_is_refused(null):
 
 def test_a_posterior_too_large_to_hold_is_refused():
     with pytest.raises(mk.InputError, match="Keep fewer omic variables"):
-        check(mk.icarh.simulate(features=500, omics=500, pathways=0).study)
+        check(mk.icarh.simulate(features=1000, omics=500, pathways=0).study)

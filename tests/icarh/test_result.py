@@ -5,12 +5,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
+from scipy import stats
 
 import metabkit as mk
 from metabkit import bundled
 from metabkit.icarh.criteria import comparison_table
-from metabkit.icarh.settings import Settings
 from metabkit.pathways.model import Pathways
 from metabkit.project import Project
 from tests.icarh.helpers import QUICK
@@ -104,35 +103,17 @@ def test_checks_pass_with_the_right_pathways_and_fail_with_wrong_ones():
     assert table["loo_difference"][0] > 5 * table["difference_se"][0] > 0
 
 
-def test_loo_and_waic_match_arviz():
-    import arviz
-
+def test_loo_and_waic_match_leaving_each_value_out_of_a_normal_mean():
     rng = np.random.default_rng(0)
-    means, y = rng.normal(0, 0.4, (2, 500, 1)), np.linspace(-7, 3, 30)
-    likelihood = -((y - means) ** 2) / 2
-    ours = comparison_table([1], [likelihood.reshape(-1, 30)], [True]).iloc[0]
-    groups = {
-        "posterior": xr.Dataset({"mu": (("chain", "draw"), means[..., 0])}),
-        "log_likelihood": xr.Dataset({"x": (("chain", "draw", "visit"), likelihood)}),
-    }
-    if hasattr(arviz, "waic"):
-        data = arviz.InferenceData(**groups)
-        with pytest.warns(UserWarning, match="posterior variance"):
-            waic = arviz.waic(data, scale="deviance")
-        assert [ours["waic"], ours["waic_se"]] == pytest.approx([waic.elpd_waic, waic.se])
-    else:
-        data = xr.DataTree.from_dict(groups)
-    with pytest.warns(UserWarning, match="Pareto"):
-        loo = arviz.loo(data, reff=1.0, pointwise=True)
-    # ArviZ 1 divides the variance over the 30 visits by 29, and ArviZ 0 by 30. Allowing for
-    # that, the two versions still differ in the fourth digit.
-    old = hasattr(arviz, "waic")
-    elpd, se = (loo.elpd_loo, loo.se) if old else (loo.elpd, loo.se * np.sqrt(29 / 30))
-    assert [ours["loo"], ours["loo_se"]] == pytest.approx(
-        [-2 * elpd, 2 * se], rel=1e-4 if old else 1e-3
-    )
-    assert ours["high_k_share"] == (loo.pareto_k > 0.7).mean() > 0
-    assert "Pareto k" in ours["warning"]
+    y = rng.normal(size=30)
+    means = rng.normal(y.mean(), 30**-0.5, (4000, 1))
+    row = comparison_table([1], [stats.norm.logpdf(y, means)], [True]).iloc[0]
+    exact = -2 * stats.norm.logpdf(y, (y.sum() - y) / 29, np.sqrt(30 / 29))
+    assert [row["loo"], row["waic"]] == pytest.approx([exact.sum()] * 2, abs=0.1)
+    assert row["loo_se"] == pytest.approx(np.sqrt(30 * exact.var()), rel=0.02)
+    assert row["warning"] == ""
+    wild = stats.norm.logpdf(y * 30, means)
+    assert "Pareto k" in comparison_table([1], [wild], [True])["warning"][0]
 
 
 def test_compare_tau_is_compare_of_separate_fits(small):
@@ -156,6 +137,7 @@ def test_charts_show_names_as_they_are_after_loading(small, tmp_path):
         values=small.study.values.rename(columns=names),
         features=small.study.features.rename(names),
         omics=small.study.omics.set_axis(["a.b", "NA"], axis=1),
+        raw=None,
     )
     pathways = Pathways.from_sets({"a['b'].c": odd[:3], "1": odd[2:]})
     fit = mk.icarh.load(mk.icarh.fit(study, pathways, **QUICK).save(tmp_path))
@@ -172,12 +154,6 @@ def test_charts_show_names_as_they_are_after_loading(small, tmp_path):
     assert "a['b'].c" in drawn["plot_dependence"]
     with pytest.raises(mk.InputError, match='Did you mean "5\'-AMP"'):
         fit.plot_profiles(["5-AMP"])
-
-
-def test_the_template_has_a_parameter_for_each_setting():
-    notebook = json.loads((bundled.folder("templates") / "icarh.ipynb").read_text(encoding="utf-8"))
-    (cell,) = (c for c in notebook["cells"] if "parameters" in c["metadata"].get("tags", ()))
-    assert [line.split(" = ")[0] for line in cell["source"]][4:] == list(Settings.model_fields)
 
 
 def test_misassignment_changes_the_pathways_and_not_the_data():

@@ -10,27 +10,25 @@ from scipy import stats
 
 import metabkit as mk
 from metabkit import progress
-from metabkit.icarh.design import build_design
-from metabkit.icarh.gibbs import moves, sweep
-from metabkit.icarh.gibbs.moves import find_gaps
-from metabkit.icarh.gibbs.state import build_data, build_graph
+from metabkit.icarh import parts, sampling
+from metabkit.icarh.gibbs import moves
 from metabkit.icarh.sampling import Chain
+from metabkit.icarh.specification import specify
 from metabkit.pathways.model import Pathways
 from metabkit.project import Project
 from tests.icarh import calibration
-from tests.icarh.helpers import QUICK, distance_from_stan
+from tests.icarh.helpers import QUICK, censored, distance_from_stan
 
 pytestmark = pytest.mark.xdist_group("icarh")
 
 
-def chain_of(design, seed=0):
-    data, graph = build_data(design), build_graph(design.network, len(design.x.names))
-    return Chain(design, data, graph, find_gaps(design), np.random.default_rng(seed))
+def chain_of(spec, seed=0):
+    return Chain(spec, np.random.default_rng(seed))
 
 
-def covariance_of(design, phi, sigma):
+def covariance_of(spec, phi, sigma):
     precision = np.eye(len(sigma))
-    for value, block in zip(phi, design.network.blocks, strict=True):
+    for value, block in zip(phi, spec.network.blocks, strict=True):
         precision[np.ix_(block.members, block.members)] -= value * block.weights
     return np.linalg.inv(precision) * np.outer(sigma, sigma)
 
@@ -53,24 +51,28 @@ def test_all_updates_keep_the_state_true_to_the_data():
     )
     values.loc[truth.study.samples["time"] == 3, "M1"] = np.nan
     sets = {"A": values.columns[:6], "B": values.columns[:5], "C": values.columns[1:7]}
-    study = truth.study.replace(values=values)
-    design = build_design(study, Pathways.from_sets(sets), mk.icarh.Settings(warmup=60))
-    chain = chain_of(design)
-    chain.warm_up(lambda steps: None)
+    study = censored(truth.study.replace(values=values), values.quantile(0.2))
+    spec = specify(study, Pathways.from_sets(sets), mk.icarh.Settings(warmup=60))
+    chain = chain_of(spec)
+    chain.warm_up(60, lambda steps: None)
     chain.advance(20)
     assert (
         min(
             len(chain.moves.mode),
             len(chain.moves.ridge),
             len(chain.moves.gap),
-            len(chain.moves.twins),
+            len(chain.moves.collinear),
         )
         > 0
     )
 
-    state, shape = chain.state, design.x.values.shape
-    x = (chain.recorder.mean(state, None) + state.residual).T.reshape(shape)
-    np.testing.assert_allclose(x[design.observed], design.x.values[design.observed], atol=1e-9)
+    state, shape = chain.state, spec.x.values.shape
+    levels = (state.subject_effect[:, spec.subjects] + state.arm_effect).repeat(shape[1], axis=1)
+    mean = state.coefficient @ state.columns + levels
+    np.testing.assert_allclose(mean + state.residual, state.values, atol=1e-9)
+    x = state.values.T.reshape(shape)
+    assert (x < spec.limits).sum() == spec.censored.sum() > 0
+    np.testing.assert_allclose(x[spec.observed], spec.x.values[spec.observed], atol=1e-9)
     r = state.residual.T.reshape(shape)
     e = np.concatenate([r[:, :1], r[:, 1:] - state.theta * r[:, :-1]], axis=1)
     np.testing.assert_allclose(state.innovation.T.reshape(shape), e / state.sigma, atol=1e-9)
@@ -78,43 +80,45 @@ def test_all_updates_keep_the_state_true_to_the_data():
 
 @pytest.mark.parametrize("preset", ["published", "extended"])
 def test_a_visits_likelihood_is_the_normal_density_of_its_observed_values(preset):
-    design = calibration.template(False, preset=preset)
-    chain = chain_of(design)
-    chain.advance(30)
-    state, found = chain.state, np.empty(design.visited.size)
-    sweep.log_likelihood(chain.data, chain.graph, state, chain.work, found)
-    e = (state.innovation.T * state.sigma).reshape(design.x.values.shape)
-    for i, t in np.argwhere(design.visited):
-        seen = design.observed[i, t]
-        covariance = covariance_of(design, state.phi[design.groups[i]], state.sigma)
+    spec = calibration.template(preset=preset)
+    chain = chain_of(spec)
+    chain.advance(30, likelihood=True)
+    state, found = chain.state, chain.work.likelihood
+    e = (state.innovation.T * state.sigma).reshape(spec.x.values.shape)
+    for i, t in np.argwhere(spec.visited):
+        seen = spec.observed[i, t]
+        covariance = covariance_of(spec, state.phi[spec.groups[i]], state.sigma)
         expected = stats.multivariate_normal(cov=covariance[np.ix_(seen, seen)]).logpdf(
             e[i, t, seen]
         )
-        assert found.reshape(design.visited.shape)[i, t] == pytest.approx(expected)
+        assert found.reshape(spec.visited.shape)[i, t] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("temporal", ["residual", "latent"])
 def test_the_pymc_model_has_the_density_of_the_equations(temporal):
     import pytensor
 
-    from metabkit.icarh.model import build_model
-
-    design = calibration.template(True, temporal=temporal)
+    spec = calibration.template("crossover", temporal=temporal)
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model, rng = build_model(design), np.random.default_rng(1)
+        model = mk.icarh.pymc_model(
+            spec.study, Pathways.from_sets(calibration.SETS), settings=spec.settings
+        )
+        rng = np.random.default_rng(1)
         names = [variable.name for variable in model.free_RVs]
-        point = {v.name: rng.uniform(0.1, 0.9, v.type.shape) for v in model.free_RVs}
-        outputs = [model[name] for name in ("x", "phi_prior", "phi")]
+        point = {v.name: rng.uniform(0.1, 0.9, v.shape.eval()) for v in model.free_RVs}
+        point["phi_unit"] = -spec.network.lower / (spec.network.upper - spec.network.lower)
+        point["phi_unit"] = point["phi_unit"] + rng.uniform(-0.1, 0.1, (2, 3))
+        outputs = [model[name] for name in ("x", "phi")]
         function = pytensor.function(model.free_RVs, outputs, on_unused_input="ignore")
-        found, phi_prior, phi = function(*(point[name] for name in names))
+        found, phi = function(*(point[name] for name in names))
 
-    x, y = design.x.values.copy(), design.y.values.copy()
+    x, y = spec.x.values.copy(), spec.y.values.copy()
     x[np.isnan(x)], y[np.isnan(y)] = point["x_missing"], point["y_missing"]
     beta = point["beta_unit"] * point["local"] * point["b"][:, None]
-    level = (point["subject_unit"] * np.sqrt(point["subject_variance"]))[design.subjects]
+    level = (point["subject_unit"] * np.sqrt(point["subject_variance"]))[spec.subjects]
     level += point["arm_unit"] * np.sqrt(point["arm_variance"])
-    r = x - design.columns @ point["fixed"].T - y @ beta.T - level[:, None]
+    r = x - spec.columns @ point["fixed"].T - y @ beta.T - level[:, None]
     theta, e = 2 * point["theta_unit"] - 1, r.copy()
     if temporal == "residual":
         e[:, 1:] -= theta * r[:, :-1]
@@ -124,14 +128,10 @@ def test_the_pymc_model_has_the_density_of_the_equations(temporal):
             nu = theta * nu + point["latent_unit"][:, t] * np.sqrt(point["latent_variance"])
             e[:, t] -= nu
     sigma = np.sqrt(point["sigma2"])
-    densities = [stats.multivariate_normal(cov=covariance_of(design, row, sigma)) for row in phi]
+    densities = [stats.multivariate_normal(cov=covariance_of(spec, row, sigma)) for row in phi]
     assert found == pytest.approx(
-        sum(densities[g].logpdf(e[i]).sum() for i, g in enumerate(design.groups))
+        sum(densities[g].logpdf(e[i]).sum() for i, g in enumerate(spec.groups))
     )
-    # The arcsine density, times the slope of the position in its logit.
-    position = (phi - design.network.lower) / (design.network.upper - design.network.lower)
-    expected = stats.arcsine.logpdf(position) + np.log(np.pi * position * (1 - position))
-    assert phi_prior == pytest.approx(expected.sum())
 
 
 def test_moves_along_slow_directions_help_strongly_correlated_members(monkeypatch):
@@ -171,6 +171,44 @@ def test_a_run_is_extended_until_it_converges_and_else_says_so(small):
     assert longer.diagnostics["ess_bulk"].median() > 1.3 * short.diagnostics["ess_bulk"].median()
 
 
+def test_parts_are_put_together_in_the_right_places(monkeypatch):
+    truth = mk.icarh.simulate(
+        features=12, mapped=8, pathways=3, correlations=(0.7, 0.1), missed_visits=0.05, times=4
+    )
+    values = truth.study.values.iloc[:, np.random.default_rng(0).permutation(12)] * np.arange(1, 13)
+    values = values.mask(np.random.default_rng(1).random(values.shape) < 0.05)
+    study = truth.study.replace(values=values, features=truth.study.features.loc[values.columns])
+    options = QUICK | {"draws": 400, "extensions": 0, "keep_latent": True}
+    whole = mk.icarh.fit(study, truth.pathways, **options)
+    monkeypatch.setattr(parts, "PART_SIZE", 3)
+    assert len(parts.independent_parts(specify(study, truth.pathways, whole.settings))) > 3
+    split = mk.icarh.fit(study, truth.pathways, **options)
+    for table in ("treatment", "associations", "temporal", "dependence", "imputed"):
+        first, second = getattr(whole, table), getattr(split, table)
+        assert ((first["mean"] - second["mean"]).abs() < 0.4 * first["sd"]).all()
+    assert split.diagnostics["parameter"].equals(whole.diagnostics["parameter"])
+    assert split.comparison["waic"][0] == pytest.approx(whole.comparison["waic"][0], abs=15)
+    assert split.covariance["mad"].to_numpy() == pytest.approx(whole.covariance["mad"], rel=0.2)
+
+
+def test_only_the_features_that_lag_are_run_for_longer(monkeypatch):
+    monkeypatch.setattr(parts, "PART_SIZE", 2)
+    study = mk.icarh.simulate(features=6, omics=0, pathways=0, subjects=12).study
+    rare = np.random.default_rng(0).random(len(study.values)) < 0.85
+    study = study.replace(values=study.values.assign(M3=study.values["M3"].mask(rare)))
+    draws, _ = sampling.sample(specify(study, None, mk.icarh.Settings()), np.random.SeedSequence(0))
+    assert draws.sweeps[2] > 500
+    assert (draws.sweeps == 500).sum() == 4
+
+
+def test_a_long_fit_says_how_long_before_it_has_done_much(small, monkeypatch):
+    monkeypatch.setattr(sampling, "_LONG_RUN", 0)
+    labels = []
+    with progress.listen(lambda label, done, total: labels.append(label)):
+        mk.icarh.fit(small.study, **QUICK)
+    assert "iCARH: sampling will take about 0 minutes" in labels
+
+
 @pytest.mark.skipif(os.name == "nt", reason="raises the signal in this process")
 def test_progress_is_shown_and_ctrl_c_stops_the_chains(small, request):
     # A shell starts background commands with Ctrl-C ignored.
@@ -179,11 +217,11 @@ def test_progress_is_shown_and_ctrl_c_stops_the_chains(small, request):
     steps = []
 
     def listener(label, done, total):
-        if label == "iCARH: sampling":
+        if label.startswith("iCARH: sampling"):
             steps.append((done, total))
-            if done == 50:
+            if done == 600:
                 signal.raise_signal(signal.SIGINT)
 
     with progress.listen(listener), pytest.raises(KeyboardInterrupt):
         mk.icarh.fit(small.study, small.pathways, warmup=100_000)
-    assert 50 <= steps[-1][0] < steps[-1][1] / 10
+    assert 600 <= steps[-1][0] < steps[-1][1] / 10

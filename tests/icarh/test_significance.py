@@ -1,6 +1,7 @@
 """The tests by subject, against classical tests and simulated truth."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import xarray as xr
@@ -9,49 +10,58 @@ from scipy import stats
 import metabkit as mk
 from metabkit.icarh.associations import jackknife_associations
 from metabkit.icarh.correlation import innovations, permute_pathways
-from metabkit.icarh.design import build_design
 from metabkit.icarh.nuisance import Nuisance
+from metabkit.icarh.specification import specify
 from metabkit.icarh.tables import false_sign_q
 from metabkit.icarh.treatment import permute_treatment
-from tests.icarh.helpers import with_samples
+from tests.icarh.helpers import destructive, with_samples
 
 
 def prepared(study, pathways=None, theta=0.0, between=0.3, **options):
     """A design with made-up nuisance values, under which the tests must still be valid."""
-    design = build_design(study, pathways, mk.icarh.Settings(**{"permutations": 499} | options))
-    ones, beta = np.ones(len(design.x.names)), np.zeros((len(design.x.names), len(design.y.names)))
-    arms = ones * 0.1 * design.crossover
-    omics = np.nan_to_num(design.y.values)
-    return design, Nuisance(theta * ones, ones, between * ones, arms, beta, beta + 1e6, omics)
+    spec = specify(study, pathways, mk.icarh.Settings(**{"permutations": 499} | options))
+    ones, beta = np.ones(len(spec.x.names)), np.zeros((len(spec.x.names), len(spec.y.names)))
+    arms = ones * 0.1 * spec.crossover
+    omics = np.nan_to_num(spec.y.values)
+    return spec, Nuisance(theta * ones, ones, between * ones, arms, beta, beta + 1e6, omics)
 
 
 def pathway_p(study, pathways, **options):
-    design, fitted = prepared(study, pathways, theta=0.2, **options)
-    return permute_pathways(design, innovations(design, fitted), np.random.SeedSequence(0)).p[0]
+    spec, fitted = prepared(study, pathways, theta=0.2, **options)
+    return permute_pathways(spec, innovations(spec, fitted), np.random.SeedSequence(0)).p[0]
 
 
-@pytest.mark.parametrize("crossover", [False, True])
-def test_treatment_p_is_the_exact_permutation_test_of_subject_means(crossover):
-    truth = mk.icarh.simulate(subjects=8, features=6, omics=0, pathways=0, crossover=crossover)
-    # A wide prior on departures makes the effect the plain mean over the visits, whatever θ.
-    design, fitted = prepared(truth.study, theta=0.6, treatment_variation=100)
-    found = permute_treatment(design, fitted, np.random.SeedSequence(0))
-    means = design.x.values.mean(axis=1)
-    expected = stats.permutation_test(
-        (means[design.groups == 0], means[design.groups == 1]),
-        lambda a, b, axis: np.abs(a.mean(axis) - b.mean(axis)),
-        permutation_type="samples" if crossover else "independent",
-        alternative="greater",
+@pytest.mark.parametrize("layout", ["parallel", "crossover", "destructive"])
+def test_treatment_p_is_about_the_mean_effect_and_not_its_departures(layout):
+    study = mk.icarh.simulate(
+        subjects=12,
+        times=4,
+        features=300,
+        omics=0,
+        pathways=0,
+        affected=0,
+        crossover=layout == "crossover",
+    ).study
+    case, time = study.samples["group"] == "case", study.samples["time"]
+    shifts = {"M001": 5 * case * (time > 2), "M002": 5 * case * (time - 2.5)}
+    study = study.replace(
+        values=study.values
+        + pd.DataFrame(shifts).reindex(columns=study.values.columns, fill_value=0)
     )
-    np.testing.assert_allclose(found.p[:, 0], expected.pvalue)
-    assert found.smallest_p == pytest.approx([2 / 2**8 if crossover else 2 / 70])
+    found = permute_treatment(
+        *prepared(destructive(study) if layout == "destructive" else study),
+        np.random.SeedSequence(0),
+    )
+    assert found.q[0, 0] < 0.05
+    assert found.p[1, 0] > 0.01
+    assert layout == "destructive" or 0.02 < (found.p[2:] <= 0.05).mean() < 0.09
 
 
 def test_one_effect_among_many_features_is_found_with_few_permutations():
     study = mk.icarh.simulate(features=300, omics=0, pathways=0, affected=0, times=3).study
     values = study.values.assign(M001=study.values["M001"] + 4 * (study.samples["group"] == "case"))
-    design, fitted = prepared(study.replace(values=values), permutations=199)
-    q = permute_treatment(design, fitted, np.random.SeedSequence(0)).q[:, 0]
+    spec, fitted = prepared(study.replace(values=values), permutations=199)
+    q = permute_treatment(spec, fitted, np.random.SeedSequence(0)).q[:, 0]
     assert np.flatnonzero(q < 0.05).tolist() == [0]
 
 
@@ -84,6 +94,36 @@ def test_pathway_test_is_not_misled_by_other_differences(change):
     assert 0.01 < (pathway_p(study, truth.pathways, permutations=199) <= 0.05).mean() < 0.1
 
 
+@pytest.mark.parametrize("layout", ["destructive", "one time", "one sample an arm"])
+def test_pathway_test_keeps_its_level_and_its_power_without_repeated_visits(layout):
+    size = {"destructive": 14, "one time": 80, "one sample an arm": 40}[layout]
+    truth = mk.icarh.simulate(
+        subjects=size,
+        times=6,
+        features=600,
+        pathways=150,
+        perturbed=30,
+        omics=0,
+        correlations=(0.7, 0),
+        crossover=layout == "one sample an arm",
+    )
+    study, samples = truth.study, truth.study.samples
+    if layout == "destructive":
+        # Cases respond in level, and are scarce at the early times, when all vary more.
+        case, late = samples["group"] == "case", samples["time"] > 3
+        values = (
+            (study.values - study.values.mean()).mul(2 - late, axis=0).add(3 * case * late, axis=0)
+        )
+        scarce = case & ~late & (samples["subject"] > "S11")
+        study = destructive(study.replace(values=values).select(samples=samples.index[~scarce]))
+    else:
+        study = study.select(samples=samples.index[samples["time"] == 1])
+    found = pathway_p(study, truth.pathways, permutations=199) <= 0.05
+    print(found[truth.perturbed].mean(), found[~truth.perturbed].mean())
+    assert found[truth.perturbed].mean() > 0.5
+    assert found[~truth.perturbed].mean() < 0.1
+
+
 def test_a_change_is_put_down_to_the_right_one_of_two_overlapping_pathways():
     truth = mk.icarh.simulate(subjects=40, features=8, pathways=2, omics=0, correlations=(0.6, 0))
     changed = truth.pathways.items[truth.perturbed.argmax()].features
@@ -98,17 +138,17 @@ def test_innovations_do_not_depend_on_the_labels(small):
     groups = small.study.samples["subject"].map(other).fillna(small.study.samples["group"])
     found = []
     for study in (small.study, with_samples(small.study, group=groups)):
-        design, fitted = prepared(study, theta=0.4)
-        found.append(innovations(design, fitted)[np.argsort(design.subjects)])
+        spec, fitted = prepared(study, theta=0.4)
+        found.append(innovations(spec, fitted)[np.argsort(spec.subjects)])
     np.testing.assert_allclose(*found, atol=1e-12)
 
 
 def test_association_p_is_near_the_cluster_robust_test():
     study = mk.icarh.simulate(subjects=200, times=3, features=12, pathways=0, effect=0.2).study
-    design, fitted = prepared(study, between=1e-9)
-    columns = np.dstack([design.columns, design.y.values]).reshape(600, -1)
-    for m, p in enumerate(jackknife_associations(design, fitted)[:, 0]):
-        model = sm.OLS(design.x.values[..., m].ravel(), columns)
+    spec, fitted = prepared(study, between=1e-9)
+    columns = np.dstack([spec.columns, spec.y.values]).reshape(600, -1)
+    for m, p in enumerate(jackknife_associations(spec, fitted)[:, 0]):
+        model = sm.OLS(spec.x.values[..., m].ravel(), columns)
         expected = model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(600) // 3})
         assert stats.norm.isf(p / 2) == pytest.approx(abs(expected.tvalues[-1]), rel=0.08)
 

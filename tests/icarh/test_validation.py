@@ -61,17 +61,30 @@ def test_the_latent_temporal_term_recovers_the_truth():
     assert "a latent AR(1) term" in fit.methods
 
 
-@pytest.mark.parametrize(
-    ("crossover", "options"),
-    [
-        (False, {"preset": "published", "pathway_prior": "uniform"}),
-        (False, {"temporal_prior": {"a": 3, "b": 2}, "treatment_prior": {"mean": 1, "sd": 2}}),
-        (True, {"tau": 3, "shrinkage_prior": {"scale": 0.5}}),
-    ],
-    ids=["published", "extended", "crossover"],
-)
-def test_gibbs_passes_simulation_based_calibration(crossover, options):
-    ranks = calibration.ranks(calibration.template(crossover, **options), repeats=600, spacing=12)
+NEAR_THE_LIMIT = {
+    "intercept_prior": {"mean": 0.5, "sd": 0.7},
+    "treatment_prior": {"mean": 0, "sd": 1},
+    "shrinkage_prior": {"scale": 0.2},
+    "tau": 3,
+}
+CALIBRATED = {
+    "published": ("parallel", -np.inf, {"preset": "published", "pathway_prior": "uniform"}),
+    "extended": (
+        "parallel",
+        -np.inf,
+        {"temporal_prior": {"a": 3, "b": 2}, "treatment_prior": {"mean": 1, "sd": 2}},
+    ),
+    "crossover": ("crossover", -np.inf, {"tau": 3, "shrinkage_prior": {"scale": 0.5}}),
+    "destructive": ("destructive", -np.inf, {}),
+    "censored": ("crossover", -0.3, NEAR_THE_LIMIT),
+    "censored, one sample an arm": ("one sample an arm", -0.3, NEAR_THE_LIMIT),
+}
+
+
+@pytest.mark.parametrize("name", CALIBRATED)
+def test_gibbs_passes_simulation_based_calibration(name):
+    layout, limit, options = CALIBRATED[name]
+    ranks = calibration.ranks(calibration.template(layout, **options), 600, 12, limit)
     centred = (ranks["rank"] + 0.5) / (calibration.DRAWS + 1) - 0.5
     # Ranks of one data set depend on each other, so each data set gives one number per variable:
     # the mean rank shows a bias, and the mean square a posterior too wide or too narrow.

@@ -12,41 +12,52 @@ from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import (
     add,
+    add_rows,
     clear,
-    dot,
     half_log_determinant,
-    inlined,
     invert,
-    kernel,
     slice_sampler,
+    total,
 )
+from metabkit.stats.compiled import inlined, kernel
 
 
 @kernel
 def refresh_traces(data: Data, graph: Graph, state: State, work: Work) -> None:
-    """t_p for each group."""
-    for g in range(len(state.phi)):
-        first, last = data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
-        for p in range(len(graph.needed)):
-            members = graph.member[graph.member_starts[p] : graph.member_starts[p + 1]]
-            total = 0.0
-            for a in range(len(members)):
-                own = state.innovation[members[a], first:last]
-                for b in range(a):
-                    weight = graph.weight[graph.pair_starts[p] + a * len(members) + b]
-                    total += weight * dot(own, state.innovation[members[b], first:last])
-            work.trace[g, p] = 2 * total
+    """ε'W_p ε at each visit, and its sum t_p for each group."""
+    partial, innovation = work.visits[0], state.innovation
+    for p in range(len(graph.needed)):
+        members, form = (
+            graph.member[graph.member_starts[p] : graph.member_starts[p + 1]],
+            work.forms[p],
+        )
+        clear(form)
+        for a in range(1, len(members)):
+            weights, own = (
+                graph.weight[graph.pair_starts[p] + a * len(members) :],
+                innovation[members[a]],
+            )
+            clear(partial)
+            add_rows(partial, weights, innovation, members[:a], np.int64(0))
+            for k in range(len(form)):
+                form[k] += 2 * own[k] * partial[k]
+        for g in range(len(state.phi)):
+            first, last = data.group_starts[g], data.group_starts[g + 1]
+            work.trace[g, p] = total(form[first * data.n_times : last * data.n_times])
 
 
 @kernel
 def refresh_coupling(graph: Graph, state: State) -> None:
     """The entries of C, from φ."""
+    edge, weight = graph.edge, graph.weight
     for g in range(len(state.phi)):
-        clear(state.coupling[g])
+        coupling = state.coupling[g]
+        clear(coupling)
         for p in range(len(graph.needed)):
+            phi = state.phi[g, p]
             for pair in range(graph.pair_starts[p], graph.pair_starts[p + 1]):
-                if graph.edge[pair] >= 0:
-                    state.coupling[g, graph.edge[pair]] += state.phi[g, p] * graph.weight[pair]
+                if edge[pair] >= 0:
+                    coupling[edge[pair]] += phi * weight[pair]
 
 
 @kernel
@@ -68,10 +79,12 @@ def fill_precision(c: int, phi: np.ndarray, graph: Graph, out: np.ndarray) -> in
 @kernel
 def lone_half_log_determinant(phi: float, eigenvalues: np.ndarray) -> float:
     """½ log |I − φ W| of a pathway that overlaps no other."""
-    total = 0.0
+    logs, product = 0.0, 1.0
     for eigenvalue in eigenvalues:
-        total += math.log(max(1 - phi * eigenvalue, 0.0))
-    return total / 2
+        product *= max(1 - phi * eigenvalue, 0.0)
+        if not 1e-100 < product < 1e100:  # one logarithm serves many factors
+            logs, product = logs + math.log(product), 1.0
+    return (logs + math.log(product)) / 2
 
 
 @kernel
@@ -106,7 +119,7 @@ def _update_covariance(
 
     Only the `needed` leading features, which later pathways involve, are brought up to date.
     """
-    size, covariance = len(places), work.covariance
+    size, covariance, column = len(places), work.covariance, work.features[0]
     before, after = work.squares[0], work.squares[1]
     rows, first, second = work.panels[0], work.panels[1], work.panels[2]
     for a in range(size):
@@ -114,20 +127,21 @@ def _update_covariance(
             after[a, b] = before[a, b] - change * weights[a * size + b]
         for j in range(needed):
             rows[a, j] = covariance[max(places[a], j), min(places[a], j)]
-    invert(after, size, work.features[0])
+    invert(after, size, column)
     for stage in range(3):
         source, target = (rows, first, second)[stage], (first, second, first)[stage]
         for a in range(size):
-            clear(target[a, :needed])
             for b in range(size):
                 if stage < 2:
-                    factor = work.squares[stage, max(a, b), min(a, b)]
+                    column[b] = work.squares[stage, max(a, b), min(a, b)]
                 else:
-                    factor = change * weights[a * size + b]
-                add(target[a, :needed], factor, source[b])
+                    column[b] = change * weights[a * size + b]
+            clear(target[a, :needed])
+            add_rows(target[a, :needed], column, source, work.counting[:size], np.int64(0))
     for i in range(needed):
         for a in range(size):
-            add(covariance[i, : i + 1], rows[a, i], first[a])
+            column[a] = rows[a, i]
+        add_rows(covariance[i, : i + 1], column, first, work.counting[:size], np.int64(0))
 
 
 @inlined
@@ -168,14 +182,14 @@ def update_component(
 @kernel
 def _ridge_density(step: float, given: Any) -> float:
     c, visits, beta_prior, now, direction, trace, graph, phi, scratch = given
-    total = 0.0
+    result = 0.0
     for p in graph.pathway[graph.pathway_starts[c] : graph.pathway_starts[c + 1]]:
         phi[p] = now[p] + step * direction[p]
         room = (phi[p] - graph.bounds[0, p]) * (graph.bounds[1, p] - phi[p])
         if room <= 0:
             return -np.inf
-        total += phi[p] * trace[p] / 2 - (math.log(room) / 2 if beta_prior else 0.0)
-    return total + visits * half_log_determinant(scratch, fill_precision(c, phi, graph, scratch))
+        result += phi[p] * trace[p] / 2 - (math.log(room) / 2 if beta_prior else 0.0)
+    return result + visits * half_log_determinant(scratch, fill_precision(c, phi, graph, scratch))
 
 
 _draw_ridge = slice_sampler(_ridge_density)

@@ -2,54 +2,76 @@
 
 A move changes r_m by −w_m (X c + subject + arm) for a direction w over the features: one feature,
 or a set that varies together. Over a series the precision of such a change is tridiagonal,
-k₀ I − k₁ (L + L') + k₂ L'L, with L the lag and k the group's row of `Work.strength`. Its
-gradient per visit is ``Work.visits[GRADIENT]``.
+A = k₀ I − k₁ (L + L') + k₂ L'L, with L the lag and k the group's row of `Work.strength`. Its
+gradient per visit is ``Work.visits[GRADIENT]``. A series' level is its subject plus its arm effect.
 """
 
 import numpy as np
 from numpy.random import Generator
 
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import add, assign, clear, dot, draw_normal, eliminate, kernel
+from metabkit.icarh.gibbs.tools import (
+    add,
+    add_crossproduct,
+    add_rows,
+    clear,
+    dot,
+    eliminate,
+    total,
+)
+from metabkit.stats.compiled import kernel
 
 # Rows of `Work.visits`.
 OFFSET, GRADIENT, CHANGE, SPARE = range(4)
-# Rows of `Work.series` and `Work.subjects`, counted from the end, after one row per column.
-LINEAR, PRECISION, INFORMATION, SCALED = -1, -2, -3, -4
+# Rows of `Work.series` and `Work.subjects`. KEPT is the share of a series' information that
+# reaches its subject, past the arm effect.
+LINEAR, PRECISION, STEP, WEIGHT, INFORMATION, KEPT = range(6)
 
 
 @kernel
-def refresh_columns(data: Data, state: State, work: Work) -> None:
-    """The products of the regression columns that all features share."""
-    times, lagged = data.n_times, work.visits[SPARE]
-    for c in range(len(state.columns)):
-        column = state.columns[c]
+def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work) -> None:
+    """The products of the regression columns that all features share, from column `start` on."""
+    times, later, lagged, columns = data.n_times, data.later, work.visits[SPARE], state.columns
+    for c in range(start, len(columns)):
+        column = columns[c]
+        for term in range(len(work.products)):
+            clear(work.products[term, c])
         for kind in range(3):
             for k in range(len(column)):
-                follows = k + 1 < len(column) and data.later[k + 1] > 0
+                follows = k + 1 < len(column) and later[k + 1] > 0
                 if kind == 1:
-                    lagged[k] = data.later[k] * column[k - 1] + (column[k + 1] if follows else 0.0)
+                    lagged[k] = later[k] * column[k - 1] + (column[k + 1] if follows else 0.0)
                 else:
                     lagged[k] = column[k] if kind == 0 or follows else 0.0
-            for i in range(len(data.subject)):
-                work.column_sums[kind, c, i] = 0.0
-                for t in range(times):
-                    work.column_sums[kind, c, i] += lagged[i * times + t]
-            for g in range(len(work.gram)):
+            by_series, by_subject = work.series_sums[kind, c], work.subject_sums[kind, c]
+            clear(by_subject)
+            for i in range(len(by_series)):
+                by_series[i] = total(lagged[i * times : (i + 1) * times])
+                by_subject[data.subject[i]] += by_series[i]
+            for g in range(len(work.strength)):
                 first, last = data.group_starts[g] * times, data.group_starts[g + 1] * times
+                row = work.products[3 * g + kind, c]
                 for d in range(c + 1):
-                    work.gram[g, kind, c, d] = dot(lagged[first:last], state.columns[d, first:last])
+                    row[d] = dot(lagged[first:last], columns[d, first:last])
+    for arms in range(len(data.level_counts)):
+        sums = work.subject_sums if arms else work.series_sums
+        weight = work.subjects[WEIGHT] if arms else work.series[WEIGHT]
+        for j in range(len(weight)):
+            weight[j] = arms == 0 or data.arms[j] == arms
+        for pair in range(9 if data.level_counts[arms] else 0):
+            target = work.products[3 * len(work.strength) + 5 * arms + pair // 3 + pair % 3]
+            add_crossproduct(target, start, sums[pair // 3], weight, sums[pair % 3], lagged)
 
 
 @kernel
 def neighbour_offset(m: int, data: Data, graph: Graph, state: State, offset: np.ndarray) -> None:
     """Σ_j C_mj ε_j: the mean of feature m's innovations given the others'."""
     clear(offset)
-    for g in range(len(state.coupling)):
+    begin, end = graph.edge_starts[m], graph.edge_starts[m + 1]
+    for g in range(len(state.coupling) if end > begin else 0):
         first, last = data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
-        for e in range(graph.edge_starts[m], graph.edge_starts[m + 1]):
-            source = state.innovation[graph.neighbour[e], first:last]
-            add(offset[first:last], state.coupling[g, e], source)
+        neighbours, coupling = graph.neighbour[begin:end], state.coupling[g, begin:end]
+        add_rows(offset[first:last], coupling, state.innovation, neighbours, first)
 
 
 @kernel
@@ -68,104 +90,153 @@ def project(members: np.ndarray, data: Data, graph: Graph, state: State, work: W
     With Q = I − C: k = (v'Qv, v'Q(θv), (θv)'Q(θv)), and the gradient is v'Qε − L'(θv)'Qε.
     """
     v, gradient, ahead = work.features[0], work.visits[GRADIENT], work.visits[SPARE]
+    theta, neighbour, later = state.theta, graph.neighbour, data.later
     clear(gradient)
     clear(ahead)
     for g in range(len(state.coupling)):
         first, last = data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
-        clear(work.strength[g])
+        strength, coupling = work.strength[g], state.coupling[g]
+        clear(strength)
         for m in members:
-            now, lagged = v[m], v[m] * state.theta[m]
+            now, lagged = v[m], v[m] * theta[m]
             for e in range(graph.edge_starts[m], graph.edge_starts[m + 1]):
-                j = graph.neighbour[e]
-                now -= state.coupling[g, e] * v[j]
-                lagged -= state.coupling[g, e] * v[j] * state.theta[j]
-            work.strength[g, 0] += v[m] * now
-            work.strength[g, 1] += v[m] * lagged
-            work.strength[g, 2] += v[m] * state.theta[m] * lagged
+                j = neighbour[e]
+                now -= coupling[e] * v[j]
+                lagged -= coupling[e] * v[j] * theta[j]
+            strength[0] += v[m] * now
+            strength[1] += v[m] * lagged
+            strength[2] += v[m] * theta[m] * lagged
             add(gradient[first:last], now, state.innovation[m, first:last])
             add(ahead[first:last], lagged, state.innovation[m, first:last])
     for k in range(len(gradient) - 1):
-        gradient[k] -= data.later[k + 1] * ahead[k + 1]
+        gradient[k] -= later[k + 1] * ahead[k + 1]
 
 
 @kernel
-def _absorb(table: np.ndarray, equations: np.ndarray) -> None:
-    """Integrate out one effect per column of `table`: H −= U D⁻¹ U', and h −= U D⁻¹ b."""
-    size = len(equations) - 1
-    scaled, precision = table[SCALED], table[PRECISION]
-    for c in range(size):
-        row = table[c]
-        for i in range(len(row)):
-            scaled[i] = row[i] / precision[i]
-        for d in range(c + 1):
-            equations[c, d] -= dot(scaled, table[d])
-        equations[size, c] -= dot(scaled, table[LINEAR])
+def _level_equations(
+    members: np.ndarray, w: np.ndarray, data: Data, state: State, work: Work
+) -> None:
+    """Precisions and linear terms of the arm effects, and of the subjects' past them."""
+    times, series, subjects, subject = data.n_times, work.series, work.subjects, data.subject
+    gradient, linear, pooled = work.visits[GRADIENT], series[LINEAR], subjects[LINEAR]
+    clear(linear)
+    clear(pooled)
+    arm_precision = subject_precision = 0.0
+    for m in members:
+        subject_precision += w[m] ** 2 / state.subject_variance[m]
+        add(pooled, -w[m] / state.subject_variance[m], state.subject_effect[m])
+        arm_precision += w[m] ** 2 / state.arm_variance[m]
+        add(linear, -w[m] / state.arm_variance[m], state.arm_effect[m])
+    for j in range(len(pooled)):
+        subjects[PRECISION, j] = subject_precision
+    for g in range(len(work.strength)):
+        k = work.strength[g]
+        information = times * k[0] - (times - 1) * (2 * k[1] - k[2])
+        kept = arm_precision / (information + arm_precision) if data.arm_effects else 1.0
+        for i in range(data.group_starts[g], data.group_starts[g + 1]):
+            own = total(gradient[i * times : (i + 1) * times])
+            series[INFORMATION, i], series[KEPT, i] = information, kept
+            series[PRECISION, i] = information + arm_precision
+            linear[i] += own
+            subjects[PRECISION, subject[i]] += information * kept
+            pooled[subject[i]] += own - (1 - kept) * linear[i]
+
+
+@kernel
+def _step_levels(noisy: bool | np.bool_, data: Data, work: Work, rng: Generator) -> None:
+    """The steps of the subject and arm effects: a draw if `noisy`, and else their means."""
+    series, subjects, subject = work.series, work.subjects, data.subject
+    for j in range(subjects.shape[1]):
+        noise = rng.standard_normal() * np.sqrt(subjects[PRECISION, j]) if noisy else 0.0
+        subjects[STEP, j] = (subjects[LINEAR, j] + noise) / subjects[PRECISION, j]
+    clear(series[STEP])
+    for i in range(len(subject) if data.arm_effects else 0):
+        noise = rng.standard_normal() * np.sqrt(series[PRECISION, i]) if noisy else 0.0
+        linear = series[LINEAR, i] - series[INFORMATION, i] * subjects[STEP, subject[i]]
+        series[STEP, i] = (linear + noise) / series[PRECISION, i]
+
+
+@kernel
+def _feature_precision(m: int, data: Data, state: State, work: Work) -> None:
+    """H of one feature. Its k is (1, θ, θ²) / σ² in every group, so H is a polynomial in θ."""
+    theta, k0, first = state.theta[m], work.strength[0, 0], 3 * len(work.strength)
+    factors, terms, size = work.factors, work.terms, first
+    for term in range(first):
+        terms[term], factors[term] = term, k0 * (1.0, -theta, theta * theta)[term % 3]
+    information, kept = work.series[INFORMATION, 0], work.series[KEPT, 0]
+    for arms in range(len(data.level_counts)):
+        factor = -(k0**2) / work.series[PRECISION, 0]
+        if arms:
+            factor = -((k0 * kept) ** 2) / (
+                arms * information * kept + 1 / state.subject_variance[m]
+            )
+        for power in range(5 if data.level_counts[arms] else 0):
+            terms[size], factors[size] = first + 5 * arms + power, factor
+            factor, size = -theta * factor, size + 1
+    clear(work.flat_equations)
+    add_rows(work.flat_equations, factors, work.flat_products, terms[:size], np.int64(0))
+
+
+@kernel
+def _joint_precision(data: Data, work: Work) -> None:
+    """H of several features: X'AX, less U D⁻¹ U' for the arm and then the subject effects."""
+    by_series, by_subject = work.series_sums[3], work.subject_sums[3]
+    subject, kept, sums = data.subject, work.series[KEPT], work.series_sums
+    clear(work.flat_equations)
+    for c in range(len(by_subject)):
+        clear(by_subject[c])
+    for g in range(len(work.strength)):
+        k = (work.strength[g, 0], -work.strength[g, 1], work.strength[g, 2])
+        for kind in range(3):
+            add(work.flat_equations, k[kind], work.flat_products[3 * g + kind])
+        for i in range(data.group_starts[g], data.group_starts[g + 1]):
+            for c in range(len(by_series)):
+                by_series[c, i] = k[0] * sums[0, c, i] + k[1] * sums[1, c, i] + k[2] * sums[2, c, i]
+                by_subject[c, subject[i]] += kept[i] * by_series[c, i]
+    for of_arms in range(1 + data.arm_effects):
+        table, levels = (by_series, work.series) if of_arms else (by_subject, work.subjects)
+        for j in range(levels.shape[1]):
+            levels[WEIGHT, j] = -1 / levels[PRECISION, j]
+        scratch = work.visits[SPARE]
+        add_crossproduct(work.equations, np.int64(0), table, levels[WEIGHT], table, scratch)
 
 
 @kernel
 def normal_equations(
-    members: np.ndarray, w: np.ndarray, data: Data, state: State, work: Work
+    members: np.ndarray, w: np.ndarray, data: Data, state: State, work: Work, rng: Generator
 ) -> None:
-    """Precision H and linear term h of c, with subject and arm effects integrated out.
+    """Precision H and linear term h of c, with the levels integrated out.
 
-    h is the last row of `work.equations`. The prior of the omic coefficients is not included.
+    h is the last row of `work.equations`. The prior of the omic coefficients is not included, and
+    the other columns are eliminated.
     """
-    size, times = len(state.columns), data.n_times
-    equations, series, subjects = work.equations, work.series, work.subjects
-    gradient = work.visits[GRADIENT]
-    for c in range(size + 1):
-        clear(equations[c])
+    size, times, equations = len(state.columns), data.n_times, work.equations
+    _level_equations(members, w, data, state, work)
+    if len(members) == 1:
+        _feature_precision(members[0], data, state, work)
+    else:
+        _joint_precision(data, work)
+
+    # h is X' times the gradient that is left once the levels have moved to their means.
+    _step_levels(np.bool_(False), data, work, rng)
+    gradient, subject = work.visits[GRADIENT], data.subject
+    of_subject, of_arm = work.subjects[STEP], work.series[STEP]
     for g in range(len(work.strength)):
         k0, k1, k2 = work.strength[g, 0], work.strength[g, 1], work.strength[g, 2]
-        first, last = data.group_starts[g], data.group_starts[g + 1]
-        for c in range(size):
-            for d in range(c + 1):
-                equations[c, d] += (
-                    k0 * work.gram[g, 0, c, d]
-                    - k1 * work.gram[g, 1, c, d]
-                    + k2 * work.gram[g, 2, c, d]
-                )
-            row = series[c, first:last]
-            assign(row, k0, work.column_sums[0, c, first:last])
-            add(row, -k1, work.column_sums[1, c, first:last])
-            add(row, k2, work.column_sums[2, c, first:last])
+        for i in range(data.group_starts[g], data.group_starts[g + 1]):
+            level, own = of_subject[subject[i]] + of_arm[i], gradient[i * times :]
+            for t in range(times):
+                own[t] -= level * (k0 - 2 * k1 + k2)
+            own[0] -= level * k1
+            own[times - 1] -= level * (k1 - k2)
     for c in range(size):
         equations[size, c] = dot(gradient, state.columns[c])
-    for c in range(len(subjects)):
-        clear(subjects[c])
-    clear(series[LINEAR])
-
-    arm_precision = subject_precision = 0.0
+    mean, precision = data.column_prior[0], data.column_prior[1]
     for m in members:
-        for c in range(data.n_fixed):
-            mean, precision = data.column_prior[0, c], data.column_prior[1, c]
-            equations[c, c] += w[m] ** 2 * precision
-            equations[size, c] -= w[m] * (state.coefficient[m, c] - mean) * precision
-        subject_precision += w[m] ** 2 / state.subject_variance[m]
-        add(subjects[LINEAR], -w[m] / state.subject_variance[m], state.subject_effect[m])
-        arm_precision += w[m] ** 2 / state.arm_variance[m]
-        add(series[LINEAR], -w[m] / state.arm_variance[m], state.arm_effect[m])
-
-    kept = series[SCALED]  # the share of a series' information that reaches its subject
-    for i in range(len(data.subject)):
-        information, linear = series[0, i], 0.0  # column 0 is the intercept
-        for t in range(times):
-            linear += gradient[i * times + t]
-        series[INFORMATION, i] = information
-        series[PRECISION, i] = information + arm_precision
-        series[LINEAR, i] += linear
-        taken = information / series[PRECISION, i] if data.crossover else 0.0
-        kept[i] = 1 - taken
-        subjects[PRECISION, data.subject[i]] += information * kept[i]
-        subjects[LINEAR, data.subject[i]] += linear - taken * series[LINEAR, i]
-    for c in range(size):
-        for i in range(len(data.subject)):
-            subjects[c, data.subject[i]] += kept[i] * series[c, i]
-    for j in range(len(data.arms)):
-        subjects[PRECISION, j] += subject_precision
-    if data.crossover:
-        _absorb(series, equations)
-    _absorb(subjects, equations)
+        coefficient = state.coefficient[m]
+        for c in range(len(mean)):
+            equations[c, c] += w[m] ** 2 * precision[c]
+            equations[size, c] -= w[m] * (coefficient[c] - mean[c]) * precision[c]
     eliminate(equations, np.int64(0), data.n_fixed, size + 1)
 
 
@@ -173,11 +244,8 @@ def normal_equations(
 def draw_effects(
     members: np.ndarray, w: np.ndarray, data: Data, state: State, work: Work, rng: Generator
 ) -> None:
-    """After `normal_equations`: draw c, then subject and arm effects, and update the state.
-
-    ``work.visits[CHANGE]`` holds any further change to subtract from r along w.
-    """
-    size, times = len(state.columns), data.n_times
+    """After `normal_equations`: draw c, then subject and arm effects, and update the state."""
+    size, times, subject = len(state.columns), data.n_times, data.subject
     equations, series, subjects = work.equations, work.series, work.subjects
     for m in members:
         for c in range(data.n_fixed, size):
@@ -187,24 +255,28 @@ def draw_effects(
     eliminate(equations, data.n_fixed, size, size + 1)
     step, change = equations[size], work.visits[CHANGE]
     for c in range(size - 1, -1, -1):
-        step[c] = (step[c] + rng.standard_normal()) / equations[c, c]
-        add(step[:c], -step[c], equations[c])
-        add(change, step[c], state.columns[c])
-        add(subjects[LINEAR], -step[c], subjects[c])
-        add(series[LINEAR], -step[c], series[c])
+        drawn = (step[c] + rng.standard_normal()) / equations[c, c]
+        step[c] = drawn
+        for d in range(c):
+            step[d] -= drawn * equations[c, d]
+    clear(change)
+    add_rows(change, step, state.columns, work.counting[:size], np.int64(0))
 
-    subject, arm = subjects[LINEAR], series[LINEAR]
-    for j in range(len(subject)):
-        subject[j] = draw_normal(subjects[PRECISION, j], subject[j], rng)
-    for i in range(len(arm)):
-        own = subject[data.subject[i]]
-        linear = arm[i] - series[INFORMATION, i] * own
-        arm[i] = draw_normal(series[PRECISION, i], linear, rng) if data.crossover else 0.0
+    for g in range(len(work.strength)):
+        k0, k1, k2 = work.strength[g, 0], work.strength[g, 1], work.strength[g, 2]
+        for i in range(data.group_starts[g], data.group_starts[g + 1]):
+            own = change[i * times : (i + 1) * times]
+            taken = (k0 - 2 * k1 + k2) * total(own) + k1 * own[0] + (k1 - k2) * own[times - 1]
+            series[LINEAR, i] -= taken
+            subjects[LINEAR, subject[i]] -= series[KEPT, i] * taken
+    _step_levels(np.bool_(True), data, work, rng)
+    for i in range(len(subject)):
+        level, own = subjects[STEP, subject[i]] + series[STEP, i], change[i * times :]
         for t in range(times):
-            change[i * times + t] += own + arm[i]
+            own[t] += level
     for m in members:
         add(state.coefficient[m], w[m], step)
-        add(state.subject_effect[m], w[m], subject)
-        add(state.arm_effect[m], w[m], arm)
+        add(state.subject_effect[m], w[m], subjects[STEP])
+        add(state.arm_effect[m], w[m], series[STEP])
         add(state.residual[m], -w[m], change)
         innovate(state.innovation[m], state.residual[m], data.later, state.theta[m], state.sigma[m])

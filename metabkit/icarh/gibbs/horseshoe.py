@@ -10,7 +10,8 @@ import numpy as np
 from numpy.random import Generator
 
 from metabkit.icarh.gibbs.state import Data, State, Work
-from metabkit.icarh.gibbs.tools import assign, dot, draw_normal, inlined, kernel, slice_sampler
+from metabkit.icarh.gibbs.tools import assign, dot, draw_normal, slice_sampler
+from metabkit.stats.compiled import inlined, kernel
 
 _WIDTH = 8.0  # of a slice of a log scale
 

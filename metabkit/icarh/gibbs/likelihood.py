@@ -7,7 +7,8 @@ import numpy as np
 from metabkit.icarh.gibbs.dependence import fill_precision, lone_half_log_determinant
 from metabkit.icarh.gibbs.effects import OFFSET, neighbour_offset
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import clear, half_log_determinant, inlined, kernel
+from metabkit.icarh.gibbs.tools import add, clear, half_log_determinant
+from metabkit.stats.compiled import inlined, kernel
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -31,17 +32,19 @@ def _missing_term(
     missing: np.ndarray, k: int, g: int, graph: Graph, state: State, work: Work
 ) -> float:
     """log p(missing ε | the others) at visit k, but for constants: ½ log |Q_mm| − ½ h'Q_mm⁻¹h."""
-    size, block = len(missing), work.covariance
+    size, block, entries = len(missing), work.covariance, work.features[0]
+    innovation, coupling, neighbour = state.innovation, state.coupling[g], graph.neighbour
     for a in range(size):
         m = missing[a]
-        clear(block[a, :size])
-        block[a, a], block[size, a] = 1.0, state.innovation[m, k]
+        for j in missing:
+            entries[j] = 0.0
+        linear = innovation[m, k]
         for e in range(graph.edge_starts[m], graph.edge_starts[m + 1]):
-            j = graph.neighbour[e]
-            block[size, a] -= state.coupling[g, e] * state.innovation[j, k]
-            for b in range(a):
-                if missing[b] == j:
-                    block[a, b] = -state.coupling[g, e]
+            entries[neighbour[e]] = -coupling[e]
+            linear -= coupling[e] * innovation[neighbour[e], k]
+        for b in range(a):
+            block[a, b] = entries[missing[b]]
+        block[a, a], block[size, a] = 1.0, linear
     total = half_log_determinant(block, size)
     for a in range(size):
         for b in range(a):
@@ -52,31 +55,33 @@ def _missing_term(
 
 
 @inlined
-def visit_likelihood(data: Data, graph: Graph, state: State, work: Work, out: np.ndarray) -> None:
-    """log p(a visit's observed values | the visit before, the draw), for visits with a sample."""
-    offset = work.visits[OFFSET]
+def visit_likelihood(data: Data, graph: Graph, state: State, work: Work) -> None:
+    """log p(a visit's observed values | the visit before, the draw). Needs fresh traces.
+
+    A censored value adds its probability of lying below its limit, given its neighbours.
+    """
+    out, offset = work.likelihood, work.visits[OFFSET]
     clear(out)
     for m in range(len(state.sigma)):
-        neighbour_offset(m, data, graph, state, offset)
-        constant = math.log(state.sigma[m]) + _HALF_LOG_TWO_PI
+        sigma, innovation, observed = state.sigma[m], state.innovation[m], data.observed[m]
+        constant = math.log(sigma) + _HALF_LOG_TWO_PI
         mapped = graph.edge_starts[m + 1] > graph.edge_starts[m]
-        innovation, observed = state.innovation[m], data.observed[m]
         for k in range(len(out)):
-            square = innovation[k] * (innovation[k] - offset[k]) / 2
-            out[k] -= square * (observed[k] | mapped) + constant * observed[k]
+            out[k] -= innovation[k] ** 2 / 2 * (observed[k] | mapped) + constant * observed[k]
+        if not math.isnan(data.usual_limit[m]):
+            neighbour_offset(m, data, graph, state, offset)
+            limit, x = data.limit[m], state.values[m]
+            for k in range(len(out)):
+                if limit[k] < np.inf:
+                    z = innovation[k] - offset[k] + (limit[k] - x[k]) / sigma
+                    out[k] += math.log(max(math.erfc(-z / math.sqrt(2)) / 2, 1e-300))
     for g in range(len(state.phi)):
+        first, last = data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
+        for p in range(len(work.forms)):
+            add(out[first:last], state.phi[g, p] / 2, work.forms[p, first:last])
         half = _half_log_precision(g, graph, state, work)
-        for k in range(
-            data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
-        ):
-            if not data.visited[k]:
-                continue
+        for k in range(first, last):
             out[k] += half
-            for c in range(len(graph.feature_starts) - 1):
-                size = 0
-                for m in graph.feature[graph.feature_starts[c] : graph.feature_starts[c + 1]]:
-                    if not data.observed[m, k]:
-                        work.indices[size] = m
-                        size += 1
-                if size:
-                    out[k] -= _missing_term(work.indices[:size], k, g, graph, state, work)
+            for hole in range(data.hole_starts[k], data.hole_starts[k + 1]):
+                missing = data.unseen[data.unseen_starts[hole] : data.unseen_starts[hole + 1]]
+                out[k] -= _missing_term(missing, k, g, graph, state, work)

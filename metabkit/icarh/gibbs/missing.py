@@ -1,5 +1,6 @@
-"""Missing values of both omics."""
+"""Missing values of both omics. A censored value is a missing one that stays below its limit."""
 
+import numpy as np
 from numpy.random import Generator
 
 from metabkit.icarh.gibbs.effects import CHANGE, GRADIENT, OFFSET, SPARE, innovate, project
@@ -7,28 +8,31 @@ from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import (
     add,
+    add_rows,
     clear,
     dot,
+    draw_between,
     draw_inverse_gamma,
     draw_normal,
-    inlined,
-    kernel,
 )
+from metabkit.stats.compiled import kernel
 
 
 @kernel
 def update_missing_values(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw each missing value of feature m, which enters its own innovation and the next."""
-    r, offset = state.residual[m], work.visits[OFFSET]
-    theta, sigma = state.theta[m], state.sigma[m]
+    r, x, offset, later = state.residual[m], state.values[m], work.visits[OFFSET], data.later
+    theta, sigma, observed, limit = state.theta[m], state.sigma[m], data.observed[m], data.limit[m]
     for k in range(len(r)):
-        if data.observed[m, k]:
+        if observed[k]:
             continue
-        precision, linear = 1.0, theta * data.later[k] * r[k - 1] + sigma * offset[k]
-        if k + 1 < len(r) and data.later[k + 1] > 0:
+        precision, linear = 1.0, theta * later[k] * r[k - 1] + sigma * offset[k]
+        if k + 1 < len(r) and later[k + 1] > 0:
             precision += theta**2
             linear += theta * (r[k + 1] - sigma * offset[k + 1])
-        r[k] = draw_normal(precision / sigma**2, linear / sigma**2, rng)
+        mean = x[k] - r[k]
+        r[k] = draw_between(precision / sigma**2, linear / sigma**2, -np.inf, limit[k] - mean, rng)
+        x[k] = mean + r[k]
 
 
 @kernel
@@ -36,62 +40,68 @@ def update_gaps(m: int, data: Data, moves: Moves, state: State, work: Work, rng:
     """Move coefficients together with the missing values that would otherwise hold them."""
     change, effect, innovation = work.visits[CHANGE], work.visits[SPARE], work.visits[GRADIENT]
     theta, sigma = state.theta[m], state.sigma[m]
+    r, x, held, limit = state.residual[m], state.values[m], data.held[m], data.limit[m]
     for move in range(moves.gap_starts[m], moves.gap_starts[m + 1]):
         direction, precision, linear = moves.gap[move], 0.0, 0.0
         clear(change)
+        add_rows(change, direction, state.columns, work.counting[: len(direction)], np.int64(0))
         for c in range(len(direction)):
-            add(change, direction[c], state.columns[c])
             if c < data.n_fixed:
                 mean, weight = data.column_prior[0, c], direction[c] * data.column_prior[1, c]
             else:
                 mean, weight = 0.0, direction[c] / state.local_scale[m, c - data.n_fixed] ** 2
             precision += weight * direction[c]
             linear -= weight * (state.coefficient[m, c] - mean)
+        lower, upper = -np.inf, np.inf
         for k in range(len(change)):
-            change[k] *= data.observed[m, k]
-        innovate(effect, change, data.later, theta, sigma)
-        innovate(innovation, state.residual[m], data.later, theta, sigma)
+            innovation[k] = change[k] * held[k]
+            if not held[k] and limit[k] < np.inf and change[k] != 0:
+                reach = max(limit[k] - x[k], 0.0) / change[k]
+                lower = max(lower, reach) if change[k] < 0 else lower
+                upper = min(upper, reach) if change[k] > 0 else upper
+        innovate(effect, innovation, data.later, theta, sigma)
+        innovate(innovation, r, data.later, theta, sigma)
         linear += dot(effect, innovation) - dot(effect, work.visits[OFFSET])
-        step = draw_normal(precision + dot(effect, effect), linear, rng)
+        step = draw_between(precision + dot(effect, effect), linear, lower, upper, rng)
         add(state.coefficient[m], step, direction)
-        add(state.residual[m], -step, change)
+        for k in range(len(change)):
+            r[k] -= step * change[k] * held[k]
+            x[k] += step * change[k] * (not held[k])
 
 
 @kernel
 def update_sparse_series(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
     """The same for subject and arm effects, if half of some series' values are missing."""
-    times, seen, r = data.n_times, data.observed[m], state.residual[m]
-    fewest = times
-    for i in range(len(data.subject)):
-        present = 0
-        for k in range(i * times, (i + 1) * times):
-            present += seen[k]
-        fewest = min(fewest, present)
-    if 2 * fewest > times:
+    if not data.sparse[m]:
         return
+    times, seen, r, x = data.n_times, data.observed[m], state.residual[m], state.values[m]
+    subject, limit = data.subject, data.limit[m]
     mask, effect, surprise = work.visits[CHANGE], work.visits[SPARE], work.visits[GRADIENT]
     for k in range(len(mask)):
         mask[k] = seen[k]
     innovate(effect, mask, data.later, state.theta[m], state.sigma[m])
-    for by_arm in range(1 + data.crossover):
+    for by_arm in range(1 + data.arm_effects):
         values = state.arm_effect[m] if by_arm else state.subject_effect[m]
         variance = state.arm_variance[m] if by_arm else state.subject_variance[m]
-        precision, step = work.series[0], work.series[1]
+        precision, step, room = work.series[0], work.series[1], work.series[2]
         innovate(surprise, r, data.later, state.theta[m], state.sigma[m])
         add(surprise, -1.0, work.visits[OFFSET])
         for j in range(len(values)):
-            precision[j], step[j] = 1 / variance, -values[j] / variance
-        for i in range(len(data.subject)):
-            j = i if by_arm else data.subject[i]
+            precision[j], step[j], room[j] = 1 / variance, -values[j] / variance, np.inf
+        for i in range(len(subject)):
+            j = i if by_arm else subject[i]
             for k in range(i * times, (i + 1) * times):
                 precision[j] += effect[k] ** 2
                 step[j] += effect[k] * surprise[k]
+                room[j] = min(room[j], limit[k] - x[k])
         for j in range(len(values)):
-            step[j] = draw_normal(precision[j], step[j], rng)
+            step[j] = draw_between(precision[j], step[j], -np.inf, room[j], rng)
             values[j] += step[j]
-        for i in range(len(data.subject)):
+        for i in range(len(subject)):
+            own = step[i if by_arm else subject[i]]
             for k in range(i * times, (i + 1) * times):
-                r[k] -= mask[k] * step[i if by_arm else data.subject[i]]
+                r[k] -= mask[k] * own
+                x[k] += (1 - mask[k]) * own
 
 
 @kernel
@@ -111,16 +121,20 @@ def _shift_visit(
     return step
 
 
-@inlined
-def shift_missed_visits(data: Data, work: Work, rng: Generator) -> None:
-    """After `project`: move the values of each missed visit together. Sets the CHANGE row."""
-    clear(work.visits[CHANGE])
+@kernel
+def shift_missed_visits(
+    members: np.ndarray, w: np.ndarray, data: Data, state: State, work: Work, rng: Generator
+) -> None:
+    """After `project`: move the values of each missed visit together, along w."""
     for g in range(len(work.strength)):
         for k in range(
             data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
         ):
             if not data.visited[k]:
-                _shift_visit(k, g, 0.0, 0.0, data, work, rng)
+                step = _shift_visit(k, g, 0.0, 0.0, data, work, rng)
+                for m in members:
+                    state.residual[m, k] -= w[m] * step
+                    state.values[m, k] -= w[m] * step
 
 
 @kernel
@@ -137,8 +151,8 @@ def update_missing_omic(
     variance = unit * draw_inverse_gamma(shape, data.step_prior[1] + squares / 2, rng)
 
     for m in range(len(state.theta)):
-        work.indices[m], work.features[0, m] = m, state.coefficient[m, c] / state.sigma[m]
-    project(work.indices, data, graph, state, work)
+        work.features[0, m] = state.coefficient[m, c] / state.sigma[m]
+    project(work.counting[: len(state.theta)], data, graph, state, work)
     clear(change)
     for g in range(len(work.strength)):
         for k in range(
@@ -154,7 +168,10 @@ def update_missing_omic(
             if data.visited[k]:
                 y[k] += _shift_visit(k, g, precision, linear, data, work, rng)
             else:  # r stays, and the missing features move with y
-                y[k] += draw_normal(precision, linear, rng)
+                step = draw_normal(precision, linear, rng)
+                y[k] += step
+                for m in range(len(state.theta)):
+                    state.values[m, k] += state.coefficient[m, c] * step
     for m in range(len(state.theta)):
         add(state.residual[m], -state.coefficient[m, c], change)
         innovate(state.innovation[m], state.residual[m], data.later, state.theta[m], state.sigma[m])

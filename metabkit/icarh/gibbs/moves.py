@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from metabkit.icarh.design import Design
-from metabkit.icarh.gibbs.state import flat, starts
+from metabkit.icarh.gibbs.state import flat, held_values, starts
+from metabkit.icarh.specification import Specification
 
 # A direction is slow if its precision is under this share of what single updates see.
 SLOW = 0.4
@@ -22,19 +22,19 @@ class Moves(NamedTuple):
 
     mode: np.ndarray  # move × feature: features that rise and fall together
     mode_component: np.ndarray
-    twins: np.ndarray  # move × feature: true for features that are nearly copies of each other
+    collinear: np.ndarray  # move × feature: true for features that are nearly copies of each other
     ridge: np.ndarray  # move × pathway: overlapping pathways that trade their φ, one sd long
     ridge_owner: np.ndarray  # move × (group, component)
     gap: np.ndarray  # move × column: coefficients that rest on missing values
     gap_starts: np.ndarray  # per feature
 
 
-def find_moves(design: Design, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves:
+def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves:
     """The slow directions near `phi` (group × pathway), with the `gaps` of `find_gaps`."""
-    network, n_features = design.network, len(design.x.names)
-    visits = np.bincount(design.groups) * len(design.course.times)
+    network, n_features = spec.network, len(spec.x.names)
+    visits = np.bincount(spec.groups) * spec.visited.shape[1]
     modes, mode_components, ridges, owners = [], [], [], []
-    twins: dict[bytes, np.ndarray] = {}
+    collinear: dict[bytes, np.ndarray] = {}
     for c, component in enumerate(network.components):
         own = component.pathways
         precisions = np.array([component.precision(row[own]) for row in phi])
@@ -48,7 +48,7 @@ def find_moves(design: Design, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves
             tied = (SLOW * vectors**2 > eigenvalues).T
             for members in tied[tied.sum(axis=1) > 1]:
                 inside = np.isin(np.arange(n_features), component.members[members])
-                twins[inside.tobytes()] = inside
+                collinear[inside.tobytes()] = inside
         if len(own) == 1:
             continue
         # The arcsine prior has variance width² / 8.
@@ -64,7 +64,7 @@ def find_moves(design: Design, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves
     return Moves(
         mode=flat(modes, float).reshape(len(modes), n_features),
         mode_component=np.array(mode_components, dtype=np.int64),
-        twins=np.array(list(twins.values()), dtype=bool).reshape(-1, n_features),
+        collinear=np.array(list(collinear.values()), dtype=bool).reshape(-1, n_features),
         ridge=flat(ridges, float).reshape(len(ridges), phi.shape[1]),
         ridge_owner=np.array(owners, dtype=np.int64).reshape(-1, 2),
         gap=np.concatenate(gaps).copy(order="C"),
@@ -72,10 +72,10 @@ def find_moves(design: Design, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves
     )
 
 
-def find_gaps(design: Design) -> list[np.ndarray]:
+def find_gaps(spec: Specification) -> list[np.ndarray]:
     """Per feature, the combinations of coefficients on which most values are missing."""
-    columns, n_fixed = np.dstack([design.columns, design.filled_omics]), design.columns.shape[2]
-    prior = np.diag(np.concatenate([design.column_priors[1] ** -2.0, np.ones(len(design.y.names))]))
+    columns, n_fixed = np.dstack([spec.columns, spec.filled_omics]), spec.columns.shape[2]
+    prior = np.diag(np.concatenate([spec.column_priors[1] ** -2.0, np.ones(len(spec.y.names))]))
     complete = np.einsum("itc,itd->cd", columns, columns) + prior
 
     def directions(seen: np.ndarray) -> np.ndarray:
@@ -86,7 +86,7 @@ def find_gaps(design: Design) -> list[np.ndarray]:
             found.append(np.pad(vectors.T[shares < SLOW], [(0, 0), (0, len(prior) - size)]))
         return np.concatenate(found)
 
-    patterns = np.moveaxis(design.observed, 2, 0)
+    patterns = np.moveaxis(held_values(spec), 2, 0)
     distinct = {seen.tobytes(): seen for seen in patterns}
     by_pattern = {key: directions(seen) for key, seen in distinct.items()}
     return [by_pattern[seen.tobytes()] for seen in patterns]

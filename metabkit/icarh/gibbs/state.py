@@ -1,4 +1,4 @@
-"""The arrays that the compiled updates read and write.
+"""The arrays that the updates compiled by numba read and write.
 
 Visits are numbered series by series, ``series × times + time``, and series are sorted by group.
 Ragged lists are flat: the items of list i are ``items[starts[i] : starts[i + 1]]``.
@@ -9,9 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from metabkit.icarh.design import Design
 from metabkit.icarh.network import Network
 from metabkit.icarh.shrinkage import resolved_tau
+from metabkit.icarh.specification import Specification
+
+THETA, SUBJECT, ARM, NOISE = range(4)
+ABSENT = 1e-30  # the variance of an effect that the model does not have
 
 
 class Data(NamedTuple):
@@ -19,8 +22,8 @@ class Data(NamedTuple):
 
     n_times: int
     n_fixed: int  # regression columns before the omics
-    crossover: bool
-    shared_noise: bool
+    arm_effects: bool
+    free: np.ndarray  # whether each feature has its own THETA, SUBJECT, ARM and NOISE to draw
     beta_prior: bool
     tau: float
     shrinkage_scale: float
@@ -32,10 +35,20 @@ class Data(NamedTuple):
     group_starts: np.ndarray  # in series
     subject: np.ndarray  # of each series
     arms: np.ndarray  # the number of series of each subject
+    level_counts: np.ndarray  # of arm effects, then of subject effects with 1, 2, ... series
     later: np.ndarray  # per visit: 1 if it is not the first of its series, else 0
     visited: np.ndarray  # per visit
     observed: np.ndarray  # feature × visit
+    held: np.ndarray  # feature × visit: see `held_values`
+    limit: np.ndarray  # feature × visit: infinite unless the value is censored
+    usual_limit: np.ndarray  # per feature: NaN unless it has censored values
+    complete: np.ndarray  # per feature
+    sparse: np.ndarray  # per feature: whether some series lacks half of its values
+    hole_starts: np.ndarray  # per visit. A hole is the members of a component that a sample lacks
+    unseen_starts: np.ndarray  # per hole
+    unseen: np.ndarray
     omic_observed: np.ndarray  # variable × visit
+    incomplete_omics: np.ndarray
     walk: np.ndarray  # mean and sd × variable
 
 
@@ -60,7 +73,7 @@ class Graph(NamedTuple):
 
 
 class State(NamedTuple):
-    """One draw. Missing values are implied: the mean plus `residual`."""
+    """One draw."""
 
     columns: np.ndarray  # column × visit: intercept, times, treatment, then the filled-in omics
     coefficient: np.ndarray  # feature × column
@@ -74,6 +87,7 @@ class State(NamedTuple):
     local_scale: np.ndarray  # feature × variable: λ b, the prior sd of β
     phi: np.ndarray  # group × pathway
     coupling: np.ndarray  # group × edge: the entries of C
+    values: np.ndarray  # feature × visit: x, with the missing values filled in
     residual: np.ndarray  # feature × visit: r
     innovation: np.ndarray  # feature × visit: ε = e / σ
 
@@ -81,36 +95,56 @@ class State(NamedTuple):
 class Work(NamedTuple):
     """Scratch space, since the updates allocate nothing."""
 
-    gram: np.ndarray  # group × (X'X, X'LX + its transpose, X'L'LX) × column × column; L lags
-    column_sums: np.ndarray  # the same three × column × series, against a constant
+    # Term × column × column. For each group X'X, X'LX + its transpose and X'L'LX, where L lags.
+    # Then for each kind of level in `Data.level_counts`, U U' as the five terms of a polynomial.
+    products: np.ndarray
+    flat_products: np.ndarray  # a view of the same, one row a term
+    terms: np.ndarray  # some of those rows
+    factors: np.ndarray  # and their weights
+    series_sums: np.ndarray  # X'1, X'(L + L')1, X'L'L1 and a spare × column × series
+    subject_sums: np.ndarray  # the same by subject
     visits: np.ndarray  # vectors over visits
     features: np.ndarray  # vectors over features
-    strength: np.ndarray  # group × 3: see `effects.project`
-    series: np.ndarray  # (column + 4) × series
-    subjects: np.ndarray  # (column + 5) × subject
-    equations: np.ndarray  # (column + 1)²
+    series: np.ndarray  # vectors over series
+    subjects: np.ndarray  # vectors over subjects
     step: np.ndarray  # vectors over columns
-    moments: np.ndarray  # arms × 6 × 5: see `features.collapsed_density`
-    trace: np.ndarray  # group × pathway: Σ ε'W_p ε
+    strength: np.ndarray  # group × 3: see `effects.project`
+    equations: np.ndarray  # (column + 1)²
+    flat_equations: np.ndarray  # a view of the same
+    moments: np.ndarray  # kind of level × 5²: see `features._collapsed_density`
+    forms: np.ndarray  # pathway × visit: ε'W_p ε
+    trace: np.ndarray  # group × pathway: their sums
+    likelihood: np.ndarray  # per visit
     covariance: np.ndarray  # of one component
     squares: np.ndarray  # matrices of one pathway's size
     panels: np.ndarray  # matrices of pathway × component size
-    indices: np.ndarray
+    counting: np.ndarray  # 0, 1, 2, ...
 
 
-def build_data(design: Design) -> Data:
+def build_data(spec: Specification) -> Data:
     """The design in the sampler's layout."""
-    settings, (n_series, n_times) = design.settings, design.visited.shape
-    mean, sd = design.column_priors
+    settings, (n_series, n_times) = spec.settings, spec.visited.shape
+    mean, sd = spec.column_priors
     subject, noise, step = (
         (float(prior.shape), float(prior.scale))
-        for prior in (settings.subject_prior, design.noise_prior, settings.omic_step_prior)
+        for prior in (settings.subject_prior, spec.noise_prior, settings.omic_step_prior)
     )
+    observed, limit = by_visit(spec.observed), by_visit(spec.limits)
+    omic_observed, arms = by_visit(~np.isnan(spec.y.values)), np.bincount(spec.subjects)
+    level_counts = np.bincount(arms) * spec.subject_effects
+    level_counts[0] = n_series * spec.arm_effects
+    holes = [
+        (k, part.members[~observed[part.members, k]])
+        for k in np.flatnonzero(spec.visited.ravel() & ~observed.all(axis=0))
+        for part in spec.network.components
+    ]
+    holes = [(k, members) for k, members in holes if len(members)]
+    free = [spec.temporal, spec.subject_effects, spec.arm_effects, not settings.shared_noise]
     return Data(
         n_times=n_times,
         n_fixed=len(mean),
-        crossover=bool(design.crossover),
-        shared_noise=settings.shared_noise,
+        arm_effects=spec.arm_effects,
+        free=np.array(free),
         beta_prior=settings.pathway_prior == "beta",
         tau=float(resolved_tau(settings)),
         shrinkage_scale=float(settings.shrinkage_prior.scale),
@@ -119,15 +153,39 @@ def build_data(design: Design) -> Data:
         temporal_prior=(float(settings.temporal_prior.a), float(settings.temporal_prior.b)),
         step_prior=step,
         column_prior=np.array([mean, 1 / sd**2]),
-        group_starts=starts(np.bincount(design.groups)),
-        subject=design.subjects.astype(np.int64),
-        arms=np.bincount(design.subjects).astype(np.int64),
+        group_starts=starts(np.bincount(spec.groups)),
+        subject=spec.subjects.astype(np.int64),
+        arms=arms.astype(np.int64),
+        level_counts=level_counts.astype(np.int64),
         later=np.tile(np.arange(n_times) > 0, n_series).astype(float),
-        visited=design.visited.flatten(),
-        observed=by_visit(design.observed),
-        omic_observed=by_visit(~np.isnan(design.y.values)),
-        walk=np.array(design.walk),
+        visited=spec.visited.flatten(),
+        observed=observed,
+        held=by_visit(held_values(spec)),
+        limit=np.where(np.isnan(limit), np.inf, limit),
+        usual_limit=np.ma.masked_invalid(limit).mean(axis=1).filled(np.nan),
+        complete=observed.all(axis=1),
+        sparse=(spec.observed.mean(axis=1) <= 0.5).any(axis=0) & spec.subject_effects,
+        hole_starts=starts(np.bincount([k for k, _ in holes], minlength=observed.shape[1])),
+        unseen_starts=starts([len(members) for _, members in holes]),
+        unseen=flat([members for _, members in holes]),
+        omic_observed=omic_observed,
+        incomplete_omics=flat([np.flatnonzero(~omic_observed.all(axis=1))]),
+        walk=np.array(spec.walk),
     )
+
+
+def held_values(spec: Specification) -> np.ndarray:
+    """Series × time × feature: the values that stay in place when coefficients move with gaps.
+
+    Censored values near their limits would stop such a move short. They go along only where a
+    group has no detected value at a time, since there they can sink far below.
+    """
+    held, censored = spec.observed.copy(), ~np.isnan(spec.limits)
+    cells = spec.groups[:, None] * len(spec.course.times) + spec.time_codes
+    for cell in np.unique(cells):
+        own = cells == cell
+        held[own] |= censored[own] & spec.observed[own].any(axis=0)
+    return held
 
 
 def build_graph(network: Network, n_features: int) -> Graph:
@@ -160,13 +218,15 @@ def build_graph(network: Network, n_features: int) -> Graph:
     )
 
 
-def initial_state(design: Design, graph: Graph, rng: np.random.Generator) -> State:
+def initial_state(spec: Specification, graph: Graph, rng: np.random.Generator) -> State:
     """A start that is scattered widely around least squares, so that R-hat means something."""
-    n_series, _, n_features = design.x.values.shape
-    n_omics, n_pathways = len(design.y.names), len(design.network.blocks)
-    columns = by_visit(np.concatenate([design.columns, design.filled_omics], axis=2))
-    values = by_visit(design.x.values)
+    n_series, _, n_features = spec.x.values.shape
+    n_omics, n_pathways = len(spec.y.names), len(spec.network.blocks)
+    columns = by_visit(np.concatenate([spec.columns, spec.filled_omics], axis=2))
+    values = by_visit(np.where(spec.observed, spec.x.values, spec.limits))
     spread = np.nanstd(values, axis=1)
+    below = spread[:, None] * rng.exponential(0.5, values.shape)
+    values -= below * by_visit(~np.isnan(spec.limits))
     values = np.where(np.isnan(values), np.nanmean(values, axis=1, keepdims=True), values)
     gram = columns @ columns.T + np.eye(len(columns))
     coefficient = np.linalg.solve(gram, columns @ values.T).T.copy()
@@ -180,18 +240,19 @@ def initial_state(design: Design, graph: Graph, rng: np.random.Generator) -> Sta
     state = State(
         columns=columns,
         coefficient=coefficient,
-        subject_effect=np.zeros((n_features, design.subjects.max() + 1)),
+        subject_effect=np.zeros((n_features, spec.subjects.max() + 1)),
         arm_effect=np.zeros((n_features, n_series)),
-        subject_variance=scales() ** 2,
-        arm_variance=scales() ** 2,
-        theta=rng.uniform(np.full(n_features, -0.5), 0.8),
-        sigma=np.full(n_features, scales().mean()) if design.settings.shared_noise else scales(),
+        subject_variance=np.where(spec.subject_effects, scales() ** 2, ABSENT),
+        arm_variance=np.where(spec.arm_effects, scales() ** 2, ABSENT),
+        theta=rng.uniform(np.full(n_features, -0.5), 0.8) * spec.temporal,
+        sigma=np.full(n_features, scales().mean()) if spec.settings.shared_noise else scales(),
         global_scale=np.ones(n_features),
         local_scale=rng.uniform(0.1, 1, (n_features, n_omics)),
         # Within 1/P of their own bounds, any values of φ give a positive definite I − C.
-        phi=rng.uniform(graph.bounds[0], graph.bounds[1], (len(design.course.groups), n_pathways))
+        phi=rng.uniform(graph.bounds[0], graph.bounds[1], (len(spec.course.groups), n_pathways))
         / max(n_pathways, 1),
-        coupling=np.zeros((len(design.course.groups), len(graph.neighbour))),
+        coupling=np.zeros((len(spec.course.groups), len(graph.neighbour))),
+        values=values,
         residual=values - coefficient @ columns,
         innovation=np.empty_like(values),
     )
@@ -214,22 +275,32 @@ def build_work(graph: Graph, state: State) -> Work:
     block, component = (
         np.diff(ends).max(initial=1) for ends in (graph.member_starts, graph.feature_starts)
     )
+    n_terms = 3 * n_groups + 5 * (n_groups + 1)
+    products = np.zeros((n_terms, n_columns + 1, n_columns + 1))
+    equations = np.zeros(products.shape[1:])
     return Work(
-        gram=np.zeros((n_groups, 3, n_columns, n_columns)),
-        column_sums=np.zeros((3, n_columns, n_series)),
+        products=products,
+        flat_products=products.reshape(n_terms, -1),
+        terms=np.zeros(n_terms, dtype=np.int64),
+        factors=np.zeros(n_terms),
+        series_sums=np.zeros((4, n_columns, n_series)),
+        subject_sums=np.zeros((4, n_columns, n_subjects)),
         visits=np.zeros((4, n_visits)),
         features=np.zeros((2, max(n_features, n_pathways))),
+        series=np.zeros((6, n_series)),
+        subjects=np.zeros((6, n_subjects)),
+        step=np.zeros((2, n_columns + 4)),
         strength=np.zeros((n_groups, 3)),
-        series=np.zeros((n_columns + 4, n_series)),
-        subjects=np.zeros((n_columns + 5, n_subjects)),
-        equations=np.zeros((n_columns + 1, n_columns + 1)),
-        step=np.zeros((3, n_columns + 5)),
-        moments=np.zeros((n_groups + 1, 6, 5)),
+        equations=equations,
+        flat_equations=equations.reshape(-1),
+        moments=np.zeros((n_groups + 1, 25)),
+        forms=np.zeros((n_pathways, n_visits)),
         trace=np.zeros((n_groups, n_pathways)),
+        likelihood=np.zeros(n_visits),
         covariance=np.zeros((component + 1, component + 1)),
         squares=np.zeros((2, block, block)),
         panels=np.zeros((3, block, component)),
-        indices=np.zeros(n_features, dtype=np.int64),
+        counting=np.arange(max(n_features, n_columns), dtype=np.int64),
     )
 
 

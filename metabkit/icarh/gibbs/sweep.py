@@ -1,14 +1,11 @@
-"""One sweep of the sampler, and the two functions that Python calls."""
+"""One sweep of the sampler, and the function that Python calls."""
 
-import hashlib
 import math
-from collections.abc import Callable
-from pathlib import Path
 
-import numba
 import numpy as np
 from numpy.random import Generator
 
+from metabkit.icarh.gibbs.collinear import update_collinear
 from metabkit.icarh.gibbs.dependence import (
     refresh_coupling,
     refresh_traces,
@@ -20,9 +17,10 @@ from metabkit.icarh.gibbs.features import update_feature
 from metabkit.icarh.gibbs.likelihood import visit_likelihood
 from metabkit.icarh.gibbs.missing import shift_missed_visits, update_missing_omic
 from metabkit.icarh.gibbs.moves import Moves
-from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import OPTIONS, assign, dot, draw_inverse_gamma, inlined
-from metabkit.icarh.gibbs.twins import update_twins
+from metabkit.icarh.gibbs.state import NOISE, Data, Graph, State, Work
+from metabkit.icarh.gibbs.tools import assign, dot, draw_inverse_gamma
+from metabkit.stats.compiled import entry_point, inlined
+from metabkit.stats.reference import reference
 
 
 @inlined
@@ -36,8 +34,8 @@ def _update_mode(
     for m in members:
         v[m], w[m] = moves.mode[move, m], moves.mode[move, m] * state.sigma[m]
     project(members, data, graph, state, work)
-    shift_missed_visits(data, work, rng)
-    normal_equations(members, w, data, state, work)
+    shift_missed_visits(members, w, data, state, work, rng)
+    normal_equations(members, w, data, state, work, rng)
     draw_effects(members, w, data, state, work, rng)
 
 
@@ -54,63 +52,52 @@ def _update_shared_noise(data: Data, state: State, work: Work, rng: Generator) -
     for m in range(len(state.sigma)):
         state.sigma[m] = sigma
         assign(state.innovation[m], before / sigma, state.innovation[m])
+    for p in range(len(work.forms)):
+        assign(work.forms[p], (before / sigma) ** 2, work.forms[p])
 
 
-def _entry_points(sources: str) -> tuple[Callable[..., None], Callable[..., None]]:
-    """numba's cache notices edits in this file only, but it also tells closures apart.
+@inlined
+def _sweep(
+    data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
+) -> None:
+    """Update everything once."""
+    for v in data.incomplete_omics:
+        update_missing_omic(v, data, graph, state, work, rng)
+    if work.products[0, 0, 0] == 0:
+        refresh_columns(np.int64(0), data, state, work)
+    elif len(data.incomplete_omics):
+        refresh_columns(data.n_fixed + data.incomplete_omics[0], data, state, work)
+    for m in range(len(state.theta)):
+        update_feature(m, data, graph, moves, state, work, rng)
+    for move in range(len(moves.mode)):
+        _update_mode(move, data, graph, moves, state, work, rng)
+    for move in range(len(moves.collinear)):
+        update_collinear(move, data, graph, moves, state, work, rng)
+    refresh_traces(data, graph, state, work)
+    for g in range(len(state.phi)):
+        for c in range(len(graph.pathway_starts) - 1):
+            update_component(g, c, data, graph, state, work, rng)
+    for move in range(len(moves.ridge)):
+        update_ridge(move, data, graph, moves, state, work, rng)
+    refresh_coupling(graph, state)
+    if not data.free[NOISE]:
+        _update_shared_noise(data, state, work, rng)
 
-    So both functions close over a hash of all the files that they are compiled from.
-    """
 
-    @numba.njit(cache=True, **OPTIONS)
-    def advance(
-        sweeps: int,
-        data: Data,
-        graph: Graph,
-        moves: Moves,
-        state: State,
-        work: Work,
-        rng: Generator,
-    ) -> None:
-        """Run some sweeps, changing `state`."""
-        _ = sources
-        stale = work.gram[0, 0, 0, 0] == 0
-        for _sweep in range(sweeps):
-            refresh_coupling(graph, state)
-            for v in range(len(data.omic_observed)):
-                complete = True
-                for seen in data.omic_observed[v]:
-                    complete &= seen
-                if not complete:
-                    update_missing_omic(v, data, graph, state, work, rng)
-                    stale = True
-            if stale:
-                refresh_columns(data, state, work)
-                stale = False
-            for m in range(len(state.theta)):
-                update_feature(m, data, graph, moves, state, work, rng)
-            for move in range(len(moves.mode)):
-                _update_mode(move, data, graph, moves, state, work, rng)
-            for move in range(len(moves.twins)):
-                update_twins(move, data, graph, moves, state, work, rng)
+@entry_point()
+def advance(
+    sweeps: int,
+    likelihood: bool,
+    arrays: tuple[Data, Graph, Moves, State, Work],
+    rng: Generator,
+) -> None:
+    """Run some sweeps, changing the state. Then fill `Work.likelihood`, if asked."""
+    data, graph, moves = reference(arrays[0]), reference(arrays[1]), reference(arrays[2])
+    state, work = reference(arrays[3]), reference(arrays[4])
+    refresh_coupling(graph, state)
+    for _ in range(sweeps):
+        _sweep(data, graph, moves, state, work, rng)
+    if likelihood:
+        if not sweeps:
             refresh_traces(data, graph, state, work)
-            for g in range(len(state.phi)):
-                for c in range(len(graph.pathway_starts) - 1):
-                    update_component(g, c, data, graph, state, work, rng)
-            for move in range(len(moves.ridge)):
-                update_ridge(move, data, graph, moves, state, work, rng)
-            if data.shared_noise:
-                _update_shared_noise(data, state, work, rng)
-
-    @numba.njit(cache=True, **OPTIONS)
-    def log_likelihood(data: Data, graph: Graph, state: State, work: Work, out: np.ndarray) -> None:
-        """Write the log likelihood of each visit into `out`."""
-        _ = sources
-        refresh_coupling(graph, state)
-        visit_likelihood(data, graph, state, work, out)
-
-    return advance, log_likelihood
-
-
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-advance, log_likelihood = _entry_points(hashlib.sha256(_SOURCES).hexdigest())
+        visit_likelihood(data, graph, state, work)

@@ -5,42 +5,31 @@ numba's own ``np.linalg`` takes half a minute to compile and allocates at each c
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.random import Generator
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-# Infinities mark impossible values, so of fastmath only the reordering of sums is allowed.
-# Nothing allocates, and counting references to array views would double the run time.
-OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-    "_nrt": False,
-}
-
-
-def kernel(function: F) -> F:
-    """Compile a function that only other compiled functions call."""
-    options: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(**options)(function))
-
-
-def inlined(function: F) -> F:
-    """A kernel with one caller that calls others. Each level of calls is optimized over again."""
-    return cast(F, numba.njit(inline="always", **OPTIONS)(function))
+from metabkit.stats.compiled import kernel
+from metabkit.stats.truncated import draw_truncated
 
 
 @kernel
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """a·b over the length of `a`."""
-    total = 0.0
+    result = 0.0
     for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+        result += a[i] * b[i]
+    return result
+
+
+@kernel
+def total(a: np.ndarray) -> float:
+    """The sum of `a`."""
+    result = 0.0
+    for i in range(len(a)):
+        result += a[i]
+    return result
 
 
 @kernel
@@ -48,6 +37,44 @@ def add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
     """target += factor × source, over the length of `target`."""
     for i in range(len(target)):
         target[i] += factor * source[i]
+
+
+@kernel
+def add_rows(
+    target: np.ndarray,
+    factors: np.ndarray,
+    matrix: np.ndarray,
+    rows: np.ndarray,
+    first: int | np.int64,
+) -> None:
+    """target += Σ_i factors[i] × matrix[rows[i], first:], four rows to a pass."""
+    whole = len(rows) // 4 * 4
+    for i in range(0, whole, 4):
+        a, b = matrix[rows[i], first:], matrix[rows[i + 1], first:]
+        c, d = matrix[rows[i + 2], first:], matrix[rows[i + 3], first:]
+        fa, fb, fc, fd = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
+        for k in range(len(target)):
+            target[k] += fa * a[k] + fb * b[k] + fc * c[k] + fd * d[k]
+    for i in range(whole, len(rows)):
+        add(target, factors[i], matrix[rows[i], first:])
+
+
+@kernel
+def add_crossproduct(
+    target: np.ndarray,
+    start: int | np.int64,
+    left: np.ndarray,
+    weight: np.ndarray,
+    right: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """target += left diag(weight) right', in the lower triangle from row `start` on."""
+    scaled = scratch[: len(weight)]
+    for c in range(start, len(left)):
+        for i in range(len(weight)):
+            scaled[i] = left[c, i] * weight[i]
+        for d in range(c + 1):
+            target[c, d] += dot(scaled, right[d])
 
 
 @kernel
@@ -71,16 +98,33 @@ def eliminate(a: np.ndarray, start: int | np.int64, stop: int, size: int) -> boo
     The rest is left as the Schur complement. False if the matrix is not positive definite.
     Pass a constant `start` as np.int64, or numba compiles a copy for that value.
     """
-    for j in range(start, size):
-        done = a[j, start : min(j, stop)]
-        for i in range(j, size):
-            a[i, j] -= dot(done, a[i, start:])
-        if j < stop:
+    begin, end = np.uint64(start), np.uint64(size)  # unsigned indices need no test for wrapping
+    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    for j in range(begin, end):
+        done, i = min(j, np.uint64(stop)), j
+        while i + three < end:  # four rows to a pass
+            s0 = s1 = s2 = s3 = 0.0
+            for k in range(begin, done):
+                s0 += a[j, k] * a[i, k]
+                s1 += a[j, k] * a[i + one, k]
+                s2 += a[j, k] * a[i + two, k]
+                s3 += a[j, k] * a[i + three, k]
+            a[i, j] -= s0
+            a[i + one, j] -= s1
+            a[i + two, j] -= s2
+            a[i + three, j] -= s3
+            i += four
+        for row in range(i, end):
+            s0 = 0.0
+            for k in range(begin, done):
+                s0 += a[j, k] * a[row, k]
+            a[row, j] -= s0
+        if j < np.uint64(stop):
             if not a[j, j] > 0:
                 return False
             inverse_root = 1 / math.sqrt(a[j, j])
-            for i in range(j, size):
-                a[i, j] *= inverse_root
+            for row in range(j, end):
+                a[row, j] *= inverse_root
     return True
 
 
@@ -89,10 +133,10 @@ def half_log_determinant(a: np.ndarray, size: int) -> float:
     """½ log |a[:size, :size]|, or −∞ if it is not positive definite. Overwrites `a`."""
     if not eliminate(a, np.int64(0), size, size):
         return -np.inf
-    total = 0.0
+    result = 0.0
     for i in range(size):
-        total += math.log(a[i, i])
-    return total
+        result += math.log(a[i, i])
+    return result
 
 
 @kernel
@@ -116,6 +160,15 @@ def invert(a: np.ndarray, size: int, column: np.ndarray) -> None:
 def draw_normal(precision: float, linear: float, rng: Generator) -> float:
     """A draw from the density ∝ exp(linear x − precision x² / 2)."""
     return linear / precision + rng.standard_normal() / math.sqrt(precision)
+
+
+@kernel
+def draw_between(
+    precision: float, linear: float, lower: float, upper: float, rng: Generator
+) -> float:
+    """`draw_normal`, truncated."""
+    mean, root = linear / precision, math.sqrt(precision)
+    return mean + draw_truncated((lower - mean) * root, (upper - mean) * root, rng) / root
 
 
 @kernel

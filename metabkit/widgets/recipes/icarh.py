@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, ClassVar
 
 from metabkit.errors import count
 from metabkit.icarh import criteria, prior, prior_charts, shrinkage
-from metabkit.icarh.design import build_design
 from metabkit.icarh.settings import Settings
+from metabkit.icarh.specification import specify
 from metabkit.priors import Normal, Prior
 from metabkit.project import Project
 from metabkit.widgets import density
@@ -85,7 +85,7 @@ class Icarh(Recipe):
     def prior_figure(self, name: str, project: Project, settings: Settings) -> Figure:
         if name == "pathway_prior":
             return Figure(charts=[prior_charts.pathway_prior_chart(settings)])
-        sd = build_design(project.normalized, project.pathways, settings).treatment.variation
+        sd = specify(project.normalized, project.pathways, settings).treatment.variation
         if not sd:
             return Figure(
                 "With this study and these settings, an effect does not vary around a mean."

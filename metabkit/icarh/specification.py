@@ -1,5 +1,6 @@
 """A study as the model sees it: standardized arrays, regression columns and pathway matrices."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from scipy import linalg
 from metabkit.errors import InputError, count, listing
 from metabkit.icarh.network import Network, build_network
 from metabkit.icarh.settings import Settings
+from metabkit.inference.censoring import fill_censored
 from metabkit.pathways.model import Pathways
 from metabkit.preprocessing.steps import ready
 from metabkit.priors import InverseGamma
@@ -31,6 +33,11 @@ class Scaled:
     centre: np.ndarray
     spread: np.ndarray
 
+    @cached_property
+    def missing(self) -> tuple[np.ndarray, ...]:
+        """The series, time and variable of each missing or censored value."""
+        return np.nonzero(np.isnan(self.values))
+
 
 @dataclass(frozen=True, eq=False)
 class Treatment:
@@ -41,24 +48,25 @@ class Treatment:
     by_dose: bool
     unit: float  # the dose that a column holds as 1
     variation: float  # the prior sd of an effect's departures from its mean over time
-    contrasts: list[np.ndarray]  # per effect, time × departure: orthonormal, summing to zero
-
-    @property
-    def departures(self) -> np.ndarray:
-        """Series × time × column: the columns of all effects' departures."""
-        parts = [self.columns[..., [i]] * own for i, own in enumerate(self.contrasts)]
-        return np.concatenate([self.columns[..., :0], *parts], axis=2)
+    departures: np.ndarray  # series × time × column: all effects' departures, which sum to zero
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """All that both engines need."""
+class Specification:
+    """All that both engines need.
+
+    Where no series has two samples, the time axis of the arrays here, unlike that of `course`,
+    has length 1: it holds each series' own sample, whose time is in `time_codes`.
+    """
 
     study: Study
     settings: Settings
     course: TimeCourse
     x: Scaled
     y: Scaled
+    limits: np.ndarray  # as `x.values` and on its scale: a censored value's limit, else NaN
+    visited: np.ndarray  # series × time, true where any feature has a value or is censored
+    time_codes: np.ndarray  # series × time: the position in ``course.times``
     baseline: np.ndarray  # series × time × column: the intercept, then any time effects
     treatment: Treatment
     network: Network
@@ -80,9 +88,9 @@ class Design:
         return ~np.isnan(self.x.values)
 
     @cached_property
-    def visited(self) -> np.ndarray:
-        """Series × time, true where any feature has a value."""
-        return self.observed.sum(axis=2) > 0
+    def censored(self) -> np.ndarray:
+        """Series × time × feature, true where the value is below its limit of detection."""
+        return ~np.isnan(self.limits)
 
     @cached_property
     def columns(self) -> np.ndarray:
@@ -93,7 +101,30 @@ class Design:
     @property
     def crossover(self) -> bool:
         """Whether a subject has several series."""
-        return self.subjects.max() + 1 < len(self.subjects)
+        return bool(self.subjects.max() + 1 < len(self.subjects))
+
+    @property
+    def temporal(self) -> bool:
+        """Whether series are followed over time, so that the model has θ."""
+        return self.visited.shape[1] > 1
+
+    @property
+    def subject_effects(self) -> bool:
+        """Whether a subject has several samples, so that its level can be told from noise."""
+        return self.temporal or self.crossover
+
+    @property
+    def arm_effects(self) -> bool:
+        """Whether each of a subject's series also has a level of its own."""
+        return self.temporal and self.crossover
+
+    def less_time_means(self, cube: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """`cube` less the mean of its `seen` values at each time, and zero where not `seen`."""
+        at_time = np.eye(len(self.course.times))[self.time_codes]
+        sums, counts = (
+            np.tensordot(at_time, c, ([0, 1], [0, 1])) for c in (np.where(seen, cube, 0), seen)
+        )
+        return np.where(seen, cube - (sums / counts.clip(1))[self.time_codes], 0)
 
     @cached_property
     def column_priors(self) -> tuple[np.ndarray, np.ndarray]:
@@ -136,7 +167,7 @@ class Design:
         return np.where(np.isnan(self.y.values), self.walk[0], self.y.values)
 
 
-def build_design(study: Study, pathways: Pathways | None, settings: Settings) -> Design:
+def specify(study: Study, pathways: Pathways | None, settings: Settings) -> Specification:
     """Arrange a study for iCARH. Raises `InputError` if the model cannot describe it."""
     study = ready(study)
     course = arrange(study, NAME)
@@ -144,11 +175,11 @@ def build_design(study: Study, pathways: Pathways | None, settings: Settings) ->
     usable = _varies(course.values)
     if not usable.any():
         raise InputError(
-            f"{NAME} needs features with at least {FEWEST_VALUES} values that are not all equal, "
-            "and there are none. Check the data and the preprocess section."
+            f"{NAME} needs features with at least {FEWEST_VALUES} detected values that are not all "
+            "equal, and there are none. Check the data and the preprocess section."
         )
     if not usable.all():
-        reason = f"constant, or measured at fewer than {FEWEST_VALUES} visits"
+        reason = f"constant, or detected at fewer than {FEWEST_VALUES} visits"
         kept = list(study.values.columns[usable])
         study = study.select(features=kept, reason=reason, name="icarh")
         course = arrange(study, NAME)
@@ -160,9 +191,10 @@ def build_design(study: Study, pathways: Pathways | None, settings: Settings) ->
             f"Omic variables left out as constant or measured at fewer than {FEWEST_VALUES} "
             f"visits: {listing(omics[~informative])}."
         )
-    x = _scaled(course.values, course.features, settings.standardize)
+    x = _scaled(course.values, course.features, settings.standardize, course.limits)
     y = _scaled(course.omics[..., informative], list(omics[informative]), settings.standardize)
-    visited = ~np.isnan(x.values).all(axis=2)
+    limits = (course.limits - x.centre) / x.spread
+    visited = ~(np.isnan(x.values) & np.isnan(limits)).all(axis=2)
 
     by_time = np.eye(len(course.times))[:, : len(course.times) if settings.has_time_effects else 1]
     by_time[:, 0] = 1
@@ -170,8 +202,55 @@ def build_design(study: Study, pathways: Pathways | None, settings: Settings) ->
     treatment = _treatment(study, course, visited, settings)
     _check_identified(baseline[visited], treatment.columns[visited], treatment.by_dose)
     network = build_network(pathways, course.features, joint=settings.joint_bounds)
-    return Design(
-        study, settings, course, x, y, baseline, treatment, network, notes + network.notes
+    time_codes = np.broadcast_to(np.arange(len(course.times)), visited.shape)
+    spec = Specification(
+        study,
+        settings,
+        course,
+        x,
+        y,
+        limits,
+        visited,
+        time_codes,
+        baseline,
+        treatment,
+        network,
+        notes + network.notes,
+    )
+    return spec if course.visited.sum(axis=1).max() > 1 else _single_samples(spec)
+
+
+def _single_samples(spec: Specification) -> Specification:
+    """Keep of each series the one time at which it was sampled."""
+    treatment, time = spec.treatment, spec.course.visited.argmax(axis=1)
+    if len(spec.course.times) == 1 and not (
+        len(treatment.effects) or spec.y.names or spec.network.blocks
+    ):
+        raise InputError(
+            f"With one group and one time, {NAME} can only estimate correlations within pathways "
+            "and associations with a second omic, and the study has neither. Add pathways or "
+            "omics, name the group or time under columns, or use quality to describe the samples."
+        )
+    if spec.settings.temporal == "latent":
+        raise InputError(
+            "temporal: latent needs subjects that were sampled at several times, and there are "
+            "none. Remove it."
+        )
+
+    def own(array: np.ndarray) -> np.ndarray:
+        return array[np.arange(len(time)), time][:, None]
+
+    return dataclasses.replace(
+        spec,
+        x=dataclasses.replace(spec.x, values=own(spec.x.values)),
+        y=dataclasses.replace(spec.y, values=own(spec.y.values)),
+        limits=own(spec.limits),
+        visited=own(spec.visited),
+        time_codes=own(spec.time_codes),
+        baseline=own(spec.baseline),
+        treatment=dataclasses.replace(
+            treatment, columns=own(treatment.columns), departures=own(treatment.departures)
+        ),
     )
 
 
@@ -182,18 +261,21 @@ def _pseudo_observations(observations: int) -> InverseGamma:
 
 
 def _check_layout(course: TimeCourse) -> None:
-    if course.visited.sum(axis=1).max() < 2:
-        raise InputError(
-            f"{NAME} follows subjects over time, but no subject was sampled at two times. Check "
-            "the subject and time columns, or use normalize or pls for a single time."
-        )
-    if course.visited.mean() < LEAST_ATTENDANCE:
-        raise InputError(
-            f"{NAME} needs visits at times that the subjects share, but the study has "
-            f"{count(len(course.times), 'distinct time')} and a subject was sampled at only "
-            f"{course.visited.mean():.0%} of them. Give the planned visit as the time, or choose "
-            "common times with keep."
-        )
+    (n_series, n_times), attendance = course.visited.shape, course.visited.mean()
+    if course.visited.sum(axis=1).max() > 1:
+        if attendance >= LEAST_ATTENDANCE:
+            return
+        fault = f"a subject was sampled at only {attendance:.0%} of them"
+    elif n_series >= 2 * n_times:
+        return
+    else:
+        fault = f"only {count(n_series, 'sample')}"
+    raise InputError(
+        f"{NAME} needs times that the subjects share, but the study has "
+        f"{count(n_times, 'distinct time')} and {fault}. List the planned times as visits: [...] "
+        "in the study file, which moves each sample to the nearest, or use changes, which fits "
+        "curves to the subjects' own times."
+    )
 
 
 def _varies(cube: np.ndarray) -> np.ndarray:
@@ -202,10 +284,15 @@ def _varies(cube: np.ndarray) -> np.ndarray:
     return ((table.count() >= FEWEST_VALUES) & varies).to_numpy()
 
 
-def _scaled(cube: np.ndarray, names: list[str], standardize: bool) -> Scaled:
+def _scaled(
+    cube: np.ndarray, names: list[str], standardize: bool, limits: np.ndarray | None = None
+) -> Scaled:
     if not standardize:
         return Scaled(cube, names, np.zeros(len(names)), np.ones(len(names)))
-    centre, spread = np.nanmean(cube, axis=(0, 1)), np.nanstd(cube, axis=(0, 1), ddof=1)
+    rows = cube.reshape(cube.shape[0] * cube.shape[1], cube.shape[2])
+    if limits is not None and not np.isnan(limits).all():  # the detected values vary too little
+        rows = fill_censored(rows, limits.reshape(rows.shape))
+    centre, spread = np.nanmean(rows, axis=0), np.nanstd(rows, axis=0, ddof=1)
     return Scaled((cube - centre) / spread, names, centre, spread)
 
 
@@ -258,13 +345,15 @@ def _treatment(
         if varying.sum() > 1:
             contrasts[-1][varying] = linalg.helmert(varying.sum()).T
     effects = pd.DataFrame(rows, columns=["treatment", "group", "time"])
+    none = np.empty((*visited.shape, 0))
+    departures = [column[..., None] * own for column, own in zip(columns, contrasts, strict=True)]
     return Treatment(
-        np.stack(columns, axis=2).astype(float) if columns else np.empty((*visited.shape, 0)),
+        np.dstack([none, *columns]),
         effects if settings.treatment_by_time else effects.drop(columns="time"),
         by_dose,
         float(unit),
         variation,
-        contrasts,
+        np.dstack([none, *departures]),
     )
 
 
@@ -311,5 +400,6 @@ def _check_identified(baseline: np.ndarray, treatment: np.ndarray, by_dose: bool
     raise InputError(
         "A group was not sampled at any time together with the control while the treatment "
         "acts, so its effect cannot be told from that of time. Check the time and group columns "
-        "and treatment_start, or leave that group out with keep."
+        "and treatment_start, put times that differ a little together with visits, or leave that "
+        "group out with keep."
     )

@@ -4,39 +4,42 @@ import math
 
 from numpy.random import Generator
 
-from metabkit.icarh.gibbs.effects import SPARE, innovate
+from metabkit.icarh.gibbs.effects import CHANGE, OFFSET, SPARE, innovate, neighbour_offset
 from metabkit.icarh.gibbs.moves import Moves
-from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import assign, dot, draw_normal, inlined, kernel, slice_sampler
+from metabkit.icarh.gibbs.state import NOISE, THETA, Data, Graph, State, Work
+from metabkit.icarh.gibbs.tools import add_rows, assign, clear, dot, draw_normal, slice_sampler
+from metabkit.stats.compiled import inlined, kernel
 
 
 @kernel
 def _products(
     move: int, lag: bool, data: Data, graph: Graph, moves: Moves, state: State, work: Work
 ) -> tuple[float, float]:
-    """Δ'QΔ and Δ'Qε, where Δ is ε or else Lr / σ for the twins, and zero for other features."""
-    inside, delta, own, pull = moves.twins[move], work.visits[SPARE], 0.0, 0.0
+    """Δ'QΔ and Δ'Qε, where Δ is ε or else Lr / σ for the set, and zero for other features."""
+    inside, later, factors = moves.collinear[move], data.later, work.features[0]
+    delta, offset, shared = work.visits[SPARE], work.visits[OFFSET], work.visits[CHANGE]
+    source, shift, own, pull = state.residual if lag else state.innovation, int(lag), 0.0, 0.0
     for m in range(len(inside)):
         if not inside[m]:
             continue
+        r, sigma = state.residual[m], state.sigma[m]
         assign(delta, 1.0, state.innovation[m])
-        for k in range(len(delta) * lag):
-            delta[k] = data.later[k] * state.residual[m, k - 1] / state.sigma[m]
+        for k in range(len(delta) * shift):
+            delta[k] = later[k] * r[k - 1] / sigma
+        neighbour_offset(m, data, graph, state, offset)
+        begin, end = graph.edge_starts[m], graph.edge_starts[m + 1]
+        neighbours = graph.neighbour[begin:end]
+        clear(shared)  # Σ_j C_mj Δ_j, but for the lag
         for g in range(len(state.phi)):
-            first, last = (
-                data.group_starts[g] * data.n_times,
-                data.group_starts[g + 1] * data.n_times,
-            )
-            for e in range(graph.edge_starts[m] - 1, graph.edge_starts[m + 1]):
-                diagonal = e < graph.edge_starts[m]
-                j, entry = (m, 1.0) if diagonal else (graph.neighbour[e], -state.coupling[g, e])
-                product = entry * dot(delta[first:last], state.innovation[j, first:last])
-                pull += product
-                if inside[j] and lag:
-                    lagged = dot(delta[first + 1 : last], state.residual[j, first:last])
-                    own += entry * lagged / state.sigma[j]
-                elif inside[j]:
-                    own += product
+            first, last = data.group_starts[g], data.group_starts[g + 1]
+            for e, j in enumerate(neighbours):
+                factors[e] = (
+                    inside[j] * state.coupling[g, begin + e] / (state.sigma[j] if lag else 1.0)
+                )
+            part = shared[first * data.n_times : last * data.n_times]
+            add_rows(part, factors, source, neighbours, first * data.n_times)
+        own += dot(delta, delta) - dot(delta[shift:], shared)
+        pull += dot(delta, state.innovation[m]) - dot(delta, offset)
     return own, pull
 
 
@@ -51,12 +54,12 @@ _draw_scale = slice_sampler(_scale_density)
 
 
 @inlined
-def update_twins(
+def update_collinear(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
-    """Add one step to the twins' θ, if their prior accepts it, then scale their σ together."""
-    inside, (a, b) = moves.twins[move], data.temporal_prior
-    for turn in range(1 if data.shared_noise else 2):
+    """Add one step to a collinear set's θ, if the prior accepts it, then scale its σ as one."""
+    inside, (a, b) = moves.collinear[move], data.temporal_prior
+    for turn in range(0 if data.free[THETA] else 1, 2 if data.free[NOISE] else 1):
         own, pull = _products(move, turn == 0, data, graph, moves, state, work)
         step, factor = 0.0, 1.0
         if turn == 0:
