@@ -11,7 +11,7 @@ import pandas as pd
 
 from metabkit.errors import InputError, suggest
 from metabkit.io.cells import words
-from metabkit.io.cells.column import BLANKS, Column, lookup  # noqa: F401
+from metabkit.io.cells.column import Column, lookup
 from metabkit.io.settings import Reading
 
 
