@@ -23,6 +23,7 @@ from benchmarks._measure import SHARED, show, timed
 from metabkit import bundled, rendering
 
 MOVES = 10
+ONION = SHARED / "studies" / "onion.yml"
 CONTROLS = [
     ("icarh", "tau", None),
     ("icarh", "treatment_prior", "sd"),
@@ -93,16 +94,23 @@ def in_browser(studies: dict[str, Path]) -> None:
         sync_playwright() as playwright,
     ):
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        for study, path in studies.items():
-            source = f"import metabkit as mk\nmk.widgets.panel({str(path)!r}, 'icarh')"
+
+        def opened(name: str, call: str):
+            cells = [nbformat.v4.new_code_cell(f"import metabkit as mk\nmk.widgets.{call}")]
             kernel = {"kernelspec": {"name": "python3", "display_name": "Python 3"}}
-            cells = [nbformat.v4.new_code_cell(source)]
-            nbformat.write(
-                nbformat.v4.new_notebook(cells=cells, metadata=kernel),
-                Path(scratch, f"{study}.ipynb"),
-            )
-            notebook = lab.Notebook(browser, server, f"{study}.ipynb")
+            stored = nbformat.v4.new_notebook(cells=cells, metadata=kernel)
+            nbformat.write(stored, Path(scratch, f"{name}.ipynb"))
+            notebook = lab.Notebook(browser, server, f"{name}.ipynb")
             notebook.run()
+            return notebook
+
+        if ONION.exists():
+            notebook = opened("onion", f"feature_search(mk.load({str(ONION)!r}))")
+            median = statistics.median(_choose(notebook) for _ in range(2 * MOVES))
+            rows.append({"study": "onion", "control": "feature", "key to chart, median s": median})
+            notebook.close()
+        for study, path in studies.items():
+            notebook = opened(study, f"panel({str(path)!r}, 'icarh')")
             for name in ("tau", "treatment_prior"):
                 if name != "tau":
                     notebook.tab("Priors")
@@ -125,7 +133,36 @@ def _press(notebook, name: str, move: int) -> float:
     return time.perf_counter() - start
 
 
+def search_box(path: Path) -> None:
+    """Choosing the next feature in the search box."""
+    study = mk.load(path)
+    button = mk.widgets.feature_search(study)._menu.buttons[1]
+    start = time.process_time()
+    seconds = [timed(button.click)[0] for _ in range(3 * MOVES)]
+    cpu, median = (time.process_time() - start) / len(seconds), statistics.median(seconds)
+    least = statistics.median(timed(peer)[0] for _ in range(MOVES))
+    figures = {"median s": median, "CPU s": cpu, "× one plain chart": median / least}
+    show([{"search box, features": study.values.shape[1], **figures}])
+
+
+def _choose(notebook) -> float:
+    """From a click on Next to the next feature's chart, by the browser's own clock."""
+    notebook.panel.locator("svg.marks").wait_for()
+    time.sleep(0.5)
+    return notebook.panel.evaluate(
+        """async panel => {
+            const text = () => panel.querySelector('svg.marks')?.textContent, old = text();
+            const start = performance.now();
+            [...panel.querySelectorAll('button')].find(b => b.textContent === 'Next').click();
+            while ((text() || old) === old) await new Promise(requestAnimationFrame);
+            return (performance.now() - start) / 1000;
+        }"""
+    )
+
+
 if __name__ == "__main__":
     found = {"demo": bundled.demo_file(), "infants": SHARED / "studies" / "infants.yml"}
     found = {study: path for study, path in found.items() if path.exists()}
     (in_browser if "--browser" in sys.argv else in_kernel)(found)
+    if ONION.exists() and "--browser" not in sys.argv:
+        search_box(ONION)

@@ -32,7 +32,7 @@ _MOST_TICKS = 16
 _MOST_FRAME_ROWS = 5000  # Altair refuses a longer DataFrame
 
 
-_CONFIG = {
+_CONFIG: dict[str, Any] = {
     "font": "Helvetica, Arial, sans-serif",
     "padding": 10,
     "title": {"fontSize": 15, "subtitleFontSize": 12, "subtitleColor": "#555", "offset": 12},
@@ -49,6 +49,7 @@ _CONFIG = {
     "view": {"stroke": "#ddd"},
     "range": {"category": list(PALETTE)},
 }
+_STYLE = alt.Config(**_CONFIG)
 
 
 def finish(chart: Any, title: str, subtitle: str | Sequence[str] = ()) -> Chart:
@@ -59,7 +60,7 @@ def finish(chart: Any, title: str, subtitle: str | Sequence[str] = ()) -> Chart:
     lines = [subtitle] if isinstance(subtitle, str) else list(subtitle)
     chart = chart.copy(deep=True)
     chart.title = alt.Title(title, subtitle=lines or alt.Undefined, anchor="start")
-    chart.config = alt.Config.from_dict(_CONFIG, validate=False)
+    chart.config = _STYLE.copy()
     for part in _parts(chart):
         if isinstance(part, alt.FacetChart) and (_has(part, "columns") or _over_time(part.spec)):
             part.resolve = part.resolve_axis(x="independent").resolve
@@ -122,18 +123,26 @@ def inline(table: pd.DataFrame) -> Any:
 
 
 def panels(
-    layers: Sequence[Any], table: pd.DataFrame, column: str, names: Sequence[str]
+    layers: Sequence[Any],
+    table: pd.DataFrame,
+    column: str,
+    names: Sequence[str],
+    *,
+    own_y: bool = False,
 ) -> alt.LayerChart | alt.FacetChart:
     """`layers` in a small panel for each of `names` in `column`, or at full size for one name.
 
-    A single panel has no heading, so put its name in the chart's title.
+    A single panel has no heading, so put its name in the chart's title. With `own_y`, each panel
+    has its own y scale. Do not resolve the scales afterwards: in a single panel, that would give
+    each layer its own.
     """
     data = inline(table)
     if len(names) == 1:
         return alt.LayerChart(layer=list(layers), data=data, width=WIDTH, height=HEIGHT)
     facet = alt.Facet(f"{column}:N", sort=list(names), title=None, header={"labelLimit": 220})
+    scales: Any = {"y": "independent" if own_y else "shared"}
     chart = alt.LayerChart(layer=list(layers), data=data, width=200, height=130)
-    return chart.facet(facet, columns=3)
+    return chart.facet(facet, columns=3, resolve=alt.Resolve(scale=scales))
 
 
 def colour(field: str, levels: Sequence[str], title: str | None = None) -> alt.Color:

@@ -1,11 +1,13 @@
 """Features over time: each subject's curve, and the group means."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import altair as alt
 import numpy as np
 import pandas as pd
+from altair.utils.schemapi import debug_mode
 
 from metabkit import charts
 from metabkit.errors import InputError, count, suggest
@@ -53,9 +55,11 @@ def plot(
     if missing and subjects:
         notes.append(f"Not drawn: {count(missing, 'missing value')}.")
     notes += _dropped(study, names)
-    layers = _layers(study, table, timed=timed, has_curves=bool(has_curves and subjects))
-    chart = charts.panels(layers, table, "feature", names).resolve_scale(y="independent")
-    finished = charts.finish(chart, names[0] if len(names) == 1 else "Time profiles", notes)
+    # Checking each piece against the schema would slow the search box.
+    with debug_mode(False):
+        layers = _layers(study, table, timed=timed, has_curves=bool(has_curves and subjects))
+        chart = charts.panels(layers, table, "feature", names, own_y=True)
+        finished = charts.finish(chart, names[0] if len(names) == 1 else "Time profiles", notes)
     return charts.restyle(finished, width=width, height=height, title=title)
 
 
@@ -84,6 +88,7 @@ def levels(study: Study, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFra
     return values.fillna(limits), values.isna() & limits.notna()
 
 
+@lru_cache(maxsize=1)
 def shared_times(study: Study) -> tuple[pd.Series, str]:
     """For each sample, the time at which it joins a mean, and words on how if that is not plain."""
     if not study.own_times:

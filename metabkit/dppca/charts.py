@@ -140,8 +140,8 @@ def trends(result: Result, features: Sequence[str] | None) -> charts.Chart:
         .encode(tooltip=charts.tooltips(observed)),
     ]
     title += f": {features[0]}" * (len(features) == 1)
-    chart = charts.panels(layers, table, "feature", features)
-    return charts.finish(chart.resolve_scale(y="independent"), title, notes)
+    chart = charts.panels(layers, table, "feature", features, own_y=True)
+    return charts.finish(chart, title, notes)
 
 
 def persistence(result: Result) -> charts.Chart:

@@ -19,8 +19,8 @@ _RESTING = """<style>
 .jp-OutputArea:has(.mk-panel:not(.jupyter-widgets-disconnected)) > :has(.mk-asleep),
 .jp-OutputArea:has(.mk-asleep):not(:has(.mk-panel:not(.jupyter-widgets-disconnected)))
   > :has(.jupyter-widgets) {display: none}
-.mk-asleep {display: none}
-.jp-OutputArea .mk-asleep {display: block; animation: mk-appear 2s step-end}
+.mk-asleep {animation: mk-appear 2s step-end}
+.mk-asleep .mk-notice {padding: 6px 10px; border-left: 4px solid #e69f00; background: #e69f001c}
 @keyframes mk-appear {from {visibility: hidden}}
 </style>"""
 

@@ -49,6 +49,11 @@ def test_the_means_are_those_of_the_subjects(frame):
     assert np.allclose(means["upper"] - means["value"], expected.std() / np.sqrt(3))
 
 
+@pytest.mark.parametrize("features", [["x"], ["x", "y"]])
+def test_points_and_means_share_one_y_axis_in_each_panel(frame, features):
+    assert texts(curves.plot(study_of(frame), features)).count("log2 level") == len(features)
+
+
 def test_a_filtered_feature_is_drawn_on_the_scale_of_the_others(frame):
     frame.loc[frame["time"] > 0, "x"] = np.nan
     chart = curves.plot(study_of(frame, min_detected=0.9), "x")
