@@ -31,7 +31,7 @@ CONTROLS = [
     ("dppca", "components", None),
     ("dppca", "persistence_prior", "mean"),
     ("pls", "q_threshold", None),
-    ("normalize", "alpha", None),
+    ("normalize", "q_threshold", None),
 ]
 
 

@@ -30,8 +30,18 @@ class TTest(NamedTuple):
     estimate: np.ndarray
     se: np.ndarray
     df: np.ndarray
-    p: np.ndarray
     bound: np.ndarray  # 1 if the estimate reads "at least", −1 if "at most", and otherwise 0
+
+    @property
+    def t(self) -> np.ndarray:
+        """The size of the t statistic. It is zero for a bound on the wrong side of zero."""
+        size = np.where(self.bound == 0, np.abs(self.estimate), self.bound * self.estimate)
+        return np.maximum(size, 0) / self.se
+
+    @property
+    def p(self) -> np.ndarray:
+        """The two-sided p-value."""
+        return 2 * special.stdtr(self.df, -self.t)
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper confidence limits. The far end of a bound is infinite."""
@@ -75,22 +85,20 @@ class MixedFit:
         return np.abs(contrasts @ self.aliases).max(axis=2) < 1e-6
 
     def t_test(self, contrasts: np.ndarray) -> TTest:
-        """Test each row of `contrasts` (contrasts × columns of X) against zero.
+        """Test each row of `contrasts`, (responses ×) contrasts × columns of X, against zero.
 
         A contrast with a mean at which nothing was detected is a bound. One that such means leave
         open at both ends cannot be estimated.
         """
         contrasts = np.atleast_2d(np.asarray(contrasts, dtype=float))
-        variance, df = self.satterthwaite(contrasts[None])
-        moves = self.unbounded @ contrasts.T
+        contrasts = contrasts if contrasts.ndim == 3 else contrasts[None]
+        variance, df = self.satterthwaite(contrasts)
+        moves = self.unbounded @ contrasts.mT
         up, down = (moves > 1e-6).any(axis=1), (moves < -1e-6).any(axis=1)
         known = self.estimable(contrasts) & (variance > 0) & ~(up & down)
-        estimate, variance, df = (
-            np.where(known, x, np.nan) for x in (self.coefficients @ contrasts.T, variance, df)
-        )
-        se, bound = np.sqrt(variance), known * (up.astype(int) - down)
-        t = np.where(bound == 0, np.abs(estimate), np.maximum(bound * estimate, 0)) / se
-        return TTest(estimate, se, df, 2 * special.stdtr(df, -t), bound)
+        estimate = np.vecdot(contrasts, self.coefficients[:, None, :])
+        estimate, variance, df = (np.where(known, x, np.nan) for x in (estimate, variance, df))
+        return TTest(estimate, np.sqrt(variance), df, known * (up.astype(int) - down))
 
     def independent_rows(self, hypothesis: np.ndarray) -> np.ndarray:
         """The estimable part of `hypothesis` as uncorrelated contrasts of variance one.
@@ -179,7 +187,7 @@ def fit_mixed(
     values, fixed = np.asarray(values, dtype=float).T, np.asarray(fixed, dtype=float)
     limits = np.full(values.shape, np.nan) if limits is None else np.asarray(limits, dtype=float).T
     codes = [np.asarray(term, dtype=int) for term in random]
-    model, size = reml.Model(fixed, codes), block_size(fixed, codes)
+    model, size = reml.Matrices(fixed, codes), block_size(fixed, codes)
     censored = ~np.isnan(limits).all(axis=1)
     plain, rest = (
         [rows[start : start + size] for start in range(0, len(rows), size)]
@@ -201,7 +209,7 @@ def block_size(fixed: np.ndarray, random: Sequence[np.ndarray]) -> int:
     return max(1, _BLOCK_CELLS // (dense * max(len(fixed), dense)))
 
 
-def _fit_block(values: np.ndarray, model: reml.Model, engine: Engine) -> dict[str, np.ndarray]:
+def _fit_block(values: np.ndarray, model: reml.Matrices, engine: Engine) -> dict[str, np.ndarray]:
     seen = ~np.isnan(values)
     base = _LeastSquares(values, model)
     problem, y = base.problem, base.residuals / base.scale[:, None]
@@ -230,7 +238,7 @@ def _fit_block(values: np.ndarray, model: reml.Model, engine: Engine) -> dict[st
 
 
 def _fit_censored(
-    values: np.ndarray, limits: np.ndarray, model: reml.Model
+    values: np.ndarray, limits: np.ndarray, model: reml.Matrices
 ) -> dict[str, np.ndarray]:
     below = ~np.isnan(limits)
     detected = _LeastSquares(np.where(below, np.nan, values), model)
@@ -249,7 +257,7 @@ def _fit_censored(
     active, absorbed = _identifiable(criterion, model, informative)
     active &= fitted
     used = np.where(fitted, base.used, detected.used)
-    data = tobit.Data(y, known & ~below, below & fitted, shares, used)
+    data = tobit.Observations(y, known & ~below, below & fitted, shares, used)
     fit = tobit.fit(model, data, detected.used, active)
     problem[(problem == "") & ~fit.converged] = NOT_CONVERGED
 
@@ -268,7 +276,7 @@ def _fit_censored(
 class _LeastSquares:
     """The fit without random terms. Its scaled residuals keep digits that a mean would cancel."""
 
-    def __init__(self, values: np.ndarray, model: reml.Model) -> None:
+    def __init__(self, values: np.ndarray, model: reml.Matrices) -> None:
         seen, y = ~np.isnan(values), np.nan_to_num(values)
         gram = model.gram(seen.astype(float))
         inverse, self.used = reml.generalized_inverse(gram)
@@ -283,7 +291,7 @@ class _LeastSquares:
 
 
 def _estimates(
-    model: reml.Model,
+    model: reml.Matrices,
     point: reml.Point,
     scale: np.ndarray,
     variance: np.ndarray,
@@ -313,7 +321,7 @@ def _estimates(
 
 def _finished(
     numbers: dict[str, np.ndarray],
-    model: reml.Model,
+    model: reml.Matrices,
     problem: np.ndarray,
     active: np.ndarray,
     absorbed: np.ndarray,
@@ -326,7 +334,7 @@ def _finished(
 
 
 def _identifiable(
-    criterion: reml.Criterion, model: reml.Model, seen: np.ndarray
+    criterion: reml.Criterion, model: reml.Matrices, seen: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which terms can be estimated, those that were given earlier first, and which X absorbs."""
     counts = [seen @ z for z in model.indicators]

@@ -40,7 +40,7 @@ class Criterion:
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
 
-class Model:
+class Matrices:
     """The matrices that the responses share. Its terms are ordered by size, the lead first."""
 
     def __init__(self, fixed: np.ndarray, random: Sequence[np.ndarray]) -> None:

@@ -37,7 +37,7 @@ def tail_moments(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True, eq=False)
-class Data:
+class Observations:
     """Responses × rows, but for `used`."""
 
     y: np.ndarray  # the value or its limit
@@ -51,7 +51,7 @@ class Data:
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
-class Fit(NamedTuple):
+class TobitFit(NamedTuple):
     """The fit in units of σ."""
 
     point: reml.Point
@@ -92,7 +92,9 @@ def separation(
     return shares, directions
 
 
-def fit(model: reml.Model, data: Data, determined: np.ndarray, active: np.ndarray) -> Fit:
+def fit(
+    model: reml.Matrices, data: Observations, determined: np.ndarray, active: np.ndarray
+) -> TobitFit:
     """Fit the `active` random terms. `determined` are the columns that detected rows determine.
 
     The likelihood sends a mean at which nothing was detected to −∞. The variances are estimated
@@ -101,7 +103,7 @@ def fit(model: reml.Model, data: Data, determined: np.ndarray, active: np.ndarra
     rest = data.censored & (data.shares == 0)
     weights, centres = data.detected + 0.5 * rest, data.censored.astype(float)
     state = _State(weights, centres, active.astype(float), np.ones(len(active)))
-    informative = Data(data.y, data.detected, rest, np.zeros(rest.shape), determined)
+    informative = Observations(data.y, data.detected, rest, np.zeros(rest.shape), determined)
     converged = _iterate(model, informative, state, active, np.flatnonzero(data.y.any(axis=1)))
     last = _Round(model, informative, state)
     inflation = last.df / last.restricted_df
@@ -113,7 +115,9 @@ def fit(model: reml.Model, data: Data, determined: np.ndarray, active: np.ndarra
     last = _Round(model, data, state)
     residuals = state.weights * (last.errors - state.centres)
     drift = -last.of_centres.solution[:, : model.fixed.shape[1]] / 2
-    return Fit(last.point(), 1 / state.precision, inflation, residuals, hessian, drift, converged)
+    return TobitFit(
+        last.point(), 1 / state.precision, inflation, residuals, hessian, drift, converged
+    )
 
 
 class _State(NamedTuple):
@@ -124,7 +128,11 @@ class _State(NamedTuple):
 
 
 def _iterate(
-    model: reml.Model, data: Data, state: _State, active: np.ndarray | None, todo: np.ndarray
+    model: reml.Matrices,
+    data: Observations,
+    state: _State,
+    active: np.ndarray | None,
+    todo: np.ndarray,
 ) -> np.ndarray:
     """Update the responses `todo` of `state` until they settle. Without `active`, hold σ and γ."""
     pace, previous = np.ones((2, *state.ratios.shape))
@@ -156,7 +164,7 @@ def _iterate(
 class _Round:
     """The weighted mixed model of one set of normal curves."""
 
-    def __init__(self, model: reml.Model, data: Data, state: _State) -> None:
+    def __init__(self, model: reml.Matrices, data: Observations, state: _State) -> None:
         self.model, self.data, self.state, self.precision = model, data, state, state.precision
         self.of_values, self.of_centres = self._points()
         self._left = data.y - model.fitted(self.of_values)

@@ -3,21 +3,21 @@
 import numpy as np
 
 from metabkit.errors import listing
-from metabkit.normalize.design import Design, Term, centred_basis
-from metabkit.normalize.layout import Layout
+from metabkit.inference.design import Design
+from metabkit.normalize.terms import Model, Term, centred_basis
 
 MAX_INFLATION = 1.1  # of a variance, at which a test at 5% rejects about 6%
 
 
-def caution(designs: list[Design]) -> str:
+def caution(models: list[Model]) -> str:
     """A sentence for the reports of later analyses, or nothing if the terms are evenly spread."""
     names: list[str] = []
     uneven: set[str] = set()
-    for design in designs:
-        layout, terms = design.layout, design.removed
-        for what, contrasts in (("groups", _of_groups(layout)), ("times", _of_times(layout))):
-            if terms and len(contrasts) and _inflation(layout, terms, contrasts) > MAX_INFLATION:
-                alone = [t for t in terms if _inflation(layout, [t], contrasts) > MAX_INFLATION]
+    for model in models:
+        design, terms = model.design, model.removed
+        for what, contrasts in (("groups", _of_groups(design)), ("times", _of_times(design))):
+            if terms and len(contrasts) and _inflation(design, terms, contrasts) > MAX_INFLATION:
+                alone = [t for t in terms if _inflation(design, [t], contrasts) > MAX_INFLATION]
                 names += [term.name for term in alone or terms]
                 uneven.add(what)
     if not names:
@@ -31,31 +31,31 @@ def caution(designs: list[Design]) -> str:
     )
 
 
-def _of_groups(layout: Layout) -> np.ndarray:
+def _of_groups(design: Design) -> np.ndarray:
     """Contrasts × cells: each pair of groups, at each time and over all times."""
-    group, reference = layout.comparisons
-    identity = np.eye(layout.indicators.shape[1])
+    group, reference = design.comparisons
+    identity = np.eye(design.cells.shape[1])
     at_times = identity[group] - identity[reference]
-    pair = group // len(layout.times) * len(layout.groups) + reference // len(layout.times)
+    pair = group // len(design.times) * len(design.groups) + reference // len(design.times)
     return np.vstack([at_times, (pair == np.unique(pair)[:, None]) @ at_times])
 
 
-def _of_times(layout: Layout) -> np.ndarray:
+def _of_times(design: Design) -> np.ndarray:
     """Contrasts × cells: each time against the mean of all, within the groups sampled then."""
-    sampled = layout.indicators.sum(axis=0).reshape(layout.shape) > 0
+    sampled = np.isin(np.arange(design.cells.shape[1]), design.cell).reshape(design.shape)
     mean = sampled / np.maximum(sampled.sum(axis=1, keepdims=True), 1)
-    contrasts = sampled.T[..., None] * (np.eye(len(layout.times))[:, None] - mean)
-    contrasts = contrasts.reshape(len(layout.times), -1)
+    contrasts = sampled.T[..., None] * (np.eye(len(design.times))[:, None] - mean)
+    contrasts = contrasts.reshape(len(design.times), -1)
     return contrasts[contrasts.any(axis=1)]
 
 
-def _inflation(layout: Layout, terms: list[Term], contrasts: np.ndarray) -> float:
+def _inflation(design: Design, terms: list[Term], contrasts: np.ndarray) -> float:
     """The largest factor by which estimating `terms` raises the variance of one of `contrasts`.
 
     Random terms count as fixed, which they resemble when their effects are large.
     """
-    cells, identity = layout.indicators, np.eye(layout.indicators.shape[1])
-    columns = np.hstack([term.columns[layout.rows] for term in terms])
+    cells, identity = design.cells, np.eye(design.cells.shape[1])
+    columns = np.hstack([term.columns[design.rows] for term in terms])
     shared = cells.T @ centred_basis(columns)
     plain = cells.T @ cells + 1e-8 * identity  # the ridge stands in for empty or aliased cells
     before, after = (

@@ -4,25 +4,27 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.normalize.layout import Layout
+from metabkit.normalize.published import Cells
 from metabkit.normalize.tables import comparison_keys, tidy
 from metabkit.preprocessing.quality import detected_as_read
 from metabkit.study import Study
 
 
-def detection(study: Study, layout: Layout) -> pd.DataFrame:
+def detection(study: Study, design: Design) -> pd.DataFrame:
     """Fisher's test of each comparison, for every feature as read that some study sample lacks.
 
     The unit is the subject. One seen in half of its technical replicates counts as a half, and the
     counts are rounded for the test.
     """
     seen = detected_as_read(study)
-    share = seen.iloc[layout.rows].mean()
+    share = seen.iloc[design.rows].mean()
     seen = seen.loc[:, (share > 0) & (share < 1)]
-    hits = layout.by_cell(layout.visit_means(seen.to_numpy(dtype=float))).T
-    sizes = np.bincount(layout.visit_cell, minlength=hits.shape[1])
-    group, reference = layout.comparisons
+    cells = Cells.of(design, seen.to_numpy(dtype=float)[design.rows])
+    hits = cells.total(cells.values).T
+    sizes = np.bincount(cells.cell, minlength=hits.shape[1])
+    group, reference = design.comparisons
     counts, p = np.rint(hits).astype(int), np.empty((len(hits), len(group)))
     for column, (one, other) in enumerate(zip(group, reference, strict=True)):
         p[:, column] = fisher_exact(counts[:, one], sizes[one], counts[:, other], sizes[other])
@@ -32,7 +34,7 @@ def detection(study: Study, layout: Layout) -> pd.DataFrame:
         "p": p,
         "q": benjamini_hochberg(p),
     }
-    table = tidy(seen.columns, comparison_keys(layout), columns)
+    table = tidy(seen.columns, comparison_keys(design), columns)
     return table.sort_values("p", kind="stable", ignore_index=True)
 
 

@@ -1,72 +1,98 @@
 """Mixed-model normalization and its tests, from a study to a result."""
 
+from functools import partial
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from metabkit.errors import count, listing
+from metabkit.inference.censoring import fill_censored
 from metabkit.normalize import findings, screen, tables
 from metabkit.normalize.caution import caution
-from metabkit.normalize.design import Design, build
 from metabkit.normalize.detection import detection
-from metabkit.normalize.model import Fitted, fit_features, gather
-from metabkit.normalize.onestage import run_tests
+from metabkit.normalize.effects import effects_of
+from metabkit.normalize.estimates import run_tests
+from metabkit.normalize.manuscript import paragraph, references
+from metabkit.normalize.model import Fitted, fit_features, gather, limits_of
 from metabkit.normalize.published import Cells
 from metabkit.normalize.result import Result
+from metabkit.normalize.robust import robust_tests
 from metabkit.normalize.settings import Settings
 from metabkit.normalize.stages import qc_table, stages
-from metabkit.options import DEFAULT_SEED
+from metabkit.normalize.terms import Model, build, removed_terms
+from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.preprocessing.steps import ready
 from metabkit.study import Step, Study
 
 
+@lists_settings(Settings)
 def fit(
     study: Study, *, settings: Settings | None = None, seed: int = DEFAULT_SEED, **options: Any
 ) -> Result:
     """Remove confounders from each feature with a mixed model, and test the groups and times.
 
-    `options` are single settings, such as ``fixed=["Quantity", "IS"], random=["Day"]``. Nothing
-    here is random: `seed` is only recorded.
+    Parameters
+    ----------
+    study
+        Preprocessed with the defaults, if it has not been yet.
+    settings
+        All settings at once. Single ones, such as ``random=["Day"]``, are laid over them.
+    seed
+        For the permutations behind ``p_robust`` and ``q_mixed``. All else is not random.
 
     Returns
     -------
     Result
         ``study`` holds the normalized values, ready for the other analyses, and ``contrasts`` has
         a row per feature, pair of groups and time.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> study = mk.normalize.simulate(features=10, affected=1).study
+    >>> result = mk.normalize.fit(study, fixed=["Mass"], random=["Batch"])
+    >>> result.ranked().loc[0, ["group", "time"]].tolist()
+    ['treated', 3.0]
     """
     study, settings = ready(study), Settings.resolve(settings, options)
-    designs = _designs(study, settings)
-    layout, features, before = designs[0].layout, study.values.columns, study.values.to_numpy()
-    blocks = fit_features(before, designs, settings.engine, run_tests)
-    normalized = _normalized(study, designs, blocks)
-    cells = Cells(layout, layout.visit_means(normalized.values.to_numpy()))
-    contrasts, pi0 = tables.contrasts(features, blocks, cells, study.log_base)
+    models = _models(study, settings)
+    design, features, before = models[0].design, study.values.columns, study.values.to_numpy()
+    effects = effects_of(study, design)
+    blocks = fit_features(study, models, settings.engine, partial(run_tests, effects))
+    of_comparisons, of_effects = robust_tests(study, models, effects, seed)
+    normalized = _normalized(study, models, blocks)
+    limits = limits_of(normalized)[design.rows]
+    cells = Cells.of(design, fill_censored(normalized.values.to_numpy()[design.rows], limits))
+    censored = (~np.isnan(limits)).sum(axis=0)
+    contrasts, pi0 = tables.contrasts(features, blocks, of_comparisons, cells, study.log_base)
     found = {
-        **screen.apply(contrasts, tables.means(features, cells), settings),
-        "effects": tables.effects(features, blocks, layout),
+        **screen.apply(contrasts, tables.means(features, blocks, cells, censored), settings),
+        "effects": tables.effects(features, blocks, of_effects, effects),
         "variances": tables.variances(features, blocks),
-        "features": tables.diagnostics(features, blocks, cells, before),
-        "detection": detection(study, layout),
-        "qc": qc_table(stages(normalized, before, normalized=normalized is not study)),
+        "features": tables.diagnostics(features, blocks, cells, before, censored),
+        "detection": detection(study, design),
+        "qc": qc_table(stages(study, normalized)),
     }
-    wording = findings.Wording(normalized, before, designs, found, pi0)
+    wording = findings.Wording(normalized, before, models, found, screen.fdr(settings))
+    methods = paragraph(normalized, models, found["features"], pi0)
     return Result(
         settings=settings,
         seed=seed,
         study=normalized,
         findings=wording.findings(),
-        warnings=wording.warnings(),
-        methods=wording.methods(),
-        references=wording.references(),
+        warnings=[*study.cautions, *wording.warnings()],
+        methods=methods,
+        references=references(normalized, methods),
         before=before,
+        before_limits=None if study.limits is None else study.limits.to_numpy(),
         residuals=gather(blocks, lambda block: block.residuals).T,
         **found,
     )
 
 
-def check(study: Study, *, settings: Settings) -> None:
-    """Raise `InputError` for a design or a setting that `fit` would refuse."""
-    _designs(ready(study), settings)
+def check(study: Study, *, settings: Settings) -> int:
+    """The number of study samples that `fit` will use. Raises `InputError` where it would."""
+    return len(_models(ready(study), settings)[0].design.rows)
 
 
 def normalized_study(study: Study, settings: Settings) -> Study:
@@ -74,18 +100,17 @@ def normalized_study(study: Study, settings: Settings) -> Study:
     study = ready(study)
     if not (settings.fixed or settings.random):
         return study
-    designs = build(study, settings)
-    blocks = fit_features(study.values.to_numpy(), designs, settings.engine)
-    return _normalized(study, designs, blocks)
+    models = build(study, settings)
+    return _normalized(study, models, fit_features(study, models, settings.engine))
 
 
-def _designs(study: Study, settings: Settings) -> list[Design]:
+def _models(study: Study, settings: Settings) -> list[Model]:
     screen.kegg_column(study, settings)
     return build(study, settings)
 
 
-def _normalized(study: Study, designs: list[Design], blocks: list[Fitted]) -> Study:
-    removed = findings.removed_terms(designs)
+def _normalized(study: Study, models: list[Model], blocks: list[Fitted]) -> Study:
+    removed = removed_terms(models)
     if not removed:
         return study
     summary = f"Removed the effects of {removed} from each feature."
@@ -95,13 +120,14 @@ def _normalized(study: Study, designs: list[Design], blocks: list[Fitted]) -> St
             f" {count(len(failed), 'feature')} could not be fitted and stayed as given: "
             f"{listing(failed, 5)}."
         )
-    values = gather(blocks, lambda block: block.normalized).T
+    unwanted = gather(blocks, lambda block: block.unwanted).T
     kinds = {
         term.name: "slope" if term.kind == "slope" else "levels"
-        for design in designs
-        for term in design.removed
+        for model in models
+        for term in model.removed
     }
     return study.replace(
-        Step("normalize", summary, caution=caution(designs), removed=kinds),
-        values=pd.DataFrame(values, study.values.index, names),
+        Step("normalize", summary, caution=caution(models), removed=kinds),
+        values=study.values - unwanted,
+        limits=None if study.limits is None else study.limits - unwanted,
     )

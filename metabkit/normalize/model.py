@@ -8,9 +8,10 @@ import numpy as np
 
 from metabkit import parallel
 from metabkit.errors import listing
+from metabkit.inference.design import Design
 from metabkit.inference.mixed import Engine, MixedFit, block_size, fit_mixed
-from metabkit.normalize.design import Design, Term
-from metabkit.normalize.layout import Layout
+from metabkit.normalize.terms import Model, Term
+from metabkit.study import Study
 
 CONSTANT = "constant"
 
@@ -19,36 +20,45 @@ CONSTANT = "constant"
 class Fitted:
     """A block of features. Every array has the features along its first axis."""
 
-    design: Design
+    model: Model
     features: np.ndarray  # positions in the study
-    normalized: np.ndarray  # × all samples; the values as given where `problem` is not ""
-    residuals: np.ndarray  # × study samples
+    unwanted: np.ndarray  # × all samples: what to subtract. Zero where `problem` is not ""
+    residuals: np.ndarray  # × study samples; NaN where missing or censored
     problem: np.ndarray
     left_out: np.ndarray  # a clause on terms that the feature's values cannot show, or ""
     variances: np.ndarray  # × (cells, fixed terms, random terms, residual)
     tests: dict[str, np.ndarray]
 
 
-Tester = Callable[[Design, np.ndarray, MixedFit], dict[str, np.ndarray]]
+Tester = Callable[[Model, np.ndarray, MixedFit], dict[str, np.ndarray]]
 
 
 def fit_features(
-    values: np.ndarray, designs: list[Design], engine: Engine, tester: Tester | None = None
+    study: Study, models: list[Model], engine: Engine, tester: Tester | None = None
 ) -> list[Fitted]:
-    """Normalize samples × features in blocks, so that memory does not grow with the features."""
+    """Fit the features in blocks, so that memory does not grow with their number."""
+    values, limits = study.values.to_numpy(), limits_of(study)
 
-    def job(design: Design, features: np.ndarray, tick: parallel.Tick) -> Fitted:
-        block = _fit_block(values[:, features], design, features, engine, tester)
+    def job(model: Model, features: np.ndarray, tick: parallel.Tick) -> Fitted:
+        own = np.ix_(model.design.rows, features)
+        block = _fit_block(values[own], limits[own], model, features, engine, tester)
         tick(len(features))
         return block
 
     jobs = []
-    for design in designs:
-        size = block_size(design.matrix, design.codes(design.tested))
+    for model in models:
+        size = block_size(model.matrix, model.codes(model.tested))
         size = size if engine == "batched" else 1
-        for start in range(0, len(design.features), size):
-            jobs.append(partial(job, design, design.features[start : start + size]))
+        for start in range(0, len(model.features), size):
+            jobs.append(partial(job, model, model.features[start : start + size]))
     return parallel.run(jobs, label="Mixed models", total=values.shape[1])
+
+
+def limits_of(study: Study) -> np.ndarray:
+    """The study's limits, all NaN if nothing is censored."""
+    if study.limits is None:
+        return np.broadcast_to(np.nan, study.values.shape)
+    return study.limits.to_numpy()
 
 
 def gather(blocks: list[Fitted], part: Callable[[Fitted], np.ndarray]) -> np.ndarray:
@@ -58,41 +68,49 @@ def gather(blocks: list[Fitted], part: Callable[[Fitted], np.ndarray]) -> np.nda
 
 
 def _fit_block(
-    values: np.ndarray, design: Design, features: np.ndarray, engine: Engine, tester: Tester | None
+    y: np.ndarray,
+    limits: np.ndarray,
+    model: Model,
+    features: np.ndarray,
+    engine: Engine,
+    tester: Tester | None,
 ) -> Fitted:
-    layout = design.layout
-    y = values[layout.rows]
-    seen = ~np.isnan(y.T)
-    fit = fit_mixed(y, design.matrix, design.codes(design.random), engine=engine)
+    design = model.design
+    seen = ~np.isnan(np.fmax(y, limits).T)
+    fit = fit_mixed(y, model.matrix, model.codes(model.random), limits=limits, engine=engine)
     problem = fit.problem.copy()
-    problem[(np.fmax.reduce(y) == np.fmin.reduce(y)) & (seen.sum(axis=1) > 1)] = CONSTANT
+    constant = (np.fmax.reduce(y) == np.fmin.reduce(y)) & (seen.sum(axis=1) > 1)
+    problem[constant & np.isnan(limits).all(axis=0)] = CONSTANT
 
-    fixed = _fixed_effects(design, fit.coefficients, seen)
+    fixed = _fixed_effects(model, fit.coefficients, seen)
     random = [
         fit.effects[:, number, : term.columns.shape[1]] @ term.columns.T
-        for number, term in enumerate(design.random)
+        for number, term in enumerate(model.random)
     ]
-    unwanted = np.zeros(values.T.shape)
-    for term, effect in zip([*design.fixed, *design.random], [*fixed, *random], strict=True):
+    unwanted = np.zeros((len(features), model.samples))
+    for term, effect in zip([*model.fixed, *model.random], [*fixed, *random], strict=True):
         if term.removed:
             unwanted += effect
     unwanted[problem != ""] = 0
 
-    parts = [fit.coefficients[:, layout.cell], *(part[:, layout.rows] for part in fixed)]
+    levels = fit.coefficients[:, : design.cells.shape[1]] @ design.cells.T
+    parts = [levels, *(part[:, design.rows] for part in fixed)]
     spreads = [_mean((part - _mean(part, seen)[:, None]) ** 2, seen) for part in parts]
     tests = {}
     if tester is not None:
         full = fit
-        if len(design.tested) > len(design.random):
-            full = fit_mixed(y, design.matrix, design.codes(design.tested), engine=engine)
-        tests = tester(design, seen, full)
+        if len(model.tested) > len(model.random):
+            full = fit_mixed(
+                y, model.matrix, model.codes(model.tested), limits=limits, engine=engine
+            )
+        tests = tester(model, seen, full)
     return Fitted(
-        design=design,
+        model=model,
         features=features,
-        normalized=values.T - unwanted,
-        residuals=fit.residuals,
+        unwanted=unwanted,
+        residuals=np.where(np.isnan(y.T), np.nan, fit.residuals),
         problem=problem,
-        left_out=_left_out(design, fit, seen),
+        left_out=_left_out(model, fit, seen),
         variances=np.column_stack([*spreads, fit.variances, fit.residual_variance]),
         tests=tests,
     )
@@ -102,10 +120,10 @@ def _mean(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return (values * seen).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
 
 
-def _fixed_effects(design: Design, coefficients: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
+def _fixed_effects(model: Model, coefficients: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
     """Features × all samples for each fixed term, centred over each feature's observed rows."""
-    rows, start, effects = design.layout.rows, design.layout.indicators.shape[1], []
-    for term in design.fixed:
+    rows, start, effects = model.design.rows, model.design.cells.shape[1], []
+    for term in model.fixed:
         end = start + term.columns.shape[1]
         effect = coefficients[:, start:end] @ term.columns.T
         effect -= _mean(effect[:, rows], seen)[:, None]
@@ -116,14 +134,14 @@ def _fixed_effects(design: Design, coefficients: np.ndarray, seen: np.ndarray) -
     return effects
 
 
-def _left_out(design: Design, fit: MixedFit, seen: np.ndarray) -> np.ndarray:
-    terms = design.removed
+def _left_out(model: Model, fit: MixedFit, seen: np.ndarray) -> np.ndarray:
+    terms = model.removed
     clauses = np.full(len(seen), "", dtype=object)
     if not terms:
         return clauses
-    single = np.column_stack([_one_level(term, design.layout, seen) for term in terms])
+    single = np.column_stack([_one_level(term, model.design, seen) for term in terms])
     unknown = np.zeros_like(single)
-    unknown[:, len(design.fixed) :] = ~fit.estimated[:, : len(terms) - len(design.fixed)]
+    unknown[:, len(model.fixed) :] = ~fit.estimated[:, : len(terms) - len(model.fixed)]
     names = np.array([term.name for term in terms], dtype=object)
     for i in np.flatnonzero((single | unknown).any(axis=1) & (fit.problem == "")):
         found = {
@@ -136,6 +154,6 @@ def _left_out(design: Design, fit: MixedFit, seen: np.ndarray) -> np.ndarray:
     return clauses
 
 
-def _one_level(term: Term, layout: Layout, seen: np.ndarray) -> np.ndarray:
-    value = (term.columns[:, 0] if term.kind == "slope" else term.codes)[layout.rows]
+def _one_level(term: Term, design: Design, seen: np.ndarray) -> np.ndarray:
+    value = (term.columns[:, 0] if term.kind == "slope" else term.codes)[design.rows]
     return np.where(seen, value, np.inf).min(axis=1) >= np.where(seen, value, -np.inf).max(axis=1)

@@ -12,10 +12,12 @@ import pandas as pd
 
 from metabkit import results
 from metabkit.errors import InputError, listing, suggest
+from metabkit.inference.design import Design
 from metabkit.io.tables import write_table
-from metabkit.normalize import screen
-from metabkit.normalize.layout import Layout
+from metabkit.normalize import findings, screen, tables
+from metabkit.normalize.published import visit_means
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
+from metabkit.normalize.terms import build
 from metabkit.study import DESIGN
 
 if TYPE_CHECKING:
@@ -33,13 +35,14 @@ class Result(results.Result):
         model's difference with lower, upper, se and df, p_robust, and whether it passed the screen.
     effects
         Per feature and effect (group, time, group × time): f, df_numerator, df, p_mixed, q_mixed,
-        p_robust.
+        p_robust, and its clearest contrast with difference, lower and upper. Crossed factors add
+        their own effects and interactions.
     means
         Per feature, group and time: n subjects, mean, lower, upper, letters.
     variances
         Per feature and component: kind, removed, variance, share.
     features
-        Per feature: n, mean, residual_sd, shapiro_w, p_shapiro, p_levene, fitted, note.
+        Per feature: n, mean, residual_sd, shapiro_w, p_shapiro, p_levene, fitted, note, censored.
     detection
         Per comparison of a feature that is sometimes not detected: the shares of subjects detected
         and detected_reference, p, q.
@@ -47,6 +50,8 @@ class Result(results.Result):
         Per feature: cv_as_read, cv_before, cv_after in the pooled QCs.
     before
         Samples × features, before normalization.
+    before_limits
+        Their limits of detection, as in ``study.limits``.
     residuals
         Study samples (no QCs) × features.
     """
@@ -63,6 +68,28 @@ class Result(results.Result):
     qc: pd.DataFrame
     before: np.ndarray
     residuals: np.ndarray
+    before_limits: np.ndarray | None = None
+
+    def ranked(self) -> pd.DataFrame:
+        """All tests, strongest evidence first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `contrasts` or, in a study of one group, `effects`. ``fold``, ``fold_lower`` and
+            ``fold_upper`` give the tested difference and its interval as ratios.
+
+        Examples
+        --------
+        >>> import metabkit as mk
+        >>> result = mk.normalize.fit(mk.normalize.simulate(features=10).study, random="Batch")
+        >>> best = result.ranked().iloc[0]
+        >>> bool(best["fold_lower"] < best["fold"] < best["fold_upper"])
+        True
+        """
+        table = self.contrasts if len(self.contrasts) else self.effects
+        table = table.sort_values(["q_mixed", "p_mixed"], kind="stable", ignore_index=True)
+        return tables.with_folds(table, self.study.log_base) if "difference" in table else table
 
     @property
     def normalized(self) -> pd.DataFrame:
@@ -74,20 +101,21 @@ class Result(results.Result):
     @property
     def by_subject(self) -> pd.DataFrame:
         """A row per subject, group and time, with technical replicates averaged."""
-        layout, design = Layout.of(self.study), self.study.design
-        if "subject" not in design or design["subject"].isna().all():
-            design = design.drop(columns="subject", errors="ignore")
-            design = design.rename_axis("subject").reset_index()
-        how = {name: "mean" if name == "dose" else "first" for name in design}
-        means = layout.visit_means(self.study.values.to_numpy())
+        design, keys = Design.of(self.study), self.study.design
+        if "subject" not in keys or keys["subject"].isna().all():
+            keys = keys.drop(columns="subject", errors="ignore")
+            keys = keys.rename_axis("subject").reset_index()
+        how = {name: "mean" if name == "dose" else "first" for name in keys}
+        means = visit_means(design, self.study.values.to_numpy())
         values = pd.DataFrame(means, columns=self.study.values.columns)
-        return _beside(design.groupby(layout.visit).agg(how), values)
+        return _beside(keys.groupby(design.visit).agg(how), values)
 
     @property
     def screened(self) -> pd.DataFrame:
-        """The rows of `contrasts` that pass the screen, strongest first."""
+        """The rows of `contrasts` that pass the screen, strongest first, as in `ranked`."""
         order = [screen.statistic(self.settings), "p_mixed"]
         rows = self.contrasts[self.contrasts["passed"]].drop(columns="passed")
+        rows = tables.with_folds(rows, self.study.log_base)
         return rows.sort_values(order, kind="stable", ignore_index=True)
 
     @property
@@ -106,15 +134,21 @@ class Result(results.Result):
         return rows[["feature", "n", "note"]].reset_index(drop=True)
 
     def with_screen(self, **options: Any) -> Self:
-        """This result under another ``screen``, ``test``, ``alpha`` or ``fold_change``."""
+        """This result under another ``screen``, ``test``, ``q_threshold`` or ``fold_change``."""
         settings = Settings.resolve(self.settings, options)
-        if others := [name for name in options if name not in SCREEN_FIELDS]:
+        if others := [
+            name for name in options if name not in (*SCREEN_FIELDS, *Settings.former_names)
+        ]:
             raise InputError(
                 f"Changing {listing(others)} needs a new fit. The screen's settings are "
                 f"{listing(SCREEN_FIELDS)}."
             )
-        tables = screen.apply(self.contrasts, self.means, settings)
-        return dataclasses.replace(self, settings=settings, **tables)
+        changes: dict[str, Any] = screen.apply(self.contrasts, self.means, settings)
+        if (fdr := screen.fdr(settings)) != screen.fdr(self.settings):
+            models = build(self.study, settings)
+            wording = findings.Wording(self.study, self.before, models, vars(self), fdr)
+            changes["findings"] = wording.findings()
+        return dataclasses.replace(self, settings=settings, **changes)
 
     def by_comparison(self, column: str) -> pd.DataFrame:
         """One column of `contrasts`, with a row per feature and a column per comparison."""
@@ -136,22 +170,27 @@ class Result(results.Result):
     def plot_volcano(
         self, *, group: str | None = None, reference: str | None = None, time: float | None = None
     ) -> Chart:
-        """Fold change against evidence, a panel per comparison. The arguments narrow the panels."""
-        from metabkit.normalize.charts import differences
+        """The tested difference against its evidence. The arguments narrow the panels."""
+        from metabkit.normalize.charts import volcano
 
-        return differences.volcano(self, group, reference, time)
+        return volcano.volcano(self, group, reference, time)
 
     def plot_means(self, feature: str | None = None) -> Chart:
         """Group means with intervals, letters and fold changes. Without `feature`, a picker."""
-        from metabkit.normalize.charts import differences
+        from metabkit.normalize.charts import means
 
-        return differences.means(self, feature)
+        return means.means(self, feature)
 
-    def plot_heatmap(self, *, top: int = 40) -> Chart:
-        """The `top` features with most evidence of a difference, clustered both ways."""
+    def plot_heatmap(
+        self, *, top: int = 40, width: float | None = None, height: float | None = None
+    ) -> Chart:
+        """The `top` features with most evidence of a difference, clustered both ways.
+
+        `width` and `height` are those of the coloured area, in pixels.
+        """
         from metabkit.normalize.charts import heatmap
 
-        return heatmap.heatmap(self, top)
+        return heatmap.heatmap(self, top, width, height)
 
     def plot_variance(self) -> Chart:
         """Each source's share of the variance, over the features."""

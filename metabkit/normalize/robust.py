@@ -1,64 +1,112 @@
-"""The mixed model's estimates, judged by how much the subjects really differ about them.
+"""The p-values that the findings rest on, from the moderated permutation tests.
 
 Random intercepts give every group and time the same variance, and every two times the same
-correlation. Real series break both, and then the model's smallest p-values are far too small.
-The sandwich estimate by subject assumes neither. In a balanced study without confounders it gives
-Welch's or the paired t statistic, and for an F test Box's (Greenhouse-Geisser) correction.
+correlation. Real series break both, and then the mixed model's smallest p-values are far too small.
+These tests see the values before normalization, and hold the removed terms equal.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
-from scipy import special
 
-from metabkit.inference.mixed import MixedFit
-from metabkit.normalize.design import Design
+from metabkit import parallel
+from metabkit.inference.design import Design, crossed
+from metabkit.inference.engine import FeatureTests
+from metabkit.inference.fdr import simes
+from metabkit.inference.hypotheses import Hypothesis, Questions, indicators
+from metabkit.normalize.effects import TIME, Effect
+from metabkit.normalize.model import limits_of
+from metabkit.normalize.terms import Model
+from metabkit.study import Study
 
-_AT_ONCE = 32  # contrasts
+Question = Callable[[Questions], Hypothesis]
 
 
-class Sandwich:
-    """Errors from each subject's influence on β, var(β) X_i'e_i / σ², for a block of features."""
+class RobustP(NamedTuple):
+    """Arrays of features × hypotheses."""
 
-    def __init__(self, design: Design, fit: MixedFit, subjects: np.ndarray) -> None:
-        """`subjects` counts the subjects with a value, features × cells."""
-        layout, self._fit = design.layout, fit
-        seen = ~np.isnan(fit.residuals)
-        self._weights = fit.covariance @ design.matrix.T * seen[:, None, :]
-        self._weights /= fit.residual_variance[:, None, None]
-        # Residuals about a mean of n subjects are too small by this factor.
-        self._inflation = np.sqrt(subjects / np.maximum(subjects - 1, 1))[:, None, layout.cell]
-        self._residuals = np.nan_to_num(fit.residuals)[:, None, :] * self._inflation
-        self._members = np.eye(layout.subject.max() + 1)[layout.subject]
+    p: np.ndarray
+    answered: np.ndarray  # false where the design allows no permutation test
 
-    def errors(self, contrasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Standard errors and their degrees of freedom, features × contrasts."""
-        se, df = np.empty((2, len(self._weights), len(contrasts)))
-        for start in range(0, len(contrasts), _AT_ONCE):
-            part = slice(start, start + _AT_ONCE)
-            weights = contrasts[part] @ self._weights
-            se[:, part] = np.linalg.norm(self._influences(weights), axis=2)
-            df[:, part] = self._df(weights**2)
-        return se, df
+    def beside(self, p_mixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """p_robust, and the p for q: p_mixed stands in. What has no estimate has neither."""
+        p = np.where(np.isnan(p_mixed), np.nan, self.p)
+        return p, np.where(self.answered, p, p_mixed)
 
-    def f_test(self, hypothesis: np.ndarray, between: int) -> np.ndarray:
-        """p-values of a hypothesis that has `between` degrees of freedom among the groups."""
-        rows = self._fit.independent_rows(hypothesis)
-        weights = rows @ self._weights
-        influences = self._influences(weights)
-        covariance = influences @ influences.mT
-        total = np.trace(covariance, axis1=1, axis2=2)
-        total = np.where(total > 0, total, np.nan)
-        f = (np.vecdot(rows, self._fit.coefficients[:, None, :]) ** 2).sum(axis=1) / total
-        numerator = total**2 / (covariance**2).sum(axis=(1, 2))
-        df = self._df((weights**2).sum(axis=1, keepdims=True))[:, 0]
-        df *= np.maximum(1, numerator / between)
-        # lmerTest gives an F test two degrees of freedom even where a part of it has fewer.
-        least = np.fmin.reduce(self._fit.satterthwaite(rows)[1], axis=1)
-        return special.fdtrc(numerator, np.where(least < 2, np.minimum(df, least), df), f)
 
-    def _influences(self, weights: np.ndarray) -> np.ndarray:
-        return (weights * self._residuals) @ self._members
+def robust_tests(
+    study: Study, models: list[Model], effects: list[Effect], seed: int
+) -> tuple[RobustP, RobustP]:
+    """The tests of the design's comparisons, and of `effects`."""
+    design, values, limits = models[0].design, study.values.to_numpy(), limits_of(study)
+    asked = [*_of_comparisons(design), *(_of_effect(design, effect) for effect in effects)]
+    p = np.full((values.shape[1], len(asked)), np.nan)
+    answered = np.zeros(p.shape, dtype=bool)
 
-    def _df(self, squares: np.ndarray) -> np.ndarray:
-        """Satterthwaite's formula on the subjects' weights, so from the design and not the data."""
-        spread = (((squares * self._inflation) @ self._members) ** 2).sum(axis=2)
-        return squares.sum(axis=2) ** 2 / np.where(spread > 0, spread, np.nan)
+    def job(tests: FeatureTests, features: np.ndarray, column: int, tick: parallel.Tick) -> None:
+        answers = [tests.answer(question) for question in asked[column]]
+        if known := [own for own, why_not in answers if not why_not]:
+            p[features, column], answered[features, column] = simes(np.transpose(known)), True
+        tick(1)
+
+    jobs = []
+    for model in models:
+        own = np.ix_(design.rows, model.features)
+        held = replace(design, removed=model.held)
+        tests = FeatureTests.of(held, values[own], limits[own], seed=seed)
+        jobs += [partial(job, tests, model.features, column) for column in range(len(asked))]
+    parallel.run(jobs, label="Permutation tests", total=len(jobs))
+    first = len(design.comparisons[0])
+    return RobustP(p[:, :first], answered[:, :first]), RobustP(p[:, first:], answered[:, first:])
+
+
+def _of_comparisons(design: Design) -> list[list[Question]]:
+    times, (cells, references) = np.eye(len(design.times)), design.comparisons
+    return [
+        [partial(Questions.average, pair=[reference, group], weights=times[time])]
+        for group, time, reference in zip(
+            *np.divmod(cells, len(times)), references // len(times), strict=True
+        )
+    ]
+
+
+def _of_effect(design: Design, effect: Effect) -> list[Question]:
+    """The parts of an effect: one for each group or level beside the control's."""
+    groups, times = list(range(len(design.groups))), len(design.times)
+    if effect.name == TIME:
+        return [partial(Questions.time, groups=groups)]
+    if not effect.factors and effect.over_time:
+        return [partial(Questions.response, groups=[0, group]) for group in groups[1:]]
+    if not effect.factors:
+        return [partial(Questions.average, pair=[0, g], weights=np.ones(times)) for g in groups[1:]]
+
+    def part(whole: Hypothesis) -> Hypothesis:
+        """Of a difference at any time, its average or how it changes."""
+        gaps = np.eye(whole.columns.shape[2] // times)
+        if effect.over_time:
+            return whole.only(np.kron(gaps, np.diff(np.eye(times), axis=0)), whole.shapes)
+        return whole.only(np.kron(gaps, np.ones(times) / times))
+
+    def factor(ask: Questions, pair: list[str]) -> Hypothesis:
+        whole = ask.factor(effect.factors[0], pair, response=effect.over_time)
+        whole = whole.holding(_interactions(design, effect.factors[0], pair))
+        return whole if effect.over_time else part(whole)
+
+    if len(effect.factors) == 1:
+        first, *others = design.factors[effect.factors[0]].unique()
+        return [partial(factor, pair=[first, level]) for level in others]
+    if len(effect.factors) == 2:
+        return [lambda ask: part(ask.interaction(*effect.factors))]
+    return []
+
+
+def _interactions(design: Design, name: str, pair: list[str]) -> np.ndarray:
+    """How a factor's effect departs from its average, which is no noise to the test of that."""
+    level, others = design.factors[name], design.factors.drop(columns=name)
+    sign = (level == pair[1]).to_numpy(dtype=float) - (level == pair[0]).to_numpy()
+    beside = indicators(others.groupby(list(others)).ngroup().to_numpy())
+    columns = sign[:, None] * (beside[:, 1:] - beside[:, :1])
+    return crossed(columns[design.group], design.basis)

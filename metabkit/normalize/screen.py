@@ -26,9 +26,17 @@ def statistic(settings: Settings) -> str:
     return f"{'q' if settings.screen.startswith('q') else 'p'}_{settings.test}"
 
 
+def fdr(settings: Settings) -> float:
+    """The false discovery rate of the findings: the screen's, if that is a limit for q_mixed."""
+    own = statistic(settings) == "q_mixed"
+    return settings.q_threshold if own else Settings.model_fields["q_threshold"].default
+
+
 def describe(settings: Settings) -> str:
     """The screen as a condition, such as ``q_mixed < 0.05``."""
-    parts = [] if settings.screen == "fold" else [f"{statistic(settings)} < {settings.alpha:g}"]
+    parts = (
+        [] if settings.screen == "fold" else [f"{statistic(settings)} < {settings.q_threshold:g}"]
+    )
     if settings.screen.endswith("fold"):
         parts.append(f"a fold change of at least {settings.fold_change:g}, up or down")
     return " and ".join(parts)
@@ -40,7 +48,7 @@ def apply(
     """`contrasts` with ``passed`` and `means` with ``letters``."""
     passed = pd.Series(True, contrasts.index)
     if settings.screen != "fold":
-        passed &= contrasts[statistic(settings)] < settings.alpha
+        passed &= contrasts[statistic(settings)] < settings.q_threshold
     if settings.screen.endswith("fold"):
         change = contrasts["fold_change"]
         passed &= np.maximum(change, 1 / change) >= settings.fold_change
@@ -55,7 +63,7 @@ def _letters(contrasts: pd.DataFrame, means: pd.DataFrame, settings: Settings) -
     features = means["feature"].nunique()
     letters = np.full((features, len(means) // features), np.nan, dtype=object)
     p = contrasts[f"p_{settings.test}"].to_numpy().reshape(features, len(contrasts) // features)
-    state = np.where(np.isnan(p), -1, p < settings.alpha)
+    state = np.where(np.isnan(p), -1, p < settings.q_threshold)
     cells, pairs = (
         table.iloc[:size].reset_index(drop=True).fillna({"time": 0})
         for table, size in ((means, letters.shape[1]), (contrasts, p.shape[1]))

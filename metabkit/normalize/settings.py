@@ -1,16 +1,19 @@
 """The ``normalize`` section of a study file."""
 
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from metabkit.options import Options
 
-SCREEN_FIELDS = ("screen", "test", "alpha", "fold_change")
+SCREEN_FIELDS = ("screen", "test", "q_threshold", "fold_change")
 
 
 class Settings(Options):
     """Which unwanted effects to remove, and which differences to list."""
+
+    former_names: ClassVar[Mapping[str, str]] = {"alpha": "q_threshold"}
 
     fixed: list[str] = Field(
         [],
@@ -34,7 +37,13 @@ class Settings(Options):
         description="Whose p and q the screen uses: the mixed model's, or those of MetabR's Tukey "
         "test on normalized values, which finds too much when batches and groups overlap.",
     )
-    alpha: float = Field(0.05, gt=0, lt=1, description="The screen's limit for p or q.")
+    q_threshold: float = Field(
+        0.05,
+        gt=0,
+        lt=1,
+        description="The limit for q in the screen and the findings, or for p in a screen by p. "
+        "Also accepted as alpha.",
+    )
     fold_change: float = Field(
         1.5, ge=1, description="The screen's smallest fold change, up or down."
     )
@@ -47,6 +56,19 @@ class Settings(Options):
         "batched",
         description="What estimates the variances. statsmodels is a slow cross-check.",
     )
+
+    @property
+    def alpha(self) -> float:
+        """The former name of `q_threshold`."""
+        return self.q_threshold
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_former_names(cls, data: Any) -> Any:
+        """Changes are laid after what they change, so of two names the later one holds."""
+        if not isinstance(data, Mapping):
+            return data
+        return {cls.former_names.get(key, key): value for key, value in data.items()}
 
     @field_validator("fixed", "random", "categorical", mode="before")
     @classmethod

@@ -1,6 +1,5 @@
 """The same samples and features at each stage of cleaning, to show what it achieved."""
 
-import numpy as np
 import pandas as pd
 
 from metabkit.preprocessing import quality
@@ -10,13 +9,12 @@ AS_READ, BEFORE, AFTER = "As read", "Before normalization", "Normalized"
 QC_COLUMNS = {AS_READ: "cv_as_read", BEFORE: "cv_before", AFTER: "cv_after"}
 
 
-def stages(study: Study, before: np.ndarray, *, normalized: bool) -> dict[str, Study]:
-    """The stages that differ, from the normalized `study` and its values `before`."""
-    values = pd.DataFrame(before, study.values.index, study.values.columns)
-    found = {BEFORE: study.replace(values=values)}
-    if any(step.name in ("drift", "pqn") for step in study.steps):
-        found = {AS_READ: quality.uncorrected(found[BEFORE])} | found
-    return found | {AFTER: study} if normalized else found
+def stages(before: Study, after: Study) -> dict[str, Study]:
+    """The stages that differ, given the study before and after normalization."""
+    found = {BEFORE: before}
+    if any(step.name in ("drift", "pqn") for step in before.steps):
+        found = {AS_READ: quality.uncorrected(before)} | found
+    return found if after.values.equals(before.values) else found | {AFTER: after}
 
 
 def qc_table(found: dict[str, Study]) -> pd.DataFrame:

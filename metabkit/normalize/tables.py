@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import count
-from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.inference.design import Design
+from metabkit.inference.fdr import benjamini_hochberg, simes
 from metabkit.inference.storey import storey
 from metabkit.normalize import published
-from metabkit.normalize.layout import Layout
+from metabkit.normalize.effects import Effect
+from metabkit.normalize.estimates import EFFECT_NUMBERS, MIN_SUBJECTS
 from metabkit.normalize.model import Fitted, gather
-from metabkit.normalize.onestage import MIN_SUBJECTS, hypotheses
+from metabkit.normalize.robust import RobustP
 
 
 def tidy(features: pd.Index, keys: dict[str, Any], columns: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -22,41 +24,53 @@ def tidy(features: pd.Index, keys: dict[str, Any], columns: dict[str, np.ndarray
     return pd.DataFrame(table | {name: array.ravel() for name, array in columns.items()})
 
 
-def comparison_keys(layout: Layout) -> dict[str, np.ndarray]:
+def comparison_keys(design: Design) -> dict[str, np.ndarray]:
     """The group, reference and time of each comparison."""
-    group, reference = map(layout.labels, layout.comparisons)
+    group, reference = map(design.labels, design.comparisons)
     return {"group": group["group"], "reference": reference["group"], "time": group["time"]}
 
 
 def contrasts(
-    features: pd.Index, blocks: list[Fitted], cells: published.Cells, log_base: float | None
+    features: pd.Index,
+    blocks: list[Fitted],
+    robust: RobustP,
+    cells: published.Cells,
+    log_base: float | None,
 ) -> tuple[pd.DataFrame, list[float | None]]:
     """Both stages' tests of each comparison, and Storey's pi0 for each that has a Tukey test."""
     tests = {
-        name: _tests(blocks, name) for name in ("difference", "se", "df", "p", "p_robust", "margin")
+        name: _tests(blocks, name) for name in ("difference", "lower", "upper", "se", "df", "p")
     }
     failed = gather(blocks, lambda block: (block.problem != "") | block.tests["confounded"])
+    fold_change = published.fold_changes(cells, log_base).T
+    if cells.design.smooth:  # no two subjects need share a time, so there are no means to compare
+        failed[:] = True
+        fold_change = log_base ** tests["difference"] if log_base else fold_change * np.nan
     p_tukey = np.where(failed[:, None], np.nan, published.tukey_kramer(cells).T)
     q_tukey, pi0 = np.full(p_tukey.shape, np.nan), []
     for column in np.flatnonzero(~np.isnan(p_tukey).all(axis=0)):
         q_tukey[:, column], estimate = storey(p_tukey[:, column])
         pi0.append(estimate)
-    keys = comparison_keys(cells.layout)
+    tests["p_robust"], p = robust.beside(tests["p"])
     columns = {
-        "fold_change": published.fold_changes(cells, log_base).T,
+        "fold_change": fold_change,
         "p_tukey": p_tukey,
         "q_tukey": q_tukey,
         "p_mixed": tests["p"],
-        "q_mixed": q_values(np.maximum(tests["p"], tests["p_robust"]), keys["time"]),
-        "difference": tests["difference"],
-        "lower": tests["difference"] - tests["margin"],
-        "upper": tests["difference"] + tests["margin"],
-        **{name: tests[name] for name in ("se", "df", "p_robust")},
+        "q_mixed": q_values(p),
+        **{name: tests[name] for name in ("difference", "lower", "upper", "se", "df", "p_robust")},
     }
-    return tidy(features, keys, columns), pi0
+    return tidy(features, comparison_keys(cells.design), columns), pi0
 
 
-def q_values(p: np.ndarray, times: np.ndarray) -> np.ndarray:
+def with_folds(table: pd.DataFrame, log_base: float | None) -> pd.DataFrame:
+    """`table` with its tested difference and interval as ratios too, if the values are logs."""
+    names = {"fold": "difference", "fold_lower": "lower", "fold_upper": "upper"}
+    ratios = {new: log_base ** table[old] if log_base else np.nan for new, old in names.items()}
+    return table.assign(**ratios)
+
+
+def q_values(p: np.ndarray) -> np.ndarray:
     """The largest of three Benjamini-Hochberg q-values for features × comparisons.
 
     Readers count rows, the features of one comparison, and features that differ anywhere. A rate
@@ -65,51 +79,59 @@ def q_values(p: np.ndarray, times: np.ndarray) -> np.ndarray:
     if not p.size:
         return p
     within = np.column_stack([benjamini_hochberg(column) for column in p.T])
-    # Tukey's adjustment covers the pairs at one time, and Simes's rule then covers the times.
-    time = pd.factorize(times, use_na_sentinel=False)[0]
-    by_time = np.column_stack([np.fmin.reduce(p[:, time == t], axis=1) for t in np.unique(time)])
-    tested = (~np.isnan(by_time)).sum(axis=1, keepdims=True)
-    simes = np.sort(by_time, axis=1) * tested / np.arange(1, by_time.shape[1] + 1)
-    by_feature = benjamini_hochberg(np.fmin.reduce(simes, axis=1))
+    by_feature = benjamini_hochberg(simes(p))
     return np.maximum(np.maximum(benjamini_hochberg(p), within), by_feature[:, None])
 
 
-def effects(features: pd.Index, blocks: list[Fitted], layout: Layout) -> pd.DataFrame:
-    """F tests of group, time and their interaction. Each effect is one family for q."""
-    f, df_numerator, df, p, p_robust = np.moveaxis(_tests(blocks, "effects"), 2, 0)
-    q = np.maximum(p, p_robust)
-    for column in range(q.shape[1]):
+def effects(
+    features: pd.Index, blocks: list[Fitted], robust: RobustP, asked: list[Effect]
+) -> pd.DataFrame:
+    """F tests, each with its clearest single contrast. Each effect is one family for q."""
+    found = dict(zip(EFFECT_NUMBERS, np.moveaxis(_tests(blocks, "effects"), 2, 0), strict=True))
+    p_robust, q = robust.beside(found["p_mixed"])
+    labels = np.empty(q.shape, dtype=object)
+    for column, effect in enumerate(asked):
         q[:, column] = benjamini_hochberg(q[:, column])
-    columns = {"f": f, "df_numerator": df_numerator, "df": df, "p_mixed": p, "q_mixed": q}
-    keys = {"effect": np.array(list(hypotheses(layout)), dtype=object)}
-    return tidy(features, keys, columns | {"p_robust": p_robust})
+        position = np.nan_to_num(found["contrast"][:, column], nan=-1).astype(int)
+        labels[:, column] = np.array([*effect.labels, np.nan], dtype=object)[position]
+    keys = {"effect": np.array([effect.name for effect in asked], dtype=object)}
+    table = tidy(features, keys, found | {"contrast": labels})
+    for name, array in (("q_mixed", q), ("p_robust", p_robust)):
+        table.insert(table.columns.get_loc("contrast"), name, array.ravel())
+    return table
 
 
-def means(features: pd.Index, cells: published.Cells) -> pd.DataFrame:
-    """The mean of the subjects' normalized values in each sampled cell, with its t interval."""
-    sampled, margin = np.unique(cells.layout.cell), cells.margin
+def means(
+    features: pd.Index, blocks: list[Fitted], cells: published.Cells, censored: np.ndarray
+) -> pd.DataFrame:
+    """The mean of the subjects' normalized values in each sampled cell, with its t interval.
+
+    Where that cannot be formed, for censored values and for own times, it is the model's level.
+    """
+    sampled, margin = np.unique(cells.design.cell), cells.margin
+    levels = np.stack([cells.mean, cells.mean - margin, cells.mean + margin])
+    modelled = (censored > 0) | cells.design.smooth
+    levels[..., modelled] = _tests(blocks, "levels")[modelled].T
     columns = {
         "n": cells.n.astype(int),
-        "mean": cells.mean,
-        "lower": cells.mean - margin,
-        "upper": cells.mean + margin,
+        **dict(zip(("mean", "lower", "upper"), levels, strict=True)),
     }
     by_feature = {name: array[sampled].T for name, array in columns.items()}
-    return tidy(features, cells.layout.labels(sampled), by_feature)
+    return tidy(features, cells.design.labels(sampled), by_feature)
 
 
 def variances(features: pd.Index, blocks: list[Fitted]) -> pd.DataFrame:
     """Each source's variance in the model that normalizes, and its share of their sum."""
     parts = []
     for block in blocks:
-        design = block.design
+        model = block.model
         sources = [
-            (design.layout.name.capitalize(), "design", False),
-            *((term.name, "fixed", True) for term in design.fixed),
-            *((term.name, "random", term.removed) for term in design.random),
+            (model.design.name.capitalize(), "design", False),
+            *((term.name, "fixed", True) for term in model.fixed),
+            *((term.name, "random", term.removed) for term in model.random),
             ("Residual", "residual", False),
         ]
-        first = int(design.layout.indicators.shape[1] == 1)  # one cell is no source
+        first = int(model.design.cells.shape[1] == 1)  # one cell is no source
         names, kinds, removed = zip(*sources[first:], strict=True)
         variance = block.variances[:, first:]
         keys = {"component": names, "kind": kinds, "removed": removed}
@@ -121,22 +143,32 @@ def variances(features: pd.Index, blocks: list[Fitted]) -> pd.DataFrame:
 
 
 def diagnostics(
-    features: pd.Index, blocks: list[Fitted], cells: published.Cells, values: np.ndarray
+    features: pd.Index,
+    blocks: list[Fitted],
+    cells: published.Cells,
+    values: np.ndarray,
+    censored: np.ndarray,
 ) -> pd.DataFrame:
-    """A row per feature: checks of the model's assumptions, and whatever was special about it."""
-    layout = cells.layout
+    """A row per feature: checks of the model's assumptions, and whatever was special about it.
+
+    `censored` counts each feature's censored study samples. The checks need every value.
+    """
+    design = cells.design
     problem = gather(blocks, lambda block: block.problem)
-    w, p_shapiro = published.shapiro_wilk(gather(blocks, lambda block: block.residuals))
+    whole = (problem == "") & (censored == 0)
+    residuals = gather(blocks, lambda block: block.residuals)
+    w, p_shapiro = published.shapiro_wilk(np.where(whole[:, None], residuals, np.nan))
+    spread = published.Cells.of(design, residuals.T) if design.smooth else cells
     untested, skipped = _tests(blocks, "untested"), np.isnan(_tests(blocks, "p")).sum(axis=1)
     left_out = gather(blocks, lambda block: block.left_out)
-    in_group = cells.n.reshape(*layout.shape, -1).sum(axis=1) > 0
+    in_group = cells.n.reshape(*design.shape, -1).sum(axis=1) > 0
     notes = np.full(len(features), "", dtype=object)
     for i in np.flatnonzero((problem != "") | (untested != "") | (left_out != "") | (skipped > 0)):
         clauses = [left_out[i]]
         if problem[i]:
             clauses.append(f"{problem[i]}, so it keeps its values as given")
-        if len(layout.groups) > 1 and in_group[:, i].sum() == 1:
-            only = layout.groups[in_group[:, i].argmax()]
+        if len(design.groups) > 1 and in_group[:, i].sum() == 1:
+            only = design.groups[in_group[:, i].argmax()]
             clauses.append(f'seen in a single group, "{only}", so groups are not compared')
         elif untested[i]:
             clauses.append(
@@ -146,9 +178,11 @@ def diagnostics(
             clauses.append(
                 f"{count(int(skipped[i]), 'comparison')} not tested: a group has values from "
                 f"under {MIN_SUBJECTS} subjects, or cannot be told from a fixed term"
+                + ", or neither group was detected"
+                * bool(censored[i])
             )
         notes[i] = "; ".join(filter(None, clauses))
-    observed = pd.DataFrame(values[layout.rows])
+    observed = pd.DataFrame(values[design.rows])
     return pd.DataFrame(
         {
             "feature": features.to_numpy(dtype=object),
@@ -157,9 +191,10 @@ def diagnostics(
             "residual_sd": np.sqrt(gather(blocks, lambda block: block.variances[:, -1])),
             "shapiro_w": w,
             "p_shapiro": p_shapiro,
-            "p_levene": np.where(problem == "", published.levene(cells), np.nan),
+            "p_levene": np.where(whole, published.levene(spread), np.nan),
             "fitted": problem == "",
             "note": np.where(notes == "", np.nan, notes),
+            "censored": censored,
         }
     )
 

@@ -24,7 +24,9 @@ def test_every_format_version_opens_whole(version, analysis, tmp_path):
 
     fit = getattr(mk, analysis).load(folder)
     assert fit.findings == manifest["contents"]["findings"]["value"]
-    assert manifest["settings"].items() <= fit.settings.model_dump(mode="json").items()
+    names = getattr(fit.settings, "former_names", {})
+    saved = {names.get(name, name): value for name, value in manifest["settings"].items()}
+    assert saved.items() <= fit.settings.model_dump(mode="json").items()
     assert fit.study.values.shape[1] == 6
     assert [name for name in manifest["contents"] if not hasattr(fit, name)] == []
 

@@ -1,4 +1,4 @@
-"""Agreement with the paper, and with lme4, lmerTest, emmeans and qvalue (see golden/make.R)."""
+"""Agreement with the paper, and with lme4, lmerTest, emmeans and qvalue (see golden/*.R)."""
 
 from pathlib import Path
 
@@ -83,6 +83,29 @@ def test_simulated_f_tests(simulated):
     name, fit = simulated
     theirs = golden("effects").query(f"design == {name!r}").replace("group:time", "group × time")
     agree(fit.effects, theirs, ["feature", "effect"], f=1e-3, df_numerator=0, df=1e-3, p_mixed=1e-5)
+
+
+@pytest.mark.parametrize(
+    "name", ["own_times", "destructive", "factors", "one_group", "one_sample_an_arm"]
+)
+def test_other_designs_match_lme4(name):
+    sheet = golden("designs").query("design == @name").dropna(axis="columns", how="all")
+    crossed = {"factors": ("Genotype", "Diet"), "control": "wt / chow"} if name == "factors" else {}
+    study = logged(sheet[["y"]], sheet.drop(columns="y"), **crossed)
+    fit = mk.normalize.fit(study, random="Batch")
+    theirs = golden("designs_tests").query("design == @name")
+    pairs = theirs["effect"] == "b vs a"
+    agree(
+        fit.effects.rename(columns={"f": "statistic"}),
+        theirs[~pairs],
+        ["effect"],
+        statistic=1e-3,
+        df=0.05,  # of several rows, it depends a little on how they are written
+        p_mixed=1e-4,
+    )
+    if pairs.any():
+        ours = fit.contrasts.rename(columns={"difference": "statistic"})
+        agree(ours, theirs[pairs], ["time"], statistic=1e-5, se=1e-5, df=1e-3, p_mixed=1e-5)
 
 
 @pytest.mark.parametrize("nulls", [60, 110, 150])

@@ -27,7 +27,7 @@ def test_demo_effects_are_found():
     assert set(true["feature"]) == set(planted.index)
     assert (np.sign(true["difference"]) == np.sign(true["feature"].map(planted))).all()
     assert len(true) >= 0.9 * len(found)
-    assert not fit.study.cautions
+    assert not fit.study.cautions + fit.warnings
     assert fit.qc["cv_after"].median() < fit.qc["cv_before"].median() / 2
 
 
@@ -117,7 +117,7 @@ def test_replicates_in_a_time_course_are_not_extra_subjects():
     [
         (["group"], {"time"}, "one group"),
         (["group", "time"], set(), "one group"),
-        (["subject"], {"group", "time", "group × time"}, "No subject appears twice"),
+        (["subject"], {"group", "time", "group × time"}, "count as independent"),
         (["subject", "group", "time"], set(), "one group"),
     ],
 )
@@ -225,6 +225,7 @@ def test_later_analyses_are_cautioned_when_their_tests_would_fail(split, told):
         (None, {"fixed": "Batch", "random": "batch"}, "named twice"),
         (None, {"categorical": "Batch"}, "Add it under fixed"),
         (None, {"random": "Mass"}, "differs in every sample"),
+        (np.r_[20.5, np.arange(23) + 20.5], {"random": "X"}, "differs in nearly every sample"),
         (None, {"kegg_column": "id"}, "no annotation"),
         (np.repeat(list("xyz"), 8), {"random": "X"}, "fully aliased with group"),
         (np.repeat([1.0, 5, 6], 8), {"fixed": "X"}, "fully aliased with group"),

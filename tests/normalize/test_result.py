@@ -74,7 +74,7 @@ def test_pathway_projector_file(folder):
         ({"screen": "q_and_fold", "fold_change": 2}, 8),
         ({"screen": "p_and_fold", "test": "tukey"}, 12),
         ({"screen": "p", "alpha": 1e-6}, 14),
-        ({"alpha": 1e-200}, 0),
+        ({"q_threshold": 1e-200}, 0),
     ],
 )
 def test_screen_needs_no_new_fit(fit, folder, options, passing):
@@ -83,7 +83,8 @@ def test_screen_needs_no_new_fit(fit, folder, options, passing):
     before = fit.study.replace(values=pd.DataFrame(fit.before, *fit.study.values.axes))
     fresh = mk.normalize.fit(before, settings=screened.settings)
     assert list(screened.means["letters"]) == list(fresh.means["letters"])
-    assert screened.findings == fresh.findings == fit.findings
+    assert screened.findings == fresh.findings
+    assert (screened.findings == fit.findings) == (options != {"q_threshold": 1e-200})
 
 
 def test_bad_arguments(fit):

@@ -15,7 +15,7 @@ from metabkit.inference.tukey import studentized_range_sf
 from metabkit.normalize.detection import fisher_exact
 from metabkit.normalize.screen import compact_letters
 from metabkit.normalize.tables import q_values
-from tests.normalize.helpers import logged, three_groups
+from tests.normalize.helpers import three_groups
 
 
 @pytest.mark.parametrize("means", [2, 3, 12])
@@ -106,34 +106,6 @@ def test_a_search_that_stops_early_is_reported(monkeypatch):
     assert fit.exceptions["note"].str.contains("did not converge").any()
 
 
-def test_robust_test_is_the_paired_t_test_in_a_crossover():
-    y = np.random.default_rng(3).normal(size=(7, 2, 3)) * [1, 1, 5]
-    samples = pd.MultiIndex.from_product(
-        [list("ABCDEFG"), ["a", "b"], [0.0, 1, 2]], names=["subject", "group", "time"]
-    ).to_frame(index=False)
-    fit = mk.normalize.fit(logged(y.reshape(-1, 1), samples))
-    assert_allclose(fit.contrasts["p_robust"], stats.ttest_rel(y[:, 1], y[:, 0]).pvalue)
-
-
-def test_robust_tests_are_welch_and_greenhouse_geisser():
-    rng = np.random.default_rng(4)
-    y = np.r_[rng.normal(size=6), rng.normal(0, 4, 6)]
-    fit = mk.normalize.fit(logged(y, {"group": np.repeat(["a", "b"], 6)}))
-    welch = stats.ttest_ind(y[:6], y[6:], equal_var=False).statistic
-    assert fit.contrasts["p_robust"][0] == pytest.approx(2 * stats.t.sf(abs(welch), 10))
-
-    y = 3 * rng.normal(size=(9, 1)) + rng.normal(size=(9, 4)).cumsum(axis=1)
-    samples = {"subject": np.repeat(list("ABCDEFGHI"), 4), "time": np.tile([0.0, 1, 2, 3], 9)}
-    effect = mk.normalize.fit(logged(y.ravel(), samples)).effects.iloc[0]
-    centred = y - y.mean(axis=1, keepdims=True)
-    covariance = np.cov(centred.T)
-    f = 9 * (centred.mean(axis=0) ** 2).sum() / np.trace(covariance)
-    df = np.trace(covariance) ** 2 / (covariance**2).sum()
-    assert (effect["f"], effect["p_robust"]) == pytest.approx(
-        (f, stats.f.sf(f, df, 8 * df)), rel=1e-5
-    )
-
-
 def test_assumption_checks_and_intervals_match_scipy():
     fit = mk.normalize.fit(three_groups(features=1), random="Batch")
     groups = fit.study.values["0"].to_numpy().reshape(3, 8)
@@ -164,6 +136,6 @@ def test_strong_features_do_not_carry_a_chance_row_into_the_findings():
     p = np.full((20, 10), 0.6)
     p[:5], p[5, 0] = 1e-9, 0.004
     assert benjamini_hochberg(p)[5, 0] < 0.05
-    q = q_values(p, np.arange(10.0))
+    q = q_values(p)
     assert q[5, 0] == pytest.approx(0.004 * 10 * 20 / 6)
     assert (q[:5] < 1e-6).all()

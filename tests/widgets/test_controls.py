@@ -17,7 +17,7 @@ from tests.widgets.driving import button, charts, editor, find, message, open_pr
 pytestmark = pytest.mark.xdist_group("widget-controls")
 
 AWKWARD = {
-    "normalize": {"alpha": 0.0123456789012345, "fold_change": 1e4, "kegg_column": "007"},
+    "normalize": {"q_threshold": 0.0123456789012345, "fold_change": 1e4, "kegg_column": "007"},
     "icarh": {
         "tau": 1.23456789012345,
         "treatment_start": -40.5,

@@ -57,7 +57,7 @@ def test_results_that_no_longer_match_are_marked_and_withheld(demo, started):
 
 @pytest.mark.parametrize(
     ("analysis", "name", "value", "table"),
-    [("pls", "vip_threshold", 0.1, "selection"), ("normalize", "alpha", 0.001, "contrasts")],
+    [("pls", "vip_threshold", 0.1, "selection"), ("normalize", "q_threshold", 0.5, "contrasts")],
 )
 def test_a_threshold_changes_the_list_without_a_fit(demo, started, analysis, name, value, table):
     panel = mk.widgets.panel(demo, analysis, **QUICK[analysis])

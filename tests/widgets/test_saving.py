@@ -45,7 +45,7 @@ def explore(panel, analysis):
         editor(panel, "model").boxes[1].value = True
         editor(panel, "response_times").boxes[10].value = False
     press(panel, "Fit")
-    if cut := {"normalize": "alpha", "pls": "q_threshold"}.get(analysis):
+    if cut := {"normalize": "q_threshold", "pls": "q_threshold"}.get(analysis):
         editor(panel, cut).slider.value = 0.2
 
 
@@ -270,6 +270,6 @@ def test_a_run_day_that_was_taken_for_a_time_becomes_a_random_term(bare):
     assert list(study.values) == ["Wet", "Alanine", "Serine"]
     press(panel, "Save")
     saved = Project.open(bare.with_suffix(".yml"))
-    assert saved.settings.normalize.chosen() == {"random": ["Day"], "alpha": 0.1}
+    assert saved.settings.normalize.chosen() == {"random": ["Day"], "q_threshold": 0.1}
     assert saved.fit("normalize").contrasts.equals(panel.result.contrasts)
     assert not panel._guesses.menus

@@ -9,15 +9,16 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit.errors import InputError, suggest
-from metabkit.normalize.design import build
 from metabkit.normalize.result import Result
 from metabkit.normalize.stages import stages
+from metabkit.normalize.terms import build
 from metabkit.preprocessing.covariates import by_source, find_column
 from metabkit.study import Study
 
 MAX_ROWS = 4500
 POOLED = "Pooled QC"
 PICKED = "datum.key == picked"
+CENSORED = "Hollow triangles are below the limit of detection, and drawn at the limit."
 
 
 def by_evidence(fit: Result) -> list[str]:
@@ -61,8 +62,37 @@ def inline(rows: list[dict[str, Any]]) -> dict[str, Any]:
 
 def stages_of(fit: Result) -> dict[str, Study]:
     """The study at each stage that changed it."""
-    changed = not np.array_equal(fit.before, fit.study.values.to_numpy(), equal_nan=True)
-    return stages(fit.study, fit.before, normalized=changed)
+    return stages(before_of(fit), fit.study)
+
+
+def before_of(fit: Result) -> Study:
+    """The study with the values and limits that it had before normalization."""
+    axes = fit.study.values.axes
+    limits = None if fit.before_limits is None else pd.DataFrame(fit.before_limits, *axes)
+    return fit.study.replace(values=pd.DataFrame(fit.before, *axes), limits=limits)
+
+
+def sample_points(study: Study, feature: str, rows: Any = slice(None)) -> dict[str, list[Any]]:
+    """A feature's ``value`` in these samples, at the limit where it is ``censored``."""
+    values = study.values[feature].to_numpy()[rows]
+    if study.limits is None:
+        return {"value": packed(values), "censored": []}
+    limits = study.limits[feature].to_numpy()[rows]
+    return {
+        "value": packed(np.fmax(values, limits)),
+        "censored": np.isfinite(limits).astype(int).tolist(),
+    }
+
+
+def points(colour: alt.Color, opacity: float, **mark: Any) -> alt.Chart:
+    """Dots, and hollow triangles where ``censored``. Vega would warn of an empty second layer."""
+    looks = {
+        "shape": ("'triangle-down'", "'circle'"),
+        "size": (60, 24),
+        "fill": ("'transparent'", "scale('color', datum.group)"),
+    }
+    mark |= {name: {"expr": f"datum.censored ? {a} : {b}"} for name, (a, b) in looks.items()}
+    return alt.Chart().mark_point(opacity=opacity, strokeWidth=1.2, **mark).encode(color=colour)
 
 
 def sample_groups(study: Study) -> tuple[pd.Series, alt.Color]:
@@ -79,10 +109,10 @@ def sample_groups(study: Study) -> tuple[pd.Series, alt.Color]:
 def confounder_values(fit: Result) -> list[tuple[np.ndarray, dict[str, pd.Series]]]:
     """Per data file: its features' positions, and each removed term as floats or as text."""
     found = []
-    designs = build(fit.study, fit.settings)
-    for design, (table, features) in zip(designs, by_source(fit.study), strict=True):
+    models = build(fit.study, fit.settings)
+    for model, (table, features) in zip(models, by_source(fit.study), strict=True):
         columns = {}
-        for term in (term for term in (*design.random, *design.fixed) if term.removed):
+        for term in (term for term in (*model.random, *model.fixed) if term.removed):
             column = find_column(table, term.name, "term")
             if term.kind == "slope":
                 columns[term.name] = pd.to_numeric(column, errors="coerce").astype(float)

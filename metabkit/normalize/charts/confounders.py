@@ -13,6 +13,7 @@ from metabkit.normalize.result import Result
 from metabkit.normalize.stages import AFTER, BEFORE
 
 _TITLE = "Confounders before and after normalization"
+_SIZE: dict[str, Any] = {"width": 350, "height": 170}
 _MAX_VALUES = 150_000  # about a megabyte
 
 
@@ -38,15 +39,15 @@ def confounders(fit: Result, feature: str | None) -> charts.Chart:
         fields = {f"x{i}": columns.get(name, np.nan) for i, name in enumerate(terms)}
         sheets.append(pd.DataFrame({"sample": study.values.index, "group": groups, **fields}))
     sheet = pd.concat(sheets, ignore_index=True).rename_axis("row").reset_index()
-    rows = [
+    rows: list[dict[str, Any]] = [
         {
             "key": key,
             "stage": stage,
             "first": int(first_row[i]),
-            "value": common.packed(table[:, i]),
+            **common.sample_points(at_stage, names[key]),
         }
+        for stage, at_stage in ((BEFORE, common.before_of(fit)), (AFTER, study))
         for key, i in enumerate(study.values.columns.get_indexer(names))
-        for stage, table in ((BEFORE, fit.before), (AFTER, study.values.to_numpy()))
     ]
     lookup = alt.LookupData(sheet, "row", list(sheet.columns[1:]))
     y = alt.Y("value:Q", title=charts.value_title(study), scale=alt.Scale(zero=False))
@@ -64,7 +65,7 @@ def confounders(fit: Result, feature: str | None) -> charts.Chart:
     # Chained transform_* calls would each copy every panel.
     unpack: list[Any] = [
         {"filter": common.PICKED},
-        {"flatten": ["value"]},
+        {"flatten": ["value", "censored"]},
         {"window": [{"op": "row_number", "as": "place"}], "groupby": ["stage"]},
         {"calculate": "datum.first + datum.place - 1", "as": "row"},
         {"lookup": "row", "from": lookup},
@@ -73,19 +74,20 @@ def confounders(fit: Result, feature: str | None) -> charts.Chart:
     chart = alt.VConcatChart(
         vconcat=panels, data=common.inline(rows), transform=unpack, params=[parameter.param]
     )
+    subtitle += [common.CENSORED] * any(any(row["censored"]) for row in rows)
     return charts.finish(chart, _TITLE, subtitle)
 
 
 def _panel(field: str, name: str, values: pd.Series, y: alt.Y, colour: alt.Color) -> alt.LayerChart:
-    base = alt.Chart(width=350, height=170)
-    tips = ["sample:N", alt.Tooltip("value:Q", format=".4~g")]
-    points = base.mark_circle(size=34, opacity=0.75).encode(y=y, color=colour, tooltip=tips)
-    studied = base.transform_filter(alt.datum.group != common.POOLED)
+    base = alt.Chart()
+    tips: list[Any] = ["sample:N", alt.Tooltip("value:Q", format=".4~g")]
+    points = common.points(colour, 0.75).encode(y=y, tooltip=tips)
+    studied = base.transform_filter(f"datum.group != {common.POOLED!r} && !datum.censored")
     if values.dtype.kind == "f":
         axis = alt.Axis(tickCount=5, format="~s" if values.abs().max() > 1e4 else "~g")
         x = alt.X(f"{field}:Q", title=name, scale=alt.Scale(zero=False), axis=axis)
         line = studied.transform_regression(field, "value").mark_line(color=charts.BLACK)
-        return alt.LayerChart(layer=[points.encode(x=x), line.encode(x=x, y=y)])
+        return alt.LayerChart(layer=[points.encode(x=x), line.encode(x=x, y=y)], **_SIZE)
     levels = common.ordered_levels(values)
     angle = 0 if len(levels) * max(map(len, levels)) < 45 else -45
     axis = alt.Axis(labelAngle=angle, labelOverlap=True, labelLimit=120)
@@ -96,4 +98,4 @@ def _panel(field: str, name: str, values: pd.Series, y: alt.Y, colour: alt.Color
     )
     mean = studied.transform_aggregate(value="mean(value)", groupby=[field])
     tick = mean.mark_tick(color=charts.BLACK, thickness=2, size=min(60, 260 / len(levels)))
-    return alt.LayerChart(layer=[points, tick.encode(x=x, y=y)])
+    return alt.LayerChart(layer=[points, tick.encode(x=x, y=y)], **_SIZE)

@@ -1,5 +1,7 @@
 """A heat map of the normalized values with a dendrogram on each side, laid out in pixels."""
 
+from numbers import Real
+
 import altair as alt
 import numpy as np
 import pandas as pd
@@ -7,8 +9,10 @@ from scipy.cluster import hierarchy
 
 from metabkit import charts
 from metabkit.errors import InputError
+from metabkit.inference.design import Design
 from metabkit.normalize.charts import common
-from metabkit.normalize.layout import Layout
+from metabkit.normalize.model import limits_of
+from metabkit.normalize.published import visit_means
 from metabkit.normalize.result import Result
 
 _TITLE = "Clustered heat map"
@@ -16,32 +20,51 @@ _TREE, _STRIP, _ROW, _WIDTH = 60, 16, 14, 580
 _MOST_NAMED = 45  # columns
 
 
-def heatmap(fit: Result, top: int) -> charts.Chart:
+def heatmap(fit: Result, top: int, width: float | None, height: float | None) -> charts.Chart:
     """Features in rows and subjects in columns, by complete linkage on Euclidean distances."""
     if not 2 <= top <= 500:
         raise InputError(f"top is {top}. A heat map takes 2 to 500 features.")
-    study, layout = fit.study, Layout.of(fit.study)
+    for name, size in (("width", width), ("height", height)):
+        if size is not None and not (isinstance(size, Real) and 0 < size < np.inf):
+            raise InputError(f"{name} is {size!r}. Give a number of pixels, such as 400.")
+    study, design = fit.study, Design.of(fit.study)
     varied = set(fit.features.loc[fit.features["fitted"], "feature"])
     names = [name for name in common.by_evidence(fit) if name in varied][:top]
-    values = pd.DataFrame(layout.visit_means(study.values[names].to_numpy()))
+    limits = limits_of(study)[:, study.values.columns.get_indexer(names)]
+    detected = visit_means(design, study.values[names].to_numpy())
+    values = pd.DataFrame(visit_means(design, np.fmax(study.values[names].to_numpy(), limits)))
+    censored = np.isnan(detected) & values.notna().to_numpy()
     if min(values.shape) < 2:
         return charts.message(_TITLE, "Clustering needs two fitted features and two subjects.")
     values -= values.mean()
     if study.log_base is None:
         values /= values.std().where(lambda sd: sd > 0)
-    step, below = _WIDTH / len(values), _TREE + _STRIP
+    width, row = width or _WIDTH, height / len(names) if height else _ROW
+    step, below = width / len(values), _TREE + _STRIP
     columns, upper_tree = _tree(values.fillna(0).to_numpy(), step, _TREE)
-    rows, left_tree = _tree(values.fillna(0).to_numpy().T, _ROW, below)
-    bottom = below + _ROW * len(rows)
+    rows, left_tree = _tree(values.fillna(0).to_numpy().T, row, below)
+    bottom = below + row * len(rows)
 
-    keys = fit.by_subject[["subject"]].assign(**layout.labels(layout.visit_cell)).iloc[columns]
-    if layout.is_time_course:
+    first = np.unique(design.visit, return_index=True)[1][columns]
+    keys = pd.DataFrame(
+        {
+            "subject": fit.by_subject["subject"].to_numpy()[columns],
+            "group": np.array(design.groups)[design.group[first]],
+            "time": design.time[first],
+        }
+    )
+    if design.is_time_course:
         keys["subject"] = keys["subject"] + ", time " + keys["time"].map(study.time_label)
     keys = keys.drop(columns="time").assign(x=_TREE + step * np.arange(len(keys)))
     keys = keys.assign(x2=keys["x"] + step, centre=keys["x"] + step / 2)
     matrix = values.to_numpy()[columns]
     cells = [
-        {"feature": names[i], "y": below + _ROW * place, "value": common.packed(matrix[:, i])}
+        {
+            "feature": names[i],
+            "y": below + row * place,
+            "value": common.packed(matrix[:, i]),
+            "censored": np.flatnonzero(censored[columns, i]).tolist(),
+        }
         for place, i in enumerate(rows)
     ]
     reach = float(np.nanquantile(np.abs(matrix), 0.98)) or 1.0
@@ -55,7 +78,7 @@ def heatmap(fit: Result, top: int) -> charts.Chart:
         .transform_calculate(
             x=f"{_TREE} + {step} * (datum.place - 1)",
             x2=f"datum.x + {step} + 0.4",
-            y2=f"datum.y + {_ROW}",
+            y2=f"datum.y + {row}",
         )
         .transform_filter("isValid(datum.value)")
         .mark_rect()
@@ -69,7 +92,7 @@ def heatmap(fit: Result, top: int) -> charts.Chart:
             ),
             tooltip=["feature:N", "value:Q"],
         ),
-        by_feature.mark_text(align="left", dy=_ROW / 2, x=_TREE + _WIDTH + 5, limit=240).encode(
+        by_feature.mark_text(align="left", dy=row / 2, x=_TREE + width + 5, limit=240).encode(
             y=y, text="feature:N"
         ),
         alt.Chart(keys)
@@ -77,10 +100,17 @@ def heatmap(fit: Result, top: int) -> charts.Chart:
         .encode(
             x=x,
             x2="x2:Q",
-            color=charts.colour("group", layout.groups, "Group").legend(orient="top", columns=2),
+            color=charts.colour("group", design.groups, "Group").legend(orient="top", columns=2),
             tooltip=["subject:N", "group:N"],
         ),
     ]
+    if censored.any():
+        size = min(step, row, 9) ** 2
+        marks = by_feature.transform_flatten(["censored"]).transform_calculate(
+            x=f"{_TREE} + {step} * (datum.censored + 0.5)", y=f"datum.y + {row / 2}"
+        )
+        marks = marks.mark_point(shape="triangle-down", size=size, color="#222", strokeWidth=0.6)
+        layers.append(marks.encode(x=x, y=y))
     for tree, names_of_axes in (
         (upper_tree, ["x", "x2", "y", "y2"]),
         (left_tree, ["y", "y2", "x", "x2"]),
@@ -90,14 +120,15 @@ def heatmap(fit: Result, top: int) -> charts.Chart:
     if len(keys) <= _MOST_NAMED:
         text = alt.Chart(keys).mark_text(angle=270, align="right", y=bottom + 4, limit=160)
         layers.append(text.encode(x=alt.X("centre:Q", scale=None), text="subject:N"))
-    chart = alt.LayerChart(layer=layers, width=_TREE + _WIDTH, height=bottom)
+    chart = alt.LayerChart(layer=layers, width=_TREE + width, height=bottom)
     subtitle = [
-        "A column per subject" + " and time" * layout.is_time_course + ". White is missing."
+        "A column per subject" + " and time" * design.is_time_course + ". White is missing."
     ]
+    subtitle += [common.CENSORED] * bool(censored.any())
     if len(names) < len(varied):
         subtitle.append(
             f"The {len(names)} of {len(varied):,} features that differ most clearly"
-            + (", so groups separate here by construction." if len(layout.groups) > 1 else ".")
+            + (", so groups separate here by construction." if len(design.groups) > 1 else ".")
         )
     finished = charts.finish(chart.resolve_scale(color="independent"), _TITLE, subtitle)
     return finished.configure_view(stroke=None)

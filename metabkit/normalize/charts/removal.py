@@ -5,7 +5,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
+from metabkit.inference.censoring import fill_censored
 from metabkit.normalize.charts import common
+from metabkit.normalize.model import limits_of
 from metabkit.normalize.result import Result
 from metabkit.normalize.stages import AFTER, AS_READ, BEFORE, QC_COLUMNS
 from metabkit.study import Study
@@ -124,7 +126,8 @@ def pca(fit: Result) -> charts.Chart:
 
 def _components(study: Study) -> tuple[np.ndarray, np.ndarray]:
     """Scores and shares of variance. Missing values sit at the mean; unlogged data are scaled."""
-    centred = study.values - study.values.mean()
+    values = pd.DataFrame(fill_censored(study.values.to_numpy(), limits_of(study)))
+    centred = values - values.mean()
     if study.log_base is None:
         centred = centred / centred.std().where(lambda sd: sd > 0)
     matrix = centred.fillna(0).to_numpy()

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from metabkit.errors import InputError, count
-from metabkit.normalize import design
+from metabkit.normalize import terms
 from metabkit.normalize.result import Result
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
 from metabkit.preprocessing.covariates import by_source, fold
@@ -26,7 +26,7 @@ class Normalize(Recipe):
     labels: ClassVar = {
         "fixed": "Unwanted effects",
         "screen": "Screen by",
-        "alpha": "Limit for p or q",
+        "q_threshold": "Limit for p or q",
         "fold_change": "Fold change",
         "kegg_column": "Column of KEGG ids",
         "engine": "Solver",
@@ -64,20 +64,20 @@ class Normalize(Recipe):
 
     def preview(self, project: Project, settings: Settings) -> Figure:
         study = project.study
-        designs = design.build(study, settings)
+        models = terms.build(study, settings)
         kinds = {"slope": "a straight line", "levels": "a mean for each level"}
         rows = [
             (name, "compared", "a mean for each")
             for name in ("group", "time")
             if name in study.design
         ]
-        for term in (*designs[0].fixed, *designs[0].tested):
+        for term in (*models[0].fixed, *models[0].tested):
             action = "removed" if term.removed else "allowed for"
             rows.append((term.name, action, kinds.get(term.kind, "a random shift for each level")))
         text = "The model that each feature gets:"
         if not settings.sample_columns():
             text = f"Nothing is removed until you choose a column. {text}"
-        notes = list(dict.fromkeys(note for own in designs for note in own.notes))
+        notes = list(dict.fromkeys(note for own in models for note in own.cautions))
         return Figure(
             text, table=pd.DataFrame(rows, columns=["Column", "Is", "By"]), cautions=notes
         )
@@ -110,7 +110,9 @@ def _listed(result: Result) -> Figure:
         "group": "Group",
         "reference": "Against",
         "time": "Time",
-        "fold_change": "Fold change",
+        "fold": "Fold change",
+        "fold_lower": "From",
+        "fold_upper": "To",
         f"p_{test}": "p",
         f"q_{test}": "q",
     }

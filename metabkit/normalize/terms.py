@@ -1,4 +1,4 @@
-"""The model's terms as matrices, and the checks that a design can carry them."""
+"""The model's terms as matrices, and the checks that a study can carry them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +10,9 @@ import pandas as pd
 from scipy.linalg import orth
 
 from metabkit.errors import InputError, count, listing
-from metabkit.normalize.layout import Layout, pair_codes
+from metabkit.inference.design import Design, pair_codes
 from metabkit.normalize.settings import Settings
+from metabkit.normalize.words import joined
 from metabkit.preprocessing.covariates import by_source, find_column, fold
 from metabkit.study import Study
 
@@ -36,35 +37,50 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Model:
     """The model for the features of one data file."""
 
-    layout: Layout
+    design: Design
+    samples: int  # QCs included
     features: np.ndarray  # their positions in the study
     fixed: list[Term]
     random: list[Term]  # of the model that normalizes
     tested: list[Term]  # of the model that tests: `random`, then any further subject terms
-    notes: list[str]
+    cautions: list[str]
 
     @cached_property
     def matrix(self) -> np.ndarray:
         """Study samples × (cells, then the columns of each fixed term)."""
-        parts = [term.columns[self.layout.rows] for term in self.fixed]
-        return np.hstack([self.layout.indicators, *parts])
+        parts = [term.columns[self.design.rows] for term in self.fixed]
+        return np.hstack([self.design.cells, *parts])
 
     @property
     def removed(self) -> list[Term]:
         """The terms whose effects are subtracted."""
         return [term for term in (*self.fixed, *self.random) if term.removed]
 
+    @property
+    def held(self) -> np.ndarray:
+        """Study samples × columns that span the removed terms, and any removed earlier.
+
+        A random term that only names the subjects is left to the tests' own subject terms.
+        """
+        rows, subject = self.design.rows, self.design.subject
+        parts = [
+            term.columns[rows]
+            for term in self.removed
+            if term.kind != "random" or not _same_levels(term.codes[rows], subject)
+        ]
+        return centred_basis(np.hstack([self.design.removed, *parts])) * np.sqrt(len(rows))
+
     def codes(self, terms: list[Term]) -> list[np.ndarray]:
         """The study samples' levels of these terms."""
-        return [term.codes[self.layout.rows] for term in terms]
+        return [term.codes[self.design.rows] for term in terms]
 
 
-def build(study: Study, settings: Settings) -> list[Design]:
-    """A design for each set of features with its own covariates. Refuses what cannot be fitted."""
-    layout = Layout.of(study)
+def build(study: Study, settings: Settings) -> list[Model]:
+    """A model for each set of features with its own covariates. Refuses what cannot be fitted."""
+    design = Design.of(study, "Normalization")
     named = [fold(name) for name in (*settings.fixed, *settings.random)]
     for name in (*settings.fixed, *settings.random):
         if named.count(fold(name)) > 1:
@@ -72,18 +88,21 @@ def build(study: Study, settings: Settings) -> list[Design]:
     for name in settings.categorical:
         if fold(name) not in named:
             raise InputError(f'categorical: "{name}" is not a term. Add it under fixed too.')
-    if len(layout.groups) * len(layout.times) > _MAX_CELLS:
+    if len(design.groups) * len(design.times) > _MAX_CELLS:
         raise InputError(
-            f"{count(len(layout.groups), 'group')} at {count(len(layout.times), 'time')} are too "
+            f"{count(len(design.groups), 'group')} at {count(len(design.times), 'time')} are too "
             "many to give each its own mean. Use the planned times of the visits."
         )
-    return [_design(layout, *source, settings) for source in by_source(study)]
+    return [_model(design, *source, settings) for source in by_source(study)]
 
 
-def _design(
-    layout: Layout, table: pd.DataFrame, features: np.ndarray, settings: Settings
-) -> Design:
-    notes: list[str] = []
+def removed_terms(models: list[Model]) -> str:
+    """The terms whose effects are removed, as a phrase; empty if there are none."""
+    return joined(dict.fromkeys(term.name for model in models for term in model.removed))
+
+
+def _model(design: Design, table: pd.DataFrame, features: np.ndarray, settings: Settings) -> Model:
+    cautions: list[str] = []
     fixed: list[Term] = []
     random: list[Term] = []
     labels = {fold(name) for name in settings.categorical}
@@ -93,31 +112,31 @@ def _design(
     ):
         for name in names:
             column = find_column(table, name, role)
-            _refuse_blanks(column.iloc[layout.rows], name, role)
-            if column.iloc[layout.rows].nunique() < 2:
-                notes.append(f'"{name}" is the same in every study sample, so nothing was removed.')
+            _refuse_blanks(column.iloc[design.rows], name, role)
+            if column.iloc[design.rows].nunique() < 2:
+                cautions.append(
+                    f'"{name}" is the same in every study sample, so nothing was removed.'
+                )
             elif role == "random":
-                terms.append(_factor(name, "random", column, layout))
+                if fold(name) not in labels:
+                    _refuse_amounts(name, column.iloc[design.rows], design)
+                terms.append(_factor(name, "random", column, design))
             elif fold(name) in labels:
-                terms.append(_factor(name, "levels", column, layout))
+                terms.append(_factor(name, "levels", column, design))
             else:
-                terms.append(_fixed(name, column, layout, notes))
+                terms.append(_fixed(name, column, design, cautions))
 
-    own = _subject_terms(layout, len(table))
+    own, rows = _subject_terms(design, len(table)), design.rows
     for term in list(random):
-        twin = next((t for t in own if _same_levels(t, term, layout)), None)
-        if twin is not None and layout.is_time_course:
-            random.remove(term)
-            notes.append(
-                f'"{term.name}" tells the subjects apart. The model has that term already, and '
-                "differences between subjects stay in the normalized values."
-            )
-        elif twin is not None:
-            own.remove(twin)
-    notes += _check_aliasing(layout, fixed, random)
+        same = next((t for t in own if _same_levels(t.codes[rows], term.codes[rows])), None)
+        if same is not None and design.is_time_course:
+            random.remove(term)  # the model has it already, and keeps it in the normalized values
+        elif same is not None:
+            own.remove(same)
+    cautions += _check_aliasing(design, fixed, random)
     # MetabR normalizes without a subject term. In a time course that would bias the batch effects.
-    normalizing = [*random, *own] if layout.is_time_course else random
-    return Design(layout, features, fixed, normalizing, [*random, *own], notes)
+    normalizing = [*random, *own] if design.is_time_course else random
+    return Model(design, len(table), features, fixed, normalizing, [*random, *own], cautions)
 
 
 def _refuse_blanks(column: pd.Series, name: str, role: str) -> None:
@@ -129,13 +148,34 @@ def _refuse_blanks(column: pd.Series, name: str, role: str) -> None:
         )
 
 
-def _fixed(name: str, column: pd.Series, layout: Layout, notes: list[str]) -> Term:
+def _refuse_amounts(name: str, column: pd.Series, design: Design) -> None:
+    """Refuse numbers that nearly all differ between samples or, with decimals, subjects."""
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float)
+    if column.dtype.kind in "bM" or np.isnan(numbers).any():
+        return
+    codes = np.unique(numbers, return_inverse=True)[1]
+    counts, subjects = np.bincount(codes), design.subject.max() + 1
+    by_subject = pair_codes(codes, design.subject).max() + 1 == subjects
+    if (numbers % 1).any() and by_subject and subjects < len(codes):
+        amount, unit = len(counts) > max(subjects / 2, 4), "subject"
+    else:
+        names_subjects = by_subject and len(counts) == subjects < len(codes)
+        amount, unit = (counts == 1).sum() > len(codes) / 2 and not names_subjects, "sample"
+    if amount and len(counts) < len(codes):
+        raise InputError(
+            f'"{name}" differs in nearly every {unit} ({len(counts)} values), so its levels cannot '
+            "be told from noise. A measured amount belongs under fixed, and not under random. If "
+            f"the numbers are labels, add categorical: [{name}]."
+        )
+
+
+def _fixed(name: str, column: pd.Series, design: Design, cautions: list[str]) -> Term:
     if column.dtype.kind in "bM" or isinstance(column.dtype, pd.CategoricalDtype):
-        return _factor(name, "levels", column, layout)
+        return _factor(name, "levels", column, design)
     numbers = pd.to_numeric(column, errors="coerce").astype(float)
-    own = numbers.iloc[layout.rows]
+    own = numbers.iloc[design.rows]
     if own.isna().mean() >= 0.5:
-        return _factor(name, "levels", column, layout)
+        return _factor(name, "levels", column, design)
     if own.isna().any():
         sample = own.index[own.isna()][0]
         raise InputError(
@@ -144,7 +184,7 @@ def _fixed(name: str, column: pd.Series, layout: Layout, notes: list[str]) -> Te
         )
     distinct = np.unique(own)
     if 2 < len(distinct) <= len(own) / 3 and (np.diff(distinct) == 1).all():
-        notes.append(
+        cautions.append(
             f'"{name}" was fitted as a straight line. If its {len(distinct)} values are labels, '
             "such as batch numbers, list it under categorical or make it a random term."
         )
@@ -154,10 +194,10 @@ def _fixed(name: str, column: pd.Series, layout: Layout, notes: list[str]) -> Te
 
 
 def _factor(
-    name: str, kind: Literal["levels", "random"], column: pd.Series, layout: Layout
+    name: str, kind: Literal["levels", "random"], column: pd.Series, design: Design
 ) -> Term:
-    levels = pd.Index(column.iloc[layout.rows].unique())
-    if len(levels) == len(layout.rows):
+    levels = pd.Index(column.iloc[design.rows].unique())
+    if len(levels) == len(design.rows):
         raise InputError(
             f'"{name}" differs in every sample, so its levels cannot be told from noise. A '
             "measured amount belongs under fixed, and not under random or categorical."
@@ -166,29 +206,25 @@ def _factor(
     return Term(name, kind, (codes[:, None] == np.arange(len(levels))).astype(float), codes >= 0)
 
 
-def _subject_terms(layout: Layout, samples: int) -> list[Term]:
-    """Subject; its series in a crossover; its visit if replicated. Each if it adds something."""
-    series = pair_codes(layout.cell // len(layout.times), layout.subject)
-    terms, coarser = [], 0
-    for name, codes in (("Subject", layout.subject), ("Series", series), ("Visit", layout.visit)):
-        levels = codes.max() + 1
-        if max(coarser, 1) < levels < len(codes):
-            columns = np.zeros((samples, levels))
-            columns[layout.rows, codes] = 1
-            terms.append(Term(name, "random", columns, columns.sum(axis=1) > 0, removed=False))
-        coarser = levels
+def _subject_terms(design: Design, samples: int) -> list[Term]:
+    terms = []
+    for name, codes in design.random.items():
+        columns = np.zeros((samples, codes.max() + 1))
+        columns[design.rows, codes] = 1
+        terms.append(
+            Term(name.capitalize(), "random", columns, columns.sum(axis=1) > 0, removed=False)
+        )
     return terms
 
 
-def _same_levels(one: Term, other: Term, layout: Layout) -> bool:
-    together = pair_codes(one.codes[layout.rows], other.codes[layout.rows]).max() + 1
-    return one.columns.shape[1] == other.columns.shape[1] == together
+def _same_levels(one: np.ndarray, other: np.ndarray) -> bool:
+    return bool(one.max() == other.max() == pair_codes(one, other).max())
 
 
-def _check_aliasing(layout: Layout, fixed: list[Term], random: list[Term]) -> list[str]:
+def _check_aliasing(design: Design, fixed: list[Term], random: list[Term]) -> list[str]:
     """Refuse terms that cannot be told from the design or each other; describe partial overlap."""
-    notes, rows = [], layout.rows
-    cells = centred_basis(layout.indicators)
+    cautions, rows = [], design.rows
+    cells = centred_basis(design.cells)
     nuisance = cells[:, :0]
     for term in [*fixed, *random]:
         own = centred_basis(term.columns[rows])
@@ -204,7 +240,7 @@ def _check_aliasing(layout: Layout, fixed: list[Term], random: list[Term]) -> li
             )
         if aliased:
             raise InputError(
-                f'"{term.name}" is fully aliased with {layout.name}: its effect cannot be told '
+                f'"{term.name}" is fully aliased with {design.name}: its effect cannot be told '
                 "from theirs, so removing it would remove what the study measures. Leave it out, "
                 "and read the differences as due to either."
             )
@@ -213,27 +249,27 @@ def _check_aliasing(layout: Layout, fixed: list[Term], random: list[Term]) -> li
         shared = np.linalg.norm(cells.T @ own, 2) ** 2  # the first squared canonical correlation
         chance = max(cells.shape[1], own.shape[1]) / (len(rows) - 1)
         if shared > 1 - 1e-9:
-            notes.append(
-                f'"{term.name}" is partly aliased with {layout.name}: some differences can be seen '
+            cautions.append(
+                f'"{term.name}" is partly aliased with {design.name}: some differences can be seen '
                 "only between its levels, never within one. The mixed-model tests allow for that "
                 "if there are many levels; the Tukey tests and the normalized values do not."
             )
         elif shared - chance > _PARTLY_ALIASED * (1 - chance):
-            notes.append(
-                f'"{term.name}" is partly aliased with {layout.name}: they share up to '
+            cautions.append(
+                f'"{term.name}" is partly aliased with {design.name}: they share up to '
                 f"{shared:.0%} of their variation. The Tukey tests ignore that and find too much. "
                 "The mixed-model tests allow for most of it, less well with few batches."
             )
     for one, other in combinations(random, 2):
-        if _same_levels(one, other, layout):
+        if _same_levels(one.codes[rows], other.codes[rows]):
             raise InputError(f'"{one.name}" and "{other.name}" split the samples alike. Keep one.')
     if (spent := 1 + cells.shape[1] + nuisance.shape[1]) >= len(rows):
         raise InputError(
             f"The model has {count(spent, 'mean or slope', 'means and slopes')} to estimate from "
             f"{count(len(rows), 'sample')}, which leaves nothing to measure noise by. It needs "
-            f"several samples per {layout.name}, or fewer fixed terms."
+            f"several samples per {design.name}, or fewer fixed terms."
         )
-    return notes
+    return cautions
 
 
 def centred_basis(columns: np.ndarray) -> np.ndarray:

@@ -1,0 +1,79 @@
+"""The effects that the F tests ask about, as contrasts of the cells."""
+
+from functools import reduce
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from metabkit.inference.design import Design
+from metabkit.normalize.words import time_in_words
+from metabkit.study import Study
+
+GROUP, TIME, INTERACTION = "group", "time", "group × time"
+
+
+class Effect(NamedTuple):
+    """A type III hypothesis: levels against the first, averaged evenly over all else."""
+
+    name: str
+    factors: tuple[str, ...]  # those of the crossed factors that it is about
+    over_time: bool
+    hypothesis: np.ndarray  # rows × cells
+    contrasts: np.ndarray  # the single comparisons that it is made of, × cells
+    labels: list[str]  # of these
+
+
+def effects_of(study: Study, design: Design) -> list[Effect]:
+    """Group, time and their interaction; then each crossed factor and their interactions."""
+    groups = pd.DataFrame({GROUP: design.groups})
+    times = [time_in_words(study, time) for time in design.times]
+    found = [
+        _effect(groups, chosen, times, over_time)
+        for chosen, over_time in (((GROUP,), False), ((), True), ((GROUP,), True))
+    ]
+    found = [effect._replace(factors=()) for effect in found]
+    names = list(design.factors)
+    for size in range(1, len(names) + 1):
+        for chosen, over_time in product(combinations(names, size), (False, True)):
+            found.append(_effect(design.factors, chosen, times, over_time, named=True))
+    return [effect for effect in found if len(effect.hypothesis)]
+
+
+def _effect(
+    factors: pd.DataFrame,
+    chosen: tuple[str, ...],
+    times: list[str],
+    over_time: bool,
+    *,
+    named: bool = False,
+) -> Effect:
+    """`factors` has a row per group, the control's first."""
+    levels = {name: list(column.unique()) for name, column in factors.items()}
+    weights = [_weights(len(own), name in chosen) for name, own in levels.items()]
+    rows = reduce(np.kron, [*weights, _weights(len(times), over_time)])
+    words = [
+        [f"{name} " * named + f"{level} vs {levels[name][0]}" for level in levels[name][1:]]
+        for name in chosen
+    ]
+    words += [[f"at {time} compared with {times[0]}" for time in times[1:]]] * over_time
+    labels = np.array([", ".join(parts) for parts in product(*words)], dtype=object)
+
+    # Combinations of levels that no group has leave only part of an effect to test.
+    grid = list(product(*levels.values()))
+    places = np.array([grid.index(tuple(group)) for group in factors.to_numpy()])
+    cells = (places[:, None] * len(times) + np.arange(len(times))).ravel()
+    absent = np.delete(rows, cells, axis=1)
+    whole = ~absent.any(axis=1)
+    hypothesis = rows if whole.all() else null_space(absent.T).T @ rows
+    name = " × ".join([*chosen, *[TIME] * over_time])
+    return Effect(
+        name, chosen, over_time, hypothesis[:, cells], rows[whole][:, cells], list(labels[whole])
+    )
+
+
+def _weights(levels: int, compared: bool) -> np.ndarray:
+    identity = np.eye(levels)
+    return identity[1:] - identity[0] if compared else identity.mean(axis=0, keepdims=True)
