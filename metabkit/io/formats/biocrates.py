@@ -13,10 +13,7 @@ from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, as_text, lookup
 from metabkit.io.cells.grid import Grid, clean
 from metabkit.io.cells.numbers import decimal_mark
-from metabkit.io.formats.recognise import (
-    also_missing,
-    header_with,
-)
+from metabkit.io.formats.recognise import also_missing, header_with
 from metabkit.io.layouts.header import Body, find_body
 from metabkit.io.layouts.rows import from_rows, surely_design
 from metabkit.io.layouts.table import Request, Table
@@ -43,39 +40,40 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
         return None
     body = find_body(grid, grid.numbers[header], ragged=True)
     corner = _corner(body)
-    labels = {}
-    for i in body.rows:
-        filled = [cell for cell in map(clean, grid.raw(i, corner + 1)[: corner + 1]) if cell]
-        label = filled[0] if filled else f"row {grid.numbers[i]}"
-        is_id = len(filled) == 1 and body.names[grid.row(i).index(label)] in words.SAMPLE
-        if len(filled) < 2 and (not is_id or label == "Class" or _LIMIT.match(label)):
-            labels[i] = label
+    labels = _labels(body, corner)
     body = body.without(list(labels))
     positions, statuses, added = _metabolites(body, corner, request)
     fields = body.columns([j for j in body.positions if j <= corner or j in added])
     rows = [body.across(i, positions, label) for i, label in labels.items()]
     features = body.heading(positions)
-    limits = {
-        name: _limits(rows, name, lookup(fields, "Plate Bar Code"), len(body.rows))
-        for name in ("LOD", "LLOQ", "ULOQ")
-    }
-    stated = {name: limit for name, limit in limits.items() if limit is not None}
     annotations = [row for row in rows if not _LIMIT.match(row.name)]
-    for name, limit in stated.items():
-        highest = list(map(as_text, np.fmax.reduce(limit)))
-        annotations.append(replace(features, name=name, cells=highest))
+    plates, stated = lookup(fields, "Plate Bar Code"), {}
+    for name in ("LOD", "LLOQ", "ULOQ"):
+        if (limits := _limits(rows, name, plates, len(body.rows))) is not None:
+            stated[name.replace("LLOQ", "LOQ")] = limits
+            highest = list(map(as_text, np.fmax.reduce(limits)))
+            annotations.append(replace(features, name=name, cells=highest))
     titles = [*grid.row(0)[:1], *filter(_LIMIT.match, labels.values())]
     if unit := re.search(r"\[([^\]]+/[^\]]+|.?M)\]", " ".join(titles)):
         annotations.append(replace(features, name="Unit", cells=[unit[1]] * len(positions)))
-    stated = {name[-3:]: limit for name, limit in stated.items() if name != "ULOQ"}
-    ids, request = _ids(fields), also_missing(request, _NO_VALUE)
-    table = from_rows(
-        body, request, "a Biocrates export", features, positions, fields, ids, annotations, stated
-    )
-    _flagged(
-        table, body, dict(zip(features.cells, positions, strict=True)), statuses, stated.get("LOD")
-    )
+    kind, ids, request = "a Biocrates export", _ids(fields), also_missing(request, _NO_VALUE)
+    table = from_rows(body, request, kind, features, positions, fields, ids, annotations, stated)
+    by_name = dict(zip(features.cells, positions, strict=True))
+    _apply_statuses(table, body, by_name, statuses, stated.get("LOD"))
     return table
+
+
+def _labels(body: Body, corner: int) -> dict[int, str]:
+    """The rows that hold no sample, only a label in front of their cells."""
+    labels = {}
+    for i in body.rows:
+        front = list(map(clean, body.grid.raw(i, corner + 1)[: corner + 1]))
+        filled = [cell for cell in front if cell]
+        label = filled[0] if filled else f"row {body.grid.numbers[i]}"
+        is_id = len(filled) == 1 and body.names[front.index(label)] in words.SAMPLE
+        if len(filled) < 2 and (not is_id or label == "Class" or _LIMIT.match(label)):
+            labels[i] = label
+    return labels
 
 
 def _corner(body: Body) -> int:
@@ -144,7 +142,7 @@ def _limits(
     return found
 
 
-def _flagged(
+def _apply_statuses(
     table: Table,
     body: Body,
     positions: Mapping[str, int],

@@ -9,11 +9,7 @@ from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_number, is_text
-from metabkit.io.formats.recognise import (
-    header_with,
-    row_matching,
-    table_at,
-)
+from metabkit.io.formats.recognise import header_with, row_matching, table_at
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.quantities import choose_quantity

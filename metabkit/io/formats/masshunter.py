@@ -8,17 +8,11 @@ from metabkit.errors import InputError, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import lookup
 from metabkit.io.cells.grid import Grid
-from metabkit.io.formats.recognise import (
-    also_missing,
-    header_with,
-)
+from metabkit.io.formats.recognise import also_missing, header_with
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import Body, find_body
 from metabkit.io.layouts.names import distinct_names, occurrences
-from metabkit.io.layouts.quantities import (
-    choose_quantity,
-    ranked,
-)
+from metabkit.io.layouts.quantities import choose_quantity, ranked
 from metabkit.io.layouts.rows import from_rows
 from metabkit.io.layouts.table import Request, Table
 

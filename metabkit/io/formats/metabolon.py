@@ -9,9 +9,7 @@ from pathlib import Path
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid
-from metabkit.io.formats.recognise import (
-    header_with,
-)
+from metabkit.io.formats.recognise import header_with
 from metabkit.io.layouts.columns import from_columns, is_annotation
 from metabkit.io.layouts.header import find_body
 from metabkit.io.layouts.names import distinct_names
@@ -41,7 +39,8 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     body = find_body(grid, grid.numbers[header], ragged=True)
     name = body.names.index(_NAME.best(body.names) or "")
     above = {i: row for i in range(header) if sum(map(bool, (row := grid.row(i))[name:])) > 2}
-    starts = Counter(next(j for j in range(name, grid.width) if row[j]) for row in above.values())
+    columns = range(name + 1, grid.width)
+    starts = Counter(next(j for j in columns if row[j]) for row in above.values())
     corner = max(starts, key=lambda j: (starts[j], -j), default=name)
     described = {j for row in above.values() for j, cell in enumerate(row) if cell} - body.textual
     samples = [
@@ -57,18 +56,12 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     ]
     # The corner heads both its row and its column: "Group      HMDB".
     *label, body.names[corner] = re.split(r"\s{2,}|(?<=^Group)\s+", body.names[corner])
-    fields.append(
-        replace(
-            body.heading(samples), name=unused("".join(label) or "Label", (c.name for c in fields))
-        )
-    )
+    heading = unused("".join(label) or "Label", (column.name for column in fields))
+    fields.append(replace(body.heading(samples), name=heading))
     distinct = {c.name: c for c in fields if len(set(c.cells) - {""}) == len(samples)}
     if not distinct:
         return None
-    ids = distinct[
-        _IDS.best(distinct)
-        or (fields[-1].name if fields[-1].name in distinct else next(iter(distinct)))
-    ]
+    ids = distinct[_IDS.best(distinct) or (heading if heading in distinct else min(distinct))]
     about, notes = sorted(set(body.positions) - set(samples)), list[str]()
     names = distinct_names(body.column(name), body.row_ids(), notes)
     fields = [column for column in fields if any(column.cells)]
@@ -143,8 +136,6 @@ def _by_chemical_id(
     table = from_rows(body, request, _KIND, body.heading(positions), positions, fields, ids)
     join_features(table, about, name)
     names = next(column for column in table.annotations if words.key(column.name) == "chemicalname")
-    table.features, table.named_by = (
-        distinct_names(names, table.features, table.notes).cells,
-        names.name,
-    )
+    table.features = distinct_names(names, table.features, table.notes).cells
+    table.named_by = names.name
     return table

@@ -6,11 +6,7 @@ from pathlib import Path
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid
-from metabkit.io.formats.recognise import (
-    after_annotations,
-    header_with,
-    table_at,
-)
+from metabkit.io.formats.recognise import after_annotations, header_with, table_at
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.table import Request, Table

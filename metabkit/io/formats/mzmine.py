@@ -6,10 +6,7 @@ from pathlib import Path
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.grid import Grid, clean
-from metabkit.io.formats.recognise import (
-    row_matching,
-    table_at,
-)
+from metabkit.io.formats.recognise import row_matching, table_at
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.quantities import choose_quantity

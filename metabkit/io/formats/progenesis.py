@@ -4,10 +4,7 @@ import re
 from pathlib import Path
 
 from metabkit.io.cells.grid import Grid
-from metabkit.io.formats.recognise import (
-    row_matching,
-    table_at,
-)
+from metabkit.io.formats.recognise import row_matching, table_at
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.names import distinct_names, fill_right
 from metabkit.io.layouts.quantities import choose_quantity

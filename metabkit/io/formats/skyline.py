@@ -9,10 +9,7 @@ from metabkit.errors import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.grid import Grid
-from metabkit.io.formats.recognise import (
-    header_with,
-    table_at,
-)
+from metabkit.io.formats.recognise import header_with, table_at
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.long import from_long

@@ -8,10 +8,7 @@ import numpy as np
 from metabkit.errors import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid
-from metabkit.io.formats.recognise import (
-    row_matching,
-    table_at,
-)
+from metabkit.io.formats.recognise import row_matching, table_at
 from metabkit.io.layouts.columns import before_raw_files, feature_names, from_columns, is_annotation
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.names import distinct_names
