@@ -41,7 +41,22 @@ class Pathways:
 
     @classmethod
     def from_sets(cls, sets: Mapping[str, Iterable[str]]) -> "Pathways":
-        """Pathways from the feature names in each."""
+        """Pathways from the feature names in each.
+
+        Parameters
+        ----------
+        sets
+            The members of each pathway, by its name. All are taken to be one reaction apart.
+
+        Returns
+        -------
+        Pathways
+
+        Examples
+        --------
+        >>> Pathways.from_sets({"Urea cycle": ["Arg", "Orn", "Cit"]}).items[0].name
+        'Urea cycle'
+        """
         members = {name: tuple(dict.fromkeys(features)) for name, features in sets.items()}
         return cls(tuple(Pathway(name, m, 1 - np.eye(len(m))) for name, m in members.items()))
 

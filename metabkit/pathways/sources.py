@@ -31,9 +31,30 @@ def read(
 ) -> Pathways:
     """Read pathways and match them to the features of `study`.
 
-    `source` is a file, a folder or a list of them. Pass ``column="..."`` instead for a column of
-    ``study.features``, or ``kegg="hsa"`` to download an organism's pathways. The other options
-    are those of `Settings`.
+    Parameters
+    ----------
+    study
+        Its features are matched by name, and by the database ids among their annotations.
+    source
+        A file, a folder or a list of them. Pass ``column="..."`` instead for a column of
+        ``study.features``, or ``kegg="hsa"`` to download an organism's pathways.
+    settings, **options
+        A `Settings`, or its fields as keywords.
+
+    Returns
+    -------
+    Pathways
+        Those with enough measured members, and the reason why each of the others was dropped.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import metabkit as mk
+    >>> values = pd.DataFrame({"Ala": [1.5, 2.5], "Gly": [3.5, 4.5], "Ser": [5.5, 6.5]})
+    >>> about = pd.DataFrame({"Class": "Amino acids"}, index=values.columns)
+    >>> study = mk.Study.from_frame(values, features=about)
+    >>> mk.pathways.read(study, column="Class").items[0].features
+    ('Ala', 'Gly', 'Ser')
     """
     if source is not None:
         several = [source] if isinstance(source, str | os.PathLike) else source

@@ -153,9 +153,11 @@ def _table(
         _annotate(table, body.column(first).cells, about)
     seen: dict[bytes, str] = {}
     pairs = zip(table.features, table.values.T, strict=True)
-    twins = [n for n, v in pairs if len(set(v[v > 0])) > 3 and seen.setdefault(v.tobytes(), n) != n]
-    if twins:
-        table.notes.append(f"Kept, although they repeat another row's values: {listing(twins)}.")
+    copies = [
+        n for n, v in pairs if len(set(v[v > 0])) > 3 and seen.setdefault(v.tobytes(), n) != n
+    ]
+    if copies:
+        table.notes.append(f"Kept, although they repeat another row's values: {listing(copies)}.")
     return table
 
 
