@@ -19,7 +19,7 @@ from metabkit.io.study import structure
 from metabkit.io.study.assemble import Files, build_study, read_tables, settle_roles
 from metabkit.io.study.cautions import missing_codes
 from metabkit.preprocessing.covariates import batch_column
-from metabkit.preprocessing.gaps import low_share
+from metabkit.preprocessing.limits import low_share
 from metabkit.preprocessing.scale import apparent_base, stray_zeros
 from metabkit.project import Project
 from metabkit.settings import ANALYSES, StudyFile

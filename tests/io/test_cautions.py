@@ -1,0 +1,118 @@
+"""Tables that read cleanly and mean something else, and tables that only look so."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import metabkit as mk
+from metabkit.bundled import demo_file
+from metabkit.errors import InputError
+from tests.studies import doubts, measured, study, table
+
+
+def test_ids_that_recur_across_groups():
+    restarted = table().assign(subject=lambda f: f["subject"].str[1])
+    assert "subjects_within_groups: true" in doubts(study(restarted))["crossover"]
+    assert not study(restarted, subjects_within_groups=False).cautions
+    assert not study(table(crossover=True)).cautions
+    slip = table()
+    slip.loc["c0_2", "group"] = "treated"
+    assert '"c0"' in doubts(study(slip))["crossover"]
+
+
+def test_a_second_factor_that_is_pooled():
+    halves = np.where(table()["subject"].str[1].astype(int) % 2, "yes", "no")
+    frame = table().assign(Watered=halves)
+    assert "group: [group, Watered]" in doubts(study(frame))["pooled-factor"]
+    assert not study(frame, other=["Watered"]).cautions
+    assert not study(table().assign(Batch=halves, Sex=halves)).cautions
+    assert "time: time" in doubts(study(table(), time=None))["pooled-factor"]
+
+
+def test_subjects_that_only_the_ids_show(folder):
+    frame = table().drop(columns="subject")
+    text = doubts(study(frame))["repeated-subjects"]
+    pattern = text.split("'")[1]
+    columns = {"time": "time", "group": "group", "subject": {"from": "sample", "pattern": pattern}}
+    assert folder.read(frame.to_csv(), columns=columns).design["subject"].nunique() == 12
+    assert not folder.read(frame.to_csv(), columns=columns | {"subject": "sample"}).cautions
+    independent = table(subjects=24, times=[0])
+    assert not study(frame.assign(**measured(independent).set_axis(frame.index))).cautions
+
+
+@pytest.mark.parametrize(("codes", "logs"), [([-9, -99], False), ([-999], True), ([9999], True)])
+def test_codes_for_a_missing_value(codes, logs):
+    frame = table()
+    if logs:
+        frame = frame.assign(**np.log2(measured(frame)) - 12)
+    assert not study(frame).cautions
+    frame.iloc[:4, 5] = np.resize(codes, 4)
+    assert f"missing: {codes}" in doubts(study(frame))["missing-code"]
+
+
+def test_a_code_is_named_when_it_has_no_logarithm():
+    frame = table().assign(m0=lambda f: f["m0"].mask(f["time"] == 1, -9))
+    with pytest.raises(InputError, match=r"missing: \[-9\]"):
+        mk.preprocess(study(frame))
+
+
+def test_logarithms_and_a_zero_among_them():
+    frame = table()
+    logs = frame.assign(**np.log2(measured(frame)))
+    assert "logged: 2" in doubts(mk.preprocess(study(logs)))["already-logged"]
+    assert not mk.preprocess(study(logs), logged=2).cautions
+    small = frame.assign(**measured(frame) / measured(frame).mean() * np.linspace(2, 9, 30))
+    assert not mk.preprocess(study(small)).cautions
+    logs.loc["c0_0", "m3"] = 0
+    assert "missing-code" in doubts(mk.preprocess(study(logs), logged=2))
+    assert not mk.preprocess(study(logs), logged=2, zeros="real").cautions
+
+
+def test_drift_follows_the_order_of_injection():
+    frame = table()
+    pool = pd.DataFrame([measured(frame).mean()] * 13, [f"QC{n}" for n in range(13)])
+    clean = pd.concat([frame, pool.assign(group="QC")])
+    order = np.r_[np.random.default_rng(0).permutation(np.flatnonzero(np.arange(61) % 5)), 0:61:5]
+    drifted = clean.assign(**measured(clean).mul(2 ** (-order / 30), axis=0))
+    keys = {"qc": {"group": "QC"}}
+    assert "run-order" in doubts(mk.preprocess(study(drifted, **keys), drift=True))
+    ready = mk.preprocess(study(drifted.assign(**{"Injection order": order}), **keys), drift=True)
+    assert not ready.cautions
+    assert (ready.values - np.log2(measured(clean)))[:48].std().max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("label", "factor", "aside"),
+    [("Blank", 1, True), ("Cal 1", 1, True), ("Standard", 1, False), ("Standard", 50, True)],
+)
+def test_blanks_and_standards_are_no_group(label, factor, aside):
+    frame = table(times=[0]).drop(columns=["subject", "time"])
+    frame.loc[frame.index[:3], "group"] = label
+    frame.loc[frame.index[:3], measured(frame).columns] *= factor
+    found = study(frame)
+    assert (label not in found.groups) == aside
+    assert list(found.dropped["name"]) == list(frame.index[: 3 * aside])
+    assert study(frame, control=label).groups[0] == label
+
+
+def test_sample_types_are_set_aside_before_times_are_read(folder):
+    rows = "a,Unknown,0,1.5\nb,Unknown,1,2.5\nc,Double Blank,none,0.1\nd,Standard,x,9.5\ne,QC,,2\n"
+    found = folder.read("Sample,Sample Type,Time,Glu\n" + rows)
+    assert list(found.is_qc.items()) == [("a", False), ("b", False), ("e", True)]
+    assert [reason[:7] for reason in found.dropped["reason"]] == ["a blank", "a stand"]
+
+
+@pytest.mark.parametrize("control", ["wild type plants", "No GLP1", "vehicle only", "0 mg"])
+def test_the_control_is_known_by_a_word(control):
+    frame = table().replace({"control": control, "treated": "+ a mutant line"})
+    assert study(frame).control == control
+
+
+def test_the_demo_raises_no_caution():
+    assert not mk.load(demo_file()).cautions
+
+
+@pytest.mark.parametrize("name", ["chicken", "humet", "infants", "onion", "seals"])
+def test_public_studies_raise_no_false_caution(shared, name):
+    expected = {"zeros"} if name == "infants" else set()  # a third of its values are zeros
+    assert set(doubts(mk.load(shared / "studies" / f"{name}.yml"))) == expected
