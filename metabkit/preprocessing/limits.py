@@ -60,7 +60,7 @@ def at_random(study: Study, gaps: np.ndarray, limits: np.ndarray) -> np.ndarray:
     if len(floors := lowest[gaps.any(axis=0)].dropna()) >= 5:
         reach = floors.median() + 3 * 1.48 * (floors - floors.median()).abs().median()
         found |= (lowest - 2 * logs.std() > reach).to_numpy() & (evidence < _EVIDENT)
-    return found & gaps.any(axis=0)
+    return found & gaps.any(axis=0) & (gaps.sum(axis=0) < logs.count().to_numpy())
 
 
 def low_share(study: Study, zero: np.ndarray, marked: np.ndarray) -> float:
@@ -98,8 +98,8 @@ def _logs(study: Study, values: np.ndarray) -> np.ndarray:
 def _evidence(study: Study, gaps: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Each feature's log likelihood ratio: its gaps are a normal's lower tail, or fall by chance.
 
-    Chance is ruled out, whatever the shape of the values, where half are gaps or where the gaps
-    gather in some subjects, groups or times: that is a compound absent from some samples.
+    Chance is ruled out, whatever the shape of the values, where the gaps gather in some subjects,
+    groups or times: that is a compound absent from some samples. Nor does it explain half of them.
     """
     rows, evidence = ~study.is_qc.to_numpy(), np.zeros(gaps.shape[1])
     some = gaps[rows].any(axis=0)
@@ -114,12 +114,14 @@ def _evidence(study: Study, gaps: np.ndarray, limits: np.ndarray) -> np.ndarray:
         by_chance = k * np.log(k / (n + k)) + n * (np.log(n / (n + k)) - np.log(variance) / 2 - 0.5)
         ratio = _censored_log_likelihood(n, k, mean, variance) - by_chance
     design = study.design.assign(subject=study.units, time=study.visit_times)
-    absent = k >= n
+    ratio = np.where(np.isfinite(ratio), ratio, 0)
+    ratio = np.where(k >= n, np.maximum(ratio, _NEUTRAL), ratio)
+    absent = np.zeros(len(ratio), dtype=bool)
     for keys in (["subject"], ["time"], ["group"], ["group", "time"]):
         if set(keys) <= set(design):
             codes = design.groupby(keys, dropna=False).ngroup().to_numpy()
             absent |= _gathered(gaps, gaps | seen, codes) < _CLUSTERED
-    evidence[some] = np.where(absent, np.inf, np.where(np.isfinite(ratio), ratio, 0))
+    evidence[some] = np.where(absent, np.inf, ratio)
     return evidence
 
 

@@ -13,7 +13,7 @@ from tests.studies import doubts, study, table
 def jittered(times=(0, 90, 180, 360), spread=12):
     frame = table(times=times)
     return frame.assign(
-        time=frame["time"] + np.random.default_rng(1).integers(0, spread, len(frame))
+        time=frame["time"] + np.random.default_rng(1).integers(-spread, spread + 1, len(frame))
     )
 
 
@@ -71,13 +71,13 @@ def test_samples_go_to_their_nearest_visit():
 def test_own_times_are_told_from_a_grid_with_missed_visits():
     assert study(jittered()).own_times
     assert not study(table().sample(frac=0.7, random_state=0)).own_times
-    frame = table()
+    frame = table(times=(0.0, 1.0, 2.0))
     frame.loc[frame["group"] == "treated", "time"] *= 1.5
     assert not study(frame).own_times
 
 
 def test_visits_are_proposed():
-    assert planned_visits(study(jittered().sample(frac=0.85, random_state=0))) == [0, 100, 200, 360]
+    assert planned_visits(study(jittered().sample(frac=0.85, random_state=0))) == [0, 90, 180, 360]
     assert planned_visits(study(table())) == []
     frame = table(times=(0, 30, 60))
     frame.loc["c0_30", "time"] = 33

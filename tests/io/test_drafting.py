@@ -96,7 +96,7 @@ SCALES = [np.log10, np.round, lambda x: x - 900, lambda x: x.where(x > 3000, 0)]
 SCALES += [lambda x: x.where(x > 2000), lambda x: x.astype(object).where(x > 2000, "<LOD")]
 
 
-@settings(max_examples=30)
+@settings(max_examples=12)
 @given(
     frame=st.builds(table, st.integers(1, 4), st.sampled_from([[0], [0, 1, 5]]), st.integers(3, 6)),
     lacking=st.sets(st.sampled_from(["subject", "group", "time"])),

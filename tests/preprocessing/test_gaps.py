@@ -32,7 +32,8 @@ def test_stated_and_estimated_limits():
 
 def test_other_settings_leave_no_limits():
     for zeros in ("auto", "missing", "half_minimum"):
-        assert (ready := mk.preprocess(study(STATED), zeros=zeros)).limits is None
+        ready = mk.preprocess(study(STATED), zeros=zeros)
+        assert ready.limits is None
     np.testing.assert_array_equal(ready.values["a"], [1, 1, np.nan, 2, 3])
 
 

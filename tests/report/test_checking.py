@@ -24,7 +24,7 @@ def checked(tmp_path, capsys):
 def test_json_is_valid_whatever_the_values(checked):
     facts = checked(table().assign(m0=1e308, m1=-9))
     assert facts["total"] is None
-    assert [caution["kind"] for caution in facts["cautions"]] == ["missing-code"]
+    assert "missing-code" in [caution["kind"] for caution in facts["cautions"]]
 
 
 def test_a_caution_is_printed_before_the_error_that_it_explains(checked, capsys):

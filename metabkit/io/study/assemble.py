@@ -235,7 +235,7 @@ def build_study(
     def spelt(column: Column) -> Column:
         return replace(column, name=(lookup(others, column.name) or column).name)
 
-    cautions = [*table.cautions, *getattr(found.times, "cautions", ())]
+    cautions = [*table.cautions, *(found.times.cautions if found.times else ())]
     study = Study(
         pd.DataFrame(table.values, index, names, copy=False),
         samples if nested is None else nested,

@@ -53,13 +53,19 @@ def _alike(profiles: pd.DataFrame, labels: np.ndarray, strata: np.ndarray) -> bo
     return all(agreement(shuffled) < observed for shuffled in shuffles)
 
 
+def _series_alike(study: Study, labels: pd.Series) -> bool:
+    """`_alike` for whole subjects, each within its group, where `labels` describe subjects."""
+    profiles = _profiles(study)
+    profiles -= profiles.groupby(_cells(study)).transform("mean")
+    groups = study.design.get("group", pd.Series("", profiles.index))
+    series = profiles.groupby([groups, study.units, labels]).mean()
+    groups, labels = (series.index.get_level_values(n) for n in (0, 2))
+    return _alike(series, labels.to_numpy(), pd.factorize(groups)[0])
+
+
 def same_across_groups(study: Study) -> bool:
     """Whether the values show that an id is one subject in all its groups, as in a crossover."""
-    profiles, design = _profiles(study), study.design
-    profiles -= profiles.groupby(_cells(study)).transform("mean")
-    series = profiles.groupby([design["group"], design["subject"]]).mean()
-    groups, subjects = (series.index.get_level_values(n) for n in (0, 1))
-    return _alike(series, subjects.to_numpy(), pd.factorize(groups)[0])
+    return _series_alike(study, study.units)
 
 
 def pooled_factors(study: Study, names: Sequence[str]) -> list[str]:
@@ -83,7 +89,7 @@ def pooled_factors(study: Study, names: Sequence[str]) -> list[str]:
             continue
         balanced = (sizes.max(axis=1) <= 1.25 * sizes.min(axis=1) + (name not in SEX)).mean() > 0.7
         if name in SEX and balanced:
-            balanced = _alike(_profiles(study), column.to_numpy(), cells.to_numpy())
+            balanced = _series_alike(study, column)
         if by_name or balanced:
             found.append(name)
     return found
@@ -151,7 +157,7 @@ def planned_visits(study: Study) -> list[float]:
     if len(centres) < 2:
         return []
     gaps = np.diff(centres)
-    room = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) / 6
+    room = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) / 12
     return [_roundest(centre, within) for centre, within in zip(centres, room, strict=True)]
 
 
