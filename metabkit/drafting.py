@@ -199,6 +199,7 @@ def _preprocessing_options(draft: Draft) -> Iterator[tuple[dict[str, Any], str]]
         np.zeros(values.shape, bool) if study.limits is None else study.limits.notna().to_numpy()
     )
     zero = values == 0
+    scale: dict[str, Any]
     if named and not (np.abs(values) > 50).any():
         scale, reason = {"logged": int(named[1])}, "logarithms, by the name of the file"
     elif (values < 0).mean() < 0.01 and (base := apparent_base(study)):
@@ -252,8 +253,6 @@ def _choose_analyses(draft: Draft, project: Project) -> None:
             trial = draft.project(**{name: section}) if section else project
             try:
                 trial.check(name)
-            except ModuleNotFoundError:
-                break
             except InputError as error:
                 draft.refusals[name] = str(error).removeprefix(f"{draft.data}, {name}: ")
                 continue

@@ -43,6 +43,7 @@ pathways: {source: pathways.csv}
 
 seed: 1
 quality: {}
+changes: {}
 normalize: {fixed: [internal_standard], random: [batch]}
 icarh: {}
 dppca: {components: 2}

@@ -86,7 +86,7 @@ def _prepare(name: str, target: Path) -> Path:
 
 def _study_file(dataset: Dataset, source: str) -> str:
     text = f"# Data: {dataset.credit}. Licence: {dataset.licence}.\n"
-    text += f"title: {dataset.title}\nseed: 1\n{dataset.settings}"
+    text += f"title: {dataset.title}\nseed: 1\nquality: {{}}\nchanges: {{}}\n{dataset.settings}"
     if source:
         keys = [source, *([f"id_column: {dataset.id_column}"] if dataset.id_column else [])]
         text += f"pathways: {{{', '.join(keys)}}}\n"

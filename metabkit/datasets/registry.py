@@ -64,10 +64,11 @@ normalize: {fixed: [Quantity, IS], random: [Day]}
 data: mtb.tsv
 samples: metadata.tsv
 features: mtb.map.tsv
-columns: {sample: Sample, subject: Subject, time: Age, group: diet}  # Age is in months
+columns: {sample: Sample, subject: Subject, time: Age, group: diet}
+time_unit: month
 control: Breast milk
 omics: {data: genera.tsv, transform: clr, top: 10}  # gut bacteria
-preprocess: {min_detected: 0.7}
+preprocess: {zeros: censored}  # a third of the values were not detected
 normalize: {fixed: [Gender]}
 icarh: {}
 dppca: {}
@@ -132,7 +133,7 @@ groups: {wild type: DH1, engineered: [B1, B2, I1, I2, I3, L1, L2, L3]}
 control: wild type
 keep: {Hour: [0, 4, 8, 12, 18, 24, 36, 48, 72]}  # when proteins were measured
 omics: {data: "*_prot.csv", top: 6}
-preprocess: {min_detected: 0.5}  # a zero means not measured
+preprocess: {zeros: missing, min_detected: 0.5}  # a zero means not measured
 icarh: {}
 """,
         pathways="source: iJO1366.xml.gz",

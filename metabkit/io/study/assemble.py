@@ -12,10 +12,17 @@ from metabkit.errors import InputError
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid, read_grids
-from metabkit.io.layouts.columns import distinct_names
-from metabkit.io.layouts.sheets import join_features, join_samples, key_column, read_sheet, short
+from metabkit.io.layouts.names import distinct_names
+from metabkit.io.layouts.sheets import (
+    join_features,
+    join_samples,
+    key_column,
+    pick_sheet,
+    read_sheet,
+    short,
+)
 from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unused
-from metabkit.io.reader import pick_sheet, read_data
+from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings, Derived, Reading
 from metabkit.io.study import design
 from metabkit.io.study.cautions import reading_cautions
