@@ -24,6 +24,7 @@ def match(catalogue: Catalogue, matches: Matches, settings: Settings) -> Pathway
             features_of[compound].append((position, feature))
 
     alike: dict[tuple[str, ...], list[Pathway]] = {}
+    unlinked: dict[tuple[str, ...], list[Pathway]] = {}
     dropped, sizes = {}, {}
     for name, definition in definitions.items():
         found = {pair for item in definition.compounds for pair in features_of.get(item, ())}
@@ -37,6 +38,7 @@ def match(catalogue: Catalogue, matches: Matches, settings: Settings) -> Pathway
             steps = distances(definition, nodes)
             if _size(_linked(nodes, steps)) < settings.min_size:
                 reason = f"fewer than {settings.min_size} measured compounds joined by reactions"
+                unlinked.setdefault(tuple(members), []).append(Pathway(name, tuple(members), steps))
         if reason:
             dropped[name] = reason
         else:
@@ -57,6 +59,7 @@ def match(catalogue: Catalogue, matches: Matches, settings: Settings) -> Pathway
         compounds={feature: tuple(sorted(found)) for feature, found in matches.items()},
         currency=tuple(f for f, found in matches.items() if found and found <= catalogue.currency),
         sizes=sizes,
+        unlinked=tuple(_merge(same) for members, same in unlinked.items() if members not in alike),
     )
 
 

@@ -38,6 +38,8 @@ class Pathways:
     compounds: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # feature -> matches
     currency: tuple[str, ...] = ()  # features that are currency metabolites
     sizes: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # -> compounds, measured
+    # Dropped only because too few members are joined by reactions; as sets they are large enough.
+    unlinked: tuple[Pathway, ...] = ()
 
     @classmethod
     def from_sets(cls, sets: Mapping[str, Iterable[str]]) -> "Pathways":

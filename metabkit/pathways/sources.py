@@ -95,7 +95,7 @@ def read_pathways(study: Study, settings: Settings, base: Path) -> Pathways:
     else:
         matches = identify(ids, catalogue)
     pathways = match(catalogue, matches, settings)
-    if not pathways.items:
+    if not pathways.items and not pathways.unlinked:
         raise explain_empty(pathways, catalogue, place)
     return replace(pathways, inputs=inputs)
 

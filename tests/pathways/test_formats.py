@@ -127,8 +127,10 @@ def test_currency_carries_no_path_unless_asked(read):
     assert members(pathways) == {"Chain": {"a__L_c", "b_c", "d"}}
     assert pathways.features["reason"].iloc[3] == "a currency metabolite"
     assert distance(read("model.xml", level2(), study, currency=[]), "Chain", "b_c", "ATP") == 1
-    with pytest.raises(mk.InputError, match="joined by reactions"):
-        read("model.xml", level2(), study, currency=["c", "atp"])
+    broken = read("model.xml", level2(), study, currency=["c", "atp"])
+    assert not broken.items
+    assert "joined by reactions" in broken.dropped["Chain"]
+    assert [set(pathway.features) for pathway in broken.unlinked] == [{"a__L_c", "b_c", "d"}]
 
 
 def test_groups_of_species_and_of_groups(read):
