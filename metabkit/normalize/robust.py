@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from metabkit import parallel
+from metabkit.inference.censoring import fill_censored
 from metabkit.inference.design import Design, crossed
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import simes
@@ -52,15 +53,31 @@ def robust_tests(
             p[features, column], answered[features, column] = simes(np.transpose(known)), True
         tick(1)
 
-    jobs = []
+    jobs, first = [], len(design.comparisons[0])
+    interacts = [False] * first + [" × " in effect.name for effect in effects]
     for model in models:
         own = np.ix_(design.rows, model.features)
         held = replace(design, removed=model.held)
-        tests = FeatureTests.of(held, values[own], limits[own], seed=seed)
-        jobs += [partial(job, tests, model.features, column) for column in range(len(asked))]
+        tests = additive = FeatureTests.of(held, values[own], limits[own], seed=seed)
+        if any(interacts):
+            additive = replace(tests, values=_filled_additively(held, values[own], limits[own]))
+        for column, of_interaction in enumerate(interacts):
+            jobs.append(partial(job, additive if of_interaction else tests, model.features, column))
     parallel.run(jobs, label="Permutation tests", total=len(jobs))
-    first = len(design.comparisons[0])
     return RobustP(p[:, :first], answered[:, :first]), RobustP(p[:, first:], answered[:, first:])
+
+
+def _filled_additively(design: Design, values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Censored values as they would be without interactions.
+
+    One value for all of them would flatten the course of the lower group, and so turn a constant
+    gap into a response.
+    """
+    fixed = [design.basis, design.removed]
+    if "subject" not in design.random or len(design.factors.columns):
+        labels = [column.to_numpy()[design.group] for _, column in design.factors.items()]
+        fixed += map(indicators, labels or [design.group])
+    return fill_censored(values, limits, np.hstack(fixed), list(design.random.values()))
 
 
 def _of_comparisons(design: Design) -> list[list[Question]]:

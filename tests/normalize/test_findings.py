@@ -143,6 +143,22 @@ def test_a_feature_absent_from_one_group_is_a_finding_with_a_bound(censored, tmp
     )
 
 
+@pytest.mark.parametrize("followed", [True, False])
+def test_censoring_does_not_turn_a_constant_gap_into_a_response(followed):
+    subject, time = np.divmod(np.arange(64), 4)
+    samples = {"group": np.repeat(["a", "b"], 32), "time": time * 1.0}
+    samples |= {"subject": subject.astype(str)} if followed else {}
+    y = np.random.default_rng(0).normal(0, 0.5, (64, 40)) + (time + 2.5 * (subject > 7))[:, None]
+    y[:, :4] += (2 * (subject > 7) * (time == 3))[:, None]
+    study = logged(np.where(y < 2, np.nan, y), samples)
+    fit = mk.normalize.fit(
+        study.replace(limits=study.values.isna().map({True: 2.0}.get).astype(float))
+    )
+    found = fit.effects.query("effect == 'group × time' and q_mixed < 0.05")["feature"].astype(int)
+    assert (found < 4).sum() >= 3
+    assert (found >= 4).sum() <= 1
+
+
 def test_cautions_of_the_study_head_the_warnings():
     study = three_groups(Batch=np.repeat(list("wxyz"), 6))
     fit = mk.normalize.fit(

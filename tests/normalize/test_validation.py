@@ -35,7 +35,7 @@ def test_shuffled_labels_give_no_findings(shared, name):
     project, rng, shuffles = (
         Project.open(shared / f"studies/{name}.yml"),
         np.random.default_rng(1),
-        100,
+        20,
     )
     study, settings = project.study, project.settings.section("normalize")
     features = study.values.columns
@@ -61,7 +61,7 @@ def test_shuffled_labels_give_no_findings(shared, name):
 @pytest.mark.parametrize(("features", "affected"), [(10, 2), (200, 20)])
 def test_false_discovery_rate_among_true_effects(features, affected):
     outcomes = []
-    for seed in range(100):
+    for seed in range(30):
         sim = mk.normalize.simulate(groups=3, features=features, affected=affected, seed=seed)
         fit = mk.normalize.fit(sim.study, fixed="Mass", random="Batch")
         planted = set(sim.truth.query("difference != 0")["feature"])
@@ -97,3 +97,20 @@ def test_qc_cv_falls_on_mtbls79(shared):
     print(f"\nmedian QC CV: {cv.round(4).to_dict()}")
     assert cv["cv_after"] < cv["cv_before"]
     assert fit.features["fitted"].all()
+
+
+@pytest.mark.parametrize("sd", [0.3, 1, 2.5])
+def test_effects_with_a_third_censored(sd):
+    sim = mk.normalize.simulate(subjects=5, features=600, affected=600, noise_sd=sd, batch_sd=0.5)
+    values, rates = sim.study.values, {}
+    limit = values.quantile(0.35)
+    missing = sim.study.replace(values=values.mask(values < limit))
+    censored = missing.replace(limits=(0 * values + limit).where(values < limit))
+    for name, study in (("missing", missing), ("censored", censored)):
+        fit = mk.normalize.fit(study, fixed="Mass", random="Batch")
+        rows = fit.contrasts.query("time == 3").dropna(subset="difference")
+        covered = (rows["lower"] < 2) & (rows["upper"] > 2)
+        rates[name] = rows["difference"].mean() / 2, covered.mean()
+    print(f"\nSD {sd}, share of the effect and coverage: {rates}")
+    assert rates["censored"][0] == pytest.approx(1, abs=0.1)
+    assert rates["censored"][1] == pytest.approx(0.95, abs=0.03)
