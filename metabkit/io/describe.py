@@ -93,7 +93,7 @@ def export(study: Study, path: str | Path, *, censored: bool = False) -> None:
     or as ``<LOD`` if its limit was not stated.
     """
     study = study.raw or study
-    design = study.samples[[n for n in (*DESIGN, "qc", *study.factors) if n in study.samples]]
+    design = study.samples[[n for n in (*DESIGN, "qc") if n in study.samples]]
     values = study.values
     if censored and study.limits is not None:
         below = study.limits.map(lambda x: "<LOD" if math.isinf(x) else f"<{x!r}")

@@ -55,7 +55,7 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
         found = (*cautions(project), *_losses(project, verdicts))
         _section("Cautions", [f"{caution.kind}: {caution.text}" for caution in found])
     if ready := {name: v.samples for name, v in verdicts.items() if v.refusal is None}:
-        print(f"\nReady to run{', with the cautions above' * bool(found)}: {', '.join(ready)}")
+        print(f"\nReady to run: {', '.join(ready)}{' (but see the cautions)' * bool(found)}")
         for name, used in ready.items():
             print(f"  {name:<10} uses {used:,} of {count(len(study.design), 'sample')}", flush=True)
     if refusals := [verdict.refusal for verdict in verdicts.values() if verdict.refusal]:

@@ -108,6 +108,12 @@ def test_the_control_is_known_by_a_word(control):
     assert study(frame).control == control
 
 
+@pytest.mark.parametrize(("name", "times"), [("Sowing day", [0, 1]), ("Extraction day", [])])
+def test_a_time_is_known_by_its_unit(folder, name, times):
+    content = table(times=[0, 1]).rename(columns={"time": name}).to_csv()
+    assert folder.read(content).times == times
+
+
 def test_the_demo_raises_no_caution():
     assert not mk.load(demo_file()).cautions
 

@@ -42,7 +42,7 @@ def test_losing_a_fifth_of_the_samples_is_a_caution(checked):
         "pls": 36,
     }
     assert [caution["kind"] for caution in facts["cautions"]] == ["samples-lost"]
-    assert "Ready to run, with the cautions above" in checked(frame, as_json=False, pls={})
+    assert "Ready to run: pls (but see the cautions)" in checked(frame, as_json=False, pls={})
 
 
 def test_visits_let_an_analysis_use_every_sample(checked):

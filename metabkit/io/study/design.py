@@ -87,6 +87,9 @@ def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ())
         name = kind.best(name for name in free if name in kind and fits(role, name))
         if name is not None:
             roles.setdefault(role, name)
+    timed = [name for name in free if _counts_time(name) and fits("time", name)]
+    if "time" not in roles and len(timed) == 1 and levels(timed[0]) > 1:
+        roles["time"] = timed[0]
     rest = [name for name in free if name not in roles.values()]
     if "subject" not in roles and "time" in roles:
         ids = [n for n in rest if words.key(n) in ("id", "name") and 1 < levels(n) < size]
@@ -114,6 +117,15 @@ def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ())
         if len(labels) == 1:
             roles["group"] = labels[0]
     return roles
+
+
+def _counts_time(name: str) -> bool:
+    """Whether a name such as Sowing day is a time of the study, and not of the laboratory."""
+    *start, last = re.split(r"[\s_.]+", name.casefold())
+    technical = re.search(
+        r"run|analy|batch|extract|inject|acqui|prep|measur|birth", " ".join(start)
+    )
+    return bool(start and not technical and re.fullmatch(r"(hour|day|week|month)s?", last))
 
 
 def chosen_by(
