@@ -85,11 +85,16 @@ def init(
     ] = None,
 ) -> None:
     """Write a study file and notebooks to work in."""
+    from metabkit.drafting import cautions_in
     from metabkit.report import workspace
 
     folder = folder.expanduser()
-    for name, written in workspace.init(folder, data and data.expanduser()).items():
+    files = workspace.init(folder, data and data.expanduser())
+    for name, written in files.items():
         print(f"Wrote {folder / name}" if written else f"Kept  {folder / name}, which exists")
+    if files[workspace.STUDY_FILE]:
+        for caution in cautions_in((folder / workspace.STUDY_FILE).read_text(encoding="utf-8")):
+            print(f"\nCaution, {caution}")
     print(
         f"\nNext, read {workspace.STUDY_FILE} and correct it where needed. Then:\n"
         f"  metabkit check {_quoted(folder / workspace.STUDY_FILE)}\n"

@@ -137,3 +137,13 @@ def test_a_grid_is_every_combination_and_may_hold_lists():
 def test_a_bad_grid_is_refused(options):
     with pytest.raises(InputError, match="--grid"):
         parse_grid(options)
+
+
+def test_init_prints_the_cautions(metabkit, study, out):
+    data = study.with_suffix(".csv")
+    assert "Caution" not in metabkit("init", out / "clean", "--data", data).out
+    table = pd.read_csv(data)
+    table.iloc[::5, 3:] = -999
+    table.to_csv(data, index=False)
+    cautions = metabkit("init", out, "--data", data).out.partition("Caution, ")[2]
+    assert "-999" in cautions.splitlines()[0]
