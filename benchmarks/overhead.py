@@ -11,7 +11,7 @@ from typing import Any
 from benchmarks._measure import show, timed
 from metabkit.settings import ANALYSES
 
-OUTSIDE = ("kernel start and stop", "imports", "charts and tables", "saving")
+OUTSIDE = ("between cells", "opening the study", "charts and tables", "saving")
 
 
 def python(*arguments: str) -> None:
@@ -22,14 +22,14 @@ def parts(folder: Path) -> Counter[str]:
     """Seconds by kind of cell, from the times that papermill notes in the executed notebook."""
     notebook = json.loads((folder / "notebook.ipynb").read_text(encoding="utf-8"))
     seconds: Counter[str] = Counter()
-    kind = "imports"
+    kind = "opening the study"
     for cell in notebook["cells"]:
         source = "".join(cell["source"]) if cell["cell_type"] == "code" else ""
         own = "fit" if "run.fit()" in source else "saving" if "run.finish(" in source else kind
         seconds[own] += cell["metadata"]["papermill"]["duration"]
         kind = "charts and tables" if own == "fit" else kind
     whole = notebook["metadata"]["papermill"]["duration"]
-    seconds["kernel start and stop"] = whole - seconds.total()
+    seconds["between cells"] = whole - seconds.total()
     return seconds
 
 
@@ -45,7 +45,7 @@ def main() -> None:
         {"seconds, with --jobs 1": name, **{kind: seconds[kind] for kind in ("fit", *OUTSIDE)}}
         for name, seconds in {**by_analysis, "all": total}.items()
     ]
-    print("A fit includes reading the data and loading its compiled code.\n")
+    print("A fit includes loading its compiled code.\n")
     show(rows)
     commands = {
         "import metabkit": timed(lambda: python("-c", "import metabkit"), 3)[0],
@@ -54,7 +54,7 @@ def main() -> None:
         "metabkit demo": together,
         "metabkit demo --jobs 1": in_turn,
         "of which outside the fits": in_turn - total["fit"],
-        "of which checks, export and index": in_turn - total.total(),
+        "of which imports, checks, export and index": in_turn - total.total(),
     }
     show([{"command": name, "seconds": seconds} for name, seconds in commands.items()])
 

@@ -9,6 +9,7 @@ cannot. Where addresses are limited, and in the runner's kernels, the browser co
 report with its own Vega-Lite 6, and JupyterLab with its older Vega-Lite 5.
 """
 
+import re
 import sys
 from typing import Any
 
@@ -44,5 +45,7 @@ def render(
     chart["$schema"] = f"https://vega.github.io/schema/{language}/v5.json"
     title = spec.get("title", "untitled")
     title = title.get("text") if isinstance(title, dict) else title
-    embed = {"renderer": "svg", "actions": _ACTIONS, **(options.get("embed_options") or {})}
+    name = re.sub(r"[\W_]+", "-", str(title)).strip("-")[:80] or "chart"
+    embed = {"renderer": "svg", "actions": _ACTIONS, "downloadFileName": name}
+    embed |= options.get("embed_options") or {}
     return {kind: chart, "text/plain": f"Chart: {title}"}, {kind: {"embed_options": embed}}

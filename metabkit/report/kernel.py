@@ -9,6 +9,7 @@ import importlib
 import json
 import os
 import pickle
+import pkgutil
 import shutil
 import sys
 import threading
@@ -20,6 +21,11 @@ import psutil
 from metabkit import progress
 
 PROGRESS, PROJECT = "progress.jsonl", "project.pickle"
+
+_COMPILERS = {
+    "icarh": "metabkit.icarh.sampling:prepare",
+    "dppca": "metabkit.dppca.gibbs:compile_sampler",
+}
 
 
 def kill_tree(process: psutil.Process) -> None:
@@ -52,11 +58,16 @@ def skip_slow_imports() -> None:
 
 def preload(analysis: str | None) -> None:
     """Import what a bundled template needs, and compile its sampler, while the runner reads."""
+    from altair.utils.schemapi import disable_debug_mode
+
     from metabkit import rendering
 
+    disable_debug_mode()  # a chart is validated once when it is shown, not part by part as well
     rendering.enable(compiled=False)
     importlib.import_module("metabkit.report.notebook")
     importlib.import_module(f"metabkit.{analysis}.method" if analysis else "scipy.stats")
+    if analysis in _COMPILERS:
+        pkgutil.resolve_name(_COMPILERS[analysis])()
     gc.freeze()  # or every collection would walk through the libraries again
 
 

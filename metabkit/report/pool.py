@@ -141,7 +141,7 @@ class Pool:
         kept = False
         try:
             if shared and not free:
-                lent.call("preload", analysis)
+                lent.call("preload", None)
             yield lent
             lent.notebooks += 1
             if shared and lent.notebooks < MAX_NOTEBOOKS:

@@ -33,7 +33,10 @@ def run(request: Request, pool: Pool, *, jobs: int | None = None) -> list[Failur
     # the user has set a limit.
     threads = max(1, cores // jobs) if os.environ.get("METABKIT_THREADS") else cores
     order = sorted(plan.templates, key=_SLOWEST_FIRST.index) if jobs > 1 else list(plan.templates)
-    pool.prepare([name for name in order[:jobs] if plan.templates[name].is_bundled])
+    first = [name for name in order[:jobs] if plan.templates[name].is_bundled]
+    engines = {name: getattr(plan.project.settings.section(name), "engine", "") for name in first}
+    # NUTS has no use for the compiled Gibbs sampler.
+    pool.prepare([None if engine == "nuts" else name for name, engine in engines.items()])
     for analysis in plan.templates:
         plan.project.check(analysis)
     index.make_folder(plan.out)
