@@ -174,12 +174,13 @@ def perform(
                         failure = attend(stopped)
                     outcomes[analysis] = failure
         finally:
-            listed = index.write_run(plan, outcomes)
+            waits = len(outcomes) < len(plan.templates)
+            listed = index.write_run(plan, outcomes, running=waits and not stopped())
     except CancelledError:
         raise
     except Exception as error:  # whatever went wrong, the other runs go on
         return Outcome([Failure.of(error)])
-    if len(outcomes) < len(plan.templates):
+    if waits:
         return dataclasses.replace(task, settled=outcomes, unchanged=unchanged)
     entries = [
         dataclasses.replace(entry, status="unchanged") if entry.analysis in unchanged else entry

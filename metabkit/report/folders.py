@@ -17,7 +17,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from metabkit import storage
 from metabkit.report.kernel import is_running
+from metabkit.results import MANIFEST
 
 RECORD, REPORT, NOTEBOOK, ERROR = "report.json", "report.html", "notebook.ipynb", "error.json"
 
@@ -31,10 +35,15 @@ class KeptAside(OSError):
 
 
 def write_text(path: Path, text: str) -> None:
+    """`write_bytes`, in UTF-8."""
+    write_bytes(path, text.encode("utf-8", errors="backslashreplace"))
+
+
+def write_bytes(path: Path, content: bytes) -> None:
     """Replace a file in one step, so that a full disk leaves the earlier one."""
     partial = _partial(path)
     try:
-        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+        partial.write_bytes(content)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -47,6 +56,12 @@ def read_json(path: Path) -> dict[str, Any]:
     except (OSError, ValueError):
         return {}
     return content if isinstance(content, dict) else {}
+
+
+def read_table(folder: Path, name: str) -> pd.DataFrame | None:
+    """One table of the result in `folder`, or None if it saved none of that name."""
+    entry = read_json(folder / MANIFEST).get("contents", {}).get(name, {})
+    return storage.read(entry, folder, name) if entry.get("kind") == "table" else None
 
 
 def sizes(folder: Path) -> dict[str, int]:

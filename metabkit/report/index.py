@@ -3,14 +3,15 @@
 import re
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from metabkit.errors import InputError
-from metabkit.report import folders, pages
+from metabkit.report import folders, pages, workbook
 from metabkit.report.job import Failure
 from metabkit.report.plan import Plan
+from metabkit.results import MANIFEST
 from metabkit.settings import ANALYSES
 
 INDEX = "index.html"
@@ -93,9 +94,27 @@ def write_run(
         simulated=study.simulated,
         summary={key: text for key, text in study.summary().items() if key != "Steps"},
         entries=listed,
+        **_list_and_workbook(plan, listed, running=running),
     )
     folders.write_text(plan.out / INDEX, html)
     return listed
+
+
+def _list_and_workbook(plan: Plan, listed: list[Entry], *, running: bool) -> dict[str, Any]:
+    """What the page gains from a list of changes. Results of other data or settings stay out."""
+    current = {entry.analysis: entry for entry in listed if entry.record and not entry.outdated}
+    opening, book = None, None
+    if "changes" in current and MANIFEST in current["changes"].record["files"]:
+        from metabkit.report import overview
+
+        html, flagged = overview.opening(plan.project, plan.out, current)
+        entry = current["changes"]
+        record = {**entry.record, "warnings": [*entry.record["warnings"], *flagged]}
+        opening = {"entry": replace(entry, record=record), "list": html}
+    # An earlier workbook must not outlast the results that it was made from.
+    if not running and (opening or (plan.out / workbook.NAME).exists()):
+        book = workbook.write(plan.out, current, plan.project.raw.title).name
+    return {"opening": opening, "workbook": book}
 
 
 def without_folders(message: str) -> str:

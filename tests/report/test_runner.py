@@ -129,11 +129,11 @@ def test_a_full_disk_leaves_the_earlier_result(metabkit, study, out, tmp_path, m
     metabkit(*run)
     earlier = snapshot(out)
 
-    def write_half(path, text, **options):
-        path.write_bytes(text[:10].encode())
+    def write_half(path, content):
+        path.write_text(str(content[:10]), "utf-8")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("pathlib.Path.write_text", write_half)
+    monkeypatch.setattr("pathlib.Path.write_bytes", write_half)
     ended = metabkit(*run)
     assert ended.status == 1
     assert "No space left on device" in ended.err

@@ -1,0 +1,224 @@
+"""The list of what changed with each feature's curves, for the index page and for a notebook.
+
+The browser draws from one block of JSON, so the page needs no chart library and no network.
+"""
+
+import base64
+import json
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from metabkit import charts, curves
+from metabkit.report import pages
+from metabkit.report.display import Output
+from metabkit.study import Study
+from metabkit.timecourse import ONLY_GROUP
+
+if TYPE_CHECKING:
+    from metabkit.changes.result import Result
+
+# What the rows and curves may take of a page's 10 MB. A report also holds Vega and other charts.
+INDEX_BYTES, REPORT_BYTES = 8_000_000, 5_000_000
+LEFT_OUT = "left out"
+
+# By kind of feature: its heading, and what the kind and its size mean.
+_KINDS = {
+    "response": (
+        "Responses",
+        "The groups take different courses. The size is the first group's change from the start "
+        "relative to the second group's, at the time when that is clearest.",
+    ),
+    "constant gap": (
+        "Constant gaps",
+        "The groups differ, with no evidence that the gap changes. The size is its average over "
+        "time. A gap that was there before the treatment is no effect of it.",
+    ),
+    "interaction": ("Interactions", "One factor's effect depends on the other."),
+    "dose": ("Dose effects", "The level follows the dose. The size is per unit of dose."),
+    "time only": (
+        "Time only",
+        "The level changes over time, with no difference found between groups. The size is the "
+        "change from the start, at the time when that is clearest.",
+    ),
+    "none": ("Not found", "No change was shown, which does not prove that there is none."),
+    LEFT_OUT: ("Left out", "Preprocessing removed these features. They are drawn as read."),
+}
+_TEST = ["question", "group", "reference", "time", "estimate", "lower", "upper", "q"]
+_MOST_TESTS, _MOST_NOTES, _LONGEST_NOTE = 6, 8, 100
+_STEPS = 32_766  # of a feature's range. The sixteenth bit marks a censored value.
+
+
+def feature_list(fit: "Result") -> Output:
+    """Show a searchable list of all features, and the subjects' curves of the one chosen.
+
+    Parameters
+    ----------
+    fit
+        The result of `metabkit.changes.fit`.
+
+    Returns
+    -------
+    Output
+        What a cell shows, offline, in JupyterLab and in a report. Of a very large study it holds
+        the features with the strongest evidence, and says so.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> mk.report.feature_list(mk.changes.fit(mk.pls.simulate(features=100).study))
+    A list of 100 features, with their curves
+    """
+    listed = FeatureList.of(fit, REPORT_BYTES)
+    return Output(listed.html(), f"A list of {len(listed.names):,} features, with their curves")
+
+
+@dataclass(frozen=True)
+class FeatureList:
+    """The features that fit into a page, in the list's order, out of `total`."""
+
+    names: list[str]
+    total: int
+    data: Markup
+
+    @classmethod
+    def of(cls, fit: "Result", most_bytes: int) -> "FeatureList":
+        """Take features in the list's order until their rows and curves fill `most_bytes`."""
+        study, table = fit.study, _with_left_out(fit)
+        totals = table["kind"].value_counts()
+        kinds = [
+            {"name": kind, "total": int(totals[kind]), **_heading(kind, study)}
+            for kind in table["kind"].unique()
+        ]
+        data = {**_design(study), "kinds": kinds}
+        left = most_bytes - len(_json(data).encode())
+        per_curve = math.ceil(len(study.design) * 2 * 4 / 3) + 30  # in base 64, with its range
+        rows = []
+        for row in _rows(table, fit):
+            left -= len(_json(row).encode()) + per_curve
+            if left < 0:
+                break
+            rows.append(row)
+        names = [row[0] for row in rows]
+        data |= {**_curves(study, names), "rows": rows}
+        return cls(names, len(table), _json(data))
+
+    def html(
+        self, others: Mapping[str, Collection[str]] | None = None, *, gallery: bool = False
+    ) -> Markup:
+        """The list. `others` has the features that each other analysis found.
+
+        With `gallery`, small charts of the first features come before it.
+        """
+        found = {
+            label: "".join("1" if name in features else "0" for name in self.names)
+            for label, features in (others or {}).items()
+        }
+        return Markup(
+            pages.render("features.html", listed=self, others=_json(found), gallery=gallery)
+        )
+
+
+def _heading(kind: str, study: Study) -> dict[str, str]:
+    heading, meaning = _KINDS[kind]
+    if kind == "constant gap" and len(study.times) < 2:
+        heading, meaning = "Differences", "The groups differ."
+    if kind == "time only" and len(study.groups) < 2:
+        heading, meaning = "Changes over time", meaning.partition(". ")[2]
+    return {"heading": heading, "meaning": meaning}
+
+
+def _with_left_out(fit: "Result") -> pd.DataFrame:
+    """The ranked list, followed by the features that preprocessing removed."""
+    study, table = fit.study, fit.ranked().set_index("feature")
+    reasons = {name: why for step in study.steps for name, why in step.dropped_features.items()}
+    dropped = (study.raw or study).values.columns.intersection(reasons).difference(table.index)
+    table = table.reindex([*table.index, *dropped])
+    return table.assign(
+        kind=table["kind"].fillna(LEFT_OUT),
+        note=[reasons.get(name, note) for name, note in table["note"].items()],
+    )
+
+
+def _rows(table: pd.DataFrame, fit: "Result") -> Iterator[list[Any]]:
+    """Per feature: name, kind, whether groups differed at the start, tests and annotations.
+
+    The first test is the one in the list, and the feature's strongest tests follow.
+    """
+    tests = fit.tests.dropna(subset="p").assign(in_time=lambda rows: rows["question"] == "time")
+    tests = tests.sort_values(["in_time", "p"], kind="stable").groupby("feature").head(_MOST_TESTS)
+    positions, cells = tests.groupby("feature").indices, tests[_TEST].to_numpy(dtype=object)
+    notes = (fit.study.raw or fit.study).features.reindex(table.index)
+    notes = notes[sorted(notes, key=lambda column: notes[column].dtype.kind != "O")]  # text first
+    columns = ["Not tested", *notes]
+    for (name, kind, early, note, *listed), annotations in zip(
+        table[["kind", "differed_at_start", "note", *_TEST]].itertuples(name=None),
+        notes.to_numpy(dtype=object),
+        strict=True,
+    ):
+        texts = zip(columns, map(_text, (note, *annotations)), strict=True)
+        known = [(key, text[:_LONGEST_NOTE]) for key, text in texts if text not in ("", name)]
+        own = [_test(*test) for test in (listed, *cells[positions.get(name, [])])]
+        yield [name, kind, int(early is True), own, dict(known[:_MOST_NOTES])]
+
+
+def _test(question: Any, group: Any, reference: Any, time: float, *numbers: float) -> list[Any]:
+    return [*map(_text, (question, group, reference)), _number(time, 10), *map(_number, numbers)]
+
+
+def _design(study: Study) -> dict[str, Any]:
+    design, groups = study.design, study.groups or [ONLY_GROUP]
+    visits, pooling = curves.shared_times(study) if study.times else (None, "")
+    times = list(study.visits or study.times)
+    labelled = study.time_labels and study.time_unit is None
+    return {
+        "groups": groups,
+        "colours": charts.PALETTE,
+        "samples": list(design.index),
+        "subject": list(study.units.reindex(design.index)),
+        "group": pd.Index(groups).get_indexer(design["group"]).tolist()
+        if study.groups
+        else [0] * len(design),
+        "time": [_number(time, 10) for time in design["time"]] if study.times else None,
+        "visit": None if visits is None else [_number(time, 10) for time in visits],
+        "pooling": pooling,
+        "ticks": [[time, study.time_label(time) if labelled else ""] for time in times],
+        "unit": study.time_unit or "",
+        "timeTitle": charts.time_title(study),
+        "valueTitle": charts.value_title(study),
+        "logged": study.log_base is not None,
+    }
+
+
+def _curves(study: Study, names: list[str]) -> dict[str, Any]:
+    """Each value as 16 bits within its feature's range, feature by feature. Zero is missing."""
+    values, censored = curves.levels(study, names)
+    values = values.where(np.isfinite(values))
+    low, span = values.min().fillna(0), (values.max() - values.min()).fillna(0)
+    steps = ((values - low) / span.where(span > 0, 1) * _STEPS).round().to_numpy(dtype=float)
+    codes = np.nan_to_num(2 * (steps + 1) + censored.to_numpy(dtype=bool))
+    return {
+        "low": [_number(value, 7) for value in low],
+        "step": [_number(value / _STEPS, 6) for value in span],
+        "values": base64.b64encode(codes.T.astype("<u2").tobytes()).decode("ascii"),
+    }
+
+
+def _number(value: Any, digits: int = 5) -> float | None:
+    """None stands for a missing number, and for the open end of an interval."""
+    return float(f"{value:.{digits}g}") if pd.notna(value) and math.isfinite(value) else None
+
+
+def _text(value: Any) -> str:
+    return "" if pd.isna(value) else f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _json(value: Any) -> Markup:
+    """JSON that no name can end the ``<script>`` element of."""
+    text = json.dumps(value, ensure_ascii=False, separators=(",", ":"), allow_nan=False)
+    return Markup(text.replace("<", r"\u003c"))
