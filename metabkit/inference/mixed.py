@@ -248,7 +248,7 @@ def _fit_censored(
     problem[found == 0], problem[found == 1] = NEVER_DETECTED, DETECTED_ONCE
     fitted = (problem == "")[:, None]
     y = base.residuals / detected.scale[:, None] * fitted
-    shares, unbounded = tobit.separation(model.fixed, detected.aliases, below & fitted)
+    shares, unbounded = tobit.separation(model, known & ~below, below & fitted)
 
     # Rows whose mean the likelihood sends to −∞ say nothing about the variances.
     informative = known & (shares == 0)

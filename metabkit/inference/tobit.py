@@ -28,6 +28,7 @@ from metabkit.inference import reml
 _MAX_ROUNDS = 200
 _TOLERANCE = 1e-3
 _MAX_RATIO = 1e4
+_LEAST_INFORMATION = 0.02  # detected over censored; with less, a knot is a wild extrapolation
 
 
 def tail_moments(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -64,32 +65,48 @@ class TobitFit(NamedTuple):
 
 
 def separation(
-    fixed: np.ndarray, aliases: np.ndarray, censored: np.ndarray
+    model: reml.Matrices, detected: np.ndarray, censored: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Find the means at which nothing was detected, given the `aliases` of the detected rows.
+    """Find the means at which nothing was detected, or for a spline's knot next to nothing.
 
     Returns each censored row's share in such a mean (1/n in a cell of n, and zero for most rows),
     and responses × directions × columns of X: how β moves when one such mean falls.
     """
+    fixed, gram = model.fixed, model.gram(1.0 * detected)
+    identity = np.eye(fixed.shape[1])
+    knots = detected @ fixed**2 < _LEAST_INFORMATION * (censored @ fixed**2)
+    knots &= ((fixed != 0) & (fixed != 1)).any(axis=0)
+    gram *= ~knots[:, :, None] & ~knots[:, None, :]
+    free = identity - reml.generalized_inverse(gram)[0] @ gram
+    some = np.flatnonzero(censored.any(axis=1) & (np.abs(free).max(axis=(1, 2)) > 1e-6))
     shares = np.zeros(censored.shape)
-    some = np.flatnonzero(censored.any(axis=1) & (np.abs(aliases).max(axis=(1, 2)) > 1e-6))
-    unknown = fixed @ aliases[some] * censored[some, :, None]
+    if not len(some):
+        return shares, np.zeros((len(shares), 0, len(identity)))
+    unknown = fixed @ free[some] * censored[some, :, None]
     unknown[np.abs(unknown) < 1e-6] = 0
-    left, chosen, each = unknown.copy(), [], np.arange(len(some))
-    while (sizes := np.vecdot(left, left)).max(initial=0) > 1e-10:  # Gram-Schmidt with pivoting
-        row = sizes.argmax(axis=1)
-        size = np.where(sizes[each, row] > 1e-10, sizes[each, row], np.inf)[:, None]
-        chosen.append(unknown[each, row] * np.isfinite(size))
-        axis = left[each, row] / np.sqrt(size)
-        left -= (left @ axis[..., None]) * axis[:, None, :]
-    directions = np.zeros((len(censored), len(chosen), fixed.shape[1]))
-    if chosen:
-        dual = np.linalg.pinv(np.stack(chosen, axis=1), rcond=1e-9)
-        directions[some] = -(aliases[some] @ dual).mT
-        parts = unknown @ dual
-        inverse = np.linalg.pinv(parts.mT @ parts, rcond=1e-9, hermitian=True)
-        shares[some] = np.vecdot(parts @ inverse, parts).clip(max=1)
+    # The level at a knot lies below the limit as the rows around it do, so it goes first.
+    means = _independent_rows(np.hstack([knots[some, :, None] * free[some], unknown]))
+    dual = np.linalg.pinv(means, rcond=1e-9)
+    directions = np.zeros((len(shares), *means.shape[1:]))
+    directions[some] = -(free[some] @ dual).mT
+    parts = unknown @ dual
+    inverse = np.linalg.pinv(parts.mT @ parts, rcond=1e-9, hermitian=True)
+    shares[some] = np.vecdot(parts @ inverse, parts).clip(max=1)
     return shares, directions
+
+
+def _independent_rows(rows: np.ndarray) -> np.ndarray:
+    """Of each matrix, the rows that earlier ones do not span, padded with zeros."""
+    left, chosen, each = rows.copy(), [], np.arange(len(rows))
+    while True:
+        sizes = np.vecdot(left, left)
+        first = (sizes > 1e-10).argmax(axis=1)
+        size = np.where(sizes[each, first] > 1e-10, sizes[each, first], np.inf)[:, None]
+        chosen.append(rows[each, first] * np.isfinite(size))
+        if np.isinf(size).all():
+            return np.stack(chosen[:-1] or chosen, axis=1)
+        axis = left[each, first] / np.sqrt(size)
+        left -= (left @ axis[..., None]) * axis[:, None, :]
 
 
 def fit(

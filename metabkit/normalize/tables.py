@@ -45,7 +45,9 @@ def contrasts(
     fold_change = published.fold_changes(cells, log_base).T
     if cells.design.smooth:  # no two subjects need share a time, so there are no means to compare
         failed[:] = True
-        fold_change = log_base ** tests["difference"] if log_base else fold_change * np.nan
+        fold_change = (
+            log_base ** tests["difference"].clip(max=300) if log_base else fold_change * np.nan
+        )
     p_tukey = np.where(failed[:, None], np.nan, published.tukey_kramer(cells).T)
     q_tukey, pi0 = np.full(p_tukey.shape, np.nan), []
     for column in np.flatnonzero(~np.isnan(p_tukey).all(axis=0)):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
+from scipy.interpolate import CubicSpline
 
 from metabkit.inference.censoring import fill_censored, fit_tail
 from metabkit.inference.mixed import DETECTED_ONCE, NEVER_DETECTED, fit_mixed
@@ -129,6 +130,20 @@ def test_a_mean_without_a_detected_value_gives_a_bound(coding):
     # The groups end apart, but may have started so: that is no evidence of an interaction.
     assert fit.f_test(rows[2] - rows[3]).p[0] == pytest.approx(1)
     assert fit.f_test(rows[0]).p[0] == pytest.approx(test.p[0, 0])
+
+
+@pytest.mark.parametrize(("start", "bounds"), [(5, [0, -1, -1]), (-9, [-1, -1, -1])])
+def test_a_curve_gives_bounds_where_it_was_not_detected(start, bounds):
+    time, knots = np.linspace(0, 1, 41), np.linspace(0, 1, 4)
+    basis = CubicSpline(knots, np.eye(4), bc_type="natural")(time)
+    y = np.r_[np.full(41, 5), start - 25 * time][:, None]
+    values, limits = censor(y + np.random.default_rng(0).normal(0, 0.3, (82, 50)), 0)
+    fit = fit_mixed(values, np.kron(np.eye(2), basis), limits=limits)
+    test = fit.t_test(np.kron([-1, 1], np.eye(4)[[0, 2, 3]]))
+    assert (test.bound == bounds).all()
+    assert (test.interval()[1] > start - 5 - 25 * knots[[0, 2, 3]]).mean() > 0.95
+    assert (np.abs(test.estimate) < 30).all()
+    assert (test.p[:, 1:] < 0.01).all()
 
 
 def test_a_bound_on_the_wrong_side_of_zero_is_no_evidence():
