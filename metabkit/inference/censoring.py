@@ -104,6 +104,13 @@ def fill_censored(
     -------
     numpy.ndarray
         `values`, filled. A feature that was never detected is put at its limits.
+
+    Examples
+    --------
+    >>> values = np.array([[np.nan], [np.nan], [6.0], [7.0], [5.5]])
+    >>> limits = np.array([[5.0], [np.nan], [np.nan], [np.nan], [np.nan]])
+    >>> (fill_censored(values, limits) < 5).ravel()
+    array([ True, False, False, False, False])
     """
     filled = np.array(values, dtype=float)
     if limits is None or not len(some := np.flatnonzero(~np.isnan(limits).all(axis=0))):

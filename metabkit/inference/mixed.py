@@ -70,7 +70,7 @@ class MixedFit:
     covariance: np.ndarray  # of the coefficients
     variances: np.ndarray  # × terms
     residual_variance: np.ndarray
-    deviance: np.ndarray  # −2 × the restricted log-likelihood
+    deviance: np.ndarray  # −2 × the restricted log-likelihood; NaN with censored values
     residuals: np.ndarray  # × rows, given the random effects; NaN if missing, expected if censored
     effects: np.ndarray  # × terms × levels: predicted random effects, padded with zeros
     estimated: np.ndarray  # × terms: false if left out, because the rows say nothing about it

@@ -55,9 +55,8 @@ class Wording:
         if found.empty:
             return [
                 f"At a false discovery rate of {100 * self.fdr:.3g}%, no difference between "
-                "groups was found"
-                f"{' at any single time' if when else ''} in {total}. That does not show that "
-                "there is none."
+                f"groups was found{' at any single time' if when else ''} in {total}. That does "
+                "not show that there is none."
             ]
         sentences = [
             f"Groups differ{when} in {found['feature'].nunique():,} of {total}, at a false "
@@ -68,12 +67,8 @@ class Wording:
         hits = [pair for pair in pairs if pair in rows]
         for group, reference in hits[:_MOST_PAIRS]:
             best = rows[group, reference].drop_duplicates("feature")
-            examples = [self._example(row) for _, row in best.head(3).iterrows()]
-            lead = ", most clearly" if len(best) > 3 else ":"
-            sentences.append(
-                f"{group} differs from {reference} in {count(len(best), 'feature')}{lead} "
-                f"{joined(examples)}."
-            )
+            share = count(len(best), "feature")
+            sentences.append(f"{group} differs from {reference} in {share}{self._leading(best)}.")
         if (more := len(hits) - _MOST_PAIRS) > 0:
             sentences.append(f"The table has {count(more, 'more pair')} of groups that differ.")
         if 0 < len(none := [pair for pair in pairs if pair not in rows]) <= 3:
@@ -92,6 +87,14 @@ class Wording:
         found = found.assign(sized=(ends["lower"] > 0) | (ends["upper"] < 0))
         return found.sort_values(["sized", "q_mixed", "p_mixed"], ascending=[False, True, True])
 
+    def _leading(self, found: pd.DataFrame) -> str:
+        """The end of a sentence: two features with their sizes, or one and the next two by name."""
+        if len(found) <= 2:
+            return f": {joined(self._example(row) for _, row in found.iterrows())}"
+        return (
+            f", most clearly {self._example(found.iloc[0])}, then {joined(found['feature'][1:3])}"
+        )
+
     def _example(self, row: pd.Series) -> str:
         where = row.get("contrast")
         if "time" in row and self._design.is_time_course:
@@ -107,16 +110,13 @@ class Wording:
         if self.study.factors:  # interactions first, since they qualify the other effects
             crossed = [name for name in effects if name not in _EFFECTS]
             names = [*reversed(crossed), *[TIME] * (TIME in names)]
-        most = 1 if self.study.factors else 3
         sentences, none, table = [], [], self.tables["effects"].dropna(subset="q_mixed")
         for name in names:
             tested = table[table["effect"] == name]
             found = self._found(tested)
             if len(found):
                 share = f"{len(found):,} of {count(len(tested), 'feature')} (q < {self.fdr:g})"
-                lead = ", most clearly" if len(found) > most else ":"
-                examples = joined(self._example(row) for _, row in found.head(most).iterrows())
-                sentences.append(f"{_claim(effects[name])} in {share}{lead} {examples}.")
+                sentences.append(f"{_claim(effects[name])} in {share}{self._leading(found)}.")
             elif len(tested):
                 none.append(name)
         if none:

@@ -51,8 +51,8 @@ def fit(
     >>> import metabkit as mk
     >>> study = mk.normalize.simulate(features=10, affected=1).study
     >>> result = mk.normalize.fit(study, fixed=["Mass"], random=["Batch"])
-    >>> result.ranked().loc[0, ["group", "time"]].tolist()
-    ['treated', 3.0]
+    >>> result.screened["feature"].nunique()
+    1
     """
     study, settings = ready(study), Settings.resolve(settings, options)
     models = _models(study, settings)

@@ -17,7 +17,7 @@ from metabkit.io.tables import write_table
 from metabkit.normalize import findings, screen, tables
 from metabkit.normalize.published import visit_means
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
-from metabkit.normalize.terms import build
+from metabkit.normalize.terms import rebuild
 from metabkit.study import DESIGN
 
 if TYPE_CHECKING:
@@ -134,7 +134,24 @@ class Result(results.Result):
         return rows[["feature", "n", "note"]].reset_index(drop=True)
 
     def with_screen(self, **options: Any) -> Self:
-        """This result under another ``screen``, ``test``, ``q_threshold`` or ``fold_change``."""
+        """This result under another ``screen``, ``test``, ``q_threshold`` or ``fold_change``.
+
+        Parameters
+        ----------
+        **options
+            Any of those settings. Others need a new fit.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> import metabkit as mk
+        >>> result = mk.normalize.fit(mk.normalize.simulate(features=10).study)
+        >>> result.with_screen(screen="fold", fold_change=100).screened.empty
+        True
+        """
         settings = Settings.resolve(self.settings, options)
         if others := [
             name for name in options if name not in (*SCREEN_FIELDS, *Settings.former_names)
@@ -145,13 +162,30 @@ class Result(results.Result):
             )
         changes: dict[str, Any] = screen.apply(self.contrasts, self.means, settings)
         if (fdr := screen.fdr(settings)) != screen.fdr(self.settings):
-            models = build(self.study, settings)
+            models = rebuild(self.study, settings)
             wording = findings.Wording(self.study, self.before, models, vars(self), fdr)
             changes["findings"] = wording.findings()
         return dataclasses.replace(self, settings=settings, **changes)
 
     def by_comparison(self, column: str) -> pd.DataFrame:
-        """One column of `contrasts`, with a row per feature and a column per comparison."""
+        """One column of `contrasts`, with a row per feature and a column per comparison.
+
+        Parameters
+        ----------
+        column
+            Such as ``"difference"`` or ``"q_mixed"``.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import metabkit as mk
+        >>> result = mk.normalize.fit(mk.normalize.simulate(features=10, times=1).study)
+        >>> list(result.by_comparison("q_mixed"))
+        ['feature', 'treated vs control']
+        """
         if column not in self.contrasts:
             raise InputError(f'contrasts has no "{column}". {suggest(column, self.contrasts)}')
         parts = screen.comparisons(self.contrasts, self.study)

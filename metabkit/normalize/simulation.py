@@ -38,9 +38,31 @@ def simulate(
 ) -> Simulation:
     """Simulate `subjects` per group, to be fitted with ``fixed=["Mass"], random=["Batch"]``.
 
-    In the first `affected` features (by default a fifth) the last group moves away from the others,
-    by `effect` log2 units at the last time. A share `overlap` of the samples was run in order of
-    group and time, which partly aliases batch with the design; the others went to random batches.
+    Parameters
+    ----------
+    subjects, groups, times, features, batches
+        How many of each.
+    affected, effect
+        In the first `affected` features (by default a fifth) the last group moves away from the
+        others, by `effect` log2 units at the last time.
+    batch_sd, subject_sd, noise_sd
+        In log2 units.
+    overlap
+        The share of samples that was run in order of group and time, which partly aliases batch
+        with the design. The others went to random batches.
+    missing
+        The share of values that are missing at random.
+    seed
+        The same seed gives the same study.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> simulate(subjects=3, times=2, features=5).study.values.shape
+    (12, 5)
     """
     affected = features // 5 if affected is None else affected
     if min(subjects, groups, times, features, batches) < 1 or not 0 <= affected <= features:

@@ -96,6 +96,12 @@ def build(study: Study, settings: Settings) -> list[Model]:
     return [_model(design, *source, settings) for source in by_source(study)]
 
 
+def rebuild(study: Study, settings: Settings) -> list[Model]:
+    """The models of a finished result, whose random terms were accepted as labels."""
+    labels = [*settings.categorical, *settings.random]
+    return build(study, settings.model_copy(update={"categorical": labels}))
+
+
 def removed_terms(models: list[Model]) -> str:
     """The terms whose effects are removed, as a phrase; empty if there are none."""
     return joined(dict.fromkeys(term.name for model in models for term in model.removed))

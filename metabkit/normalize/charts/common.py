@@ -11,7 +11,7 @@ from metabkit import charts
 from metabkit.errors import InputError, suggest
 from metabkit.normalize.result import Result
 from metabkit.normalize.stages import stages
-from metabkit.normalize.terms import build
+from metabkit.normalize.terms import rebuild
 from metabkit.preprocessing.covariates import by_source, find_column
 from metabkit.study import Study
 
@@ -109,7 +109,7 @@ def sample_groups(study: Study) -> tuple[pd.Series, alt.Color]:
 def confounder_values(fit: Result) -> list[tuple[np.ndarray, dict[str, pd.Series]]]:
     """Per data file: its features' positions, and each removed term as floats or as text."""
     found = []
-    models = build(fit.study, fit.settings)
+    models = rebuild(fit.study, fit.settings)
     for model, (table, features) in zip(models, by_source(fit.study), strict=True):
         columns = {}
         for term in (term for term in (*model.random, *model.fixed) if term.removed):
