@@ -14,7 +14,7 @@ from metabkit.project import Project
 from metabkit.quality import flags, measures
 from metabkit.quality.method import principal_components
 
-SEEDS = range(7001, 7041)
+SEEDS = range(7001, 7031)
 # Study, swapped pairs, scaled samples, and their factor.
 PLANS = [
     ("humet", 2, 2, 1 / 20),

@@ -50,8 +50,8 @@ def plot(
     if subjects:
         notes[0] += " Thin lines are subjects." if has_curves else " Small points are samples."
     if points["censored"].any():
-        mark = "▽ Below" if subjects else "Values below"
-        notes.append(f"{mark} the limit of detection: taken at the limit, so means are too high.")
+        marked = " (triangles)" * subjects
+        notes.append(f"Values below the detection limit{marked} stand at it, which raises means.")
     if missing and subjects:
         notes.append(f"Not drawn: {count(missing, 'missing value')}.")
     notes += _dropped(study, names)
@@ -130,17 +130,20 @@ def _layers(study: Study, table: pd.DataFrame, *, timed: bool, has_curves: bool)
     y = alt.Y("value:Q", title=level, scale={"zero": False, "padding": 8})
     colour = charts.colour("group", groups)
     colour = colour if timed and study.groups else colour.legend(None)
-    where = ["group:N", *["time:Q"] * timed, alt.Tooltip("value:Q", format=".4~g")]
+
+    def tooltip(*fields: str) -> list[alt.Tooltip]:
+        shown = map(alt.Tooltip, [*fields, "group:N", *["time:Q"] * timed])
+        return [*shown, alt.Tooltip("value:Q", format=".4~g")]
 
     def layer(rows: str, mark: dict[str, Any], **channels: Any) -> alt.Chart:
-        encoding = {"x": x, "y": y, "color": colour, **channels}
-        return alt.Chart(mark=mark, transform=[{"filter": rows}]).encode(**encoding)
+        encoding = alt.FacetedEncoding(**{"x": x, "y": y, "color": colour, **channels})
+        return alt.Chart(mark=mark, transform=[{"filter": rows}], encoding=encoding)
 
     sample, mean = "datum.part == 'sample'", "datum.part == 'mean'"
     layers = []
     if has_curves:
         thin = {"type": "line", "strokeWidth": 0.8, "opacity": 0.35}
-        layers.append(layer(sample, thin, detail="subject:N"))
+        layers.append(layer(sample, thin, detail=alt.Detail("subject:N")))
     for censored, mark in (
         (False, {"type": "circle", "size": 18, "opacity": 0.5}),
         (True, {"type": "point", "shape": "triangle-down", "size": 50, "strokeWidth": 1.2}),
@@ -149,13 +152,13 @@ def _layers(study: Study, table: pd.DataFrame, *, timed: bool, has_curves: bool)
         if "censored" in table and (table["censored"] == censored).any():
             rows = f"{sample} && {'' if censored else '!'}datum.censored"
             mark |= {} if timed else {"xOffset": -14}
-            layers.append(layer(rows, mark, tooltip=["sample:N", "subject:N", *where]))
+            layers.append(layer(rows, mark, tooltip=tooltip("sample:N", "subject:N")))
     spread = {"type": "rule", "strokeWidth": 1.5}
-    layers.append(layer(mean, spread, y=alt.Y("lower:Q", title=level), y2="upper:Q"))
+    layers.append(layer(mean, spread, y=alt.Y("lower:Q", title=level), y2=alt.Y2("upper:Q")))
     if timed:
         layers.append(layer(mean, {"type": "line", "strokeWidth": 2.5}))
     dot = {"type": "circle", "size": 55, "opacity": 1}
-    return [*layers, layer(mean, dot, tooltip=[*where, "subjects:Q"])]
+    return [*layers, layer(mean, dot, tooltip=tooltip("subjects:Q"))]
 
 
 def _dropped(study: Study, names: Sequence[str]) -> list[str]:

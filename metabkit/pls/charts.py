@@ -143,22 +143,22 @@ def predictions(result: "Result", model: int) -> Chart:
         table = table.sample(_MOST_POINTS, random_state=0)
     subtitle.append("Black marks show the value that the model aims for.")
     groups = list(result.response_times)
-    levels = study.groups or groups
+    levels, beside = study.groups or groups, alt.ExprRef("datum.shift")
     panels = []
     for group in groups:
         data = table[table["group"] == group].drop(columns="group")
         base = alt.Chart(data.assign(shift=np.where(data["actual_group"] == group, 5, -5))).encode(
             x=charts.time_axis(study).scale(zero=False, nice=False, padding=20),
-            xOffset=alt.XOffset("shift:Q", scale=None),
+            detail="shift:N",
         )
-        points = base.mark_circle(size=45, opacity=0.7).encode(
+        points = base.mark_circle(size=45, opacity=0.7, xOffset=beside).encode(
             y=alt.Y("prediction:Q", title="Prediction"),
             color=charts.colour("actual_group", levels),
             tooltip=charts.tooltips(data),
         )
-        aims = base.mark_tick(color="black", size=10, thickness=2, orient="horizontal").encode(
-            y=alt.Y("mean(actual):Q", title="Prediction")
-        )
+        aims = base.mark_tick(
+            color="black", size=10, thickness=2, orient="horizontal", xOffset=beside
+        ).encode(y=alt.Y("mean(actual):Q", title="Prediction"))
         panels.append((points + aims).properties(width=charts.WIDTH, height=200))
     title = f"Cross-validated predictions of model {model}"
     return charts.finish(_stack(result, groups, panels), title, subtitle)

@@ -1,5 +1,6 @@
-"""Charts of the first look. A flagged sample is ringed and named in each."""
+"""Charts of the first look. A flagged sample is ringed in each, and named where its fault shows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import altair as alt
@@ -15,6 +16,7 @@ from metabkit.quality.result import Result
 from metabkit.study import Study
 
 _POOLED, _UNKNOWN = "Pooled QC", "not given"
+_SEEN_IN_LEVELS = ("outlier", "sparse")
 _MOST_NAMED = 12
 _MOST_LEVELS = 20
 _MOST_MENU_ROWS = 30_000
@@ -38,7 +40,7 @@ def swaps(fit: Result) -> Chart:
     y = _y("subject_ratio", "Distance to own subject ÷ to nearest other")
     line = alt.Chart(pd.DataFrame({"subject_ratio": [1]})).mark_rule(strokeDash=[4, 3]).encode(y=y)
     notes = ["Below the dashed line, a sample is nearest to its own subject.", _RINGED]
-    return charts.finish(_scatter(fit, x, y, height=260) + line, title, notes)
+    return charts.finish(_scatter(fit, x, y, height=260, named=["swap"]) + line, title, notes)
 
 
 def missing(fit: Result) -> Chart:
@@ -62,7 +64,9 @@ def missing(fit: Result) -> Chart:
         alt.Color("fate:N", scale=scale, title=None, legend={"orient": "top"}),
         tooltip=["features:Q"],
     )
-    chart = alt.vconcat(_scatter(fit, _position(fit), y), bars).resolve_scale(color="independent")
+    chart = alt.vconcat(_scatter(fit, _position(fit), y, named=["sparse"]), bars).resolve_scale(
+        color="independent"
+    )
     return charts.finish(chart, title, "In the data as read. Not detected counts as missing.")
 
 
@@ -158,7 +162,9 @@ def _table(fit: Result) -> pd.DataFrame:
     return table.assign(group=np.where(table["qc"], _POOLED, groups), position=position)
 
 
-def _scatter(fit: Result, x: alt.X, y: alt.Y, *, height: int = 180) -> alt.LayerChart:
+def _scatter(
+    fit: Result, x: alt.X, y: alt.Y, *, height: int = 180, named: Sequence[str] = _SEEN_IN_LEVELS
+) -> alt.LayerChart:
     fields = [str(channel.shorthand).partition(":")[0] for channel in (x, y)]
     table = _table(fit)[["sample", "group", "flag", *fields]].dropna(subset=fields)
     groups = [g for g in (*fit.study.groups, "Sample", _UNKNOWN) if g in set(table["group"])]
@@ -169,17 +175,23 @@ def _scatter(fit: Result, x: alt.X, y: alt.Y, *, height: int = 180) -> alt.Layer
     )
     dots = alt.Chart(charts.inline(table)).mark_circle(size=36, opacity=0.75)
     dots = dots.encode(x, y, colour, tooltip=charts.tooltips(table))
-    return alt.LayerChart(layer=[dots, *_rings(table, x, y)], width=charts.WIDTH, height=height)
+    return alt.LayerChart(
+        layer=[dots, *_rings(table, x, y, named)], width=charts.WIDTH, height=height
+    )
 
 
-def _rings(table: pd.DataFrame, x: alt.X, y: alt.Y) -> list[alt.Chart]:
+def _rings(
+    table: pd.DataFrame, x: alt.X, y: alt.Y, named: Sequence[str] = _SEEN_IN_LEVELS
+) -> list[alt.Chart]:
     flagged = table[table["flag"] != ""].dropna()
     if flagged.empty:
         return []
-    base = alt.Chart(charts.inline(flagged)).encode(x, y)
-    ring = base.mark_point(size=150, color=charts.BLACK, strokeWidth=1.2)
-    name = base.mark_text(align="left", dx=10, limit=140).encode(text="sample:N")
-    return [ring, name] if len(flagged) <= _MOST_NAMED else [ring]
+    rings = alt.Chart(charts.inline(flagged)).mark_point(
+        size=150, color=charts.BLACK, strokeWidth=1.2
+    )
+    flagged = flagged[flagged["flag"].isin(named)]
+    names = alt.Chart(flagged).mark_text(align="left", dx=10, limit=140).encode(text="sample:N")
+    return [layer.encode(x, y) for layer in [rings, *[names] * (0 < len(flagged) <= _MOST_NAMED)]]
 
 
 def _position(fit: Result) -> alt.X:

@@ -40,8 +40,8 @@ def _flagged(samples: pd.DataFrame) -> str:
     if len(flagged):
         return (
             f"{len(flagged):,} of {count(len(samples), 'sample')} "
-            f"{'is' if len(flagged) == 1 else 'are'} flagged: {flags.by_kind(flagged)}. Nothing "
-            "was removed. To leave a sample out, name it under exclude in the study file."
+            f"{'is' if len(flagged) == 1 else 'are'} flagged: {flags.by_kind(flagged)}. A flag "
+            "removes nothing. To leave a sample out, name it under exclude in the study file."
         )
     if (~samples["qc"]).sum() < flags.FEWEST_SAMPLES:
         return (

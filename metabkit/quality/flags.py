@@ -66,7 +66,7 @@ def screen(study: Study, settings: Settings) -> Screen:
         table["subject_ratio"] = compared["ratio"]
         for sample, other, ratio, _ in compared[compared["swap"]].itertuples():
             own = study.samples.at[sample, "subject"]
-            reason = f'It is {ratio:.1f} times as far from its own subject, "{own}", as from '
+            reason = f'It is {ratio:.2f} times as far from its own subject, "{own}", as from '
             flags.append((sample, "swap", f'{reason}"{other}".', other))
 
     named = pd.DataFrame(flags, columns=["sample", "flag", "reason", "resembles"])

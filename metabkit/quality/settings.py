@@ -29,11 +29,11 @@ class Settings(Options):
         "values that a typical sample has.",
     )
     swap_ratio: float = Field(
-        1.1,
+        1,
         ge=1,
         le=10,
-        description="A possible swap is at least this many times as far from its own subject as "
-        "from another.",
+        description="A possible swap is more than this many times as far from its own subject as "
+        "from another, and stands out from the other samples in that.",
     )
     run_order: str | None = Field(
         None,
