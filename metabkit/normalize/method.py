@@ -51,8 +51,8 @@ def fit(
     >>> import metabkit as mk
     >>> study = mk.normalize.simulate(features=10, affected=1).study
     >>> result = mk.normalize.fit(study, fixed=["Mass"], random=["Batch"])
-    >>> result.screened["feature"].nunique()
-    1
+    >>> result.ranked()["feature"][0]
+    'M01'
     """
     study, settings = ready(study), Settings.resolve(settings, options)
     models = _models(study, settings)

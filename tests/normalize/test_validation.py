@@ -111,8 +111,6 @@ def test_effects_with_a_third_censored(sd):
         rows = fit.contrasts.query("time == 3").dropna(subset="difference")
         covered = (rows["lower"] < 2) & (rows["upper"] > 2)
         rates[name] = rows["difference"].mean() / 2, covered.mean()
-    print(
-        f"\nSD {sd}, share of the effect and coverage: {pd.DataFrame(rates).round(3).to_dict('list')}"
-    )
+    print(f"\nSD {sd}, share of effect, coverage: {pd.DataFrame(rates).round(3).to_dict('list')}")
     assert rates["censored"][0] == pytest.approx(1, abs=0.1)
     assert rates["censored"][1] == pytest.approx(0.95, abs=0.03)
