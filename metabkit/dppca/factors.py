@@ -7,24 +7,46 @@ from numpy.random import Generator
 
 from metabkit.dppca.state import Packed, Priors, State
 from metabkit.stats.compiled import kernel
-from metabkit.stats.truncated import draw_truncated
+
+_FAR = 2.0  # standard deviations
 
 
 @kernel
-def update_censored(rng: Generator, data: Packed, state: State, t: int) -> float:
-    """Draw each censored cell of `data.values` below its limit. Returns their sum of squares."""
+def update_censored(rng: Generator, data: Packed, state: State, t: int, relax: float) -> float:
+    """Move each censored cell of `data.values` below its limit. Returns their sum of squares."""
     sd, squares = math.exp(state.log_variance[0, t] / 2), 0.0
-    for i in range(data.samples[t]):
-        for k in range(data.limits.shape[2]):
-            limit = data.limits[t, i, k]
-            if limit < math.inf:
-                fitted = 0.0
-                for a in range(state.scores.shape[1]):
-                    fitted += state.scores[t, a, i] * state.loadings[t, a, k]
-                value = fitted + sd * draw_truncated(-math.inf, (limit - fitted) / sd, rng)
-                data.values[t, i, k] = value
-                squares += value * value
+    for cell in range(data.starts[t], data.starts[t + 1]):
+        i, k, fitted = data.censored[cell, 0], data.censored[cell, 1], 0.0
+        for a in range(state.scores.shape[1]):
+            fitted += state.scores[t, a, i] * state.loadings[t, a, k]
+        z, bound = (data.values[t, i, k] - fitted) / sd, (data.limits[cell] - fitted) / sd
+        value = fitted + sd * _move_below(rng, z, bound, relax)
+        data.values[t, i, k] = value
+        squares += value * value
     return squares
+
+
+@kernel
+def _move_below(rng: Generator, z: float, bound: float, relax: float) -> float:
+    """The next value, after z, of a standard normal that is cut off above `bound`.
+
+    Far below its limit a cell tells nothing, yet holds the fit where it is, so there this is an
+    overrelaxed Metropolis step. Elsewhere it is a fresh draw by rejection (Robert 1995). Being
+    one-sided it needs no logarithm, which matters with thousands of cells in every sweep.
+    """
+    if bound > _FAR:
+        new = relax * z + math.sqrt(1 - relax * relax) * rng.standard_normal()
+        return new if new < bound else z
+    while bound > -0.5:
+        new = rng.standard_normal()
+        new = -abs(new) if bound < 0 else new
+        if new < bound:
+            return new
+    rate = (math.sqrt(bound * bound + 4) - bound) / 2
+    while True:
+        new = bound - rng.standard_exponential() / rate
+        if not (new + rate) * (new + rate) > 2 * rng.standard_exponential():
+            return new
 
 
 @kernel

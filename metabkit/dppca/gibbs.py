@@ -33,14 +33,20 @@ def pack(panel: Panel) -> Packed:
     samples = panel.visited.sum(axis=0).astype(np.int64)
     columns = np.array([own.shape[1] for own, _ in blocks], dtype=np.int64)
     values, seen = np.zeros((2, times, samples.max(), columns.max()))
-    limits = np.full((times, samples.max(), panel.censored.sum(axis=1).max()), np.inf)
     for t, n in enumerate(samples):
         values[t, :n, : columns[t]], seen[t, :n, : columns[t]] = blocks[t]
-        own = panel.limits_at(t)[:, panel.censored[t]]
-        limits[t, :n, : own.shape[1]] = np.where(np.isnan(own), np.inf, own)
+    below = [panel.limits_at(t)[:, panel.censored[t]] for t in range(times)]
+    censored = np.vstack([np.argwhere(~np.isnan(own)) for own in below]).astype(
+        np.uint32, order="C"
+    )
+    limits = np.concatenate([own[~np.isnan(own)] for own in below])
+    starts = np.cumsum([0, *(~np.isnan(panel.limits)).sum(axis=(0, 2))], dtype=np.int64)
     cells = np.isfinite(panel.values).sum(axis=(0, 2)) - panel.lost
     squares = np.nansum(panel.values**2, axis=(0, 2), where=np.isnan(panel.limits))
-    return Packed(values, seen, limits, samples, columns, p + q - columns, cells, squares, p)
+    spare = p + q - columns
+    return Packed(
+        values, seen, censored, limits, starts, samples, columns, spare, cells, squares, p
+    )
 
 
 def _compress(panel: Panel, t: int) -> tuple[np.ndarray, np.ndarray]:
@@ -83,6 +89,7 @@ class Chain:
         # Each chain writes its own draws of the censored cells into the values.
         self.data = data._replace(values=data.values.copy()) if data.limits.size else data
         self.priors = priors_of(panel, settings)
+        self.kept_columns = panel.censored.sum(axis=1).max()
         self.rng = rng = np.random.default_rng(seed)
         (times, samples, columns), q = data.values.shape, panel.components
         scores, loadings = np.zeros((times, q, samples)), np.zeros((times, q, columns))
@@ -108,7 +115,7 @@ class Chain:
 
     def advance(self, draws: int, thin: int, relax: float = OVERRELAXATION) -> State:
         """The next draws, `thin` sweeps apart."""
-        state = self.state._replace(loadings=self.state.loadings[..., : self.data.limits.shape[2]])
+        state = self.state._replace(loadings=self.state.loadings[..., : self.kept_columns])
         kept = State(*(np.empty((draws, *part.shape)) for part in state))
         sweep.advance(self.rng, self.data, self.priors, self.state, self.scratch, kept, thin, relax)
         return kept
@@ -137,7 +144,7 @@ class Chain:
 
     def _parts(self, first: int, stop: int, thin: int) -> list[range]:
         """Draws in lots that take a fraction of a second."""
-        cells = self.data.values.size + 2000 * len(self.data.samples)
+        cells = self.data.values.size + 5 * len(self.data.limits) + 2000 * len(self.data.samples)
         step = max(1, _CELLS_PER_TICK // (cells * thin))
         return [range(start, min(start + step, stop)) for start in range(first, stop, step)]
 

@@ -14,7 +14,9 @@ class Packed(NamedTuple):
 
     values: np.ndarray  # time × sample × column, zero where missing, visited samples first
     seen: np.ndarray  # the same shape: 0 where missing, else 1
-    limits: np.ndarray  # time × sample × censored column, infinite where a cell is not censored
+    censored: np.ndarray  # censored cell × (sample, column), time by time
+    limits: np.ndarray  # per censored cell
+    starts: np.ndarray  # per time and one more: its first censored cell
     samples: np.ndarray  # per time
     columns: np.ndarray  # per time
     spare: np.ndarray  # per time, the features that rotation has made all zeros

@@ -40,7 +40,7 @@ def advance(
     for draw in range(len(kept.ar)):
         for _ in range(thin):
             for t in range(times):
-                squares[0, t] = data.squares[t] + update_censored(rng, data, state, t)
+                squares[0, t] = data.squares[t] + update_censored(rng, data, state, t, relax)
                 update_loadings(rng, data, priors, state, t, precision, linear, relax)
                 update_scores(rng, data, state, t, precision, linear, quadratic, cross, relax)
             stretch_scores(rng, data, priors, state, quadratic, cross)
