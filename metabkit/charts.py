@@ -119,7 +119,8 @@ def inline(table: pd.DataFrame) -> Any:
     """A table as a chart's data, however many rows it has."""
     if len(table) <= _MOST_FRAME_ROWS:
         return table
-    return {"values": json.loads(table.to_json(orient="records", double_precision=15))}
+    rows = json.loads(table.to_json(orient="records", double_precision=15))
+    return {"values": tuple(rows)}  # Altair copies a list with each copy of the chart
 
 
 def panels(
@@ -212,13 +213,6 @@ def intervals(
         layers.insert(0, rule.encode(x=x))
     height = max(len(order), 2) * max(20, 11 * len(shown) + 4)
     return alt.LayerChart(layer=layers).properties(width=width, height=height)
-
-
-def profiles(study: Study, features: Sequence[str]) -> Chart:
-    """The group means of `features` over time."""
-    from metabkit import curves
-
-    return curves.plot(study, features, subjects=False)
 
 
 def time_axis(study: Study) -> alt.X:

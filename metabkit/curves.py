@@ -23,13 +23,15 @@ def plot(
     features: str | Sequence[str],
     *,
     subjects: bool = True,
+    fitted: pd.DataFrame | None = None,
     width: float | None = None,
     height: float | None = None,
     title: str | None = None,
 ) -> charts.Chart:
     """A panel per feature, or one full-size chart. Without `subjects`, the group means alone.
 
-    A feature that preprocessing dropped is drawn as it was read, on the study's scale.
+    A feature that preprocessing dropped is drawn as it was read, on the study's scale. `fitted`
+    (feature, group, time, value, lower, upper) takes the place of the means and standard errors.
     """
     names = list(dict.fromkeys([features] if isinstance(features, str) else features))
     if not names:
@@ -41,23 +43,31 @@ def plot(
     if points.empty:
         return charts.message(title or ", ".join(names), "No sample has a value.")
     timed = "time" in points
-    times, pooling = shared_times(study) if timed else (None, "")
-    means = _means(points, times)
+    if fitted is None:
+        times, pooling = shared_times(study) if timed else (None, "")
+        means, notes = _means(points, times), [f"Group means ± one standard error{pooling}."]
+    else:
+        means, notes = _within_reach(fitted, points), ["Fitted levels with 95% intervals."]
+        if np.isinf(fitted[["lower", "upper"]].to_numpy()).any():
+            notes.append("An interval with no end runs beyond all the samples.")
     table = pd.concat([means.assign(part="mean"), *[points.assign(part="sample")] * subjects])
 
     has_curves = timed and points.duplicated(["feature", "group", "subject"]).any()
-    notes = [f"Group means ± one standard error{pooling}."]
     if subjects:
         notes[0] += " Thin lines are subjects." if has_curves else " Small points are samples."
     if points["censored"].any():
         marked = " (triangles)" * subjects
-        notes.append(f"Values below the detection limit{marked} stand at it, which raises means.")
+        effect = ", which raises means" * (fitted is None)
+        notes.append(f"Values below the detection limit{marked} stand at it{effect}.")
     if missing and subjects:
         notes.append(f"Not drawn: {count(missing, 'missing value')}.")
     notes += _dropped(study, names)
+    band = timed and fitted is not None and study.own_times
     # Checking each piece against the schema would slow the search box.
     with debug_mode(False):
-        layers = _layers(study, table, timed=timed, has_curves=bool(has_curves and subjects))
+        layers = _layers(
+            study, table, timed=timed, has_curves=bool(has_curves and subjects), band=band
+        )
         chart = charts.panels(layers, table, "feature", names, own_y=True)
         finished = charts.finish(chart, names[0] if len(names) == 1 else "Time profiles", notes)
     return charts.restyle(finished, width=width, height=height, title=title)
@@ -123,7 +133,25 @@ def _means(points: pd.DataFrame, times: pd.Series | None) -> pd.DataFrame:
     return table.assign(lower=table["value"] - error, upper=table["value"] + error)
 
 
-def _layers(study: Study, table: pd.DataFrame, *, timed: bool, has_curves: bool) -> list[Any]:
+def _within_reach(fitted: pd.DataFrame, points: pd.DataFrame) -> pd.DataFrame:
+    """Fitted levels that can be drawn: an infinite end lies just beyond all else in its panel."""
+    ends = fitted[["value", "lower", "upper"]]
+    finite = ends.where(np.isfinite(ends)).assign(feature=fitted["feature"])
+    drawn = pd.concat([finite.melt("feature", value_name="y"), points.assign(y=points["value"])])
+    low, high = (
+        fitted["feature"].map(drawn.groupby("feature")["y"].agg(f)) for f in ("min", "max")
+    )
+    margin = 0.1 * (high - low)
+    return fitted.assign(
+        value=finite["value"],
+        lower=ends["lower"].clip(low - margin, high + margin),
+        upper=ends["upper"].clip(low - margin, high + margin),
+    )
+
+
+def _layers(
+    study: Study, table: pd.DataFrame, *, timed: bool, has_curves: bool, band: bool
+) -> list[Any]:
     groups, level = study.groups or [ONLY_GROUP], charts.value_title(study)
     by_group = alt.X("group:N", sort=groups, title=None, axis={"labelAngle": 0, "labelLimit": 140})
     x = charts.time_axis(study) if timed else by_group
@@ -153,12 +181,13 @@ def _layers(study: Study, table: pd.DataFrame, *, timed: bool, has_curves: bool)
             rows = f"{sample} && {'' if censored else '!'}datum.censored"
             mark |= {} if timed else {"xOffset": -14}
             layers.append(layer(rows, mark, tooltip=tooltip("sample:N", "subject:N")))
-    spread = {"type": "rule", "strokeWidth": 1.5}
+    spread = {"type": "area", "opacity": 0.18} if band else {"type": "rule", "strokeWidth": 1.5}
     layers.append(layer(mean, spread, y=alt.Y("lower:Q", title=level), y2=alt.Y2("upper:Q")))
     if timed:
         layers.append(layer(mean, {"type": "line", "strokeWidth": 2.5}))
     dot = {"type": "circle", "size": 55, "opacity": 1}
-    return [*layers, layer(mean, dot, tooltip=tooltip("subjects:Q"))]
+    counted = ["subjects:Q"] * ("subjects" in table)
+    return layers if band else [*layers, layer(mean, dot, tooltip=tooltip(*counted))]
 
 
 def _dropped(study: Study, names: Sequence[str]) -> list[str]:

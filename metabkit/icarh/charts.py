@@ -9,13 +9,11 @@ import pandas as pd
 from metabkit import charts
 from metabkit.charts import Chart
 from metabkit.errors import InputError, suggest
-from metabkit.icarh.tables import LEVEL
 from metabkit.timecourse import ONLY_GROUP
 
 if TYPE_CHECKING:
     from metabkit.icarh.result import Result
 
-_FILLED = f"Filled points have q < {LEVEL:g}. Bars are 95% intervals."
 _MOST_ROWS = 2000
 _LABEL = 48  # characters
 
@@ -26,7 +24,7 @@ def treatment(fit: "Result", top: int) -> Chart:
     if table.empty:
         return charts.message(title, "The study has one group and no dose.")
     table, shown = _leading(fit.ranked("treatment"), "feature", top)
-    table = table.assign(found=table["q"] < LEVEL)
+    table = table.assign(found=table["q"] < fit.settings.q_threshold)
     axis = f"{charts.value_title(fit.study)}: {_effect(fit)}"
     levels = list(dict.fromkeys([*_groups(fit), *table["group"]]))
     if "time" not in table:
@@ -34,7 +32,7 @@ def treatment(fit: "Result", top: int) -> Chart:
             table.groupby("feature")["mean"].transform("mean").sort_values(ascending=False).index
         )
         chart = charts.intervals(table.loc[order], "feature", axis, by="group", levels=levels)
-        return charts.finish(chart, title, [shown, _FILLED])
+        return charts.finish(chart, title, [shown, _filled(fit)])
     y = alt.Y("mean:Q", title="Effect")
     base = alt.Chart().encode(x=charts.time_axis(fit.study), color=charts.colour("group", levels))
     layers = [
@@ -47,7 +45,7 @@ def treatment(fit: "Result", top: int) -> Chart:
     names = list(table["feature"].unique())
     title += f": {names[0]}" * (len(names) == 1)
     panels = charts.panels(layers, table, "feature", names)
-    return charts.finish(panels, title, [f"{shown} {axis}.", _FILLED])
+    return charts.finish(panels, title, [f"{shown} {axis}.", _filled(fit)])
 
 
 def associations(fit: "Result", top: int) -> Chart:
@@ -72,13 +70,15 @@ def associations(fit: "Result", top: int) -> Chart:
     cells = base.mark_rect().encode(
         color=alt.Color("standardized:Q", scale=scale, title="sd per sd")
     )
-    dots = base.transform_filter(f"datum.q < {LEVEL}").mark_point(
+    dots = base.transform_filter(f"datum.q < {fit.settings.q_threshold}").mark_point(
         size=36, fill="black", stroke="white", strokeWidth=1, opacity=1
     )
     chart = (cells + dots).properties(width=alt.Step(26), height=alt.Step(18))
     left_out = fit.associations["omic"].nunique() - len(omics)
     note = f" {left_out} omic variables with weaker evidence are not shown." * bool(left_out)
-    return charts.finish(chart, title, [shown + note, f"Dots mark q < {LEVEL:g}."])
+    return charts.finish(
+        chart, title, [shown + note, f"Dots mark q < {fit.settings.q_threshold:g}."]
+    )
 
 
 def pathways(fit: "Result", top: int) -> Chart:
@@ -103,13 +103,18 @@ def pathways(fit: "Result", top: int) -> Chart:
     left, right = (
         charts.intervals(part, "pathway", axis, by="group", levels=_groups(fit), width=240)
         for part, axis in (
-            (dependence.assign(found=table["q"] < LEVEL), "Dependence φ: group minus control"),
+            (
+                dependence.assign(found=table["q"] < fit.settings.q_threshold),
+                "Dependence φ: group minus control",
+            ),
             (level, f"Members' mean level: {_effect(fit)}"),
         )
     )
     for layer in right.layer[1:]:
         layer.encoding.y = layer.encoding.y.axis(labels=False, ticks=False)
-    filled = f"Filled: q < {LEVEL:g} for the pathway (left), or for at least one member (right)."
+    filled = (
+        f"Filled: q < {fit.settings.q_threshold:g} for the pathway (left), or a member (right)."
+    )
     return charts.finish(
         alt.hconcat(left, right), title, [f"{shown} Bars are 95% intervals.", filled]
     )
@@ -141,6 +146,9 @@ def dependence(fit: "Result", top: int) -> Chart:
 
 def temporal(fit: "Result") -> Chart:
     """θ of all features, in order."""
+    title = "Persistence from one visit to the next"
+    if fit.temporal.empty:
+        return charts.message(title, "This needs subjects that were sampled more than once.")
     table = fit.temporal.sort_values("mean").assign(rank=np.arange(len(fit.temporal)) + 1)
     table = table.iloc[np.unique(np.linspace(0, len(table) - 1, _MOST_ROWS).round().astype(int))]
     x = alt.X(
@@ -154,7 +162,7 @@ def temporal(fit: "Result") -> Chart:
     chart += base.mark_circle(color=charts.BLUE, size=18, opacity=1).encode(y="mean:Q")
     return charts.finish(
         chart.properties(width=charts.WIDTH, height=200),
-        "Persistence from one visit to the next",
+        title,
         "The share of a deviation that carries over, with 95% intervals.",
     )
 
@@ -172,7 +180,12 @@ def imputed(fit: "Result", variable: str | None) -> Chart:
     kind = filled["kind"].iloc[0]
     source = study.values if kind == "feature" or study.omics is None else study.omics
     filled = filled[filled["kind"] == kind].drop(columns=["kind", "variable"])
-    seen = study.design.assign(mean=source[variable], group=study.design.get("group", ONLY_GROUP))
+    seen = study.design.assign(
+        mean=source[variable],
+        subject=study.units,
+        group=study.design.get("group", ONLY_GROUP),
+        time=study.visit_times,
+    )
     seen = seen.groupby(["subject", "group", "time"], as_index=False)["mean"].mean().dropna()
     table = pd.concat([seen.assign(imputed=False), filled.assign(imputed=True)])
     table = table.sort_values(["subject", "time"]).head(2 * _MOST_ROWS)
@@ -266,6 +279,10 @@ def convergence(fit: "Result") -> Chart:
     chart = points + limits.encode(x="ess_bulk:Q") + limits.encode(y="r_hat:Q")
     subtitle = "Parameters should lie below and to the right of the dashed lines."
     return charts.finish(chart.properties(width=charts.WIDTH, height=220), "Convergence", subtitle)
+
+
+def _filled(fit: "Result") -> str:
+    return f"Filled points have q < {fit.settings.q_threshold:g}. Bars are 95% intervals."
 
 
 def _effect(fit: "Result") -> str:

@@ -11,7 +11,6 @@ from metabkit.icarh.treatment import TreatmentTest
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.stats.posterior import summarize
 
-LEVEL = 0.05
 SUMMARY = ["mean", "sd", "lower", "upper"]
 
 

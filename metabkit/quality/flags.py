@@ -84,9 +84,10 @@ def reminder(study: Study, settings: Settings | None) -> list[str]:
     flagged = flagged[flagged["detected"] > 0]
     if flagged.empty:
         return []
+    where = "The quality report" if settings else "With quality: {} in the study file, a report"
     return [
         f"The first look at the data flags {count(len(flagged), 'sample')} that this analysis "
-        f"includes: {by_kind(flagged)}. The quality report gives the reasons. To leave a sample "
+        f"includes: {by_kind(flagged)}. {where} gives the reasons. To leave a sample "
         "out, name it under exclude in the study file."
     ]
 

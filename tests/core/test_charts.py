@@ -71,6 +71,24 @@ def test_a_censored_value_stands_at_its_limit_with_its_own_mark(frame):
     assert "triangle-down" in chart.to_json()
 
 
+def test_fitted_levels_replace_the_means_and_an_open_interval_is_drawn(frame):
+    study = study_of(frame)
+    fitted = pd.DataFrame({"feature": "x", "group": "a", "time": [0.0, 1.0], "value": 10.0})
+    means = rows(
+        curves.plot(study, "x", fitted=fitted.assign(lower=[9, -np.inf], upper=11)), "mean"
+    )
+    assert means["value"].tolist() == [10, 10]
+    assert means["lower"].iloc[0] == 9
+    assert -np.inf < means["lower"].iloc[1] < study.values["x"].min()
+
+
+def test_a_chart_may_have_more_rows_than_altair_allows(frame):
+    many = pd.concat([frame.assign(subject=frame["subject"] + f"-{n}") for n in range(80)])
+    chart = curves.plot(study_of(many.reset_index(drop=True)), list("wxyz"), width=100)
+    (data,) = chart.to_dict()["datasets"].values()
+    assert len(data) == 4 * (len(many) + 6)
+
+
 def test_own_sampling_times_are_pooled_for_the_means_only(frame):
     frame["time"] += np.linspace(0, 0.2, len(frame))
     study = study_of(frame)

@@ -14,6 +14,7 @@ QUICK = {
     "dppca": {"draws": 40, "warmup": 20, "chains": 2, "extensions": 0, "by_group": False},
     "pls": {"resamples": 10, "permutations": 199, "folds": 5, "components": 2},
     "quality": {},
+    "changes": {},
 }
 
 

@@ -17,6 +17,7 @@ from tests.widgets.driving import button, charts, editor, find, message, open_pr
 pytestmark = pytest.mark.xdist_group("widget-controls")
 
 AWKWARD = {
+    "quality": {"outlier_sds": 3.14159265358979},
     "normalize": {"q_threshold": 0.0123456789012345, "fold_change": 1e4, "kegg_column": "007"},
     "icarh": {
         "tau": 1.23456789012345,
@@ -56,14 +57,14 @@ def test_every_setting_has_a_control_and_no_label_is_left_over(demo, analysis):
     assert panel.result is None
 
 
-@pytest.mark.parametrize("analysis", ANALYSES)
+@pytest.mark.parametrize("analysis", AWKWARD)
 def test_starting_values_stay_exact_while_other_controls_move(demo, analysis):
     start = settings_class(analysis).resolve(demo.settings.section(analysis), AWKWARD[analysis])
     panel = mk.widgets.panel(demo, analysis, start)
     for name in panel._form.priors:
         open_prior(panel, name)
         assert message(panel) == ""
-    name = {"normalize": "test", "pls": "scaling"}.get(analysis, "engine")
+    name = {"quality": "run_order", "normalize": "test", "pls": "scaling"}.get(analysis, "engine")
     editor(panel, name).widget.index = 1
     assert getattr(panel.settings, name) != getattr(start, name)
     assert panel.settings.model_dump(exclude={name}) == start.model_dump(exclude={name})

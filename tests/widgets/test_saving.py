@@ -41,15 +41,20 @@ def explore(panel, analysis):
     elif analysis == "dppca":
         editor(panel, "components").slider.value = 1
         open_prior(panel, "persistence_prior").parts["mean"].slider.value = 0.3
-    else:
+    elif analysis == "quality":
+        editor(panel, "outlier_sds").slider.value = 2
+    elif analysis == "pls":
         editor(panel, "model").boxes[1].value = True
         editor(panel, "response_times").boxes[10].value = False
     press(panel, "Fit")
-    if cut := {"normalize": "q_threshold", "pls": "q_threshold"}.get(analysis):
-        editor(panel, cut).slider.value = 0.2
+    if "q_threshold" in panel._recipe.live:
+        editor(panel, "q_threshold").slider.value = 0.2
 
 
-@pytest.mark.parametrize("analysis", ANALYSES)
+@pytest.mark.parametrize(
+    "analysis",
+    [a if a == "pls" else pytest.param(a, marks=pytest.mark.validation) for a in ANALYSES],
+)
 def test_metabkit_run_gives_the_tables_of_the_panel(study, tmp_path, analysis):
     overrides = {"seed": 7, "keep": {"day": [0, 2, 4, 6, 8, 10]}, analysis: QUICK[analysis]}
     overrides["preprocess"] = {"log": 10}

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from metabkit.icarh.result import Result
 
 _TAU = {"tau", "shrunk_share", "compare_tau"}
-_LEVEL = 0.05
 _COLUMNS = {
     "tau": "τ",
     "waic": "WAIC",
@@ -122,9 +121,10 @@ def _compared(result: "Result", fits: Sequence["Result"]) -> Figure:
     else:
         table = result.comparison
         text = f"Move τ and press Fit again: the last {Icarh.fits_kept} fits are kept and compared."
-    found = {tau: (fit.associations["q"] < _LEVEL).sum() for tau, fit in by_tau.items()}
+    level = result.settings.q_threshold
+    found = {tau: (fit.associations["q"] < level).sum() for tau, fit in by_tau.items()}
     shown = table[list(_COLUMNS)].rename(columns=_COLUMNS)
-    shown[f"Associations at q < {_LEVEL}"] = [str(found.get(tau, "")) for tau in table["tau"]]
+    shown[f"Associations at q < {level:g}"] = [str(found.get(tau, "")) for tau in table["tau"]]
     for warning, rows in table[table["warning"] != ""].groupby("warning", sort=False):
         notes.append(f"τ = {', '.join(rows['tau'].map('{:.3g}'.format))}: {warning}")
     chart = [prior_charts.comparison_chart(table)] if len(table) > 1 else []
