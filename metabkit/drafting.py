@@ -145,7 +145,9 @@ def _guess_design(draft: Draft) -> None:
     draft.note("the pooled QC samples", **qc)
 
     columns = draft.written["columns"]
-    crossed = [name for name in factors if name not in structure.SEX and name not in words.TIME]
+    crossed = [name for name in factors if name not in words.TIME]
+    if "group" in roles:  # sex is more often a covariate than a second factor
+        crossed = [name for name in crossed if name not in structure.SEX]
     if crossed:
         group = [roles["group"], crossed[0]] if "group" in roles else crossed[0]
         draft.reread("", columns=columns | {"group": group})

@@ -102,6 +102,14 @@ def test_sample_types_are_set_aside_before_times_are_read(folder):
     assert [reason[:7] for reason in found.dropped["reason"]] == ["a blank", "a stand"]
 
 
+def test_a_kit_s_own_wells_suggest_no_design_and_one_qc_level_is_the_pool(folder):
+    rows = [f"s{n},Sample,,plasma,{n}.5" for n in range(6)]
+    rows += [f"q{n},QC Level {n % 2 + 1},2020-01-02,kit,{n}.5" for n in range(3)]
+    found = folder.read("\n".join(["Sample,Sample Type,Collection Date,Material,Glu", *rows]))
+    assert list(found.values.index[found.is_qc]) == ["q0", "q2"]
+    assert (found.groups, found.times, list(found.dropped["name"])) == ([], [], ["q1"])
+
+
 @pytest.mark.parametrize("control", ["wild type plants", "No GLP1", "vehicle only", "0 mg"])
 def test_the_control_is_known_by_a_word(control):
     frame = table().replace({"control": control, "treated": "+ a mutant line"})

@@ -8,7 +8,7 @@ from metabkit.errors import InputError, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number, is_text, read_block
 from metabkit.io.layouts.header import Body, mostly_text
-from metabkit.io.layouts.names import distinct_names, fill_right  # noqa: F401
+from metabkit.io.layouts.names import fill_right
 from metabkit.io.layouts.quantities import choose_quantity, split_quantities
 from metabkit.io.layouts.rows import (
     class_codes,

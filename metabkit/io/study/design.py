@@ -63,12 +63,15 @@ def role_column(table: Table, spec: Role, needed: Sequence[bool] | None = None) 
 def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ()) -> dict[str, str]:
     """The columns that are, by their names and cells, subject, time, group and dose."""
     roles = dict(table.roles)
+    fields, size = table.fields, len(table.values)
+    if (types := table.sample_types()) and "sample" in types.cells:
+        rows = [i for i, kind in enumerate(types.cells) if kind == "sample"]
+        fields, size = [column.take(rows) for column in fields], len(rows)
     free = {
         column.name: column
-        for column in table.fields
+        for column in fields
         if not BLANKS.issuperset(column.cells) and words.find(column.name, taken) is None
     }
-    size = len(table.values)
 
     def levels(name: str) -> int:
         return len(set(free[name].cells) - BLANKS)

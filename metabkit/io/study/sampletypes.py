@@ -32,7 +32,12 @@ def pooled_qcs(
     groups = role_column(table, roles["group"]).text() if "group" in roles else None
     for column in table.fields:
         if column.name in words.TYPE or (guessing and column.name == roles.get("group")):
-            labels = sorted(c for c in set(column.cells) if words.sample_type(c) == "QC")
+            kinds = list(map(words.sample_type, column.cells))
+            if (types := table.sample_types()) and types.name == column.name:
+                kinds = types.cells  # of a kit's several QC levels, one is the pool
+            labels = sorted(
+                {c for c, kind in zip(column.cells, kinds, strict=True) if kind == "QC"}
+            )
             found = np.isin(column.cells, labels)
             grouped = () if guessing or groups is None else set(groups[found & pd.notna(groups)])
             if any(words.sample_type(group) != "QC" for group in grouped):
