@@ -19,7 +19,7 @@ from benchmarks._measure import show
 from benchmarks.pls_error_rates import FEATURES, LEVEL, PERMUTATIONS, noise_study, q_values
 from metabkit.dppca import trends
 from metabkit.normalize.method import normalized_study
-from metabkit.pls import design
+from metabkit.pls import problems
 from metabkit.timecourse import arrange
 
 RESPONDING = 40
@@ -75,7 +75,7 @@ def normalized_noise(name: str, seed: int, true: int = 0) -> mk.Study:
 def _pls(model: int) -> Callable[[mk.Study, int], np.ndarray]:
     def test(study: mk.Study, seed: int) -> np.ndarray:
         settings = mk.pls.Settings(permutations=PERMUTATIONS)
-        problem = design.Problem(design.compare(study, settings)[0][0], model, settings)
+        problem = problems.Problem(problems.compare(study, settings)[0][0], model, settings)
         return q_values(problem, seed)
 
     return test

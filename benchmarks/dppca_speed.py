@@ -47,13 +47,13 @@ def engines() -> None:
     model.start(built, panel, settings)
     compiling, compiled = timed(lambda: compile_model(built))
 
-    def with_nuts() -> list[tables.Fitted]:
+    def with_nuts() -> list[tables.IdentifiedFit]:
         posterior, _ = nuts(compiled, draws=settings.draws, warmup=500, chains=4, seed=1)
         draws = model.with_scores(panel, posterior, np.random.default_rng(1))
         at = {
             t: identify(panel, draws, t, settings, stored, *seed.spawn(1), int) for t in panel.used
         }
-        return [tables.Fitted(panel, draws, at)]
+        return [tables.IdentifiedFit(panel, draws, at)]
 
     rows = []
     runs = {"gibbs": lambda: method.sample([panel], settings, stored, seed), "nuts": with_nuts}

@@ -14,7 +14,7 @@ import pandas as pd
 import metabkit as mk
 from benchmarks._measure import show
 from metabkit.inference.permutation import p_values
-from metabkit.pls import design, validation
+from metabkit.pls import problems, validation
 from metabkit.stats.resampling import folds
 from metabkit.timecourse import simulated_study
 
@@ -52,10 +52,10 @@ def destructive_study(
 def model_p(study: mk.Study, model: int, seed: int, *, freely: bool = False) -> float:
     """p of Q² from 99 permutations, within times or else `freely`."""
     settings = mk.pls.Settings(model=model, permutations=99, folds=8, max_components=3)
-    (comparison,) = design.compare(study, settings).each
+    (comparison,) = problems.compare(study, settings).each
     if freely:
         comparison = dataclasses.replace(comparison, blocks=0 * comparison.blocks)
-    problem, rng = design.Problem(comparison, model, settings), np.random.default_rng(seed)
+    problem, rng = problems.Problem(comparison, model, settings), np.random.default_rng(seed)
     fold_of = folds(problem.units, settings.folds, rng)
     return float(
         p_values(validation.cross_validate(problem, problem.relabel(rng).labels, fold_of, int).q2)

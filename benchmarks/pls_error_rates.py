@@ -14,8 +14,8 @@ import pandas as pd
 import metabkit as mk
 from benchmarks._measure import shared, show
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.pls import design, engine, significance
-from metabkit.pls.design import Problem
+from metabkit.pls import algorithm, problems, significance
+from metabkit.pls.problems import Problem
 from metabkit.timecourse import simulated_study
 
 LEVEL = 0.05
@@ -82,7 +82,7 @@ def simulated(options: dict[str, Any]) -> Draw:
 def shuffled(study: mk.Study, share: float) -> Draw:
     """A real study's first comparison, relabelled, with a response in `share` of its features."""
     settings = mk.pls.Settings(permutations=19)
-    real = design.compare(study, settings).each[0]
+    real = problems.compare(study, settings).each[0]
     measured = np.isfinite(real.values).any(axis=(0, 1))
     sd = np.zeros(len(measured))
     sd[measured] = np.nanstd(real.values[..., measured], axis=(0, 1))
@@ -108,8 +108,10 @@ def q_values(problem: Problem, seed: int) -> np.ndarray:
 def pooled_vip(problem: Problem, seed: int) -> np.ndarray:
     """The peer: squared VIP of two components against its pooled permutation null."""
     labels = problem.relabel(np.random.default_rng([seed, 2])).labels
-    scaled = engine.standardize(problem.x, "slab")
-    found = engine.extract(engine.gram(scaled), problem.y(labels), np.ones((1, len(scaled))), 2)
+    scaled = algorithm.standardize(problem.x, "slab")
+    found = algorithm.extract(
+        algorithm.gram(scaled), problem.y(labels), np.ones((1, len(scaled))), 2
+    )
     shares = found.explained / found.explained.sum(axis=0)
     vip = np.einsum("abj,ab->bj", (found.duals @ scaled[:, 0]) ** 2, shares)
     below = np.searchsorted(np.sort(vip, axis=None), vip[0] * (1 - 1e-9))
@@ -127,7 +129,7 @@ def rates(
     settings, false, recall = mk.pls.Settings(permutations=PERMUTATIONS, **options), [], []
     for seed in range(repeats):
         study, true = draw(seed)
-        problem = Problem(design.compare(study, settings).each[0], model, settings)
+        problem = Problem(problems.compare(study, settings).each[0], model, settings)
         found = test(problem, seed) < LEVEL
         false.append(found[~true].sum() / max(found.sum(), 1))
         recall.append(found[true].mean() if true.any() else np.nan)

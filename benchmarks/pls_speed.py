@@ -5,7 +5,7 @@ from sklearn.cross_decomposition import PLSRegression
 
 import metabkit as mk
 from benchmarks._measure import isolated, shared, show, timed
-from metabkit.pls import design, engine, importance
+from metabkit.pls import algorithm, importance, problems
 from metabkit.stats.resampling import balanced_bootstrap
 
 MODELS = [1, 2, 3, 4, 5]
@@ -26,11 +26,11 @@ def peer(x: np.ndarray, y: np.ndarray, counts: np.ndarray, components: int) -> n
 
 def bootstrap(study: mk.Study) -> dict[str, float]:
     settings = mk.pls.Settings()
-    problem = design.Problem(design.compare(study, settings)[0][0], 3, settings)
+    problem = problems.Problem(problems.compare(study, settings)[0][0], 3, settings)
     counts = balanced_bootstrap(problem.units, 200, np.random.default_rng(1))
     x, y = problem.x, problem.bootstrap_y()
     ours, (columns, _) = timed(
-        lambda: importance.bootstrap(engine.standardize(x, "slab"), y, counts, COMPONENTS), 10
+        lambda: importance.bootstrap(algorithm.standardize(x, "slab"), y, counts, COMPONENTS), 10
     )
     theirs, vips = timed(lambda: peer(x[:, 0], y[0, :, 0], counts, COMPONENTS), 3)
     return {

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from metabkit.dppca.panels import Panel, procrustes
+from metabkit.dppca.panels import PanelData, procrustes
 from metabkit.dppca.settings import Settings
 from metabkit.parallel import Tick
 
@@ -29,7 +29,7 @@ class Draws:
     divergences: int = 0
 
     @classmethod
-    def empty(cls, panel: Panel, chains: int, draws: int) -> Self:
+    def empty(cls, panel: PanelData, chains: int, draws: int) -> Self:
         """Room for the draws of a panel."""
         times, q = panel.values.shape[1], panel.components
         return cls(
@@ -62,7 +62,7 @@ class Draws:
 
 
 @dataclass(frozen=True, eq=False)
-class Identified:
+class RotatedDraws:
     """One fit at one time, with every draw rotated to that time's PPCA."""
 
     scores: np.ndarray  # chain × draw × component × sample
@@ -107,7 +107,7 @@ def draw_coefficients(
 
 
 def loadings_given(
-    panel: Panel, draws: Draws, t: int, picks: np.ndarray, sd: float, rng: np.random.Generator
+    panel: PanelData, draws: Draws, t: int, picks: np.ndarray, sd: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Loadings and scores at time t for some draws, numbered through all chains, unrotated."""
     (values, seen), censored = panel.at(t), panel.censored[t]
@@ -126,14 +126,14 @@ def evenly(size: int, most: int) -> np.ndarray:
 
 
 def identify(
-    panel: Panel,
+    panel: PanelData,
     draws: Draws,
     t: int,
     settings: Settings,
     stored: np.ndarray,
     seed: np.random.SeedSequence,
     tick: Tick,
-) -> Identified:
+) -> RotatedDraws:
     """Draw the loadings that go with each draw of the scores, and rotate both.
 
     `stored` lists the draws of each chain whose loadings are all returned.
@@ -164,7 +164,7 @@ def identify(
     if len(rest):
         leading[rest] = rotated(rest, leaders)[:, 0]
     tail = round(0.025 * (len(held) - 1))  # sorting is several times faster than np.quantile
-    return Identified(
+    return RotatedDraws(
         scores=scores.reshape(chains, length, *start.shape),
         loadings=np.stack([mean, *np.sort(held, axis=0)[[tail, -1 - tail]]]),
         leaders=leaders,

@@ -30,7 +30,7 @@ _LEAST_AGREEMENT = 0.5  # a cosine: 60 degrees
 _NAMED = 4
 
 
-def worded(
+def with_findings(
     result: Result,
     course: TimeCourse,
     draws: Sequence[Draws],

@@ -9,7 +9,7 @@ import numpy as np
 from metabkit import parallel
 from metabkit.dppca import sweep
 from metabkit.dppca.draws import Draws
-from metabkit.dppca.panels import Panel, procrustes
+from metabkit.dppca.panels import PanelData, procrustes
 from metabkit.dppca.settings import Settings
 from metabkit.dppca.state import Packed, Priors, Scratch, State
 from metabkit.stats import compiled, convergence
@@ -20,7 +20,7 @@ FULL_THIN = 8  # and beyond which a doubling counts as an extension
 _CELLS_PER_TICK = 20_000_000
 
 
-def pack(panel: Panel) -> Packed:
+def pack(panel: PanelData) -> Packed:
     """Lay a panel out for the sampler, in as few columns as leave the posterior unchanged.
 
     Loadings are independent and isotropic a priori, so at each time the features with the commonest
@@ -49,7 +49,7 @@ def pack(panel: Panel) -> Packed:
     )
 
 
-def _compress(panel: Panel, t: int) -> tuple[np.ndarray, np.ndarray]:
+def _compress(panel: PanelData, t: int) -> tuple[np.ndarray, np.ndarray]:
     """One time's columns, in the order that `Packed` describes, and which cells are seen."""
     (values, seen), censored = panel.at(t), panel.censored[t]
     pattern = np.ones((len(values), 1))
@@ -68,7 +68,7 @@ def _compress(panel: Panel, t: int) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
-def priors_of(panel: Panel, settings: Settings) -> Priors:
+def priors_of(panel: PanelData, settings: Settings) -> Priors:
     """The settings' priors, with those of the means moved to the scale of the data."""
     means = [settings.noise_mean_prior] + [settings.score_mean_prior] * panel.components
     phi, innovation = settings.persistence_prior, settings.innovation_prior
@@ -84,7 +84,7 @@ class Chain:
     """One Markov chain, started at a random distance from each time's PPCA."""
 
     def __init__(
-        self, panel: Panel, data: Packed, settings: Settings, seed: np.random.SeedSequence
+        self, panel: PanelData, data: Packed, settings: Settings, seed: np.random.SeedSequence
     ) -> None:
         # Each chain writes its own draws of the censored cells into the values.
         self.data = data._replace(values=data.values.copy()) if data.limits.size else data
@@ -153,12 +153,12 @@ def compile_sampler() -> None:
     """Compile the sampler, or load it from disk, so that the first fit need not."""
     with compiled.compiling(sweep.advance, "Compiling DPPCA"):
         values = np.random.default_rng(0).normal(size=(4, 2, 3))
-        panel = Panel("", values, np.full_like(values, np.nan), 1, np.zeros(2), values[0], 0.0)
+        panel = PanelData("", values, np.full_like(values, np.nan), 1, np.zeros(2), values[0], 0.0)
         Chain(panel, pack(panel), Settings.parse({}), np.random.SeedSequence(0)).advance(0, 1)
 
 
 def sample(
-    panels: Sequence[Panel], settings: Settings, seeds: Sequence[np.random.SeedSequence]
+    panels: Sequence[PanelData], settings: Settings, seeds: Sequence[np.random.SeedSequence]
 ) -> list[Draws]:
     """Sample each panel in a short run, and double the runs that have not converged."""
     compile_sampler()
@@ -193,7 +193,7 @@ def sample(
     return found
 
 
-def _needs_longer(panel: Panel, draws: Draws, tick: parallel.Tick) -> bool:
+def _needs_longer(panel: PanelData, draws: Draws, tick: parallel.Tick) -> bool:
     """Whether a limit is missed that more sweeps between the same number of draws could meet."""
     watched = [draws.ar, draws.log_variance]
     for t, (loadings, template) in panel.templates.items():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit import parallel
-from metabkit.dppca.panels import Panel, components_above_noise, prepare, spectrum
+from metabkit.dppca.panels import PanelData, components_above_noise, prepare, spectrum
 from metabkit.dppca.settings import Settings
 from metabkit.errors import InputError, suggest
 from metabkit.options import DEFAULT_SEED, lists_settings
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
     from metabkit.dppca.result import Result
-    from metabkit.dppca.tables import Fitted
+    from metabkit.dppca.tables import IdentifiedFit
 
 
 def check(study: Study, *, settings: Settings) -> int:
@@ -187,15 +187,18 @@ def fit(
         diagnostics=diagnostics,
         posterior=tree,
     )
-    return findings.worded(result, course, [own.draws for own in fits], cautions, untested)
+    return findings.with_findings(result, course, [own.draws for own in fits], cautions, untested)
 
 
 def sample(
-    panels: Sequence[Panel], settings: Settings, stored: np.ndarray, seed: np.random.SeedSequence
-) -> "list[Fitted]":
+    panels: Sequence[PanelData],
+    settings: Settings,
+    stored: np.ndarray,
+    seed: np.random.SeedSequence,
+) -> "list[IdentifiedFit]":
     """Run the chosen engine on each panel, and identify the draws at each time."""
     from metabkit.dppca.draws import identify
-    from metabkit.dppca.tables import Fitted
+    from metabkit.dppca.tables import IdentifiedFit
 
     if settings.engine == "gibbs":
         from metabkit.dppca.gibbs import sample as engine
@@ -211,7 +214,7 @@ def sample(
     total = len(jobs) * settings.chains * settings.draws
     done = iter(parallel.run(jobs, label="Drawing loadings", total=total))
     return [
-        Fitted(panel, own, {t: next(done) for t in panel.used})
+        IdentifiedFit(panel, own, {t: next(done) for t in panel.used})
         for panel, own in zip(panels, draws, strict=True)
     ]
 

@@ -12,12 +12,12 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from metabkit.dppca.draws import Draws, draw_coefficients
-from metabkit.dppca.panels import Panel
+from metabkit.dppca.panels import PanelData
 from metabkit.dppca.settings import Settings
 from metabkit.stats.nuts import compile_model, nuts
 
 
-def data_of(panel: Panel) -> dict[str, np.ndarray]:
+def data_of(panel: PanelData) -> dict[str, np.ndarray]:
     """The model's data, time × series × feature, scaled to an average variance of one.
 
     A missing cell holds zero, and a censored one its limit.
@@ -28,13 +28,13 @@ def data_of(panel: Panel) -> dict[str, np.ndarray]:
     return {"values": np.nan_to_num(values), "seen": seen, "lost": panel.lost}
 
 
-def censored_cells(panel: Panel) -> tuple[np.ndarray, ...]:
+def censored_cells(panel: PanelData) -> tuple[np.ndarray, ...]:
     """The time, series and feature of each censored cell, in the order of ``depth``."""
     return np.nonzero(~np.isnan(panel.limits.transpose(1, 0, 2)))
 
 
 def build(
-    panel: Panel, settings: Settings, labels: Mapping[str, Sequence[Any]] | None = None
+    panel: PanelData, settings: Settings, labels: Mapping[str, Sequence[Any]] | None = None
 ) -> pm.Model:
     """x_it ~ N(0, W_t' diag(exp λ_t) W_t + exp(η_t) I). η is process 0 and λ_j is process j.
 
@@ -131,7 +131,7 @@ def _draw_values(
     return rng.normal(np.einsum("ats,atp->tsp", scores, loadings), sd[0, ..., None]) * seen
 
 
-def start(model: pm.Model, panel: Panel, settings: Settings) -> None:
+def start(model: pm.Model, panel: PanelData, settings: Settings) -> None:
     """Let chains start at each time's PPCA, before jitter.
 
     From random starts two components can settle in opposite orders at different times, a minor mode
@@ -146,7 +146,7 @@ def start(model: pm.Model, panel: Panel, settings: Settings) -> None:
 
 
 def sample(
-    panels: Sequence[Panel], settings: Settings, seeds: Sequence[np.random.SeedSequence]
+    panels: Sequence[PanelData], settings: Settings, seeds: Sequence[np.random.SeedSequence]
 ) -> list[Draws]:
     """Sample each panel with NUTS. One compilation serves all, unless values are censored."""
     found: list[Draws] = []
@@ -172,7 +172,7 @@ def sample(
     return found
 
 
-def with_scores(panel: Panel, posterior: xr.Dataset, rng: np.random.Generator) -> Draws:
+def with_scores(panel: PanelData, posterior: xr.Dataset, rng: np.random.Generator) -> Draws:
     """Add to each draw of the model its scores, and return to the scale of the data."""
     chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
     draws, data, cells = Draws.empty(panel, chains, length), data_of(panel), censored_cells(panel)

@@ -19,7 +19,7 @@ _OWN_TIMES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Panel:
+class PanelData:
     """What one fit sees: all series together, or those of one group.
 
     A censored cell holds its expected value, for all that is done without sampling.
@@ -115,7 +115,7 @@ def procrustes(moving: np.ndarray, target: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], list[str]]:
+def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[PanelData], list[str]]:
     """The arranged study, the panel of all series followed by each group's, and cautions.
 
     Facts that qualify no finding are added to the notes of the arranged study.
@@ -153,6 +153,7 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], 
     # The noise needs a dimension beyond the components, and centring at each time takes another.
     needed = q + 1 + (settings.center == "time")
     panels, notes, cautions = [], list(course.notes), []
+    smallest: list[str] = []
     scattered = study.own_times and not study.visits
     for name, who, rows in members:
         samples = (~np.isnan(values[rows]).all(axis=2)).sum(axis=0)
@@ -173,11 +174,7 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], 
                 f"of its {samples.sum():,} samples." + f" {_OWN_TIMES}" * scattered
             )
         if samples.max() == needed:
-            cautions.append(
-                f"{who} has {needed} subjects at a time, the fewest that {count(q, 'component')} "
-                "can be fitted to, so its loadings and influential features reflect single "
-                "subjects."
-            )
+            smallest.append(name)
         own, below = np.where(enough[:, None], [values[rows], limits[rows]], np.nan)
         panel = centred(name, own, below, settings)
         for t in panel.used:
@@ -189,6 +186,12 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[Panel], 
                     "copies or relative to that time. Leave the time out with keep."
                 )
         panels.append(panel)
+    if smallest:
+        cautions.append(
+            f"With {needed} subjects at a time, the fewest that {count(q, 'component')} can be "
+            f"fitted to, the loadings and influential features of {listing(smallest)} reflect "
+            "single subjects."
+        )
     return replace(course, notes=notes), panels, cautions
 
 
@@ -204,7 +207,7 @@ def _too_small(who: str, samples: int, needed: int, q: int, is_group: bool) -> s
     )
 
 
-def centred(name: str, values: np.ndarray, limits: np.ndarray, settings: Settings) -> Panel:
+def centred(name: str, values: np.ndarray, limits: np.ndarray, settings: Settings) -> PanelData:
     """A panel of these values, centred as the settings say, on means that allow for censoring."""
     axes = (0, 1) if settings.center == "once" else (0,)
     filled = _filled(values, limits, per_time=settings.center == "time")
@@ -215,7 +218,9 @@ def centred(name: str, values: np.ndarray, limits: np.ndarray, settings: Setting
     seen = np.isfinite(filled - mean)
     lost = (seen / np.maximum(seen.sum(axis=axes, keepdims=True), 1)).sum(axis=(0, 2))
     level = np.log(max(np.nanmean((filled - mean) ** 2), np.finfo(float).tiny))
-    return Panel(name, filled - mean, limits - mean, settings.components, lost, shift, float(level))
+    return PanelData(
+        name, filled - mean, limits - mean, settings.components, lost, shift, float(level)
+    )
 
 
 def _filled(values: np.ndarray, limits: np.ndarray, *, per_time: bool) -> np.ndarray:
@@ -230,7 +235,7 @@ def observed_mean(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return np.nansum(values, axis=axes, keepdims=True) / np.where(counts, counts, np.nan)
 
 
-def spectrum(panel: Panel, times: list[float]) -> pd.DataFrame:
+def spectrum(panel: PanelData, times: list[float]) -> pd.DataFrame:
     """Each time's principal components. Columns: time, component, share, above_noise."""
     tables = []
     for t in panel.used:

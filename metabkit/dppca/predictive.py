@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from metabkit.dppca.draws import Draws, evenly, loadings_given
-from metabkit.dppca.panels import Panel
+from metabkit.dppca.panels import PanelData
 from metabkit.dppca.settings import Settings
 from metabkit.parallel import Tick
 
@@ -14,7 +14,7 @@ MOST_FEATURES = 100  # pairs grow with the square, and 5,050 of them fix the mea
 
 
 def covariance_check(
-    panel: Panel,
+    panel: PanelData,
     draws: Draws,
     times: list[float],
     settings: Settings,

@@ -64,6 +64,16 @@ def simulate(
         their degree from `degrees` in turn. A trend of 0 leaves the model as published.
     missing, missed_visits
         The shares of cells and of visits that are removed at random.
+
+    Returns
+    -------
+    Simulation
+        The ``study``, and the true loadings, scores, variances, influential features and trends.
+
+    Examples
+    --------
+    >>> simulate(subjects=(4, 5), times=3, features=20).study.values.shape
+    (27, 20)
     """
     sizes = np.atleast_1d(subjects)
     when = np.arange(1.0, times + 1) if isinstance(times, int) else np.asarray(times, dtype=float)

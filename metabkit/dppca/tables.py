@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from metabkit.dppca.draws import Draws, Identified, evenly
-from metabkit.dppca.panels import Panel, ppca, procrustes
+from metabkit.dppca.draws import Draws, RotatedDraws, evenly
+from metabkit.dppca.panels import PanelData, ppca, procrustes
 from metabkit.dppca.settings import Settings
 from metabkit.parallel import Tick
 from metabkit.stats.convergence import reported
@@ -20,12 +20,12 @@ _STORED_DRAWS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class IdentifiedFit:
     """One fit, identified at each time that it has samples for."""
 
-    panel: Panel
+    panel: PanelData
     draws: Draws
-    at: Mapping[int, Identified]
+    at: Mapping[int, RotatedDraws]
 
 
 def draws_to_store(course: TimeCourse, fits: int, settings: Settings) -> np.ndarray:
@@ -34,7 +34,9 @@ def draws_to_store(course: TimeCourse, fits: int, settings: Settings) -> np.ndar
     return evenly(settings.draws, max(1, min(_STORED_DRAWS, _STORED_LOADINGS // each)))
 
 
-def align(joint: Fitted, course: TimeCourse, settings: Settings) -> tuple[np.ndarray, pd.DataFrame]:
+def align(
+    joint: IdentifiedFit, course: TimeCourse, settings: Settings
+) -> tuple[np.ndarray, pd.DataFrame]:
     """The rotation of each time to the reference, and a table: time, component, agreement, shift.
 
     `agreement` is the cosine between a rotated component and the reference's. `shift` is where the
@@ -60,7 +62,7 @@ def align(joint: Fitted, course: TimeCourse, settings: Settings) -> tuple[np.nda
     return rotations, pd.concat(tables, ignore_index=True)
 
 
-def influential_table(fits: Sequence[Fitted], course: TimeCourse) -> pd.DataFrame:
+def influential_table(fits: Sequence[IdentifiedFit], course: TimeCourse) -> pd.DataFrame:
     """The leading PC1 loadings. Columns: fit, time, rank, feature, mean, lower, upper."""
     rows = [
         (fit.panel.name, course.times[t], rank, course.features[k], *own.loadings[:, 0, k])
@@ -71,7 +73,7 @@ def influential_table(fits: Sequence[Fitted], course: TimeCourse) -> pd.DataFram
     return pd.DataFrame(rows, columns=["fit", "time", "rank", "feature", "mean", "lower", "upper"])
 
 
-def loading_table(fits: Sequence[Fitted], course: TimeCourse) -> pd.DataFrame:
+def loading_table(fits: Sequence[IdentifiedFit], course: TimeCourse) -> pd.DataFrame:
     """Columns: fit, feature, time, component, mean, lower, upper."""
     tables = []
     for fit in fits:
@@ -86,7 +88,7 @@ def loading_table(fits: Sequence[Fitted], course: TimeCourse) -> pd.DataFrame:
 
 
 def posterior_tree(
-    fits: Sequence[Fitted], course: TimeCourse, rotations: np.ndarray, stored: np.ndarray
+    fits: Sequence[IdentifiedFit], course: TimeCourse, rotations: np.ndarray, stored: np.ndarray
 ) -> xr.DataTree:
     """The groups ``posterior``, ``loadings`` (fewer draws) and ``constant_data``."""
     joint, sampled = fits[0], ("chain", "draw")

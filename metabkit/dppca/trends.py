@@ -16,6 +16,7 @@ from scipy import special
 from metabkit.dppca.panels import observed_mean
 from metabkit.dppca.settings import Settings
 from metabkit.inference.censoring import fill_censored
+from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.hypotheses import Questions
@@ -148,7 +149,13 @@ def comparison_table(course: TimeCourse, seed: int = DEFAULT_SEED) -> pd.DataFra
 
     Columns: group, reference, feature, p, q, untested.
     """
-    tests, others = FeatureTests.of_visits(course, seed=seed), range(1, len(course.groups))
+    design, others = Design.of_visits(course), range(1, len(course.groups))
+    # A fill that ignored time and subject would flatten the course of a group that lies lower, and
+    # so turn a constant gap into another shape.
+    cells = course.values[course.visited], course.limits[course.visited]
+    tests = FeatureTests.of(
+        design, fill_censored(*cells, design.basis, [design.subject]), seed=seed
+    )
     answers = [tests.answer(partial(Questions.response, groups=[0, code])) for code in others]
     p = np.array([own for own, _ in answers], dtype=float).ravel()
     why = [reason for _, reason in answers for _ in course.features]

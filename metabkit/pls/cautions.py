@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import count, listing
-from metabkit.pls.design import Comparison
+from metabkit.pls.problems import Comparison
 
 _MANY_MISSING = 0.2
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from metabkit.confounders import methods_sentence
 from metabkit.errors import count, listing
 from metabkit.inference import engine, fdr
-from metabkit.pls.design import TIMED, TRILINEAR
+from metabkit.pls.problems import TIMED, TRILINEAR
 from metabkit.pls.settings import Settings
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from metabkit.pls import engine
+from metabkit.pls import algorithm
 
 
 def bootstrap(
@@ -14,10 +14,10 @@ def bootstrap(
     ``weight_sd`` summarize J w_j1², and ``weight`` is w_j1 of the fit to all rows.
     """
     rows, times, features = scaled.shape
-    kernel, flat = engine.gram(scaled), scaled.reshape(rows * times, features)
+    kernel, flat = algorithm.gram(scaled), scaled.reshape(rows * times, features)
     parts = [
-        engine.extract(kernel, y, counts[block], components, centre=centre)
-        for block in engine.blocks(len(counts), rows * max(times**2, components))
+        algorithm.extract(kernel, y, counts[block], components, centre=centre)
+        for block in algorithm.blocks(len(counts), rows * max(times**2, components))
     ]
     explained = np.concatenate([part.explained for part in parts], axis=1)
     duals = np.concatenate([part.duals for part in parts], axis=1)
@@ -26,7 +26,7 @@ def bootstrap(
     shares = explained / explained.sum(axis=0)
     names = ("vip_mean", "vip_sd", "weight_mean", "weight_sd")
     columns = {name: np.zeros(features) for name in names}
-    for block in engine.blocks(features if usable.any() else 0, 2 * len(counts)):
+    for block in algorithm.blocks(features if usable.any() else 0, 2 * len(counts)):
         squares = (duals.reshape(-1, len(flat)) @ flat[:, block]).reshape(*shares.shape, -1)
         np.square(squares, out=squares)
         for name, draws in (
@@ -37,7 +37,7 @@ def bootstrap(
             draws -= mean
             spread = np.einsum("bj,bj->j", draws, draws) / max(len(draws) - 1, 1)
             columns[f"{name}_mean"][block], columns[f"{name}_sd"][block] = mean, np.sqrt(spread)
-    whole = engine.extract(kernel, y, np.ones((1, rows)), 1, centre=centre)
+    whole = algorithm.extract(kernel, y, np.ones((1, rows)), 1, centre=centre)
     # The sign of a singular vector is arbitrary: make the scores rise with the response.
     sign = np.sign(whole.row_weights[0, 0] @ y[0].mean(axis=1))
     columns["weight"] = sign * (whole.duals[0, 0] @ flat)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from metabkit.confounders import basis
-from metabkit.pls.design import Problem
+from metabkit.pls.problems import Problem
 
 _REFILLS = 8  # rounds of filling missing values with their fit, which approach least squares
 

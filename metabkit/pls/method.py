@@ -10,8 +10,16 @@ from metabkit import parallel
 from metabkit.inference import permutation
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.options import DEFAULT_SEED, lists_settings
-from metabkit.pls import cautions, design, engine, findings, importance, significance, validation
-from metabkit.pls.design import Problem
+from metabkit.pls import (
+    algorithm,
+    cautions,
+    findings,
+    importance,
+    problems,
+    significance,
+    validation,
+)
+from metabkit.pls.problems import Problem
 from metabkit.pls.result import Result
 from metabkit.pls.settings import Settings
 from metabkit.preprocessing.steps import ready
@@ -23,7 +31,7 @@ _MOST_NULL_VALUES = 2000  # of Q² under permutation, kept for the chart
 
 def check(study: Study, *, settings: Settings | None = None) -> int:
     """The number of study samples that `fit` will use. Raises `InputError` if it would refuse."""
-    compared = design.compare(ready(study), Settings.resolve(settings, {}))
+    compared = problems.compare(ready(study), Settings.resolve(settings, {}))
     _plan(compared.each, compared.settings)
     return compared.samples
 
@@ -57,7 +65,7 @@ def fit(
     True
     """
     study = ready(study)
-    compared = design.compare(study, Settings.resolve(settings, options))
+    compared = problems.compare(study, Settings.resolve(settings, options))
     comparisons, settings = compared.each, compared.settings
     facts, doubts = cautions.data_notes(comparisons, study.values.columns)
     plan = _plan(comparisons, settings)
@@ -86,7 +94,7 @@ def fit(
 
 
 def _plan(
-    comparisons: list[design.Comparison], settings: Settings
+    comparisons: list[problems.Comparison], settings: Settings
 ) -> list[tuple[Problem, np.ndarray]]:
     """Each model on each comparison, with its folds.
 
@@ -115,7 +123,7 @@ def _analyse(
     tick(1)
     strata = comparison.treated[problem.series_of] if settings.stratify else None
     spread, unusable = importance.bootstrap(
-        engine.standardize(problem.as_rows(comparison.filled), settings.scaling),
+        algorithm.standardize(problem.as_rows(comparison.filled), settings.scaling),
         problem.bootstrap_y(),
         resampling.balanced_bootstrap(problem.units, settings.resamples, draws, groups=strata),
         checked.components,

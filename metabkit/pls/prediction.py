@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, listing
-from metabkit.pls import engine
-from metabkit.pls.design import Problem, fill_censored_rows
+from metabkit.pls import algorithm
+from metabkit.pls.problems import Problem, fill_censored_rows
 from metabkit.preprocessing.steps import preprocess, ready
 from metabkit.study import Study
 from metabkit.timecourse import arrange
@@ -42,14 +42,16 @@ def predict(problem: Problem, components: int, trained: Study, new: Study) -> pd
     known = problem.x
     train = np.arange(len(known) + len(x)) < len(known)
     filled = fill_censored_rows(np.vstack([known, x]), np.vstack([problem.limits, below]), train)
-    scaled = engine.standardize(filled, problem.settings.scaling, train)
+    scaled = algorithm.standardize(filled, problem.settings.scaling, train)
     _refuse_far(scaled[~train])
     y = np.zeros((1, len(train), 1))
     y[0, train] = problem.y(problem.labels)
     predicted = np.zeros(len(x))
-    for block in engine.blocks(len(x), 512 * x.shape[1]):  # keeps the kernel small
+    for block in algorithm.blocks(len(x), 512 * x.shape[1]):  # keeps the kernel small
         both = np.r_[np.flatnonzero(train), np.flatnonzero(~train)[block]]
-        found = engine.extract(engine.gram(scaled[both]), y[:, both], train[None, both], components)
+        found = algorithm.extract(
+            algorithm.gram(scaled[both]), y[:, both], train[None, both], components
+        )
         predicted[block] = found.fitted[-1, 0, len(known) :, 0]
     if problem.model == 2:
         midpoint = (problem.settings.response_weight + 1) / 2

@@ -9,7 +9,7 @@ import pandas as pd
 
 from metabkit import results
 from metabkit.errors import InputError, listing, suggest
-from metabkit.pls import design, findings, prediction
+from metabkit.pls import findings, prediction, problems
 from metabkit.pls.settings import Settings
 from metabkit.study import Study
 
@@ -156,10 +156,10 @@ class Result(results.Result):
                 f"group=, one of {listing([group, *others])}."
             )
         comparison = next(
-            c for c in design.compare(self.study, self.settings).each if c.group == group
+            c for c in problems.compare(self.study, self.settings).each if c.group == group
         )
         components = self.validation.set_index(["model", "group"]).at[(model, group), "components"]
-        problem = design.Problem(comparison, model, self.settings)
+        problem = problems.Problem(comparison, model, self.settings)
         return prediction.predict(problem, int(components), self.study, study)
 
     def plot_vip(

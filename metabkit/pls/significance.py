@@ -11,7 +11,8 @@ from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.hypotheses import Hypothesis, Questions, indicators
 from metabkit.inference.mixed import fit_mixed
-from metabkit.pls.design import TIMED, Problem
+from metabkit.pls import algorithm
+from metabkit.pls.problems import TIMED, Problem
 
 
 def feature_tests(problem: Problem, seed: int) -> tuple[dict[str, np.ndarray], str]:
@@ -68,15 +69,19 @@ def _by_time(problem: Problem) -> np.ndarray:
     spans = np.bincount(np.unique([units, labels], axis=1)[0].astype(int)) > 1
     levels = indicators(units) if spans[units].mean() > 0.5 else np.empty((len(units), 0))
     fixed = np.hstack([design.cells[rows], design.removed[rows], levels])
-    limits = course.limits[course.visited][rows]
-    fit = fit_mixed(course.values[course.visited][rows], fixed, limits=limits)
-
     cells = np.eye(fixed.shape[1])[: design.cells.shape[1]].reshape(*design.shape, -1)
     cells = cells[np.ix_(comparison.pair, comparison.shared)]
-    if problem.model != 2:
-        return fit.t_test(cells[1] - cells[0]).estimate
-    changes = fit.t_test(cells.mean(axis=0)[1:] - cells.mean(axis=0)[0]).estimate
-    return np.column_stack([np.zeros(len(changes)), changes])
+    contrasts = cells[-1] - cells[0]
+    if problem.model == 2:
+        contrasts = (cells - cells[:, :1]).mean(axis=0)[1:]
+    values, limits = course.values[course.visited][rows], course.limits[course.visited][rows]
+    by_time = np.vstack(
+        [
+            fit_mixed(values[:, part], fixed, limits=limits[:, part]).t_test(contrasts).estimate
+            for part in algorithm.blocks(values.shape[1], fixed.shape[1] ** 2 // 8)
+        ]
+    )
+    return np.pad(by_time, [(0, 0), (1, 0)]) if problem.model == 2 else by_time
 
 
 def _average(by_time: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -103,6 +103,16 @@ def simulate(
         The standard deviations of b (per subject), w (AR(1) over visits) and ε.
     missed_visits
         The chance that a visit after the first has no sample.
+
+    Returns
+    -------
+    Simulation
+        The ``study``, its ``truth``, and ``score(fit)``, which judges a fit's lists by that truth.
+
+    Examples
+    --------
+    >>> simulate(subjects=5, features=100).study.values.shape
+    (40, 100)
     """
     sizes = (subjects, subjects) if isinstance(subjects, int | np.integer) else tuple(subjects)
     hours = np.asarray(times, dtype=float)

@@ -7,8 +7,8 @@ from scipy.stats import rankdata
 
 from metabkit.errors import InputError, count
 from metabkit.parallel import Tick
-from metabkit.pls import engine, leakage
-from metabkit.pls.design import Problem, fill_censored_rows
+from metabkit.pls import algorithm, leakage
+from metabkit.pls.problems import Problem, fill_censored_rows
 
 LEAST_GAIN = 0.02  # the share by which one more component must lower RMSECV
 
@@ -64,9 +64,11 @@ def cross_validate(
         values = fill_censored_rows(x, problem.limits, ~held)
         if problem.comparison.removed.size:
             values = leakage.values(problem, values, held)
-        kernel = engine.training_kernel(values, problem.settings.scaling, ~held)
-        for block in engine.blocks(len(y), rows * max(times**2, most)):
-            fitted = engine.extract(kernel, y[block], (~held)[None] * 1.0, most).fitted[:, :, held]
+        kernel = algorithm.training_kernel(values, problem.settings.scaling, ~held)
+        for block in algorithm.blocks(len(y), rows * max(times**2, most)):
+            fitted = algorithm.extract(kernel, y[block], (~held)[None] * 1.0, most).fitted[
+                :, :, held
+            ]
             press[:, block] += ((fitted - y[block][:, held]) ** 2).sum(axis=(2, 3))
             if block.start == 0:
                 predictions[:, held] = fitted[:, 0, :, 0]

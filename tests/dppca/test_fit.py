@@ -1,5 +1,6 @@
 """What a user gets from `fit`: tables, files, sentences, charts and refusals."""
 
+import dataclasses
 import json
 import subprocess
 import sys
@@ -275,3 +276,50 @@ def test_public_studies_converge_with_defaults(shared, name):
     )
     print(f"\n{name}: {sentence}")
     assert converged
+
+
+def test_ranked_holds_both_tables_and_follows_the_threshold(reloaded):
+    fit = reloaded[1]
+    table = fit.ranked()
+    assert table["question"].value_counts().to_dict() == {"time": 14, "response": 7}
+    assert table["q"].is_monotonic_increasing
+    assert set(fit.ranked(group="all")["question"]) == {"time"}
+    loose = dataclasses.replace(fit, settings=mk.dppca.Settings(q_threshold=0.5)).ranked()
+    assert loose["found"].sum() == (table["q"] < 0.5).sum() > table["found"].sum()
+
+
+def test_each_time_may_have_its_own_subjects():
+    truth = mk.dppca.simulate(subjects=(8, 8), times=4, features=40, influential=3, trend=2)
+    study = truth.study.replace(samples=truth.study.samples.drop(columns="subject"))
+    alone, followed = (mk.dppca.fit(s, **QUICK) for s in (study, truth.study))
+    assert check(study, settings=alone.settings) == 64
+    # Scores are independent between times, so the components never use who was sampled.
+    np.testing.assert_allclose(alone.variances["mean"], followed.variances["mean"], rtol=0.7)
+    assert set(truth.influential) <= set(alone.ranked().query("found")["feature"])
+    assert "Dots: single samples" in svg(alone.plot_trajectories())
+
+
+def test_own_times_are_refused_until_visits_are_given():
+    study = small()
+    study = study.replace(samples=study.samples.eval("time = time + subject.astype('int') / 50"))
+    with pytest.raises(InputError, match=r"own times.*visits.*changes"):
+        check(study, settings=mk.dppca.Settings())
+    assert check(study.replace(visits=(1.0, 2.0, 3.0, 4.0)), settings=mk.dppca.Settings()) == 40
+
+
+@pytest.mark.parametrize("center", ["once", "time"])
+def test_censoring_leaves_the_noise_and_the_loadings_their_size(center):
+    truth = mk.dppca.simulate(subjects=40, times=2, features=40, influential=0, trend=0)
+    course = arrange(truth.study, "DPPCA")
+    limits = np.quantile(course.values, 0.35, axis=(0, 1))
+    low = simulated_study(course.values, course.series, course.times, title="Low", limits=limits)
+    whole, censored = (mk.dppca.fit(s, center=center, **QUICK) for s in (truth.study, low))
+
+    def sizes(fit):
+        noise = fit.variances.query("parameter == 'noise'")["mean"].mean()
+        first = (own.query("component == 1")["mean"] for own in (fit.scores, fit.loadings))
+        return noise, np.prod([own.std() for own in first])
+
+    np.testing.assert_allclose(sizes(censored), sizes(whole), rtol=0.08)
+    assert censored.covariance["p"].min() > 0.05
+    assert "were drawn below their limits" in censored.methods

@@ -7,7 +7,7 @@ from scipy import linalg, stats
 import metabkit as mk
 from metabkit.dppca import gibbs
 from metabkit.dppca.draws import Draws, evenly, loadings_given
-from metabkit.dppca.panels import Panel, ppca, prepare, procrustes
+from metabkit.dppca.panels import PanelData, ppca, prepare, procrustes
 from metabkit.stats.convergence import r_hat_and_ess
 from metabkit.timecourse import arrange, simulated_study
 
@@ -46,7 +46,7 @@ def from_prior(settings, n, times, p, rng, censor):
     if censor:  # about 40% of two thirds of the features, at limits that differ by sample
         limit = np.linspace(-0.8, 0.4, n)[:, None, None] + np.where(np.arange(p) % 3 == 1, -99, 0)
         limits = np.where(x < limit, limit, np.nan)
-    panel = Panel(
+    panel = PanelData(
         "all",
         np.where(np.isnan(limits), x, limits - 0.5),
         limits,

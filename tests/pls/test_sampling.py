@@ -6,7 +6,7 @@ import pytest
 
 import metabkit as mk
 from benchmarks.pls_designs import destructive_study, model_p
-from metabkit.pls import design, method
+from metabkit.pls import method, problems
 from metabkit.timecourse import arrange, simulated_study
 from tests.pls.studies import QUICK, assert_no_nan, keep, small
 
@@ -28,7 +28,7 @@ def test_without_a_subject_column_models_1_to_3_run_and_find_the_response():
 @pytest.mark.parametrize(("model", "within"), [(3, "time"), (2, "group")])
 def test_labels_of_destructive_samples_move_within_a_time_and_times_within_a_group(model, within):
     study, settings = destructive_study(0, sizes=UNEVEN), mk.pls.Settings(model=model)
-    problem = design.Problem(design.compare(study, settings).each[0], model, settings)
+    problem = problems.Problem(problems.compare(study, settings).each[0], model, settings)
     labels = pd.DataFrame(problem.relabel(np.random.default_rng(0)).labels.T)
     assert (labels.groupby(study.design[within].to_numpy()).sum().nunique(axis=1) == 1).all()
     assert (labels.nunique(axis=1) == 2).all()
@@ -111,6 +111,6 @@ def test_held_out_rows_take_no_part_in_filling_censored_values():
     study = simulated_study(course.values, course.series, course.times, title="Low", limits=limit)
     course, train = arrange(study, "PLS"), np.arange(14) > 1
     shifted = course.values + 100 * ~train[:, None, None]
-    a, b = (design.fill_censored_rows(x, course.limits, train) for x in (course.values, shifted))
+    a, b = (problems.fill_censored_rows(x, course.limits, train) for x in (course.values, shifted))
     np.testing.assert_array_equal(a[train], b[train])
     assert (a < course.limits)[np.isnan(course.values)].all()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.pls import design, findings
+from metabkit.pls import findings, problems
 from metabkit.pls.result import Result
 from metabkit.pls.settings import THRESHOLDS, Settings
 from metabkit.project import Project
@@ -66,9 +66,9 @@ class Pls(Recipe):
 
     def preview(self, project: Project, settings: Settings) -> Figure:
         study = project.study
-        comparisons = design.compare(study, settings)[0]
+        comparisons = problems.compare(study, settings)[0]
         first, model = comparisons[0], findings.leading_model(settings)
-        code = np.where(first.responds & (model in design.TIMED), settings.response_weight, 1.0)
+        code = np.where(first.responds & (model in problems.TIMED), settings.response_weight, 1.0)
         lines = {first.group: code}
         if study.groups and study.groups[0] != first.group:
             lines[study.groups[0]] = {2: code, 5: -np.ones_like(code)}.get(model, -code)

@@ -10,7 +10,7 @@ from sklearn.preprocessing import StandardScaler
 
 import metabkit as mk
 from benchmarks.pls_speed import peer
-from metabkit.pls import design, engine, importance, validation
+from metabkit.pls import algorithm, importance, problems, validation
 from metabkit.stats.resampling import balanced_bootstrap
 from tests.pls.studies import QUICK, small
 
@@ -25,7 +25,7 @@ def test_bootstrap_matches_a_loop_over_scikit_learn():
     rng = np.random.default_rng(1)
     x, y = rng.lognormal(size=(24, 3000)), rng.normal(size=24)  # wide enough for several blocks
     counts = balanced_bootstrap(np.arange(24) // 2, 40, rng)
-    scaled = engine.standardize(x[:, None], "slab")
+    scaled = algorithm.standardize(x[:, None], "slab")
     ours, unusable = importance.bootstrap(scaled, y[None, :, None], counts, 3)
     for name, components in (("vip", 3), ("weight", 1)):
         theirs = peer(x, y, counts, components)
@@ -97,7 +97,7 @@ def test_trilinear_fit_of_a_resample_matches_the_explicit_algorithm(responses, c
     rows = np.repeat(np.arange(10), counts)
     x_mean, y_mean = x[rows].mean(axis=0) * centre, y[rows].mean(axis=0) * centre
     weights, fitted = n_pls(x[rows] - x_mean, y[rows] - y_mean, 3)
-    ours = engine.extract(engine.gram(x), y[None], counts[None], 3, centre=centre)
+    ours = algorithm.extract(algorithm.gram(x), y[None], counts[None], 3, centre=centre)
     np.testing.assert_allclose((ours.duals[:, 0] @ x.reshape(40, 30)) ** 2, weights**2, atol=1e-7)
     np.testing.assert_allclose(ours.fitted[-1, 0, rows], fitted + y_mean, atol=1e-6)
 
@@ -118,7 +118,7 @@ def test_centred_model_5_is_fitted_as_its_full_response_would_be():
 def test_components_beyond_the_rank_add_nothing():
     rng = np.random.default_rng(4)
     x, y = rng.normal(size=(8, 1, 20)), rng.normal(size=(1, 8, 1))
-    found = engine.extract(engine.gram(x), y, np.array([[4, 2, 2, 0, 0, 0, 0, 0]]), 5)
+    found = algorithm.extract(algorithm.gram(x), y, np.array([[4, 2, 2, 0, 0, 0, 0, 0]]), 5)
     assert (found.explained[:, 0] > 0).tolist() == [True, True, False, False, False]
     np.testing.assert_array_equal(found.fitted[4], found.fitted[1])
 
@@ -131,7 +131,7 @@ def test_components_stop_at_the_first_gain_under_two_percent():
 @pytest.mark.parametrize("model", [3, 4])
 def test_each_permutation_is_validated_as_if_it_were_the_real_labelling(model):
     settings = mk.pls.Settings(permutations=19)
-    problem = design.Problem(design.compare(small(), settings)[0][0], model, settings)
+    problem = problems.Problem(problems.compare(small(), settings)[0][0], model, settings)
     labels = problem.relabel(np.random.default_rng(1)).labels
 
     def run(rows):
