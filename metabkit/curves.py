@@ -163,7 +163,7 @@ def _layers(
         shown = map(alt.Tooltip, [*fields, "group:N", *["time:Q"] * timed])
         return [*shown, alt.Tooltip("value:Q", format=".4~g")]
 
-    def layer(rows: str, mark: dict[str, Any], **channels: Any) -> alt.Chart:
+    def layer(rows: str, mark: Any, **channels: Any) -> alt.Chart:
         encoding = alt.FacetedEncoding(**{"x": x, "y": y, "color": colour, **channels})
         return alt.Chart(mark=mark, transform=[{"filter": rows}], encoding=encoding)
 

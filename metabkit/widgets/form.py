@@ -56,7 +56,8 @@ class Form:
         if self.priors:
             pages[PRIORS] = self._prior_page()
         self.live = box("mk-grid", *(rows.pop(name) for name in recipe.live))
-        pages[MORE] = box("mk-grid", *rows.values())
+        if rows:
+            pages[MORE] = box("mk-grid", *rows.values())
         self.tabs = widgets.Tab(list(pages.values()), titles=list(pages))
         self.tabs.observe(lambda _: on_change({}), "selected_index")
 

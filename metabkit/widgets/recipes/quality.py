@@ -34,7 +34,8 @@ class Quality(Recipe):
         return Figure(text, table=flagged.rename(columns=str.capitalize))
 
     def pages(self, result: Result, fits: Sequence[Result]) -> list[Page]:
-        columns = {name: name for name in charts.colour_columns(result.study)} or {None: ""}
+        names: list[str | None] = [*charts.colour_columns(result.study)] or [None]
+        columns = {name: str(name) for name in names}
         return [
             feature_page(result.study),
             Page("PCA", lambda by: Figure(charts=[result.plot_pca(by)]), {"Colour by": columns}),
