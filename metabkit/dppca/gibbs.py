@@ -59,7 +59,7 @@ def _compress(panel: PanelData, t: int) -> tuple[np.ndarray, np.ndarray]:
         _, first, counts = np.unique(keys, return_index=True, return_counts=True)
         pattern = seen[:, ~censored][:, [first[counts.argmax()]]]
     alike = (seen == pattern).all(axis=0) & ~censored
-    rotated = np.linalg.qr(values[:, alike].T, mode="r").T
+    rotated = np.transpose(np.linalg.qr(values[:, alike].T, mode="r"))
     rotated = np.pad(rotated, [(0, 0), (0, panel.components)])
     own = np.r_[np.flatnonzero(censored), np.flatnonzero(~alike & ~censored)]
     return (

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from metabkit.dppca.factors import dot
 from metabkit.dppca.state import Packed, Priors, State
-from metabkit.dppca.volatility import MEAN, ar_energy, draw_log_scale, given_neighbours
+from metabkit.dppca.volatility import FIRST, MEAN, ar_energy, draw_log_scale, given_neighbours
 from metabkit.stats.compiled import kernel
 
 
@@ -115,8 +115,8 @@ def swap_components(rng: Generator, state: State) -> None:
         after = ar_energy(ha, ara, first, stop + 1) + ar_energy(hb, arb, first, stop + 1)
         if math.log(rng.random()) < before - after:
             for t in range(first, stop):
-                _swap(state.scores[t, a], state.scores[t, b], np.int64(0), state.scores.shape[2])
-                _swap(state.loadings[t, a], state.loadings[t, b], np.int64(0), columns)
+                _swap(state.scores[t, a], state.scores[t, b], FIRST, state.scores.shape[2])
+                _swap(state.loadings[t, a], state.loadings[t, b], FIRST, columns)
         else:
             _swap(ha, hb, first, stop)
 

@@ -152,7 +152,8 @@ def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[PanelDat
 
     # The noise needs a dimension beyond the components, and centring at each time takes another.
     needed = q + 1 + (settings.center == "time")
-    panels, notes, cautions = [], list(course.notes), []
+    panels, notes = [], list(course.notes)
+    cautions: list[str] = []
     smallest: list[str] = []
     scattered = study.own_times and not study.visits
     for name, who, rows in members:

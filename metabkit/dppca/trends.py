@@ -19,7 +19,7 @@ from metabkit.inference.censoring import fill_censored
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.inference.hypotheses import Questions
+from metabkit.inference.hypotheses import Questions, indicators
 from metabkit.options import DEFAULT_SEED
 from metabkit.timecourse import TimeCourse
 
@@ -150,12 +150,14 @@ def comparison_table(course: TimeCourse, seed: int = DEFAULT_SEED) -> pd.DataFra
     Columns: group, reference, feature, p, q, untested.
     """
     design, others = Design.of_visits(course), range(1, len(course.groups))
-    # A fill that ignored time and subject would flatten the course of a group that lies lower, and
+    # A fill that ignored time and level would flatten the course of a group that lies lower, and
     # so turn a constant gap into another shape.
-    cells = course.values[course.visited], course.limits[course.visited]
-    tests = FeatureTests.of(
-        design, fill_censored(*cells, design.basis, [design.subject]), seed=seed
+    random = [design.subject] if "subject" in design.random else []
+    terms = design.basis if random else np.hstack([design.basis, indicators(design.group)])
+    filled = fill_censored(
+        course.values[course.visited], course.limits[course.visited], terms, random
     )
+    tests = FeatureTests.of(design, filled, seed=seed)
     answers = [tests.answer(partial(Questions.response, groups=[0, code])) for code in others]
     p = np.array([own for own, _ in answers], dtype=float).ravel()
     why = [reason for _, reason in answers for _ in course.features]

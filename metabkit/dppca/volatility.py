@@ -1,6 +1,7 @@
 """Compiled updates of one AR(1) series of log variances, h, and of its parameters."""
 
 import math
+from typing import cast
 
 import numpy as np
 from numpy.random import Generator
@@ -9,6 +10,7 @@ from metabkit.dppca.state import Priors
 from metabkit.stats.compiled import kernel
 
 MEAN, PERSISTENCE, INNOVATION = range(3)
+FIRST = cast(int, np.int64(0))  # for a plain 0, numba would compile the function called once more
 
 
 @kernel
@@ -49,7 +51,7 @@ def update_ar_centred(
         lower, upper = (phi, upper) if phi < ar[PERSISTENCE] else (lower, phi)
     ar[PERSISTENCE] = phi
     ar[MEAN] = centre + rng.standard_normal() / math.sqrt(precision)
-    scale = priors.innovation[1] + ar_energy(h, ar, np.int64(0), len(h)) * ar[INNOVATION]
+    scale = priors.innovation[1] + ar_energy(h, ar, FIRST, len(h)) * ar[INNOVATION]
     ar[INNOVATION] = scale / rng.standard_gamma(priors.innovation[0] + len(h) / 2)
 
 

@@ -189,7 +189,8 @@ def compare(study: Study, settings: Settings) -> Comparisons:
     settings, facts = _suited(course, settings)
     wanted = _response_times(study, course, settings)
     strata = _strata(study, course, settings.permute_within)
-    comparisons, cautions, used = [], [], np.zeros_like(course.visited)
+    cautions: list[str] = []
+    comparisons, used = [], np.zeros_like(course.visited)
     for group in course.groups[1:] or course.groups:
         comparison = _comparison(course, group, wanted, strata)
         cells = np.outer(comparison.rows, comparison.shared)

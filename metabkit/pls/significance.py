@@ -70,7 +70,7 @@ def _by_time(problem: Problem) -> np.ndarray:
     levels = indicators(units) if spans[units].mean() > 0.5 else np.empty((len(units), 0))
     fixed = np.hstack([design.cells[rows], design.removed[rows], levels])
     cells = np.eye(fixed.shape[1])[: design.cells.shape[1]].reshape(*design.shape, -1)
-    cells = cells[np.ix_(comparison.pair, comparison.shared)]
+    cells = cells[comparison.pair][:, comparison.shared]
     contrasts = cells[-1] - cells[0]
     if problem.model == 2:
         contrasts = (cells - cells[:, :1]).mean(axis=0)[1:]
