@@ -1,7 +1,7 @@
 """Charts of the list: sizes, evidence, and fitted curves."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import altair as alt
 import numpy as np
@@ -25,8 +25,23 @@ _HEADINGS = {
 _MOST_GREY = 1500
 
 
-def _axis(result: "Result") -> str:
+def size_title(result: "Result") -> str:
+    """What a size is, for an axis."""
     return "Size, in the study's units" if result.study.log_base is None else "log2 fold change"
+
+
+def headed_panels(
+    layers: Sequence[Any], table: pd.DataFrame, title: str, notes: list[str], own_y: bool = True
+) -> charts.Chart:
+    """A finished chart with a panel per value of ``panel``, whose lines are its heading."""
+    headings = list(table["panel"].unique())
+    chart = charts.panels(layers, table.round(4), "panel", headings, own_y=own_y)
+    if isinstance(chart, alt.FacetChart):
+        lines = "split(datum.value, '\\n')"
+        chart.facet["header"] = {"labelExpr": lines, "labelLimit": 240, "labelAnchor": "start"}
+    else:
+        notes = [". ".join(headings[0].splitlines()) + ".", *notes]
+    return charts.finish(chart, title, notes)
 
 
 def sizes(result: "Result", top: int) -> charts.Chart:
@@ -49,7 +64,7 @@ def sizes(result: "Result", top: int) -> charts.Chart:
             open_ended, shown["mean"], axis=0
         )
         chart = charts.intervals(
-            shown.assign(found=~open_ended.any(axis=1)), "feature", _axis(result)
+            shown.assign(found=~open_ended.any(axis=1)), "feature", size_title(result)
         )
         names = list(shown["comparison"].unique())
         if len(names) > 1:
@@ -100,7 +115,7 @@ def volcano(result: "Result") -> charts.Chart:
         alt.Chart()
         .mark_circle(size=28, opacity=0.7)
         .encode(
-            alt.X("estimate:Q", title=_axis(result)),
+            alt.X("estimate:Q", title=size_title(result)),
             alt.Y("evidence:Q", title="−log10 p"),
             alt.Color("found:N", title=None, legend={"orient": "top"}).scale(
                 domain=kinds, range=[charts.VERMILION, charts.GREY]

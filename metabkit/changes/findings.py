@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import metabkit
+from metabkit.changes import asca, pathway_tests, patterns, power
 from metabkit.changes.comparisons import WITHIN
 from metabkit.changes.listing import comparison_names
 from metabkit.confounders import methods_sentence
@@ -17,9 +18,17 @@ from metabkit.study import Study
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
 
-REFERENCES = [*engine.REFERENCES, fdr.REFERENCE]
+REFERENCES = [*engine.REFERENCES, fdr.REFERENCE, asca.REFERENCE]
 
-_NAMED = 3
+_NAMED, _NAMED_PATHWAYS = 3, 5
+_FEWEST_FOR_PATTERNS = 5
+_NOTHING = {
+    "difference": "differ between groups",
+    "response": "take a different course between groups",
+    "interaction": "depend on both factors together",
+    "dose": "depend on the dose",
+    "time": "change over time",
+}
 _QUESTIONS = {
     "difference": "whether groups differ",
     "response": "whether the gap between groups changes",
@@ -40,13 +49,14 @@ def findings(result: "Result") -> list[str]:
     def say(kind: str, singular: str, plural: str) -> None:
         rows = kinds[kind]
         total = f"{len(rows):,} more" if lines else f"{len(rows):,} of {count(tested, 'feature')}"
-        shown = rows.dropna(subset="estimate").head(_NAMED).itertuples()
-        examples = "; ".join(_example(study, row) for row in shown)
-        lead = " The clearest: " if len(rows) > _NAMED else " "
-        lines.append(
-            f"{total} {singular if len(rows) == 1 else plural}{'' if lines else f' ({limit})'}."
-            + f"{lead}{examples}." * bool(examples)
-        )
+        shown = rows.dropna(subset="estimate").head(_NAMED)
+        text = f"{total} {singular if len(rows) == 1 else plural}{'' if lines else f' ({limit})'}."
+        if len(shown):
+            lead = " The clearest: " if len(rows) > 1 else " "
+            text += f"{lead}{_example(study, next(shown.itertuples()))}."
+        if others := [f"{row.feature} ({row.direction})" for row in shown[1:].itertuples()]:
+            text += f" Next come{'s' * (len(others) == 1)} {' and '.join(others)}."
+        lines.append(text)
 
     if "response" in kinds:
         course = "a different course over time between groups"
@@ -71,25 +81,107 @@ def findings(result: "Result") -> list[str]:
                 f"In all, {what} was found in {count(rows['feature'].nunique(), 'feature')}. "
                 f"The clearest: {_example(study, next(rows.nsmallest(1, 'p').itertuples()))}."
             )
-    nothing = {
-        "difference": "differ between groups",
-        "interaction": "depend on both factors together",
-        "dose": "depend on the dose",
-        "time": "change over time",
-    }
-    empty = [v for k, v in nothing.items() if k in answered and k not in set(found["question"])]
-    if empty:
-        lines.insert(
-            0 if "difference" in answered - set(found["question"]) else len(lines),
-            f"No feature was found to {', or to '.join(empty)} ({limit}, {tested:,} tested). That "
-            "does not show that none does.",
-        )
+    empty = [name for name in without_findings(result) if name != power.PATHWAYS]
+    nothing = [
+        f"No feature was found to {_NOTHING[name]} ({limit}, {tested:,} tested). "
+        + _reach(result, name)
+        for name in empty
+    ]
+    first = int("difference" in empty)
     return [
+        *nothing[:first],
         *lines,
+        *nothing[first:],
         *_by_pair(found, len(study.groups)),
+        *_pathways(result),
+        *_patterns(result),
         *_unanswered(questions),
         *_untested(listed),
     ]
+
+
+def without_findings(result: "Result") -> list[str]:
+    """The questions that were asked of features and found none, and then pathways if so."""
+    asked, limit = result.tests.dropna(subset="p"), result.settings.q_threshold
+    found = set(asked.loc[asked["q"] < limit, "question"])
+    if "difference" not in found or (result.listed["kind"] == "response").any():
+        found.add("response")  # a response is a kind of difference, and is not said twice
+    empty = [name for name in _NOTHING if name in set(asked["question"]) - found]
+    return empty + [power.PATHWAYS] * bool(result.pathways["p"].count() and _led(result).empty)
+
+
+def _led(result: "Result") -> pd.DataFrame:
+    """The pathways found, less those that only change over time if there is more to ask."""
+    found = result.ranked_pathways()
+    return found[(found["kind"] != "time only") | (power.main_question(result.questions) == "time")]
+
+
+def _reach(result: "Result", question: str) -> str:
+    """What would have been found four times in five."""
+    curves = [power.curve_of(result, question, share) for share in (power.SHARE, 0)]
+    several, alone = (curve.detectable() if curve else np.inf for curve in curves)
+    if np.isinf(alone if question == power.PATHWAYS else several):
+        return "That says little: this study could often miss even a very large change."
+
+    def size(value: float) -> str:
+        if result.study.log_base is None:
+            return f"{value:.2g} units"
+        return f"{2**value:.{3 if value < 0.25 else 2}g}-fold" if value < 6 else "over 60-fold"
+
+    asked = power.main_question(result.questions) if question == power.PATHWAYS else question
+    change = "lasting change" if len(result.study.times) > 1 else "difference"
+    change = "slope per SD of the dose" if asked == "dose" else change
+    would = "would have been found four times in five"
+    if question == power.PATHWAYS:
+        return f"A {change} of about {size(alone)} in all members of one pathway {would}."
+    single = f" (in one feature alone, {size(alone)})" if several * 1.05 < alone < np.inf else ""
+    return f"A {change} of {size(several)} in a tenth of the features {would}{single}."
+
+
+def no_pathway(result: "Result") -> str:
+    """Why no pathway is named, or nothing if one is."""
+    tested = result.pathways.dropna(subset="p")["pathway"].nunique()
+    if result.members.empty:
+        return "No pathways with measured members were given. Name a source under pathways:."
+    if not tested:
+        return "No pathway has two members that could be tested."
+    if len(_led(result)):
+        return ""
+    what, limit = _NOTHING[power.main_question(result.questions)], result.settings.q_threshold
+    return f"No pathway was found to {what} (q < {limit:g}, {tested:,} tested)."
+
+
+def _pathways(result: "Result") -> list[str]:
+    if not (tested := result.pathways.dropna(subset="p")["pathway"].nunique()):
+        return []
+    if (found := _led(result)).empty:
+        return [f"{no_pathway(result)} {_reach(result, power.PATHWAYS)}"]
+    rows = found[found["kind"] == found["kind"].iloc[0]]
+    shown, question = rows.head(_NAMED_PATHWAYS), rows["question"].iloc[0]
+    names = comparison_names(shown)
+    varied, ways = len(set(names)) > 1, {"up": "up", "down": "down", "both": "both ways"}
+    parts = [
+        f'"{pathway}" ({ways.get(way, "changed")}{f", {name}" * varied})'
+        for pathway, way, name in zip(shown["pathway"], shown["direction"], names, strict=True)
+    ]
+    where = f", for {names[0]}" * (not varied and len(result.study.groups) > 1)
+    lead = f". The clearest{where}" if len(rows) > len(shown) else where
+    return [
+        f"In {len(rows):,} of {count(tested, 'pathway')}, members {_NOTHING[question]}{lead}: "
+        f"{', '.join(parts)}."
+    ]
+
+
+def _patterns(result: "Result") -> list[str]:
+    rows = result.patterns.drop_duplicates("pattern")
+    if rows["features"].sum() < _FEWEST_FOR_PATTERNS:
+        return []
+    what = "changes over time" if rows["reference"].isna().all() else "responses"
+    parts = [
+        f"{row.pattern} ({row.features:,}{', unstable' * (row.stability < patterns.STABLE)})"
+        for row in rows.itertuples()
+    ]
+    return [f"By their shape, the {what} form {count(len(rows), 'pattern')}: {'; '.join(parts)}."]
 
 
 def fold(study: Study, estimate: float, lower: float, upper: float) -> tuple[str, str]:
@@ -212,4 +304,7 @@ def methods(result: "Result") -> str:
             "Values below the limit of detection were tested at their expectation under a normal "
             "tail, and entered the estimates as censored."
         )
-    return " ".join(sentences)
+    sentences += [pathway_tests.METHOD] * bool(len(result.pathways))
+    sentences += [patterns.METHOD] * bool(len(result.patterns))
+    sentences += [asca.METHOD] * bool(len(result.variation))
+    return " ".join([*sentences, power.METHOD])

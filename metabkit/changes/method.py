@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit import parallel
-from metabkit.changes import findings, listing, sizes
+from metabkit.changes import asca, findings, listing, pathway_tests, patterns, power, sizes
 from metabkit.changes.comparisons import Comparison, Levels, comparisons
+from metabkit.changes.noise import Fitted, log2_values
 from metabkit.changes.result import Result
 from metabkit.changes.settings import Settings
 from metabkit.errors import InputError
@@ -17,6 +18,7 @@ from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.hypotheses import Questions, Unanswerable
 from metabkit.inference.mixed import MixedFit, block_size
+from metabkit.inference.permutation import pooled_p
 from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.pathways.model import Pathways
 from metabkit.preprocessing.steps import ready
@@ -52,7 +54,7 @@ def fit(
     study
         Needs groups, times or a dose. Terms that normalization removed are allowed for.
     pathways
-        Sets of features to test as wholes.
+        Sets of features to test as wholes, from `metabkit.load_pathways`.
     settings, options
         A `Settings`, and single settings laid over it: ``fit(study, q_threshold=0.1)``.
     seed
@@ -73,39 +75,42 @@ def fit(
     study, settings = ready(study), Settings.resolve(settings, options)
     levels, asked = _plan(study)
     design, features = levels.design, study.values.columns.to_numpy(dtype=object)
-    values, limits = _log2(study, design)
+    values, limits = log2_values(study, design)
     engine = FeatureTests.of(design, values, limits, seed=seed)
 
-    def test(comparison: Comparison, tick: parallel.Tick) -> tuple[np.ndarray, str]:
+    members, reactions = pathway_tests.tables(pathways, study.values.columns)
+    sets = pathway_tests.Membership.of(members, study.values.columns)
+
+    def test(comparison: Comparison, tick: parallel.Tick) -> tuple[np.ndarray, np.ndarray, str]:
         tick(0)
-        answer = engine.answer(comparison.hypothesis)
+        answer = _answer(engine, sets, comparison)
         tick(len(features))
         return answer
 
-    def estimate(
-        block: slice, tick: parallel.Tick
-    ) -> tuple[list[pd.DataFrame], pd.DataFrame, np.ndarray]:
+    def estimate(block: slice, tick: parallel.Tick) -> tuple[Any, ...]:
         tick(0)
         own = values[:, block], None if limits is None else limits[:, block]
         models = dict.fromkeys([levels.model, *(comparison.model for comparison in asked)])
         fits = {model: sizes.fit_model(design, model, *own) for model in models}
         largest = [_sizes(c, fits[c.model], features[block]) for c in asked]
+        t = [_t_values(c, fits[c.model]) for c in asked if len(members)]
         tick(len(features[block]))
         whole = fits[levels.model]
-        return largest, sizes.estimates(levels, whole, features[block]), whole.problem
+        return largest, t, sizes.estimates(levels, whole, features[block]), whole.problem
 
     size = block_size(levels.model.fixed, list(design.random.values()))
     jobs: list[Any] = [partial(test, comparison) for comparison in asked]
     jobs += [partial(estimate, slice(i, i + size)) for i in range(0, len(features), size)]
     done = parallel.run(jobs, label="What changed", total=(len(asked) + 1) * len(features))
-    p, reasons = zip(*done[: len(asked)], strict=True)
-    largest, estimates, problems = zip(*done[len(asked) :], strict=True)
+    p, of_sets, reasons = zip(*done[: len(asked)], strict=True)
+    largest, t, parts, problems = zip(*done[len(asked) :], strict=True)
 
     notes = np.concatenate(problems)
     supported = np.array([_supported(c, design, values, limits) for c in asked]) & (notes == "")
     tests = _tests(asked, np.where(supported, p, np.nan), largest)
     untested = tests["p"].isna().groupby(tests["feature"]).all()[features].to_numpy()
     notes[untested & (notes == "")] = "too few subjects have a value"
+    estimates, names = pd.concat(parts, ignore_index=True), pd.Index(features[notes == ""])
     return Result(
         settings=settings,
         seed=seed,
@@ -115,10 +120,17 @@ def fit(
         methods="",
         references=findings.REFERENCES,
         tests=tests,
-        estimates=pd.concat(estimates, ignore_index=True),
+        estimates=estimates,
         features=pd.DataFrame(),
         listed=pd.DataFrame({"feature": features, "note": [note or None for note in notes]}),
         questions=_questions(design, asked, reasons),
+        pathways=_pathways(asked, sets, np.array(of_sets), t),
+        members=members,
+        reactions=reactions,
+        patterns=pd.DataFrame(columns=patterns.COLUMNS),
+        planted=pd.DataFrame(columns=power.COLUMNS),
+        inputs=dict(pathways.inputs) if pathways else {},
+        **asca.decompose(Fitted.of(study, estimates, names), names, seed),
     ).with_thresholds()
 
 
@@ -150,11 +162,20 @@ def _plan(study: Study) -> tuple[Levels, list[Comparison]]:
     )
 
 
-def _log2(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray | None]:
-    """The design's values and limits, in log2 units if they are logarithms."""
-    unit = np.log2(study.log_base or 2)
-    values = study.values.to_numpy(dtype=float)[design.rows] * unit
-    return values, None if study.limits is None else study.limits.to_numpy()[design.rows] * unit
+def _answer(
+    engine: FeatureTests, sets: pathway_tests.Membership, comparison: Comparison
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """p of the features and of the pathways, from the same evidence, or else why there is none."""
+    p, of_sets = np.full(engine.values.shape[1], np.nan), np.full(len(sets.names), np.nan)
+    try:
+        hypothesis = comparison.hypothesis(engine.ask).distinct()
+    except Unanswerable as reason:
+        return p, of_sets, str(reason)
+    tested, evidence = engine.evidence(hypothesis)
+    if tested.any():
+        p[tested] = pooled_p(evidence, hypothesis.copies)
+        of_sets = sets.p(engine, hypothesis, tested, evidence)
+    return p, of_sets, ""
 
 
 def _supported(
@@ -193,6 +214,34 @@ def _tests(
     table = pd.concat(parts, ignore_index=True).assign(p=p.ravel(), q=q.ravel())
     table["direction"] = listing.direction(table["estimate"])
     return table[["feature", *_KEYS, "p", "q", *listing.SIZE, "direction", *_NUMBERS[4:], "factor"]]
+
+
+def _t_values(comparison: Comparison, fitted: MixedFit) -> np.ndarray:
+    """Features × the comparison's contrasts."""
+    contrasts = np.zeros((len(comparison.contrasts), fitted.coefficients.shape[1]))
+    if not len(contrasts):
+        return np.empty((len(fitted.coefficients), 0))
+    contrasts[:, : comparison.contrasts.shape[1]] = comparison.contrasts
+    test = fitted.t_test(contrasts / (np.abs(contrasts).max() or 1))
+    return test.estimate / test.se
+
+
+def _pathways(
+    asked: list[Comparison],
+    sets: pathway_tests.Membership,
+    p: np.ndarray,
+    t: Sequence[list[np.ndarray]],
+) -> pd.DataFrame:
+    if sets.names.empty:
+        return pd.DataFrame(columns=pathway_tests.COLUMNS)
+    q = listing.q_values(p, np.array([comparison.question for comparison in asked]))
+    named = pd.DataFrame({"pathway": sets.names, "members": sets.matrix.sum(axis=0).astype(int)})
+    directions = [sets.directions(np.vstack(blocks)) for blocks in zip(*t, strict=True)]
+    parts = [
+        named.assign(**_keys(comparison), direction=directions[i], p=p[i], q=q[i])
+        for i, comparison in enumerate(asked)
+    ]
+    return pd.concat(parts, ignore_index=True)[pathway_tests.COLUMNS]
 
 
 def _questions(design: Design, asked: list[Comparison], reasons: Sequence[str]) -> pd.DataFrame:

@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from metabkit import results
-from metabkit.changes import findings, listing
+from metabkit.changes import findings, listing, pathway_tests, patterns, power
+from metabkit.changes.noise import Fitted
 from metabkit.changes.settings import Settings
+from metabkit.errors import InputError
+from metabkit.io.tables import write_table
 
 if TYPE_CHECKING:
     from metabkit.charts import Chart
@@ -39,6 +42,20 @@ class Result(results.Result):
         its ``difference`` from the control, each with ``_lower`` and ``_upper``.
     questions
         A row per comparison. ``unanswered`` says why the design has no answer to it.
+    pathways
+        A row per pathway, question and comparison: ``members``, ``direction``, ``p`` and ``q``.
+    members, reactions
+        The features of each pathway, and the pairs that so many ``steps`` of reactions join.
+    patterns
+        A row per pattern, group and time: the ``mean`` change of its ``features`` from the first
+        time, less that of any ``reference``, and its ``stability`` under resampled subjects.
+    variation
+        A row per term of ASCA: its ``share`` of all variation, and the share due to ``chance``.
+    components, loadings
+        Each term's leading components: a ``score`` per group and time, and a ``loading`` per
+        feature.
+    planted
+        The planted responses from which `power` is read.
     """
 
     analysis: ClassVar[str] = "changes"
@@ -49,6 +66,14 @@ class Result(results.Result):
     listed: pd.DataFrame
     estimates: pd.DataFrame
     questions: pd.DataFrame
+    pathways: pd.DataFrame
+    members: pd.DataFrame
+    reactions: pd.DataFrame
+    patterns: pd.DataFrame
+    variation: pd.DataFrame
+    components: pd.DataFrame
+    loadings: pd.DataFrame
+    planted: pd.DataFrame
 
     def with_thresholds(self, *, q_threshold: float | None = None) -> Self:
         """The result that a fit with this limit for q would give, without fitting again."""
@@ -56,9 +81,18 @@ class Result(results.Result):
         settings = Settings.resolve(self.settings, given)
         listed = listing.strongest(self.tests, self.study, settings.q_threshold)
         listed = listed.merge(self.listed[["feature", "note"]], how="left", on="feature")
-        features = listed[["feature", "q", "kind"]].assign(pattern=np.nan)
+        kind, names = patterns.grouped(listed)
+        shapes, labels = patterns.find(
+            Fitted.of(self.study, self.estimates, names), kind, self.seed
+        )
+        pattern = listed["feature"].map(dict(zip(names, labels, strict=True)))
+        features = listed[["feature", "q", "kind"]].assign(pattern=pattern)
         features = features.join(self.study.features, on="feature", rsuffix=" (annotation)")
-        cut = dataclasses.replace(self, settings=settings, listed=listed, features=features)
+        cut = dataclasses.replace(
+            self, settings=settings, listed=listed, features=features, patterns=shapes
+        )
+        wanted = [power.main_question(self.questions), *findings.without_findings(cut)]
+        cut = dataclasses.replace(cut, planted=cut._planted(wanted))
         return dataclasses.replace(
             cut,
             findings=findings.findings(cut),
@@ -78,6 +112,86 @@ class Result(results.Result):
         """
         return self.listed.copy()
 
+    def ranked_pathways(self, icarh: pd.DataFrame | None = None) -> pd.DataFrame:
+        """The pathways that were found, responses first and the strongest first in each kind.
+
+        Parameters
+        ----------
+        icarh
+            The ``pathways`` table of an iCARH result. It adds iCARH's verdict on each pathway's
+            ``correlation``, at this result's limit for q.
+
+        Returns
+        -------
+        DataFrame
+            ``pathway``, ``kind`` and ``q``, the comparison that shows the change best, its
+            ``direction``, and how many of the ``members`` were ``found_alone`` in it. Responses
+            whose members mostly ``differed_at_start`` follow the others.
+        """
+        limit = self.settings.q_threshold
+        table = pathway_tests.ranked(self)
+        if icarh is None:
+            return table
+        if "correlation_control" not in getattr(icarh, "columns", ()):
+            raise InputError("icarh must be the pathways table of an iCARH result: fit.pathways.")
+        return table.assign(correlation=pathway_tests.correlation_verdicts(table, icarh, limit))
+
+    def power(
+        self,
+        subjects: int | Sequence[int] | None = None,
+        fold_change: float | Sequence[float] | None = None,
+        *,
+        share: float = power.SHARE,
+    ) -> float | pd.DataFrame:
+        """The chance that a study with this design and this noise finds a lasting response.
+
+        Parameters
+        ----------
+        subjects
+            In each group. By default, a range from 3 to 50.
+        fold_change
+            From the second time on. It is per SD of a dose, and a difference in the study's units
+            if those are no logarithms. By default, a range.
+        share
+            Of the features that respond. One that responds alone, 0, is harder to find.
+
+        Returns
+        -------
+        float or DataFrame
+            The power for one number of subjects and one fold change. Otherwise a table of
+            ``subjects``, ``fold_change`` and ``power``.
+
+        Examples
+        --------
+        >>> import metabkit as mk
+        >>> fit = mk.changes.fit(mk.load(mk.bundled.demo_file(), normalized=True))
+        >>> fit.power(subjects=20, fold_change=2) > 0.8
+        True
+        """
+        if not 0 <= share <= 1:
+            raise InputError(f"share is {share!r}. Give a number from 0 to 1, such as 0.1.")
+        curve = power.curve_of(self, share=share)
+        if curve is None:
+            raise InputError("No feature varies within groups and times, so power is unknown.")
+        table = power.table(curve, self.study, subjects, fold_change)
+        single = np.isscalar(subjects) and np.isscalar(fold_change)
+        return float(table["power"].iloc[0]) if single else table
+
+    def _planted(self, questions: list[str]) -> pd.DataFrame:
+        """The responses planted for these questions. Those that are at hand are kept."""
+        parts = dict(list(self.planted.groupby("question")))
+        if new := [name for name in dict.fromkeys(questions) if name not in parts]:
+            tables = power.plant(self.study, self.questions, self.members, new, self.seed)
+            parts |= dict(zip(new, tables, strict=True))
+        kept = [parts[name] for name in dict.fromkeys(questions) if len(parts[name])]
+        return pd.concat(kept, ignore_index=True) if kept else self.planted.iloc[:0]
+
+    def _write_extras(self, folder: Path) -> None:
+        curve = power.curve_of(self)
+        empty = pd.DataFrame(columns=["subjects", "fold_change", "power"])
+        table = power.table(curve, self.study, None, None) if curve else empty
+        write_table(table, folder / "power.csv")
+
     def plot_list(self, *, top: int = 25) -> "Chart":
         """The sizes of the `top` findings of each kind, with their intervals."""
         from metabkit.changes import charts
@@ -95,6 +209,48 @@ class Result(results.Result):
         from metabkit.changes import charts
 
         return charts.curves(self, features, top)
+
+    def plot_pathways(self, *, top: int = 15, icarh: pd.DataFrame | None = None) -> "Chart":
+        """The members' sizes in the `top` pathways found. `icarh` is as for `ranked_pathways`."""
+        from metabkit.changes import pathway_charts
+
+        return pathway_charts.overview(self, top, icarh)
+
+    def plot_members(self, pathways: str | Sequence[str] | None = None, *, top: int = 9) -> "Chart":
+        """The curves of the members of `pathways`, or else of the `top` pathways found."""
+        from metabkit.changes import pathway_charts
+
+        return pathway_charts.members(self, pathways, top)
+
+    def plot_network(self, pathways: str | Sequence[str] | None = None, *, top: int = 3) -> "Chart":
+        """The reactions of `pathways` or of the `top` found, with members coloured by change."""
+        from metabkit.changes import pathway_charts
+
+        return pathway_charts.network(self, pathways, top)
+
+    def plot_patterns(self) -> "Chart":
+        """Each pattern's mean course, over those of its members."""
+        from metabkit.changes import study_charts
+
+        return study_charts.patterns(self)
+
+    def plot_variation(self) -> "Chart":
+        """The shares of variation due to time, group, their interaction, subjects and the rest."""
+        from metabkit.changes import study_charts
+
+        return study_charts.variation(self)
+
+    def plot_components(self) -> "Chart":
+        """ASCA's leading components of time, group and their interaction, with 95% bands."""
+        from metabkit.changes import study_charts
+
+        return study_charts.components(self)
+
+    def plot_power(self) -> "Chart":
+        """Power against the number of subjects, with sliders for that and for the fold change."""
+        from metabkit.changes import study_charts
+
+        return study_charts.power(self)
 
 
 def load(folder: str | Path) -> Result:

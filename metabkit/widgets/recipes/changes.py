@@ -10,7 +10,7 @@ from metabkit.errors import count
 from metabkit.inference.design import Design
 from metabkit.project import Project
 from metabkit.widgets.display import Figure
-from metabkit.widgets.recipe import Page, Recipe, chart_page
+from metabkit.widgets.recipe import Page, Recipe, chart_page, feature_page
 
 
 class Changes(Recipe):
@@ -32,10 +32,31 @@ class Changes(Recipe):
 
     def pages(self, result: Result, fits: Sequence[Result]) -> list[Page]:
         listed = result.listed[result.listed["kind"] != "none"].drop(columns=["question", "note"])
+        names = [*result.ranked_pathways()["pathway"], *result.members["pathway"]]
+
+        def pathway(name: str) -> Figure:
+            if not name:
+                return Figure(charts=[result.plot_pathways()])
+            linked = name in set(result.reactions["pathway"])
+            plots = [result.plot_members, *[result.plot_network] * linked]
+            return Figure(charts=[plot(name) for plot in plots])
+
         return [
             Page("List", lambda: Figure(f"{count(len(listed), 'feature')} changed.", table=listed)),
             chart_page("Sizes", result.plot_list),
             chart_page("Curves", result.plot_curves),
+            feature_page(result.study),
+            Page(
+                "Pathways",
+                pathway,
+                {"Pathway": {"": "All found", **dict(zip(names, names, strict=True))}},
+            ),
+            chart_page("Patterns", result.plot_patterns),
+            Page(
+                "Whole study",
+                lambda: Figure(charts=[result.plot_variation(), result.plot_components()]),
+            ),
+            chart_page("Power", result.plot_power),
             chart_page("Evidence and size", result.plot_volcano),
         ]
 

@@ -1,0 +1,98 @@
+"""Each feature's fitted levels and residuals, and how resampling subjects moves those levels."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from metabkit.changes.comparisons import Levels
+from metabkit.confounders import basis
+from metabkit.inference.censoring import fill_censored
+from metabkit.inference.design import Design, crossed
+from metabkit.study import Study
+
+RESAMPLES = 200
+
+_FILLING_ROUNDS = 8
+
+
+def log2_values(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray | None]:
+    """The design's values and limits, in log2 units if they are logarithms."""
+    unit = np.log2(study.log_base or 2)
+    values = study.values.to_numpy(dtype=float)[design.rows] * unit
+    return values, None if study.limits is None else study.limits.to_numpy()[design.rows] * unit
+
+
+def residuals(values: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each feature's least-squares residuals, zero where it has no value, and their enlargement.
+
+    That is the factor by which each sample's residual falls short of its noise.
+    """
+    span, seen = basis(terms), ~np.isnan(values)
+    filled = np.where(seen, values, np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1))
+    gaps = np.flatnonzero(~seen.all(axis=0))
+    own, known = filled[:, gaps], seen[:, gaps]
+    for _ in range(_FILLING_ROUNDS):
+        own = np.where(known, own, span @ (span.T @ own))
+    filled[:, gaps] = own
+    left = np.maximum(1 - (span**2).sum(axis=1, keepdims=True), 0.05)
+    return (filled - span @ (span.T @ filled)) * seen, 1 / np.sqrt(left)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Some features' levels at `points`, which are the groups at their times, and their noise."""
+
+    design: Design
+    points: pd.DataFrame  # group, time
+    levels: np.ndarray  # points × features, without gaps
+    residuals: np.ndarray  # samples × features
+    enlargement: np.ndarray  # samples × features: of a residual, for its leverage and for gaps
+
+    @classmethod
+    def of(cls, study: Study, estimates: pd.DataFrame, features: pd.Index) -> Self:
+        """A level that could not be estimated is that of the group plus that of the time."""
+        design, columns = Design.of(study), study.values.columns.get_indexer(features)
+        count = len(estimates) // study.values.shape[1]
+        points = estimates[["group", "time"]].iloc[:count].reset_index(drop=True)
+        levels = estimates["level"].to_numpy(dtype=float).reshape(-1, count)[columns].T
+        additive = pd.get_dummies(points.astype(str)).to_numpy(dtype=float)
+        known = ~np.isnan(levels)
+        levels = np.where(known, levels, np.nansum(levels, axis=0) / np.maximum(known.sum(0), 1))
+        span = basis(additive)
+        for _ in range(_FILLING_ROUNDS):
+            levels = np.where(known, levels, span @ (span.T @ levels))
+
+        values, limits = log2_values(study, design)
+        values = fill_censored(values[:, columns], None if limits is None else limits[:, columns])
+        left, leverage = residuals(values, Levels(design).model.fixed)
+        share = np.maximum((~np.isnan(values)).mean(axis=0), 1 / len(values))
+        return cls(design, points, levels, left, leverage / share)
+
+    @cached_property
+    def group(self) -> np.ndarray:
+        """Each point's position among the design's groups."""
+        return pd.Index(self.design.groups).get_indexer(self.points["group"])
+
+    def shifts(self, seed: int) -> np.ndarray:
+        """Resamples × points × samples: times the noise, how resampling subjects moves the levels.
+
+        This is the bootstrap to first order, so no model is refitted and no time is ever left
+        without samples. In a balanced design it is exact.
+        """
+        design, subjects = self.design, self.design.subject.max() + 1
+        covariance = np.eye(len(design.rows)) + (design.subject[:, None] == design.subject)
+        terms = Levels(design).model.fixed
+        weighted = np.linalg.solve(covariance, terms).T
+        cells = (np.linalg.pinv(weighted @ terms, rcond=1e-10) @ weighted)[: design.cells.shape[1]]
+        at = crossed(np.eye(len(design.groups))[self.group], design.basis_at(self.points["time"]))
+        rng = np.random.default_rng(seed)
+        counts = rng.multinomial(subjects, np.full(subjects, 1 / subjects), RESAMPLES)
+        return (at @ cells) * (counts - 1)[:, None, design.subject]
+
+    @property
+    def noise(self) -> np.ndarray:
+        """Samples × features: what `shifts` applies to."""
+        return self.residuals * self.enlargement

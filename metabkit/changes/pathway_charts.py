@@ -1,0 +1,186 @@
+"""Charts of the pathways that changed: their members' sizes, curves and reactions."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import altair as alt
+import numpy as np
+import pandas as pd
+
+from metabkit import charts
+from metabkit.changes import findings, pathway_tests
+from metabkit.changes.charts import headed_panels, size_title
+from metabkit.changes.listing import comparison_names
+from metabkit.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from metabkit.changes.result import Result
+
+_STATES = {"up": charts.VERMILION, "down": charts.BLUE, "not found alone": "#b5b5b5"}
+_COLOUR = alt.Color("member:N", title=None, legend={"orient": "top", "symbolOpacity": 1}).scale(
+    domain=list(_STATES), range=list(_STATES.values())
+)
+_SHOWN = {"response": "Response", "difference": "Gap", "time": "Change over time"}
+_MOST_MEMBERS = 60  # of a pathway in one chart
+
+
+def overview(result: "Result", top: int, icarh: pd.DataFrame | None) -> charts.Chart:
+    """A row per pathway with a point per member, and the verdicts beside it."""
+    title, found = "Pathways whose members change", result.ranked_pathways(icarh)
+    if found.empty:
+        return charts.message(title, findings.no_pathway(result))
+    rows = found.head(top)
+    what = _captions(result, rows)
+    varied = len(set(what)) > 1
+    verdicts = [
+        [
+            f"{row.direction}, q = {row.q:.1g}; {row.found_alone} of {row.members} found alone"
+            + "; differed at the start" * row.differed_at_start,
+            *[own] * varied,
+            *([] if icarh is None else [f"Correlation (iCARH): {row.correlation}"]),
+        ]
+        for row, own in zip(rows.fillna({"direction": "changed"}).itertuples(), what, strict=True)
+    ]
+    table = _members(result, rows)[["pathway", "feature", "member", "estimate", "time", "q"]]
+    y = alt.Y("pathway:N", scale={"domain": list(rows["pathway"])}, title=None, axis={"grid": True})
+    x = alt.X("estimate:Q", title=size_title(result))
+    points = alt.Chart(table.dropna(subset="estimate")).mark_circle(size=50, opacity=0.75)
+    zero = alt.Chart(pd.DataFrame({"estimate": [0]})).mark_rule(color=charts.GREY).encode(x)
+    lines, width = len(verdicts[0]), 260
+    words = alt.Chart(rows[["pathway"]].assign(text=["\n".join(v) for v in verdicts])).mark_text(
+        align="left", x=width + 8, lineBreak="\n", dy=-6.5 * (lines - 1), color="#444"
+    )
+    chart = alt.layer(
+        zero,
+        points.encode(x, y, _COLOUR, tooltip=charts.tooltips(table)),
+        words.encode(y, text="text:N"),
+    ).properties(width=width, height=len(rows) * (10 + 14 * lines))
+    notes = [*filter(None, [findings.no_pathway(result)]), *[f"{what[0]}."] * (not varied)]
+    notes += ["A point is a member, at the time when its change is largest."]
+    notes += [f"These are the clearest {top} of {len(found):,}."] * (len(found) > top)
+    return charts.finish(chart, title, notes)
+
+
+def members(result: "Result", names: str | Sequence[str] | None, top: int) -> charts.Chart:
+    """A panel per pathway with a curve per member."""
+    title, study, rows = "The members over time", result.study, _chosen(result, names)
+    if rows.empty:
+        return charts.message(title, "No pathway was found, so there are no curves.")
+    plain = rows["group"].isin(result.estimates["group"]) & rows["question"].isin(_SHOWN)
+    rows = rows[plain].head(top if names is None else len(rows))
+    if rows.empty or len(study.times) < 2:
+        return charts.message(title, "Curves need groups that were sampled at several times.")
+    headings = [
+        f"{textwrap.shorten(row.pathway, 80)}\n{what}"
+        for row, what in zip(rows.itertuples(), _captions(result, rows), strict=True)
+    ]
+    table = _members(result, rows).drop(columns="time")
+    table["panel"] = table["pathway"].map(dict(zip(rows["pathway"], headings, strict=True)))
+    levels = result.estimates.loc[result.estimates["feature"].isin(table["feature"])]
+    levels = levels[["feature", "group", "time", "level"]]
+    other = levels.rename(columns={"group": "reference", "level": "other"})
+    table = table.merge(levels).merge(other.astype({"reference": object}), how="left")
+    table["value"] = table["level"] - table["other"].where(table["reference"].notna(), 0)
+    start = table.groupby(["pathway", "feature"])["value"].transform("first")
+    table["value"] -= start.where(table["question"] != "difference", 0)
+    line = alt.Chart().mark_line(strokeWidth=1.3, opacity=0.75)
+    y = alt.Y("value:Q", title=size_title(result))
+    line = line.encode(charts.time_axis(study), y, _COLOUR, detail="feature:N", tooltip="feature:N")
+    notes = ["A line is a member. A response is the gap between groups, less that at the start."]
+    shown = table[["panel", "feature", "member", "time", "value"]].dropna()
+    return headed_panels([line], shown, title, notes + _cut(rows))
+
+
+def network(result: "Result", names: str | Sequence[str] | None, top: int) -> charts.Chart:
+    """For each pathway with known reactions, its measured members as a graph."""
+    import networkx as nx
+
+    title, rows = "Reactions between the members", _chosen(result, names)
+    if rows.empty:
+        return charts.message(title, "No pathway was found, so there is no network.")
+    rows = rows[rows["pathway"].isin(result.reactions["pathway"])]
+    if rows.empty:
+        return charts.message(title, "The pathways' source gives their members, but no reactions.")
+    rows, parts = rows.head(top if names is None else len(rows)), []
+    table = _members(result, rows)[["pathway", "feature", "estimate", "q"]]
+    table["estimate"] = table["estimate"].fillna(0)
+    reach = float(table["estimate"].abs().max()) or 1
+    scale = {"scheme": charts.DIVERGING, "domain": [-reach, reach]}
+    x, y = (
+        alt.X("x:Q", axis=None, scale={"padding": 70}),
+        alt.Y("y:Q", axis=None, scale={"padding": 25}),
+    )
+    for name, what in zip(rows["pathway"], _captions(result, rows), strict=True):
+        nodes = table[table["pathway"] == name].drop(columns="pathway")
+        edges = result.reactions[result.reactions["pathway"] == name]
+        edges = edges[edges[["feature", "neighbour"]].isin(set(nodes["feature"])).all(axis=1)]
+        graph = nx.empty_graph(nodes["feature"])
+        graph.add_edges_from(zip(edges["feature"], edges["neighbour"], strict=True))
+        # Members that no path joins are set a little farther apart than any that one does.
+        apart = dict(nx.shortest_path_length(graph))
+        far = 1 + max(max(row.values()) for row in apart.values())
+        apart = {a: {b: apart[a].get(b, far) for b in graph} for a in graph}
+        place = pd.DataFrame(nx.kamada_kawai_layout(graph, dist=apart), index=["x", "y"]).T.round(3)
+        edges = edges.join(place, on="feature").join(place.add_suffix("2"), on="neighbour")
+        nodes = nodes.join(place, on="feature").assign(
+            found=nodes["q"] < result.settings.q_threshold
+        )
+        dashes = alt.condition("datum.steps > 1", alt.value([3, 4]), alt.value([1, 0]))
+        dots = alt.Chart(nodes).encode(x, y, tooltip=charts.tooltips(nodes.iloc[:, :3]))
+        layers = [
+            alt.Chart(edges)
+            .mark_rule(color="#aaa")
+            .encode(x, y, x2="x2:Q", y2="y2:Q", strokeDash=dashes),
+            dots.mark_circle(size=260, opacity=1, stroke="#222").encode(
+                alt.Color("estimate:Q", title=size_title(result), scale=scale),
+                strokeWidth=alt.condition("datum.found", alt.value(2.5), alt.value(0.4)),
+            ),
+            dots.mark_text(dy=-16, fontSize=11, limit=140).encode(text="feature:N"),
+        ]
+        heading = alt.Title(name, subtitle=what, anchor="start", fontSize=13)
+        height = int(np.clip(100 + 22 * len(nodes), 180, 620))
+        parts.append(alt.layer(*layers, title=heading, width=660, height=height))
+    notes = [
+        "A solid line is one reaction, and a dashed line a path through unmeasured compounds.",
+        "Colour is the largest change. Members with a thick ring were also found alone.",
+    ]
+    return charts.finish(alt.vconcat(*parts), title, notes + _cut(rows))
+
+
+def _chosen(result: "Result", names: str | Sequence[str] | None) -> pd.DataFrame:
+    """The pathways found, or those named. One that was not found has its first comparison."""
+    found = result.ranked_pathways()
+    if names is None:
+        return found
+    names = [names] if isinstance(names, str) else list(dict.fromkeys(names))
+    known = result.members["pathway"].unique()
+    for name in names:
+        if name not in known:
+            raise InputError(f'No pathway "{name}" was tested. {suggest(name, known)}')
+    rows = pd.concat([found, result.pathways] if len(found) else [result.pathways])
+    return rows.drop_duplicates("pathway").set_index("pathway").loc[names].reset_index()
+
+
+def _members(result: "Result", rows: pd.DataFrame) -> pd.DataFrame:
+    """The clearest members' tests, in the order of `rows`."""
+    table = pathway_tests.member_tests(rows, result.members, result.tests)
+    table = table[
+        table.groupby("pathway")["p"].rank(method="first", na_option="bottom") <= _MOST_MEMBERS
+    ]
+    found = (table["q"] < result.settings.q_threshold) & table["direction"].notna()
+    return table.assign(member=np.where(found, table["direction"], list(_STATES)[-1]))
+
+
+def _captions(result: "Result", rows: pd.DataFrame) -> list[str]:
+    """What each row shows, as in ``Response: treated against control``."""
+    named = len(result.study.groups) > 1
+    return [
+        _SHOWN.get(question, question.capitalize()) + f": {name}" * (named or question == "dose")
+        for question, name in zip(rows["question"], comparison_names(rows), strict=True)
+    ]
+
+
+def _cut(rows: pd.DataFrame) -> list[str]:
+    large = bool((rows["members"] > _MOST_MEMBERS).any())
+    return [f"At most {_MOST_MEMBERS} members of a pathway are drawn: the clearest."] * large

@@ -1,0 +1,216 @@
+"""Whether a pathway's members change, in one direction or in both, under permuted subjects."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from metabkit.changes.listing import KINDS
+from metabkit.errors import InputError
+from metabkit.inference.covariance import Covariance
+from metabkit.inference.engine import FeatureTests
+from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.inference.hypotheses import Hypothesis
+from metabkit.inference.permutation import pooled_p
+from metabkit.pathways.model import Pathways
+
+if TYPE_CHECKING:
+    from metabkit.changes.result import Result
+
+METHOD = (
+    "A pathway was tested by its members' standardized mean and by the sum of their evidence, "
+    "both under the same permutations."
+)
+KEYS = ["question", "group", "reference"]
+COLUMNS = ["pathway", *KEYS, "members", "direction", "p", "q", "factor"]
+
+_COMPANIONS = 300  # features tested beside the means, for the sample weights and latent factors
+_EVIDENCE_RANGE = -4, 6  # of a log Bayes factor: less is noise, and more lets one member decide
+_FEWEST_LABELLINGS = 6  # from which to estimate the spread of a sum
+_SIGN_OF_CHANGE = 0.05  # the p that a pathway needs without its strongest member
+_ONE_DIRECTION = 0.8  # the share of the members' squared effects that makes a pathway up or down
+
+
+def tables(pathways: Pathways | None, features: pd.Index) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The measured members of each pathway that has two, and the reactions that join them."""
+    if pathways is not None and not isinstance(pathways, Pathways):
+        raise InputError(
+            f"pathways must be a Pathways value, not {type(pathways).__name__}. Make one with "
+            "metabkit.load_pathways(study_file) or metabkit.pathways.Pathways.from_sets(sets)."
+        )
+    members: list[tuple[str, str]] = []
+    reactions: list[tuple[str, str, str, int]] = []
+    for pathway in (*pathways.items, *pathways.unlinked) if pathways else ():
+        own = np.flatnonzero(features.get_indexer(list(pathway.features)) >= 0)
+        if len(own) < 2:
+            continue
+        names = [pathway.features[i] for i in own]
+        members += [(pathway.name, name) for name in names]
+        steps = np.triu(np.nan_to_num(pathway.distances[np.ix_(own, own)], posinf=0), 1)
+        if (steps == 1).sum() < len(own) * (len(own) - 1) // 2:  # or it is a plain set
+            # Direct reactions, and as few longer paths as join the rest.
+            drawn = np.argwhere((steps == 1) | (minimum_spanning_tree(steps).toarray() > 0))
+            reactions += [(pathway.name, names[i], names[j], int(steps[i, j])) for i, j in drawn]
+    return (
+        pd.DataFrame(members, columns=["pathway", "feature"]),
+        pd.DataFrame(reactions, columns=["pathway", "feature", "neighbour", "steps"]),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Membership:
+    """Which features are in which pathways."""
+
+    names: pd.Index
+    matrix: sparse.csr_array  # features × pathways
+
+    @classmethod
+    def of(cls, members: pd.DataFrame, features: pd.Index) -> Self:
+        """From a table of ``pathway`` and ``feature``."""
+        codes, names = pd.factorize(members["pathway"])
+        cells = np.ones(len(codes)), (features.get_indexer(members["feature"]), codes)
+        return cls(names, sparse.csr_array(cells, shape=(len(features), len(names))))
+
+    def p(
+        self, engine: FeatureTests, hypothesis: Hypothesis, tested: np.ndarray, evidence: np.ndarray
+    ) -> np.ndarray:
+        """Each pathway's p, given the features' `evidence` under the hypothesis's labellings.
+
+        A pathway must not rest on one member. If the others give no sign of a change without the
+        strongest, their p stands.
+        """
+        matrix = sparse.csc_array(self.matrix * tested[:, None])
+        matrix.eliminate_zeros()
+        p = np.full(len(self.names), np.nan)
+        if not len(enough := np.flatnonzero(matrix.sum(axis=0) > 1)):
+            return p
+        matrix, real = matrix[:, enough], np.zeros(len(tested))
+        real[tested] = evidence[0] - evidence[0].min() + 1
+        strongest = sparse.csc_array(matrix * real[:, None]).argmax(axis=0)
+        cells = np.ones(len(enough)), (strongest, np.arange(len(enough)))
+        both = sparse.hstack([matrix, matrix - sparse.csc_array(cells, shape=matrix.shape)])
+        scores = _scores(engine, hypothesis, sparse.csr_array(both), tested, evidence)
+        whole, rest = (pooled_p(half, hypothesis.copies) for half in np.hsplit(scores, 2))
+        p[enough] = np.where(rest > _SIGN_OF_CHANGE, np.maximum(whole, rest), whole)
+        return p
+
+    def directions(self, effects: np.ndarray) -> np.ndarray:
+        """``up``, ``down`` or ``both`` at the time when features × times of t are largest."""
+        effects = np.nan_to_num(effects).clip(-6, 6)
+        if not effects.shape[1]:
+            return np.full(len(self.names), None)
+        rising, total = (self.matrix.T @ part**2 for part in (effects.clip(min=0), effects))
+        largest = np.arange(len(total)), total.argmax(axis=1)
+        share = rising[largest] / np.maximum(total[largest], 1e-300)
+        kinds = [total[largest] == 0, share >= _ONE_DIRECTION, share <= 1 - _ONE_DIRECTION]
+        return np.select(kinds, np.array([None, "up", "down"]), "both")
+
+
+def ranked(result: "Result") -> pd.DataFrame:
+    """A row per pathway found, with its kind and in the order of the list of features."""
+    table, threshold = result.pathways.copy(), result.settings.q_threshold
+    # As for a feature, a difference that was found is a response on less evidence.
+    response = table["question"] == "response"
+    gap = table["q"].shift(table["pathway"].nunique()).where(response)
+    changing = benjamini_hochberg(table["p"].where(gap < threshold)) < threshold
+    found = table.assign(q=table["q"].mask(changing, gap))[lambda rows: rows["q"] < threshold]
+    kind = found["question"].replace({"difference": "constant gap", "time": "time only"})
+    found = found.assign(kind=kind, rank=kind.map(KINDS.index), pooled=found["factor"].notna())
+    found = found.sort_values(["rank", "pooled", "p"], kind="stable").drop_duplicates("pathway")
+
+    own = member_tests(found, result.members, result.tests)
+    own = own[own["q"] < threshold]
+    early = own["feature"].isin(result.listed.loc[result.listed["differed_at_start"], "feature"])
+    found["found_alone"] = found["pathway"].map(own["pathway"].value_counts()).fillna(0).astype(int)
+    share = found["pathway"].map(early.groupby(own["pathway"]).mean())
+    found["differed_at_start"] = (found["kind"] == "response") & (share > 0.5)
+    found = found.sort_values(["rank", "differed_at_start", "p"], kind="stable", ignore_index=True)
+    columns = ["direction", "members", "found_alone", "differed_at_start"]
+    return found[["pathway", "kind", "q", *KEYS, *columns]]
+
+
+def member_tests(rows: pd.DataFrame, members: pd.DataFrame, tests: pd.DataFrame) -> pd.DataFrame:
+    """The tests of these pathways' members, each pathway's in the comparison of its row."""
+    keys = dict.fromkeys(["pathway", "feature", *KEYS], object)  # empty columns load as numbers
+    own = rows[["pathway", *KEYS]].astype(object).merge(members.astype(object), on="pathway")
+    tests = tests[tests["feature"].isin(own["feature"])]
+    return own.merge(tests.astype({k: v for k, v in keys.items() if k in tests}))
+
+
+def correlation_verdicts(rows: pd.DataFrame, icarh: pd.DataFrame, threshold: float) -> list[str]:
+    """For each row, what iCARH's table of pathways says of the correlation of its members."""
+    verdicts = []
+    for row in rows.itertuples():
+        own = icarh[icarh["pathway"] == row.pathway].dropna(subset="q")
+        own = own[own["group"] == row.group] if (own["group"] == row.group).any() else own
+        if own.empty:
+            verdicts.append("not tested")
+            continue
+        best = own.loc[own["q"].idxmin()]
+        change = (
+            f"changed from {best['correlation_control']:.2f} to {best['correlation_group']:.2f} "
+            f'in "{best["group"]}"'
+        )
+        verdict = change if best["q"] < threshold else "no change found"
+        verdicts.append(f"{verdict} (q = {best['q']:.2g})")
+    return verdicts
+
+
+def means(values: np.ndarray, hypothesis: Hypothesis, matrix: sparse.csr_array) -> np.ndarray:
+    """Samples × pathways: the members' mean, weighted by 1 / SD. Neither sees the labels."""
+    used = np.flatnonzero(matrix.sum(axis=1))
+    own = values[np.ix_(hypothesis.rows, used)]
+    seen = ~np.isnan(own)
+    own = np.where(seen, own - np.nansum(own, axis=0) / np.maximum(seen.sum(axis=0), 1), 0)
+    unit = np.abs(own).max(axis=0)
+    unit[unit < 1e-12 * np.abs(np.nan_to_num(values[:, used])).max(axis=0)] = np.inf
+    unit[unit == 0] = np.inf
+    covariance = Covariance.of(hypothesis)
+    own = covariance.completed(own / unit, seen)
+    squares = covariance.rotation.squares(own)[-1]  # within subjects, if they are repeated
+    weights = np.where(squares > 1e-7, seen.mean(axis=0) / np.sqrt(squares), 0)
+    total = (weights / unit) @ matrix[used]
+    weighted = np.zeros((len(values), matrix.shape[1]))
+    weighted[hypothesis.rows] = (own * weights) @ matrix[used] / np.where(total, total, 1)
+    return weighted
+
+
+def _scores(
+    engine: FeatureTests,
+    hypothesis: Hypothesis,
+    matrix: sparse.csr_array,
+    tested: np.ndarray,
+    evidence: np.ndarray,
+) -> np.ndarray:
+    """Labellings × sets, on a scale where the null's tail is about exponential.
+
+    The members' mean is tested as one more feature, and finds those that move together however
+    little. The sum of their evidence finds those that move apart.
+    """
+    sets, (least, most) = matrix.shape[1], _EVIDENCE_RANGE
+    companions = engine.values[:, :: -(-engine.values.shape[1] // _COMPANIONS)]
+    values = np.hstack([means(engine.values, hypothesis, matrix), companions])
+    varies, together = replace(engine, values=values).evidence(hypothesis)
+    scores = np.full((len(evidence), sets), float(least))
+    scores[:, varies[:sets]] = together[:, : varies[:sets].sum()]
+    if len(evidence) < _FEWEST_LABELLINGS:
+        return scores
+    sums = np.logaddexp(0, np.minimum(evidence, most) - least) @ matrix[np.flatnonzero(tested)]
+    return np.logaddexp(_aligned(scores), _aligned(_surprise(np.log(sums))))
+
+
+def _surprise(sums: np.ndarray) -> np.ndarray:
+    """−log p of each labelling's sum among the others', whose spread holds the correlation."""
+    count, centred = len(sums), sums - sums.mean(axis=0)
+    own = centred**2 * count / (count - 1)
+    variance = np.maximum((centred**2).sum(axis=0) - own, 1e-12) / (count - 2)
+    tail = stats.t.sf(np.sign(centred) * np.sqrt(own / variance), count - 2)
+    return -np.log(np.maximum(tail, 1e-300))
+
+
+def _aligned(scores: np.ndarray) -> np.ndarray:
+    """Less the null's 95th percentile, so that two kinds of score have the same say."""
+    return scores - np.quantile(scores[1:], 0.95)

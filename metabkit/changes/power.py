@@ -1,0 +1,229 @@
+"""What the study could have found, from responses planted in its own noise.
+
+Planting shows how often the real test finds an effect of so many standard errors. Other numbers of
+subjects then change only the standard errors and the degrees of freedom.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import optimize, special
+
+from metabkit import parallel
+from metabkit.changes.comparisons import Comparison, Levels, comparisons
+from metabkit.changes.noise import log2_values, residuals
+from metabkit.changes.pathway_tests import Membership, means
+from metabkit.errors import InputError
+from metabkit.inference.covariance import Covariance
+from metabkit.inference.design import Design
+from metabkit.inference.engine import FeatureTests
+from metabkit.inference.hypotheses import Hypothesis
+from metabkit.study import Study
+
+if TYPE_CHECKING:
+    from metabkit.changes.result import Result
+
+METHOD = "Power was estimated by planting responses in the residuals and repeating the test."
+PATHWAYS = "pathways"
+SHARE = 0.1  # of the features that respond, unless said otherwise
+USUAL = 0.8
+COLUMNS = ["question", "error", "size", "p", "subjects", "df", "tests", "family"]
+
+_MOST_FEATURES, _LABELLINGS = 400, 60
+_PLANTED, _ROUNDS = 400, (3, 24)
+_WORK = 2e8  # rounds × samples³: a large study needs few rounds, and each is slow
+_SIZES = 0.45, 3.5  # in units of the t at which a feature is about to be found
+_CUTS = 12
+_SUBJECTS = 3, 4, 5, 6, 8, 10, 12, 15, 20, 30, 50
+_FOLD_CHANGES = 1.1, 1.2, 1.3, 1.5, 2, 3, 4
+_PRIOR_DF = 4  # about what moderation adds
+
+
+def main_question(questions: pd.DataFrame) -> str:
+    """The first that the design answers: about groups if it can, else about a dose or time."""
+    return str(questions.loc[questions["unanswered"].isna(), "question"].iloc[0])
+
+
+def plant(
+    study: Study, questions: pd.DataFrame, members: pd.DataFrame, wanted: list[str], seed: int
+) -> list[pd.DataFrame]:
+    """For each of `wanted`, a row per response planted in the question's first comparison."""
+    design = Design.of(study)
+    values, limits = log2_values(study, design)
+    engine = FeatureTests.of(design, values, limits, seed=seed, labellings=_LABELLINGS)
+    # Of a shift, a feature shows only the part that lies above its limit of detection.
+    shown = (~np.isnan(values)).sum(axis=0) / np.maximum((~np.isnan(engine.values)).sum(axis=0), 1)
+    answered = questions["unanswered"].isna()
+    asked = [c for c, ok in zip(comparisons(Levels(design)), answered, strict=False) if ok]
+    tables = []
+    for question in wanted:
+        comparison = next(c for c in asked if question in (c.question, PATHWAYS))
+        hypothesis, own, seen = comparison.hypothesis(engine.ask).distinct(), engine, shown
+        if question == PATHWAYS:
+            sets = Membership.of(members, study.values.columns)
+            own = replace(engine, values=means(engine.values, hypothesis, sets.matrix))
+            seen = shown @ sets.matrix / sets.matrix.sum(axis=0)
+        alike = [c for c in asked if c.question == comparison.question]
+        # A group's response shows in its own comparisons only, and q counts them all.
+        family = len(alike) / sum(comparison.group in (c.group, c.reference) for c in alike)
+        table = _planted(own, comparison, hypothesis, seen, np.random.default_rng(seed))
+        tables.append(table.assign(question=question, family=family)[COLUMNS])
+    return tables
+
+
+def _planted(
+    engine: FeatureTests,
+    comparison: Comparison,
+    hypothesis: Hypothesis,
+    shown: np.ndarray,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Real effects are taken out, and each round gives each subject's residuals a random sign."""
+    design, rows, effect = hypothesis.design, hypothesis.rows, _effect(comparison, hypothesis)
+    some = rng.permutation(len(shown))[:_MOST_FEATURES]
+    values = engine.values[np.ix_(rows, some)]
+    terms = np.hstack([hypothesis.held, hypothesis.columns[0]])
+    left, enlargement = residuals(values, terms)
+    df = len(rows) - np.linalg.matrix_rank(terms)
+    unit = np.linalg.norm(left, axis=0)
+    usable = (unit > 1e-9 * np.linalg.norm(np.nan_to_num(values), axis=0)) & (shown[some] > 0)
+    if not usable.any():
+        return pd.DataFrame(columns=COLUMNS)
+    left, seen, unit = left[:, usable], ~np.isnan(values[:, usable]), unit[usable]
+
+    covariance = Covariance.of(hypothesis)
+    rotation, own = covariance.rotation, covariance.completed(left / unit, seen)
+    ratio, share = rotation.likeliest(own), seen.mean(axis=0)
+    variance = rotation.squares(own)[ratio, np.arange(len(ratio))] * unit**2 / (df * share)
+    errors = np.sqrt(
+        variance / share / (rotation.weights @ (rotation.contrasts @ effect) ** 2)[ratio]
+    )
+
+    count = max(1, round(SHARE * len(errors)))
+    rounds = int(np.clip(min(_PLANTED / count, _WORK / len(rows) ** 3), *_ROUNDS))
+    sizes = rng.permutation(np.geomspace(*_SIZES, rounds * count)) * _needed(df, 0.005, 0.5)
+    chosen = np.resize(rng.permutation(len(errors)), (rounds, count))
+    shifts = sizes.reshape(chosen.shape) * errors[chosen] * rng.choice([-1, 1], chosen.shape)
+    flips = rng.choice([-1, 1], (rounds, design.subject.max() + 1))[:, design.subject[rows], None]
+
+    def trial(number: int, tick: parallel.Tick) -> np.ndarray:
+        tick(1)
+        made = np.zeros((len(design.rows), len(errors)))
+        made[rows] = np.where(seen, left * enlargement * flips[number], np.nan)
+        made[np.ix_(rows, chosen[number])] += np.outer(effect, shifts[number])
+        return replace(engine, values=made).p(hypothesis)[chosen[number]]
+
+    p = parallel.run([partial(trial, i) for i in range(rounds)], label="Power", total=rounds)
+    sides = comparison.sides or [design.group == group for group in np.unique(design.group)]
+    subjects = 1 / np.mean([1 / len(np.unique(design.subject[side])) for side in sides])
+    table = {"error": (errors / shown[some][usable])[chosen.ravel()], "size": sizes}
+    return pd.DataFrame(table).assign(
+        p=np.nan_to_num(np.concatenate(p), nan=1), subjects=subjects, df=df, tests=len(shown)
+    )
+
+
+def _effect(comparison: Comparison, hypothesis: Hypothesis) -> np.ndarray:
+    """At the hypothesis's samples, an effect of 1 that begins after the first time and lasts."""
+    design = hypothesis.design
+    step = np.arange(len(design.times)) > 0 if design.is_time_course else np.ones(1)
+    if comparison.sides:
+        return (comparison.sides[0] * (design.basis @ step))[hypothesis.rows]
+    if comparison.question == "dose":  # a slope, per SD of the dose
+        return hypothesis.columns[0].sum(axis=1)
+    return hypothesis.columns[0, :, : len(step)] @ step
+
+
+def _needed(df: float, cut: np.ndarray | float, power: float) -> np.ndarray:
+    """The effect, in standard errors, that a t-test finds at this `cut` for p with this power."""
+    return special.stdtrit(df + _PRIOR_DF, power) - special.stdtrit(df + _PRIOR_DF, cut / 2)
+
+
+class Curve:
+    """The share of responses found at a limit for q, from one question's planted responses."""
+
+    def __init__(self, planted: pd.DataFrame, q_threshold: float, share: float) -> None:
+        planted = planted.sort_values("size")
+        self.subjects, self._df, tests, family = planted[COLUMNS[4:]].iloc[0]
+        self._errors, self._sizes = planted["error"].to_numpy(), planted["size"].to_numpy()
+        # Benjamini and Hochberg's cut for p rises with the share of all tests that are found.
+        found = np.linspace(1, max(share * tests, 1), _CUTS) / tests
+        self._cuts = q_threshold / family * found
+        self._curves = [
+            optimize.isotonic_regression((planted["p"] <= cut).to_numpy(dtype=float)).x
+            for cut in self._cuts
+        ]
+
+    def power(self, sizes: ArrayLike, subjects: float | None = None) -> np.ndarray:
+        """For responses of each of these sizes in log2 units, with so many subjects a group."""
+        subjects = subjects or self.subjects
+        df = self._df * (subjects - 1) / max(self.subjects - 1, 1)
+        gains = _needed(self._df, self._cuts, 0.6) / _needed(df, self._cuts, 0.6)
+        t = np.abs(np.reshape(sizes, (-1, 1))) / self._errors * np.sqrt(subjects / self.subjects)
+        at_cuts = np.array(
+            [
+                np.interp(t * gain, np.r_[0, self._sizes], np.r_[0, curve]).mean(axis=1)
+                for gain, curve in zip(gains, self._curves, strict=True)
+            ]
+        )
+        power, steps = at_cuts[-1], np.arange(_CUTS)[:, None]
+        for _ in range(15):  # a feature is found beside that share of the others
+            power = (np.maximum(1 - np.abs(power * (_CUTS - 1) - steps), 0) * at_cuts).sum(axis=0)
+        return power
+
+    def detectable(self) -> float:
+        """The size that this study finds four times in five, which is infinite if none is."""
+        sizes = np.median(self._errors) * np.geomspace(0.3, 300, 200)
+        power = self.power(sizes)
+        return float(np.interp(USUAL, power, sizes)) if power[-1] > USUAL else np.inf
+
+    def step(self) -> float:
+        """A round number that is about an eighth of the detectable size."""
+        size = min(self.detectable(), 30 * np.median(self._errors)) / 8
+        decade = 10 ** np.floor(np.log10(size))
+        return float(decade * max(digit for digit in (1, 2, 5) if digit * decade <= size * 1.001))
+
+
+def curve_of(result: "Result", question: str | None = None, share: float = SHARE) -> Curve | None:
+    """For a question, by default the main one. None if there was no noise to plant in."""
+    planted = result.planted
+    own = planted[planted["question"] == (question or main_question(result.questions))]
+    return Curve(own, result.settings.q_threshold, share) if len(own) else None
+
+
+def to_size(study: Study, fold_change: ArrayLike) -> np.ndarray:
+    """In log2 units. Where the study holds no logarithms, a change is a difference already."""
+    return np.asarray(fold_change, float) if study.log_base is None else np.log2(fold_change)
+
+
+def table(
+    curve: Curve, study: Study, subjects: ArrayLike | None, fold_change: ArrayLike | None
+) -> pd.DataFrame:
+    """A row per number of subjects and fold change. None stands for a usual range."""
+    if subjects is None:
+        subjects = sorted({*_SUBJECTS, max(round(curve.subjects), 2)})
+    if fold_change is None:
+        in_units = (curve.step() * np.array([2, 4, 6, 8, 12, 16, 24])).tolist()
+        fold_change = in_units if study.log_base is None else _FOLD_CHANGES
+    numbers, folds = _numbers("subjects", subjects, 1), _numbers("fold_change", fold_change, 0)
+    if (numbers % 1).any():
+        raise InputError(f"subjects is {subjects!r}. Give whole numbers of subjects a group.")
+    return pd.DataFrame(
+        {
+            "subjects": np.repeat(numbers, len(folds)).astype(int),
+            "fold_change": np.tile(folds, len(numbers)),
+            "power": np.concatenate([curve.power(to_size(study, folds), n) for n in numbers]),
+        }
+    )
+
+
+def _numbers(name: str, given: ArrayLike, above: float) -> np.ndarray:
+    numbers = np.ravel(given)
+    if numbers.dtype.kind not in "iuf" or not (
+        numbers.size and np.isfinite(numbers).all() and numbers.min() > above
+    ):
+        raise InputError(f"{name} is {given!r}. Give a number above {above}, or a list of them.")
+    return numbers.astype(float)
