@@ -6,7 +6,6 @@ import sys
 import tempfile
 from functools import cache
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,11 @@ from scipy import stats
 import metabkit as mk
 from benchmarks._measure import shared, show
 from benchmarks._planting import shapes
+from metabkit.changes.pathway_tests import Membership
+from metabkit.inference.design import Design
+from metabkit.inference.engine import FeatureTests
+from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.inference.permutation import pooled_p
 from metabkit.project import Project
 from metabkit.timecourse import arrange
 
@@ -96,18 +100,21 @@ def fry(studies: list[mk.Study]) -> list[pd.DataFrame]:
 
 
 def findings(study: mk.Study) -> tuple[set[str], set[str], pd.Series]:
-    """The pathways that differ by our test and by Fisher's, and which features do singly."""
-    project, _, members = humet()
-    with mock.patch.object(mk.changes.Result, "with_thresholds", lambda fit: fit):  # tests only
-        fit = mk.changes.fit(study, project.pathways)
-    between = "question in ('difference', 'response')"
-    ours = set(fit.pathways.query(f"{between} and q < 0.05")["pathway"])
-    features = fit.tests.query("question == 'difference'").set_index("feature")
-    # As is usual, Fisher's test is given the features with p < 0.05.
-    listed = features["p"] < 0.05
-    counts = members["feature"].map(listed).groupby(members["pathway"]).agg(["sum", "size"])
-    p = stats.hypergeom.sf(counts["sum"] - 1, len(listed), listed.sum(), counts["size"])
-    return ours, set(counts.index[stats.false_discovery_control(p) < 0.05]), features["q"] < 0.05
+    """The pathways that differ by our test and by Fisher's, and which features do singly.
+
+    Only `difference` is asked, since no `response` is found without it.
+    """
+    members, names = humet()[2], study.values.columns
+    engine = FeatureTests.of(Design.of(study), study.values.to_numpy())
+    sets, hypothesis = Membership.of(members, names), engine.ask.difference([0, 1]).distinct()
+    tested, evidence = engine.evidence(hypothesis)
+    ours = benjamini_hochberg(sets.p(engine, hypothesis, tested, evidence))
+    p = pd.Series(pooled_p(evidence, hypothesis.copies), names[tested]).reindex(names)
+    listed = (p < 0.05).to_numpy(dtype=float)  # as is usual for Fisher's test
+    sizes = sets.matrix.sum(axis=0)
+    fisher = stats.hypergeom.sf(listed @ sets.matrix - 1, len(names), listed.sum(), sizes)
+    found = (set(sets.names[q < 0.05]) for q in (ours, benjamini_hochberg(fisher)))
+    return *found, pd.Series(benjamini_hochberg(p) < 0.05, names)
 
 
 def main(runs: int = 200) -> None:
@@ -132,9 +139,7 @@ def main(runs: int = 200) -> None:
                 for test, sets in found.items()
             ]
         table = pd.DataFrame(rows, columns=["Test", "Power", "False share", "Members found singly"])
-        print(
-            f"{subjects} + {subjects} subjects, {size} SD, {'both ways' if both_ways else 'one way'}"
-        )
+        print(f"{subjects} + {subjects} subjects, {size} SD, {kind}")
         show(table.groupby("Test", sort=False).mean().reset_index().to_dict("records"))
 
 
