@@ -10,7 +10,7 @@ from metabkit.dppca.settings import Settings
 from metabkit.parallel import Tick
 
 _SUMMARIZED = 1000  # draws of all loadings that are held at once, for their means and intervals
-_CHUNK = 125
+_CHUNK = 64
 
 
 @dataclass(frozen=True, eq=False)

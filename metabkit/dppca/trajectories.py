@@ -61,7 +61,8 @@ def subject_paths(
         )
 
     means, series = _means(visits), visits["series"].unique()
-    each = "Thin: each subject." if len(series) < len(visits) else "Dots: single samples."
+    followed = len(series) < len(visits)
+    each = "Thin: each subject." if followed else "Dots: single samples."
     shown = series[evenly(len(series), max(1, _MOST_VISITS * len(series) // len(visits)))]
     if len(shown) < len(series):
         notes.append(f"{len(shown):,} of {len(series):,} series are drawn. Means are of all.")
@@ -82,7 +83,9 @@ def subject_paths(
     paths = base.encode(detail="series:N", order="time:Q")
     layers = [
         paths.mark_line(strokeWidth=0.9, opacity=faint),
-        base.mark_circle(size=14, opacity=min(1.5 * faint, 0.5)),
+        base.mark_circle(
+            size=14 if followed else 45, opacity=min(1.5 * faint, 0.5) if followed else 0.5
+        ),
     ]
     if len(shown) <= _FEW_SERIES:
         layers.append(_arrows(base, 45, faint + 0.1))

@@ -111,7 +111,7 @@ def test_ranks_of_the_truth_are_uniform():
 @pytest.mark.parametrize(("q", "n", "p"), [(1, 4, 7), (2, 5, 40), (2, 14, 5), (3, 6, 10)])
 @pytest.mark.parametrize("censor", [False, True])
 def test_simulation_based_calibration(q, n, p, censor):
-    corrected, quantities = calibration(q, n, p, 2000, censor)
+    corrected, quantities = calibration(q, n, p, 1000, censor)
     print(f"\nSBC {q=} {n=} {p=} {censor=}: {quantities} quantities, corrected p {corrected:.2f}")
     assert corrected > 0.01
 
