@@ -114,6 +114,11 @@ def build_network(pathways: Pathways | None, features: Sequence[str], *, joint: 
             f"pathways must be a Pathways value, not {type(pathways).__name__}. Make one with "
             "metabkit.load_pathways(study_file) or metabkit.pathways.Pathways.from_sets(sets)."
         )
+    if pathways and pathways.unlinked and not pathways.items:
+        raise InputError(
+            "No pathway has enough measured compounds joined by reactions, which iCARH needs. "
+            "Lower pathways.min_size or use another source."
+        )
     position = {name: index for index, name in enumerate(features)}
     items = pathways.items if pathways else ()
     dropped = dict(pathways.dropped) if pathways else {}

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 import metabkit as mk
-from benchmarks import icarh_shuffles, icarh_simulation
+from benchmarks import icarh_censoring, icarh_shuffles, icarh_simulation
 from metabkit.project import Project
 from tests.icarh import calibration
-from tests.icarh.helpers import distance_from_stan
+from tests.icarh.helpers import censored, distance_from_stan
 
 pytestmark = pytest.mark.validation
 
@@ -21,7 +21,7 @@ def test_nuts_matches_the_authors_program(shared):
     assert gaps["sd"].max() < 0.2
 
 
-def test_the_engines_agree_when_extended_and_with_missing_data():
+def test_the_engines_agree_when_extended_and_with_missing_and_censored_values():
     truth = mk.icarh.simulate(
         subjects=8,
         times=4,
@@ -34,8 +34,9 @@ def test_the_engines_agree_when_extended_and_with_missing_data():
         crossover=True,
         seed=3,
     )
+    study = censored(truth.study, truth.study.values.quantile(0.25))
     gibbs, nuts = (
-        mk.icarh.fit(truth.study, truth.pathways, engine=engine, keep_latent=True)
+        mk.icarh.fit(study, truth.pathways, engine=engine, keep_latent=True, draws=1000)
         for engine in ("gibbs", "nuts")
     )
     over = ["chain", "draw"]
@@ -102,6 +103,14 @@ def test_gibbs_passes_simulation_based_calibration(name):
     print(p.nsmallest(3))
     assert z.abs().max(axis=None) < 3.5
     assert p.min() * len(p) > 0.01
+
+
+@pytest.mark.parametrize("noise", icarh_censoring.NOISE)
+def test_censoring_leaves_effects_unbiased_and_their_intervals_right(noise):
+    row = icarh_censoring.recovery(noise)
+    print(row)
+    assert row["estimate / truth"] == pytest.approx(1, abs=0.1)
+    assert 0.92 <= row["coverage"] <= 0.98
 
 
 def test_the_papers_simulation():
