@@ -25,7 +25,24 @@ def density(tau: float, scale: float = 1.0) -> pd.DataFrame:
 
 
 def expected_share(tau: float, scale: float = 1.0) -> float:
-    """E[κ], the expected share of shrunk associations. With b = 1 it is τ / (τ + 1)."""
+    """E[κ], the expected share of shrunk associations. With b = 1 it is τ / (τ + 1).
+
+    Parameters
+    ----------
+    tau
+        τ, the degrees of freedom of the shrinkage prior.
+    scale
+        b, the overall size of a feature's associations.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(expected_share(4), 3)
+    0.8
+    """
     _check(tau, scale)
 
     # E[κ] = ∫ P(κ > k) dk, whose integrand is bounded, unlike the density.
@@ -36,7 +53,24 @@ def expected_share(tau: float, scale: float = 1.0) -> float:
 
 
 def tau_for_share(share: float, scale: float = 1.0) -> float:
-    """The τ at which `share` of the associations are expected to be shrunk."""
+    """The τ at which `share` of the associations are expected to be shrunk.
+
+    Parameters
+    ----------
+    share
+        Between 0 and 1.
+    scale
+        b, the overall size of a feature's associations.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(tau_for_share(0.8), 3)
+    4.0
+    """
     least, most = (expected_share(tau, scale) for tau in _SEARCHED)
     if not least < share < most:
         raise InputError(

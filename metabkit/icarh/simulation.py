@@ -62,6 +62,32 @@ def simulate(
     of omic coefficients is ± `effect` / 2. The noise has sd 1. In the pathways returned, a share
     `misassigned` of the members is moved to another pathway or to none. Shares `missing` of the
     values and `missed_visits` of the visits are removed at random.
+
+    Parameters
+    ----------
+    subjects, times, features, omics, pathways
+        How many of each.
+    mapped, membership, perturbed, correlations, misassigned
+        The pathways, as described above.
+    affected, effect
+        The share and the size of the effects.
+    missing, missed_visits
+        Shares to remove.
+    crossover
+        Whether each subject is in both groups.
+    seed
+        The same seed gives the same study.
+
+    Returns
+    -------
+    Simulation
+        The ``study``, its ``pathways``, and the true parameters.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> mk.icarh.simulate(subjects=6, times=3).study.values.shape
+    (18, 40)
     """
     mapped = features if mapped is None else mapped
     perturbed = pathways // 2 if perturbed is None else perturbed
