@@ -9,7 +9,7 @@ import metabkit as mk
 from metabkit.icarh.draws import posterior_of
 from metabkit.icarh.parts import Part
 from metabkit.icarh.sampling import Chain
-from metabkit.icarh.specification import specify
+from metabkit.icarh.specification import FEWEST_VALUES, specify
 from metabkit.pathways.model import Pathways
 from tests.icarh.helpers import destructive
 
@@ -106,6 +106,7 @@ def ranks(spec, repeats, spacing, limit=-np.inf):
     """Columns: repeat, variable, element, rank of the truth among the draws (0 to DRAWS).
 
     Values under `limit` are censored. Every other series has a higher limit, as in two batches.
+    Data sets with a feature that iCARH would leave out as undetected are drawn again.
     """
     # The omics are held fixed and complete: their random walk takes its unit from the data.
     y = dataclasses.replace(spec.y, values=np.nan_to_num(spec.y.values))
@@ -113,8 +114,11 @@ def ranks(spec, repeats, spacing, limit=-np.inf):
     limits = limit + 0.3 * (np.arange(len(spec.groups)) % 2)[:, None, None]
     for repeat in range(repeats):
         rng = np.random.default_rng(repeat)
-        truth, x = draw_truth(spec, rng)
-        censored = spec.observed & (x < limits)
+        while True:  # choosing data sets by their data alone leaves the ranks uniform
+            truth, x = draw_truth(spec, rng)
+            censored = spec.observed & (x < limits)
+            if (spec.observed & ~censored).sum(axis=(0, 1)).min() >= FEWEST_VALUES:
+                break
         own = dataclasses.replace(
             spec,
             x=dataclasses.replace(spec.x, values=np.where(spec.observed & ~censored, x, np.nan)),

@@ -85,7 +85,9 @@ CALIBRATED = {
 @pytest.mark.parametrize("name", CALIBRATED)
 def test_gibbs_passes_simulation_based_calibration(name):
     layout, limit, options = CALIBRATED[name]
-    ranks = calibration.ranks(calibration.template(layout, **options), 600, 12, limit)
+    # Ranks are uniform only among independent draws, and censoring slows φ in so small a design.
+    spacing = 48 if name == "censored" else 12
+    ranks = calibration.ranks(calibration.template(layout, **options), 600, spacing, limit)
     centred = (ranks["rank"] + 0.5) / (calibration.DRAWS + 1) - 0.5
     # Ranks of one data set depend on each other, so each data set gives one number per variable:
     # the mean rank shows a bias, and the mean square a posterior too wide or too narrow.

@@ -105,6 +105,50 @@ def update_sparse_series(m: int, data: Data, state: State, work: Work, rng: Gene
 
 
 @kernel
+def shift_holes(
+    move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
+) -> None:
+    """Move along a mode the values that a sample lacks, which would each hold the others.
+
+    A step s adds s u to the visit's ε and −s θ u to the next, with u the mode on those features.
+    """
+    c, mode, u = moves.mode_component[move], moves.mode[move], work.features[0]
+    theta, sigma, epsilon, later = state.theta, state.sigma, state.innovation, data.later
+    for m in graph.feature[graph.feature_starts[c] : graph.feature_starts[c + 1]]:
+        u[m] = 0.0
+    g = 0
+    for k in range(len(later)):
+        g += k == data.group_starts[g + 1] * data.n_times
+        after = k + 1 if k + 1 < len(later) and later[k + 1] > 0 else k
+        for hole in range(data.hole_starts[k], data.hole_starts[k + 1]):
+            unseen = data.unseen[data.unseen_starts[hole] : data.unseen_starts[hole + 1]]
+            if data.hole_component[hole] != c or len(unseen) < 2:
+                continue
+            for m in unseen:
+                u[m] = mode[m]
+            precision, linear, lower, upper = 0.0, 0.0, -np.inf, np.inf
+            for m in unseen:
+                carry = theta[m] * (after - k)
+                own = u[m] * (1 + carry * theta[m])
+                pull = carry * epsilon[m, after] - epsilon[m, k]
+                for e in range(graph.edge_starts[m], graph.edge_starts[m + 1]):
+                    j, coupling = graph.neighbour[e], state.coupling[g, e]
+                    own -= coupling * u[j] * (1 + carry * theta[j])
+                    pull -= coupling * (carry * epsilon[j, after] - epsilon[j, k])
+                precision, linear = precision + u[m] * own, linear + u[m] * pull
+                reach = max(data.limit[m, k] - state.values[m, k], 0.0) / (sigma[m] * u[m])
+                lower = max(lower, reach) if u[m] < 0 else lower
+                upper = min(upper, reach) if u[m] > 0 else upper
+            step = draw_between(precision, linear, lower, upper, rng) if precision > 1e-12 else 0.0
+            for m in unseen:
+                state.residual[m, k] += step * sigma[m] * u[m]
+                state.values[m, k] += step * sigma[m] * u[m]
+                epsilon[m, k] += step * u[m]
+                epsilon[m, after] -= step * u[m] * theta[m] * (after - k)
+                u[m] = 0.0
+
+
+@kernel
 def _shift_visit(
     k: int, g: int, precision: float, linear: float, data: Data, work: Work, rng: Generator
 ) -> float:

@@ -45,6 +45,7 @@ class Data(NamedTuple):
     complete: np.ndarray  # per feature
     sparse: np.ndarray  # per feature: whether some series lacks half of its values
     hole_starts: np.ndarray  # per visit. A hole is the members of a component that a sample lacks
+    hole_component: np.ndarray
     unseen_starts: np.ndarray  # per hole
     unseen: np.ndarray
     omic_observed: np.ndarray  # variable × visit
@@ -134,11 +135,11 @@ def build_data(spec: Specification) -> Data:
     level_counts = np.bincount(arms) * spec.subject_effects
     level_counts[0] = n_series * spec.arm_effects
     holes = [
-        (k, part.members[~observed[part.members, k]])
+        (k, c, part.members[~observed[part.members, k]])
         for k in np.flatnonzero(spec.visited.ravel() & ~observed.all(axis=0))
-        for part in spec.network.components
+        for c, part in enumerate(spec.network.components)
     ]
-    holes = [(k, members) for k, members in holes if len(members)]
+    holes = [hole for hole in holes if len(hole[2])]
     free = [spec.temporal, spec.subject_effects, spec.arm_effects, not settings.shared_noise]
     return Data(
         n_times=n_times,
@@ -165,9 +166,10 @@ def build_data(spec: Specification) -> Data:
         usual_limit=np.ma.masked_invalid(limit).mean(axis=1).filled(np.nan),
         complete=observed.all(axis=1),
         sparse=(spec.observed.mean(axis=1) <= 0.5).any(axis=0) & spec.subject_effects,
-        hole_starts=starts(np.bincount([k for k, _ in holes], minlength=observed.shape[1])),
-        unseen_starts=starts([len(members) for _, members in holes]),
-        unseen=flat([members for _, members in holes]),
+        hole_starts=starts(np.bincount([k for k, _, _ in holes], minlength=observed.shape[1])),
+        hole_component=np.array([c for _, c, _ in holes], dtype=np.int64),
+        unseen_starts=starts([len(members) for _, _, members in holes]),
+        unseen=flat([members for _, _, members in holes]),
         omic_observed=omic_observed,
         incomplete_omics=flat([np.flatnonzero(~omic_observed.all(axis=1))]),
         walk=np.array(spec.walk),

@@ -15,7 +15,7 @@ from metabkit.icarh.gibbs.dependence import (
 from metabkit.icarh.gibbs.effects import draw_effects, normal_equations, project, refresh_columns
 from metabkit.icarh.gibbs.features import update_feature
 from metabkit.icarh.gibbs.likelihood import visit_likelihood
-from metabkit.icarh.gibbs.missing import shift_missed_visits, update_missing_omic
+from metabkit.icarh.gibbs.missing import shift_holes, shift_missed_visits, update_missing_omic
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import NOISE, Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import assign, dot, draw_inverse_gamma
@@ -27,7 +27,8 @@ from metabkit.stats.reference import reference
 def _update_mode(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
-    """Move the missed visits and the effects of strongly correlated features together."""
+    """Move the missing values and the effects of strongly correlated features together."""
+    shift_holes(move, data, graph, moves, state, work, rng)
     c = moves.mode_component[move]
     members = graph.feature[graph.feature_starts[c] : graph.feature_starts[c + 1]]
     v, w = work.features[0], work.features[1]
