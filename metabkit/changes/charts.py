@@ -1,5 +1,6 @@
 """Charts of the list: sizes, evidence, and fitted curves."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -31,11 +32,15 @@ def size_title(result: "Result") -> str:
 
 
 def headed_panels(
-    layers: Sequence[Any], table: pd.DataFrame, title: str, notes: list[str], own_y: bool = True
+    layers: Sequence[Any], table: pd.DataFrame, title: str, notes: list[str]
 ) -> charts.Chart:
     """A finished chart with a panel per value of ``panel``, whose lines are its heading."""
     headings = list(table["panel"].unique())
-    chart = charts.panels(layers, table.round(4), "panel", headings, own_y=own_y)
+    wrapped = {
+        text: "\n".join(textwrap.fill(line, 36) for line in text.splitlines()) for text in headings
+    }
+    table = table.assign(panel=table["panel"].map(wrapped))
+    chart = charts.panels(layers, table, "panel", list(wrapped.values()), own_y=True)
     if isinstance(chart, alt.FacetChart):
         lines = "split(datum.value, '\\n')"
         chart.facet["header"] = {"labelExpr": lines, "labelLimit": 240, "labelAnchor": "start"}

@@ -1,6 +1,5 @@
 """Charts of the pathways that changed: their members' sizes, curves and reactions."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -72,7 +71,7 @@ def members(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
     if rows.empty or len(study.times) < 2:
         return charts.message(title, "Curves need groups that were sampled at several times.")
     headings = [
-        f"{textwrap.shorten(row.pathway, 80)}\n{what}"
+        f"{row.pathway}\n{what}"
         for row, what in zip(rows.itertuples(), _captions(result, rows), strict=True)
     ]
     table = _members(result, rows).drop(columns="time")

@@ -31,7 +31,8 @@ _COMPANIONS = 300  # features tested beside the means, for the sample weights an
 _EVIDENCE_RANGE = -4, 6  # of a log Bayes factor: less is noise, and more lets one member decide
 _FEWEST_LABELLINGS = 6  # from which to estimate the spread of a sum
 _SIGN_OF_CHANGE = 0.05  # the p that a pathway needs without its strongest member
-_ONE_DIRECTION = 0.8  # the share of the members' squared effects that makes a pathway up or down
+_ONE_WAY = 0.6  # four fifths of the squared t on one side, less the fifth on the other
+_LARGEST_T = 6
 
 
 def tables(pathways: Pathways | None, features: pd.Index) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -97,16 +98,25 @@ class Membership:
         p[enough] = np.where(rest > _SIGN_OF_CHANGE, np.maximum(whole, rest), whole)
         return p
 
-    def directions(self, effects: np.ndarray) -> np.ndarray:
-        """``up``, ``down`` or ``both`` at the time when features × times of t are largest."""
-        effects = np.nan_to_num(effects).clip(-6, 6)
-        if not effects.shape[1]:
+    def directions(self, t: np.ndarray) -> np.ndarray:
+        """``up``, ``down`` or ``both``, from features × times of t.
+
+        It is the direction at the pathway's clearest time, if the members' own extremes agree.
+        """
+        if not t.shape[1]:
             return np.full(len(self.names), None)
-        rising, total = (self.matrix.T @ part**2 for part in (effects.clip(min=0), effects))
-        largest = np.arange(len(total)), total.argmax(axis=1)
-        share = rising[largest] / np.maximum(total[largest], 1e-300)
-        kinds = [total[largest] == 0, share >= _ONE_DIRECTION, share <= 1 - _ONE_DIRECTION]
-        return np.select(kinds, np.array([None, "up", "down"]), "both")
+        t = np.nan_to_num(t)
+        extreme = np.take_along_axis(t, np.abs(t).argmax(axis=1)[:, None], axis=1)
+        t = np.hstack([extreme, t]).clip(-_LARGEST_T, _LARGEST_T)
+        total = self.matrix.T @ t**2
+        balance = self.matrix.T @ (t * np.abs(t)) / np.maximum(total, 1e-300)
+        clearest = balance[np.arange(len(total)), 1 + total[:, 1:].argmax(axis=1)]
+        agreed = (np.abs(clearest) >= _ONE_WAY) & (
+            np.sign(clearest) * balance[:, 0] >= _ONE_WAY / 2
+        )
+        ways = np.where(agreed, np.where(clearest > 0, "up", "down"), "both").astype(object)
+        ways[total[:, 0] == 0] = None
+        return ways
 
 
 def ranked(result: "Result") -> pd.DataFrame:

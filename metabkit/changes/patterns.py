@@ -168,7 +168,7 @@ def _name(table: pd.DataFrame) -> str:
         group: rows["mean"].to_numpy() for group, rows in table.groupby("group", sort=False)
     }
     main = reach.idxmax()
-    name = shape_name(by_group[main])
+    name = shape_name(by_group[main], table.loc[table["group"] == main, "time"].to_numpy())
     alike = [
         group
         for group, course in by_group.items()
@@ -177,11 +177,11 @@ def _name(table: pd.DataFrame) -> str:
     return name if len(alike) == len(by_group) else f"{name} in {' and '.join(alike)}"
 
 
-def shape_name(course: np.ndarray) -> str:
-    """A plain name for changes from the first of several times, which count by their order.
+def shape_name(course: np.ndarray, times: np.ndarray) -> str:
+    """A plain name for changes from the first of several `times`.
 
-    >>> shape_name(np.array([0, 1, 0.3, 0, 0])), shape_name(np.array([0, 0, 0, -0.2, -1]))
-    ('early peak', 'late fall')
+    >>> shape_name(np.array([0, 1, 0.3, 0, 0]), np.arange(5))
+    'early peak'
     """
     top = int(np.abs(course).argmax())
     up, course = course[top] > 0, course / (course[top] or 1)
@@ -192,7 +192,9 @@ def shape_name(course: np.ndarray) -> str:
     if course.min() < -0.5:
         return f"{move}, then {back}" if top < course.argmin() else f"{back}, then {move}"
     if course[-1] < 0.5:
-        centre = np.flatnonzero(course > 0.75).mean() / later
+        # Visits often crowd at the start, so their order and the clock have an equal say.
+        place = (np.linspace(0, 1, len(times)) + (times - times[0]) / np.ptp(times)) / 2
+        centre = place[course > 0.75].mean()
         return f"{'early' if centre < 0.38 else 'late' if centre > 0.62 else 'midway'} {turn}"
     start, half, most = (int((course >= share).argmax()) for share in (0.25, 0.5, 0.75))
     if later > 2 and most - start >= max(1, round(later / 3)) and start <= (later + 1) / 2:

@@ -39,7 +39,12 @@ def patterns(result: "Result") -> charts.Chart:
     drawn = placed.groupby("pattern").head(_MOST_LINES)[["feature", "pattern"]]
     fitted = Fitted.of(study, result.estimates, pd.Index(drawn["feature"]))
     points, contrasts = shapes.courses(fitted, kind)
-    lines = drawn.merge(points, how="cross").assign(mean=(contrasts @ fitted.levels).T.ravel())
+    own = (contrasts @ fitted.levels).T
+    sizes = drawn["pattern"].map(means.groupby("pattern")["mean"].apply(np.linalg.norm))
+    own *= sizes.to_numpy()[:, None] / np.maximum(
+        np.linalg.norm(own, axis=1, keepdims=True), 1e-300
+    )
+    lines = drawn.merge(points, how="cross").assign(mean=own.ravel())
     headings = {
         row.pattern: f"{row.pattern[0].upper()}{row.pattern[1:]}\n"
         f"{count(row.features, 'feature')}, stability {row.stability:.2f}"
@@ -52,10 +57,10 @@ def patterns(result: "Result") -> charts.Chart:
     thick = base.transform_filter("datum.feature == null").mark_line(strokeWidth=3)
     gap = f'The gap to "{means["reference"].iloc[0]}", less that'
     notes = [
-        f"{gap if kind == 'response' else 'The level, less that'} at the first time. Thick lines "
-        f"are means, and thin lines up to {_MOST_LINES} members.",
-        "Stability is how much of a pattern stays together when subjects are resampled. Distrust "
-        f"one below {shapes.STABLE}.",
+        f"{gap if kind == 'response' else 'The level, less that'} at the first time.",
+        f"Thick lines are means. Thin lines are up to {_MOST_LINES} members, scaled to that size.",
+        f"Stability: how much stays together when subjects are resampled. Below {shapes.STABLE} is "
+        "weak.",
     ]
     if rest := len(names) - len(placed):
         notes.append(f"In no pattern: {count(rest, 'feature')}.")
@@ -155,7 +160,7 @@ def power(result: "Result") -> charts.Chart:
     point = line.transform_filter("datum.subjects == subjects")
     sentence = (
         f"'With ' + subjects + ' subjects a group, ' + format(datum.power, '.0%') + ' of responses "
-        f"of ' + size + '{'-fold' if logged else ' units'} are found. Four in five need ' + "
+        f"of ' + size + '{'-fold' if logged else ' units'} are found. For 80%, take ' + "
         f"(datum.needed ? datum.needed : 'more than {numbers[-1]}') + '.'"
     )
     layers = [
@@ -176,8 +181,8 @@ def power(result: "Result") -> charts.Chart:
     gap = "a lasting gap from the second time on" if len(study.times) > 1 else "a gap"
     what = planted.get(planting.main_question(result.questions), f"{gap} between two groups")
     notes = [
-        f"For {what}, in a tenth of the features, with this study's design and noise.",
-        f"This study has {own} subjects a group. The farther from that, the rougher the estimate.",
+        f"For {what}, in a tenth of the features.",
+        f"From this study's noise and its {own} subjects a group: rougher far from that number.",
     ]
     return charts.finish(chart, title, notes)
 

@@ -128,7 +128,7 @@ def test_one_shape_at_many_sizes_is_one_pattern():
     ],
 )
 def test_shapes_have_plain_names(course, name):
-    assert shape_name(np.array(course, dtype=float)) == name
+    assert shape_name(np.array(course, dtype=float), np.arange(len(course))) == name
 
 
 def test_asca_of_balanced_data_is_the_classical_decomposition(shaped):
