@@ -42,8 +42,9 @@ def patterns(source: str, shapes: int, seeds: range) -> dict[str, object]:
         left = study.values - study.values.groupby(study.design["time"]).transform("mean")
         sd = np.sqrt(left.groupby(study.design["subject"]).var().mean()).to_numpy()
         truth = np.resize(rng.permutation(len(SHAPES))[:shapes], min(60, len(sd) // 2))
+        courses = SHAPES if len(study.times) == 5 else SHAPES[:, [0, 1, 3, 4]]
         sizes = rng.uniform(2.5, 5, len(truth)) * sd[: len(truth)]
-        fit = mk.changes.fit(with_responses(study, SHAPES[truth] * sizes[:, None]))
+        fit = mk.changes.fit(with_responses(study, courses[truth] * sizes[:, None]))
         own = fit.features.set_index("feature").loc[study.values.columns[: len(truth)]]
         found = (own["kind"] == "response").to_numpy()
         labels = own["pattern"].fillna("none").to_numpy()[found]

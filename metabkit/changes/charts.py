@@ -73,10 +73,9 @@ def sizes(result: "Result", top: int) -> charts.Chart:
         )
         names = list(shown["comparison"].unique())
         if len(names) > 1:
+            colour = charts.colour("comparison", _by_group(result, rows.head(top)))
             for layer in chart.layer[1:]:
-                layer.encoding.color = charts.colour("comparison", names).legend(
-                    orient="right", symbolOpacity=1
-                )
+                layer.encoding.color = colour.legend(orient="right", symbolOpacity=1, values=names)
         notes = [
             *names * (len(names) == 1),
             *[f"the clearest {top} of {len(rows):,}"] * (len(rows) > top),
@@ -100,6 +99,13 @@ def sizes(result: "Result", top: int) -> charts.Chart:
         "Hollow points are bounds: one side was never detected, so the size may be greater."
     ] * bounded
     return charts.finish(alt.vconcat(*blocks).resolve_scale(color="independent"), title, notes)
+
+
+def _by_group(result: "Result", rows: pd.DataFrame) -> list[str]:
+    """The comparisons in an order that gives each its group's colour, unless that is taken."""
+    first = rows.drop_duplicates("group").set_index("group")["comparison"]
+    own = [first.get(group, group) for group in result.study.groups]
+    return list(dict.fromkeys([*own, *rows["comparison"]]))
 
 
 def volcano(result: "Result") -> charts.Chart:

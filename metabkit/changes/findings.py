@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 REFERENCES = [*engine.REFERENCES, fdr.REFERENCE, asca.REFERENCE]
 
-_NAMED, _NAMED_PATHWAYS = 3, 5
+_NAMED, _NAMED_PATHWAYS = 3, 4
 _FEWEST_FOR_PATTERNS = 5
 _NOTHING = {
     "difference": "differ between groups",
@@ -157,18 +157,15 @@ def _pathways(result: "Result") -> list[str]:
     if (found := _led(result)).empty:
         return [f"{no_pathway(result)} {_reach(result, power.PATHWAYS)}"]
     rows = found[found["kind"] == found["kind"].iloc[0]]
-    shown, question = rows.head(_NAMED_PATHWAYS), rows["question"].iloc[0]
-    names = comparison_names(shown)
-    varied, ways = len(set(names)) > 1, {"up": "up", "down": "down", "both": "both ways"}
-    parts = [
-        f'"{pathway}" ({ways.get(way, "changed")}{f", {name}" * varied})'
-        for pathway, way, name in zip(shown["pathway"], shown["direction"], names, strict=True)
-    ]
-    where = f", for {names[0]}" * (not varied and len(result.study.groups) > 1)
+    names = pd.Series(comparison_names(rows), rows.index)
+    shown = rows[names == names.iloc[0]].head(_NAMED_PATHWAYS)
+    ways = shown["direction"].replace({"both": "both ways"}).fillna("changed")
+    parts = [f'"{name}" ({way})' for name, way in zip(shown["pathway"], ways, strict=True)]
+    where = f", for {names.iloc[0]}" * (len(result.study.groups) > 1)
     lead = f". The clearest{where}" if len(rows) > len(shown) else where
+    what = _NOTHING[rows["question"].iloc[0]]
     return [
-        f"In {len(rows):,} of {count(tested, 'pathway')}, members {_NOTHING[question]}{lead}: "
-        f"{', '.join(parts)}."
+        f"In {len(rows):,} of {count(tested, 'pathway')}, members {what}{lead}: {', '.join(parts)}."
     ]
 
 

@@ -116,9 +116,9 @@ def network(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
         edges = edges[edges[["feature", "neighbour"]].isin(set(nodes["feature"])).all(axis=1)]
         graph = nx.empty_graph(nodes["feature"])
         graph.add_edges_from(zip(edges["feature"], edges["neighbour"], strict=True))
-        # Members that no path joins are set a little farther apart than any that one does.
+        # Members that no path joins are set well apart.
         apart = dict(nx.shortest_path_length(graph))
-        far = 1 + max(max(row.values()) for row in apart.values())
+        far = 1 + max(max(row.values()) for row in apart.values()) / 2
         apart = {a: {b: apart[a].get(b, far) for b in graph} for a in graph}
         place = pd.DataFrame(nx.kamada_kawai_layout(graph, dist=apart), index=["x", "y"]).T.round(3)
         edges = edges.join(place, on="feature").join(place.add_suffix("2"), on="neighbour")

@@ -25,6 +25,7 @@ STABLE = 0.6  # the stability below which a pattern may be chance
 _MOST_PATTERNS = 8
 _FEWEST_MEMBERS = 3
 _MOST_CONCENTRATION = 40  # however clear a feature is, it may stray from its pattern's shape
+_MOST_SHAPELESS = 0.08  # the weight of having no common shape, which false findings need
 _SAME_SHAPE = 0.9  # the correlation from which two shapes are one to the eye
 _MOST_FITTED = 400  # features from which the shapes are learnt
 _STARTS, _ROUNDS, _RESAMPLES = 6, 20, 50
@@ -134,6 +135,8 @@ def _refined(
         shares = _memberships(signals, shapes, weights)[0]
         shapes = _unit(shares[..., :-1].mT @ pull)
         weights = (shares.sum(axis=-2) + 0.5) / (shares.shape[-2] + 0.5 * shares.shape[-1])
+        weights[..., -1] = np.minimum(weights[..., -1], _MOST_SHAPELESS)
+        weights /= weights.sum(axis=-1, keepdims=True)
     return shapes, weights
 
 

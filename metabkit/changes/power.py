@@ -180,9 +180,10 @@ class Curve:
         power = self.power(sizes)
         return float(np.interp(USUAL, power, sizes)) if power[-1] > USUAL else np.inf
 
-    def step(self) -> float:
-        """A round number that is about an eighth of the detectable size."""
-        size = min(self.detectable(), 30 * np.median(self._errors)) / 8
+    def step(self, *, fold: bool = False) -> float:
+        """A round number that is about an eighth of the detectable size, or of that fold less 1."""
+        size = min(self.detectable(), 30 * np.median(self._errors))
+        size = (2 ** min(size, 4) - 1 if fold else size) / 8
         decade = 10 ** np.floor(np.log10(size))
         return float(decade * max(digit for digit in (1, 2, 5) if digit * decade <= size * 1.001))
 

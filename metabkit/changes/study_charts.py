@@ -138,7 +138,7 @@ def power(result: "Result") -> charts.Chart:
     if curve is None:
         return charts.message(title, "No feature varies within groups and times.")
     logged, own = study.log_base is not None, max(round(curve.subjects), 2)
-    most, step = max(40, 2 * own), min(curve.step(), 0.1) if logged else curve.step()
+    most, step = max(40, 2 * own), curve.step(fold=logged)
     stride = -(-most // 60)
     numbers = np.arange(own - (own - 2) // stride * stride, most + 1, stride)
     sizes = logged + step * np.arange(1, 31)
