@@ -31,7 +31,9 @@ def report(tmp_path_factory):
     table = pd.DataFrame({"feature": NAMES, "mean": means})
     points = table.assign(mean=range(12), lower=-1.0, upper=12.0)
     chart = charts.finish(charts.intervals(points, "feature", "Effect"), TITLE)
-    html = mk.report.table(pd.concat([table, table[:4]]), file="a b.csv", caption=TITLE)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("metabkit.report.display._files", "saved")
+        html = mk.report.table(pd.concat([table, table[:4]]), file="a b.csv", caption=TITLE)
     warning = new_output("stream", name="stderr", text="/home/me/lib/fit.py:3: UserWarning: odd\n")
     notebook = new_notebook(
         cells=[

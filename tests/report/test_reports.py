@@ -30,7 +30,9 @@ COLUMNS = {
     "pls/selection.csv": "model feature vip_mean vip_sd selected p_permutation q",
     "pls/validation.csv": "model components q2 auc p_permutation",
 }
+OF_FEATURES = [name for name in ANALYSES if name != "quality"]
 TINY = """
+changes: {}
 normalize: {}
 icarh: {draws: 100, warmup: 100, chains: 2}
 dppca: {components: 1, draws: 100, warmup: 100, chains: 2}
@@ -77,7 +79,7 @@ def test_a_demo_report_is_whole_offline_and_says_simulated(visit, demo, analysis
         assert str(folder) not in report.read_text("utf-8")
 
 
-@pytest.mark.parametrize("analysis", ANALYSES)
+@pytest.mark.parametrize("analysis", OF_FEATURES)
 def test_demo_findings_name_planted_effects(visit, demo, analysis):
     truth = pd.read_csv(bundled.folder("data") / "truth/features.csv", index_col="feature")
     planted = truth["treatment"] != 0
@@ -103,12 +105,13 @@ def test_the_index_links_every_report(visit, demo):
     links = {link.get_attribute("href") for link in seen.page.locator("a").all()}
     assert {f"{analysis}/report.html" for analysis in ANALYSES} <= links
     assert all((demo / link).is_file() for link in links)
-    assert seen.page.locator(".mk-findings > ul").count() == 4
+    assert seen.page.locator(".mk-findings > ul").count() == len(ANALYSES)
+    assert "normalize, iCARH, DPPCA, PLS" in seen.page.inner_text("tr[data-index]")
     assert "Simulated" in seen.page.inner_text("header")
     assert seen.requests == seen.errors == []
 
 
-@pytest.mark.parametrize("analysis", ANALYSES)
+@pytest.mark.parametrize("analysis", OF_FEATURES)
 def test_awkward_names_are_literal_in_tables_and_charts(visit, awkward, analysis):
     seen = visit(awkward / analysis / "report.html")
     assert_whole(seen, awkward / analysis)

@@ -116,4 +116,4 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
         ended = support.finish(support.launch(*command, **elsewhere))
         assert ended.status == 0, ended.err
     assert "These data are simulated" in support.text_of(tmp_path / "reports/normalize/report.html")
-    assert len(list(tmp_path.glob("work/*.ipynb"))) == 4
+    assert {path.stem for path in tmp_path.glob("work/*.ipynb")} == {*ANALYSES, "start"}
