@@ -50,7 +50,7 @@ _KINDS = {
     LEFT_OUT: ("Left out", "Preprocessing removed these features. They are drawn as read."),
 }
 _TEST = ["question", "group", "reference", "time", "estimate", "lower", "upper", "q"]
-_MOST_TESTS, _MOST_NOTES, _LONGEST_NOTE = 6, 8, 100
+_MOST_TESTS, _MOST_NOTES, _LONGEST_NOTE = 9, 8, 100
 _STEPS = 32_766  # of a feature's range. The sixteenth bit marks a censored value.
 
 

@@ -107,10 +107,10 @@ def _list_and_workbook(plan: Plan, listed: list[Entry], *, running: bool) -> dic
     if "changes" in current and MANIFEST in current["changes"].record["files"]:
         from metabkit.report import overview
 
-        html, flagged = overview.opening(plan.project, plan.out, current)
+        lists = overview.opening(plan.project, plan.out, current)
         entry = current["changes"]
-        record = {**entry.record, "warnings": [*entry.record["warnings"], *flagged]}
-        opening = {"entry": replace(entry, record=record), "list": html}
+        record = {**entry.record, "warnings": [*entry.record["warnings"], *lists.cautions]}
+        opening = {"entry": replace(entry, record=record), **lists._asdict()}
     # An earlier workbook must not outlast the results that it was made from.
     if not running and (opening or (plan.out / workbook.NAME).exists()):
         book = workbook.write(plan.out, current, plan.project.raw.title).name

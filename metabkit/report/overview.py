@@ -3,13 +3,17 @@
 from collections.abc import Collection
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
+import pandas as pd
 from markupsafe import Markup
 
+from metabkit.changes.listing import comparison_names
 from metabkit.changes.result import Result
 from metabkit.project import Project
 from metabkit.quality.flags import reminder
 from metabkit.report import folders
+from metabkit.report.display import table
 from metabkit.report.features import INDEX_BYTES, FeatureList
 from metabkit.report.job import COUNTED_Q
 from metabkit.results import MANIFEST
@@ -27,28 +31,49 @@ _TESTS = (
 )
 
 
-def opening(project: Project, out: Path, analyses: Collection[str]) -> tuple[Markup, list[str]]:
-    """The list beside the results of `analyses`, and a caution if it includes flagged samples."""
+class Opening(NamedTuple):
+    """The lists as HTML, and a caution if they rest on flagged samples."""
+
+    features: Markup
+    pathways: Markup
+    cautions: list[str]
+
+
+def opening(project: Project, out: Path, analyses: Collection[str]) -> Opening:
+    """What changed, beside the results of `analyses`."""
     folder = out / "changes"
-    listed, flagged = _read(project, folder, (folder / MANIFEST).stat().st_mtime_ns)
-    return listed.html(found_by(out, analyses), gallery=True), flagged
+    fit, listed, flagged = _read(project, folder, (folder / MANIFEST).stat().st_mtime_ns)
+    icarh = folders.read_table(out / "icarh", "pathways") if "icarh" in analyses else None
+    features = listed.html(found_by(out, analyses), gallery=True)
+    return Opening(features, _pathways(fit, icarh), flagged)
+
+
+def _pathways(fit: Result, icarh: pd.DataFrame | None) -> Markup:
+    """The pathways whose levels changed, with iCARH's verdict on their correlation."""
+    if fit.pathways.empty or (found := fit.ranked_pathways(icarh)).empty:
+        return Markup()
+    early = found["differed_at_start"].map({True: " (differed at the start)", False: ""})
+    found = found.assign(kind=found["kind"] + early, groups=comparison_names(found))
+    names = {"found_alone": "found alone", "correlation": "correlation (iCARH)"}
+    columns = ["pathway", "kind", "groups", "direction", "q", "members", *names]
+    return Markup(table(found.filter(columns).rename(columns=names)).html)
 
 
 def found_by(out: Path, analyses: Collection[str]) -> dict[str, set[str]]:
     """The features that each analysis found, at its own threshold."""
     found: dict[str, set[str]] = {}
     for analysis, label, name, column, rows in _TESTS:
-        table = folders.read_table(out / analysis, name) if analysis in analyses else None
-        if table is not None and column in table:
+        tests = folders.read_table(out / analysis, name) if analysis in analyses else None
+        if tests is not None and column in tests:
             settings = folders.read_json(out / analysis / MANIFEST)["settings"]
-            table = table.query(rows) if rows else table
-            below = table[column] < settings.get("q_threshold", COUNTED_Q)
-            found.setdefault(label, set()).update(table.loc[below, "feature"])
+            tests = tests.query(rows) if rows else tests
+            below = tests[column] < settings.get("q_threshold", COUNTED_Q)
+            found.setdefault(label, set()).update(tests.loc[below, "feature"])
     return found
 
 
 @lru_cache(maxsize=1)
-def _read(project: Project, folder: Path, written: int) -> tuple[FeatureList, list[str]]:
+def _read(project: Project, folder: Path, written: int) -> tuple[Result, FeatureList, list[str]]:
     """The index is written again as each analysis ends. `written` tells results apart."""
-    flagged = reminder(project.study, project.settings.quality)
-    return FeatureList.of(Result.load(folder), INDEX_BYTES), flagged
+    fit, flagged = Result.load(folder), reminder(project.study, project.settings.quality)
+    return fit, FeatureList.of(fit, INDEX_BYTES), flagged

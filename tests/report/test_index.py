@@ -26,7 +26,8 @@ def plan(tmp_path_factory):
     """Five responses, a gap in a, censored values in b, and too few values in c."""
     folder = tmp_path_factory.mktemp("index")
     sections = "time_unit: h\npreprocess: {zeros: censored, min_detected: 0.5}\nchanges: {}"
-    study = write_study(folder, f"{sections}\n{QUICK_PLS}")
+    (folder / "sets.gmt").write_text("\t".join(["Planted", "", *AWKWARD[:4]]), "utf-8")
+    study = write_study(folder, f"{sections}\npathways: {{source: sets.gmt}}\n{QUICK_PLS}")
     table = pd.read_csv(study.with_suffix(".csv")).rename(columns=FORMULAS)
     table["hour"] = table["hour"].map(HOURS)
     table.loc[table["group"] == "drug", "a"] /= 8
@@ -67,6 +68,13 @@ def test_the_list_has_responses_first_with_the_tested_sizes(plan, visit):
         expected = 2 ** row[["estimate", "lower", "upper"]].to_numpy(float)
         assert numbers(f"{change} {interval}") == pytest.approx(expected, rel=0.006)
 
+    pathway, kind, groups, direction, *_ = page.locator("#changes .mk-table td").all_inner_texts()
+    assert (pathway, kind[:8], groups, direction) == (
+        "Planted",
+        "response",
+        "drug against control",
+        "up",
+    )
     page.get_by_role("button", name="Constant gaps").click()
     ((name, change, interval, time, *_),) = rows(page)
     assert (name, change[0], time) == ("a", "▼", "")

@@ -106,6 +106,7 @@ def test_the_index_links_every_report(visit, demo):
     assert {f"{analysis}/report.html" for analysis in ANALYSES} <= links
     assert all((demo / link).is_file() for link in links)
     assert seen.page.locator(".mk-findings > ul").count() == len(ANALYSES)
+    assert "correlation (iCARH)" in seen.page.inner_text("#changes")
     assert "normalize, iCARH, DPPCA, PLS" in seen.page.inner_text("tr[data-index]")
     assert "Simulated" in seen.page.inner_text("header")
     assert seen.requests == seen.errors == []

@@ -182,6 +182,7 @@ part(".mk-columns").textContent = [
   "Choose a row to see its curves.",
   "▲ is up and ▼ down" + (data.groups.length > 1 ? " in the first group named." : "."),
   `An interval that includes ${data.logged ? 1 : 0} leaves the direction open.`,
+  kinds.has("response") && "A response's q is that of any difference between its groups.",
   "Of the features with q below 0.05, up to 5% are expected to be false.",
   others.length > 0 && "The other analyses use the same samples, so their agreement is no replication.",
 ].filter(Boolean).join(" ");
