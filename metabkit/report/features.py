@@ -75,7 +75,8 @@ def feature_list(fit: "Result") -> Output:
     A list of 100 features, with their curves
     """
     listed = FeatureList.of(fit, REPORT_BYTES)
-    return Output(listed.html(), f"A list of {len(listed.names):,} features, with their curves")
+    text = f"A list of {len(listed.names):,} features, with their curves"
+    return Output(str(listed.html()), text)  # Markup would escape the assets that are added to it
 
 
 @dataclass(frozen=True)

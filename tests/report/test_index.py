@@ -133,9 +133,10 @@ def test_other_designs_are_drawn(plan, visit, tmp_path, without):
     study = study.replace(samples=samples, control=None if "group" in without else study.control)
     shown = mk.report.feature_list(mk.changes.fit(study))
     folders.write_text(
-        tmp_path / "page.html", pages.render("page.html", title="") + str(shown.html)
+        tmp_path / "page.html", pages.render("page.html", title="") + shown._repr_html_()
     )
     seen = visit(tmp_path / "page.html")
+    assert "{" not in seen.page.inner_text("body")
     means = {"time": 2, "group": 4, "subject": 8}[without[0]]
     assert seen.page.locator(".mk-plot .mk-mean").count() == means
     assert seen.errors == []
