@@ -13,8 +13,9 @@ from benchmarks._measure import shared, show
 from metabkit.project import Project
 from metabkit.quality import flags, measures
 from metabkit.quality.method import principal_components
+from tests.quality.test_quality import named, simulate
 
-SEEDS = range(7001, 7031)
+SEEDS = range(8001, 8031)
 # Study, swapped pairs, scaled samples, and their factor.
 PLANS = [
     ("humet", 2, 2, 1 / 20),
@@ -65,5 +66,24 @@ def measure(name: str, pairs: int, scaled: int, factor: float) -> list[dict]:
     ]
 
 
+def false_alarms() -> list[dict]:
+    """The share of sound simulated studies with any flag, by how much their subjects differ."""
+    return [
+        {"subjects × times × features": f"{subjects} × {times} × {features}"}
+        | {
+            f"SD between ÷ within {between:g}: any flag, %": 100
+            * np.mean(
+                [
+                    bool(named(simulate(seed, between, subjects, times, features)))
+                    for seed in SEEDS
+                ]
+            )
+            for between in (0, 0.5, 1, 2)
+        }
+        for subjects, times, features in [(6, 3, 60), (6, 4, 15), (16, 5, 60)]
+    ]
+
+
 if __name__ == "__main__":
     show([row for plan in PLANS for row in measure(*plan)])
+    show(false_alarms())

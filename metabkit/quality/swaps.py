@@ -12,6 +12,8 @@ _FEWEST_SAMPLES = 8
 _FEWEST_FEATURES = 5
 _FEWEST_IN_CELL = 3
 _FALSE_ALARM = 0.02  # the chance of any flag in a sound study, were the log ratios normal
+_EFFICIENCY = 0.37  # of the median absolute deviation, as a share of the degrees of freedom
+_RECOGNISED = 0.7  # the share of samples that must be nearest to their own subject
 _MOST_TRIAL_VALUES = 500_000
 
 
@@ -76,9 +78,9 @@ class Subjects:
         nearest = np.nan_to_num(others, nan=np.inf).argmin(axis=1)
         ratios = np.sqrt(_divide(own, others[rows, nearest]))
         logs = np.log(ratios[ratios > 0])
-        if not len(logs) or np.median(logs) >= 0:  # most samples are not nearest to their own
+        if not len(logs) or np.mean(logs < 0) < _RECOGNISED:
             return nearest, ratios, np.zeros(len(values), dtype=bool)
-        sds = stats.norm.isf(_FALSE_ALARM / len(logs))
+        sds = stats.t.isf(_FALSE_ALARM / len(logs), _EFFICIENCY * len(logs))
         unusual = np.exp(np.median(logs) + sds * measures.robust_sd(logs))
         return nearest, ratios, ratios > max(ratio, unusual)
 

@@ -138,7 +138,7 @@ class Panel(Frame):
     def fit(self) -> Result:
         """The fit that matches the controls. If there is none, press Fit and wait."""
         fit = self._fitted()
-        cells().sources[fit] = self
+        cells().hand_out(fit, self)
         return fit
 
     def disconnect(self) -> None:

@@ -40,9 +40,8 @@ class Menu:
         if not found:
             self._tally.value = "Nothing matches."
             return
-        self._matches = sorted(
-            found, key=lambda v: (str(v).casefold() != typed, not texts[v].startswith(typed))
-        )
+        closest = sorted(found, key=lambda v: (not texts[v].startswith(typed), len(str(v))))
+        self._matches = closest if typed else found
         self._show(self._matches[0] if typed else self.choice.value)
 
     def _step(self, step: int) -> None:

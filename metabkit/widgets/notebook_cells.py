@@ -50,17 +50,23 @@ class Cells:
 
     def __init__(self, shell: Any) -> None:
         self.controls: WeakSet[Any] = WeakSet()  # widgets that cannot answer while a cell runs
-        self.sources: WeakKeyDictionary[Result, Source] = WeakKeyDictionary()
+        self._sources: WeakKeyDictionary[Result, Source] = WeakKeyDictionary()
         self._shell, self._lock = shell, threading.Lock()
         self._shown: dict[str, _Shown] = {}
         self._derived: dict[str, set[Result]] = {}  # by variable, the fits that it was made from
+        self._running: tuple[str, set[str]] | None = None  # a cell, and the variables that it sets
         if shell is not None:
             shell.events.register("pre_run_cell", self._before)
             shell.events.register("post_run_cell", self._after)
 
+    def hand_out(self, fit: Result, panel: Source) -> None:
+        """Take note that the running cell has asked a panel for its fit."""
+        self._sources[fit] = panel
+        self._uses({fit})
+
     def is_stale(self, fit: Result) -> bool:
         """Whether a panel handed out this fit and has since moved on."""
-        return fit in self.sources and self.sources[fit].current is not fit
+        return fit in self._sources and self._sources[fit].current is not fit
 
     def mark(self) -> None:
         """Put up or take down the notice of each cell."""
@@ -76,27 +82,37 @@ class Cells:
             widget.add_class("mk-busy")
         namespace = self._shell.user_ns
         for fit in self._fits(namespace, FIT):
-            if (current := self.sources[fit].current) is not None:
-                self.sources[current] = self.sources[fit]
+            if (current := self._sources[fit].current) is not None:
+                self._sources[current] = self._sources[fit]
                 namespace[FIT] = current
         read, written = _variables(self._shell.transform_cell(cell.raw_cell))
-        fits = {fit for name in read for fit in self._fits(namespace, name)}
-        fits = fits.union(*(self._derived.get(name, ()) for name in read))
-        self._derived.update(dict.fromkeys(written, fits))
-        key = cell.cell_id or cell.raw_cell
-        self._shown.pop(key, None)
-        if fits:
-            self._shown[key] = _Shown(fits, DisplayHandle())
+        self._running = (cell.cell_id or cell.raw_cell, written)
+        self._shown.pop(self._running[0], None)
+        used = [self._fits(namespace, name) or self._derived.get(name, ()) for name in read]
+        for name in written:
+            self._derived.pop(name, None)
+        self._uses({fit for fits in used for fit in fits})
+
+    def _uses(self, fits: set[Result]) -> None:
+        """Take note that the running cell's output and variables come from these fits."""
+        if not fits or self._running is None:
+            return
+        key, written = self._running
+        if key not in self._shown:
+            self._shown[key] = _Shown(set(), DisplayHandle())
             self._shown[key].place.display({"text/html": ""}, raw=True)
+        self._shown[key].fits = self._shown[key].fits | fits
+        self._derived.update(dict.fromkeys(written, self._shown[key].fits))
 
     def _after(self, _: Any) -> None:
+        self._running = None
         for widget in self.controls:
             widget.remove_class("mk-busy")
         self.mark()
 
     def _fits(self, namespace: Mapping[str, Any], name: str) -> list[Result]:
         value = namespace.get(name)
-        return [value] if isinstance(value, Result) and value in self.sources else []
+        return [value] if isinstance(value, Result) and value in self._sources else []
 
 
 @cache

@@ -9,7 +9,7 @@ from metabkit import bundled, rendering
 from metabkit.quality import flags
 
 
-def simulate(seed=0, *, between=1.5, subjects=12, times=5, features=60):
+def simulate(seed=0, between=1.5, subjects=12, times=5, features=60):
     """Log2 values with a level per subject, a time course and a strong response in one group."""
     rng = np.random.default_rng(seed)
     design = pd.DataFrame(
@@ -72,6 +72,8 @@ def test_each_fault_is_named_with_its_reason_and_nothing_is_removed(fit):
 
 def test_sound_studies_have_no_flag():
     assert [named(simulate(seed, between=seed / 4)) for seed in range(8)] == [{}] * 8
+    small = [named(simulate(seed, 0.5, subjects=6, times=4, features=15)) for seed in range(20)]
+    assert sum(map(bool, small)) <= 2
 
 
 def test_a_response_that_a_group_shares_is_no_outlier():

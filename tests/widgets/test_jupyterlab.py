@@ -127,12 +127,12 @@ def test_what_is_shown_and_saved_is_one_fit_or_is_marked(notebook, folder):
     marks = notebook.page.locator(".mk-out-of-date")
     assert (marks.count(), problems(notebook)) == (0, [])
     set_number(notebook, "permutations", 99)
-    expect(marks).to_have_count(3, timeout=lab.PATIENCE)
+    expect(marks).to_have_count(4, timeout=lab.PATIENCE)
 
     notebook.button("Fit").click()
     notebook.panel.get_by_text("The results below match the controls.").wait_for()
     notebook.run_cell("run.finish(fit)")
-    expect(marks).to_have_count(2)
+    expect(marks).to_have_count(3)
     assert "<td>permutations</td><td>99</td>" in notebook.shown("run.finish(fit)")
 
     notebook.evaluate("setattr(run, 'output_dir', run.project.path.with_name('unsaved'))")
