@@ -73,10 +73,7 @@ def false_alarms() -> list[dict]:
         | {
             f"SD between ÷ within {between:g}: any flag, %": 100
             * np.mean(
-                [
-                    bool(named(simulate(seed, between, subjects, times, features)))
-                    for seed in SEEDS
-                ]
+                [bool(named(simulate(seed, between, subjects, times, features))) for seed in SEEDS]
             )
             for between in (0, 0.5, 1, 2)
         }

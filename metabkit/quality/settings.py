@@ -29,7 +29,7 @@ class Settings(Options):
         "values that a typical sample has.",
     )
     swap_ratio: float = Field(
-        1,
+        1.05,
         ge=1,
         le=10,
         description="A possible swap is more than this many times as far from its own subject as "

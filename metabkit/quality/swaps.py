@@ -11,7 +11,7 @@ TRIALS = 40
 _FEWEST_SAMPLES = 8
 _FEWEST_FEATURES = 5
 _FEWEST_IN_CELL = 3
-_FALSE_ALARM = 0.02  # the chance of any flag in a sound study, were the log ratios normal
+_FALSE_ALARM = 0.005  # in a sound study, were the log ratios normal; their tail is heavier
 _EFFICIENCY = 0.37  # of the median absolute deviation, as a share of the degrees of freedom
 _RECOGNISED = 0.7  # the share of samples that must be nearest to their own subject
 _MOST_TRIAL_VALUES = 500_000
@@ -21,15 +21,10 @@ class Subjects:
     """Compares each sample with the mean of each subject's other samples."""
 
     def __init__(self, study: Study, profiles: pd.DataFrame) -> None:
-        design = study.design.reindex(index=profiles.index, columns=["subject", "group"])
-        design = design.dropna(subset="subject")
+        design = study.design.reindex(index=profiles.index, columns=["subject"]).dropna()
         self.ids, self.values = design.index, profiles.loc[design.index].to_numpy()
         self.subject, self.names = pd.factorize(design["subject"])
         self.cell = pd.factorize(measures.cells(study)[self.ids])[0]
-        # Where subjects stay in one group, its level helps to tell them apart, so it is kept.
-        crossover = (design.groupby("subject")["group"].nunique() > 1).any()
-        group = pd.factorize(design["group"], use_na_sentinel=False)[0]
-        self.kept = np.zeros_like(group) if crossover else group
         self.repeated = np.bincount(self.subject)[self.subject] > 1
 
     @property
@@ -61,28 +56,42 @@ class Subjects:
         return float(named / (2 * trials))
 
     def _compare(self, values: np.ndarray, ratio: float) -> tuple[np.ndarray, ...]:
-        rows, subject = np.arange(len(values)), self.subject
-        shared = np.bincount(self.cell)[self.cell, None] >= _FEWEST_IN_CELL
-        course = _means(values, self.cell)[self.cell] - _means(values, self.kept)[self.kept]
-        values = values - np.where(shared, course, 0)
-
-        sums, counts = _sums(values, subject)
-        sizes = np.bincount(subject)
-        # The mean of n samples is off by a variance of 1/n, which would favour large subjects.
-        others = measures.mean_squares(values, _divide(sums, counts)) / (1 + 1 / sizes)
-        others[rows, subject] = np.nan
-        squares = (values - _divide(sums[subject] - values, counts[subject] - 1)) ** 2
-        own = _divide(np.nansum(squares, axis=1), np.isfinite(squares).sum(axis=1))
-        own *= 1 - 1 / sizes[subject]
-
-        nearest = np.nan_to_num(others, nan=np.inf).argmin(axis=1)
-        ratios = np.sqrt(_divide(own, others[rows, nearest]))
+        nearest, ratios = self._ratios(values, values)
+        # In a small study one swapped pair blurs every mean, so the likeliest pair is set aside.
+        suspects = np.argsort(-np.nan_to_num(ratios))[:2]
+        suspects = suspects[ratios[suspects] > ratio]
+        if len(suspects):
+            trusted = values.copy()
+            trusted[suspects] = np.nan
+            nearest, ratios = self._ratios(values, trusted)
         logs = np.log(ratios[ratios > 0])
-        if not len(logs) or np.mean(logs < 0) < _RECOGNISED:
+        if len(logs) < 2 or np.mean(logs < 0) < _RECOGNISED:
             return nearest, ratios, np.zeros(len(values), dtype=bool)
         sds = stats.t.isf(_FALSE_ALARM / len(logs), _EFFICIENCY * len(logs))
         unusual = np.exp(np.median(logs) + sds * measures.robust_sd(logs))
         return nearest, ratios, ratios > max(ratio, unusual)
+
+    def _ratios(self, values: np.ndarray, trusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's nearest other subject and ratio of distances, with means from `trusted`."""
+        rows, subject = np.arange(len(values)), self.subject
+        levels = _means(trusted, subject)[subject]
+        shared = np.bincount(self.cell)[self.cell, None] >= _FEWEST_IN_CELL
+        course = np.where(shared, np.nan_to_num(_means(trusted - levels, self.cell))[self.cell], 0)
+        values, trusted = values - course, trusted - course
+
+        sums, counts = _sums(trusted, subject)
+        counted = np.isfinite(trusted).any(axis=1)
+        sizes = np.bincount(subject, counted)
+        # The mean of n samples is off by a variance of 1/n, which would favour large subjects.
+        others = measures.mean_squares(values, _divide(sums, counts)) * sizes / (sizes + 1)
+        others[rows, subject] = np.nan
+        rest = _divide(
+            sums[subject] - np.nan_to_num(trusted), counts[subject] - np.isfinite(trusted)
+        )
+        squares, size = (values - rest) ** 2, sizes[subject] - counted
+        own = _divide(np.nansum(squares, axis=1), np.isfinite(squares).sum(axis=1))
+        nearest = np.nan_to_num(others, nan=np.inf).argmin(axis=1)
+        return nearest, np.sqrt(_divide(own * size / (size + 1), others[rows, nearest]))
 
 
 def _sums(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
