@@ -20,13 +20,23 @@ for (file in list.files(folder, "samples.csv$", full.names = TRUE)) {
   series <- interaction(samples$subject, samples$group, drop = TRUE)
   course <- if (length(unique(samples$time)) > nrow(samples) / 3) ns(samples$time, 3) else
     outer(samples$time, sort(unique(samples$time))[-1], "==") + 0
-  treated <- samples$group != levels(samples$group)[1]
   held <- cbind(1, course)
-  for (term in intersect(c("batch", "other"), names(samples)))
-    held <- cbind(held, model.matrix(~ factor(samples[[term]])))
+  treated <- grepl("^b", samples$group)
+  if (!is.null(samples$other)) {
+    held <- cbind(held, treated * held, samples$other * held)
+    treated <- treated * samples$other
+  }
+  if (!is.null(samples$dose)) {
+    treated <- samples$dose
+    if (length(unique(treated)) > nlevels(series)) course <- matrix(1, nrow(samples))
+  } else if (nlevels(samples$group) == 1) {
+    treated <- 1
+    held <- held[, 1, drop = FALSE]
+  }
+  if (length(unique(samples$batch)) > 1) held <- cbind(held, model.matrix(~ factor(samples$batch)))
   q <- sapply(tests, function(test) {
     if (test == "paired") return(f_test(y, cbind(held, model.matrix(~series)), treated * course))
-    tested <- treated * cbind(1, course)
+    tested <- treated * cbind(rep(1, nrow(samples)), course)
     if (!anyDuplicated(samples$subject)) return(f_test(y, held, tested))
     some <- y[seq(1, nrow(y), length.out = min(nrow(y), 60)), ]
     both <- cbind(held, tested)

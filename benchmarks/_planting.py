@@ -14,6 +14,7 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import shared
+from metabkit.normalize.method import normalized_study
 from metabkit.project import Project
 from metabkit.timecourse import arrange
 
@@ -39,6 +40,11 @@ SOURCES = {
 @cache
 def noise(source: str) -> tuple[np.ndarray, np.ndarray]:
     """Series × time × feature of a public study's complete series, and the times."""
+    if source == "simulated":  # a level and a slope for each subject, and variances that differ
+        rng, times = np.random.default_rng(0), np.arange(8.0)
+        level, slope = rng.normal(size=(2, 200, 1, 600))
+        values = rng.normal(size=(200, 8, 600)) + level + slope * (times[:, None] - 3.5) / 5
+        return values * rng.lognormal(-1, 0.4, 600), times
     file, overrides = SOURCES[source]
     course = arrange(Project.open(shared(f"studies/{file}.yml"), overrides).study, "The benchmark")
     values = course.values[course.visited.all(axis=1)]
@@ -49,6 +55,8 @@ def noise(source: str) -> tuple[np.ndarray, np.ndarray]:
 
 def shapes(times: int, rng: np.random.Generator) -> np.ndarray:
     """One of: a step, a ramp, a peak, a late step, a rise then fall, a constant gap."""
+    if times == 1:
+        return np.ones(1)
     place = np.arange(times)
     rise_fall = np.sin(np.pi * place / (times - 1)) if times > 2 else place
     kinds = [place > 0, place / (times - 1), place == rng.integers(1, times)]
@@ -58,7 +66,7 @@ def shapes(times: int, rng: np.random.Generator) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Scenario:
-    """How a data set is drawn. `kind` names what departs from two parallel groups."""
+    """How a data set is drawn. `kind` names what departs from two parallel groups on a grid."""
 
     source: str
     sizes: tuple[int, int]
@@ -67,63 +75,122 @@ class Scenario:
 
     @property
     def possible(self) -> bool:
-        needed = self.sizes[0] if self.kind == "crossover" else sum(self.sizes)
-        return len(noise(self.source)[0]) >= needed
+        return len(noise(self.source)[0]) >= sum(self.sizes)
+
+    @property
+    def question(self) -> str:
+        named = {"crossed factors": "interaction", "one group": "time"}
+        return "dose" if "dose" in self.kind else named.get(self.kind, "difference")
+
+    @property
+    def peer(self) -> str:
+        """limma's test: `paired` wherever the effect lies within subjects that share their times."""
+        between = self.times == 1 or self.kind in ("own times", "destructive")
+        return "all" if between else "paired"
 
     def draw(self, seed: int, size: float) -> tuple[mk.Study, np.ndarray]:
         """A study in which a tenth of the features respond by `size` SDs, and which those are."""
         rng = np.random.default_rng([seed, *self.sizes, self.times, *self.source.encode()])
+        samples, values, residuals, times = self._unplanted(rng)
+        sd, count = np.sqrt((residuals**2).sum(axis=0)), values.shape[1] // 10 * bool(size)
+        chosen, signs = rng.permutation(len(sd))[:count], rng.choice([-1, 1], count)
+        courses = [shapes(len(times), rng) for _ in chosen]
+        if self.kind == "in concert" and count:  # features that vary together respond together
+            near = np.argsort(-(residuals / sd).T @ residuals[:, chosen[0]])[: count * 3 // 2]
+            chosen, signs = rng.permutation(near)[:count], np.ones(count)
+            courses = courses[:1] * count
+        if self.kind == "dose per visit":
+            courses = [np.ones(len(times))] * count
+        exposed = samples.get("dose", samples["group"] == "b") * samples.get("other", 1)
+        exposed = np.ones(len(samples)) if self.kind == "one group" else exposed.to_numpy(float)
+        subject = pd.factorize(samples["subject"])[0]
+        for feature, sign, course in zip(chosen, signs, courses, strict=True):
+            strength = rng.gamma(9, 1 / 9, subject.max() + 1)[subject] * exposed
+            shape = np.interp(samples["time"], times, course)
+            values[:, feature] += sign * size * sd[feature] * strength * shape
+        return self._study(samples, values, sd, rng), np.isin(np.arange(len(sd)), chosen)
+
+    def _unplanted(
+        self, rng: np.random.Generator
+    ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
+        """Samples, their values, residuals whose squares sum to the variance, and the times."""
         cube, times = noise(self.source)
         kept = np.unique(np.linspace(0, len(times) - 1, self.times).round().astype(int))
-        treated = np.repeat([False, True], self.sizes)
+        treated, times = np.repeat([False, True], self.sizes), times[kept]
         series = rng.permutation(len(cube))[: len(treated)]
         cube = cube[series][:, kept][..., rng.permutation(cube.shape[2])[:FEATURES]]
-        course = np.nanmean(cube, axis=0)
-        left = cube - course
-        levels = np.nan_to_num(left).mean(axis=1, keepdims=True)
-        freedom = (len(cube) - 1) * (len(kept) - 1)
-        sd = np.sqrt(np.nansum((left - levels) ** 2, axis=(0, 1)) / freedom)
         subject = np.arange(len(cube))
+        if self.kind == "destructive":
+            cube = np.stack([rng.permutation(visit) for visit in cube.swapaxes(0, 1)], axis=1)
+        if (
+            self.kind == "one group"
+        ):  # in an order of its own, no subject's course is the common one
+            cube, treated = np.stack([rng.permutation(own) for own in cube]), treated & False
+        left = np.nan_to_num(cube - np.nanmean(cube, axis=0))
+        levels = left.mean(axis=1, keepdims=True)
         if self.kind == "crossover":  # two series share most of their level, as one subject's do
             subject = subject % self.sizes[0]
-            cube = cube + 0.7 * (levels[subject + self.sizes[0] * rng.integers(2)] - levels)
-            swap = np.tile(rng.random(self.sizes[0]) < 0.5, 2)
-            treated = treated ^ swap
+            cube = cube + 0.7 * (levels[subject] - levels)
+            treated = treated ^ np.tile(rng.random(self.sizes[0]) < 0.5, 2)
         if self.kind == "unequal spread":
             cube[treated] += left[treated]
+        within = len(times) > 1 and self.kind != "destructive"
+        residuals = (left - levels * within) / np.sqrt((len(cube) - 1) * (len(times) - within))
 
-        count = cube.shape[2] // 10 if size else 0
-        chosen, signs = rng.permutation(cube.shape[2])[:count], rng.choice([-1, 1], count)
-        courses = [shapes(len(kept), rng) for _ in chosen]
-        if self.kind == "in concert" and count:  # features that vary together respond together
-            flat = np.nan_to_num(left - levels).reshape(-1, len(sd)) / sd
-            near = np.argsort(-flat.T @ flat[:, chosen[0]])[: count * 3 // 2]
-            chosen, signs, courses = (
-                rng.permutation(near)[:count],
-                np.ones(count),
-                courses[:1] * count,
-            )
-        for feature, sign, shape in zip(chosen, signs, courses, strict=True):
-            strength = rng.gamma(9, 1 / 9, (treated.sum(), 1))
-            cube[treated, :, feature] += sign * size * sd[feature] * strength * shape
+        each = np.repeat(np.arange(len(cube)), len(times))
+        samples = pd.DataFrame({"subject": subject[each].astype(str)})
+        samples["group"] = np.where(treated[each], "b", "a")
+        samples["time"] = np.tile(times, len(cube))
+        values, residuals = (x.reshape(len(samples), -1) for x in (cube, residuals))
+        if self.kind == "destructive":
+            samples["subject"] = samples.index.astype(str)
+        if self.kind == "crossed factors":  # each factor has effects of its own
+            samples["other"] = each % 2
+            for exposed in (samples["other"], treated[each]):
+                effects = rng.normal(0, 3, values.shape[1]) * (rng.random(values.shape[1]) < 0.2)
+                values += np.outer(exposed, effects * np.linalg.norm(residuals, axis=0))
+        if "dose" in self.kind:
+            wander = rng.normal(0, 0.2, cube.shape[:2]).cumsum(axis=1) * (self.kind != "dose")
+            samples["dose"] = (rng.normal(0, 0.5, (len(cube), 1)) + wander).ravel()
+            samples["group"] = "a"
+        if self.kind == "own times":
+            place = np.tile(np.arange(len(times)), len(cube)) + rng.uniform(-0.5, 0.5, len(each))
+            samples["time"] = np.interp(place, np.arange(len(times)), times).round(2)
+            sampled = rng.random(len(each)) < 0.65
+            samples, values = samples[sampled], values[sampled]
+        return samples, values, residuals, times
 
-        samples = pd.DataFrame(
-            {
-                "subject": np.repeat(subject, len(kept)).astype(str),
-                "group": np.repeat(np.where(treated, "b", "a"), len(kept)),
-                "time": np.tile(times[kept], len(cube)),
-            }
+    def _study(
+        self, samples: pd.DataFrame, values: np.ndarray, sd: np.ndarray, rng: np.random.Generator
+    ) -> mk.Study:
+        """As a user would load it: read, preprocessed and, with batches, normalized."""
+        options: dict[str, object] = {"logged": 2}
+        subject = pd.factorize(samples["subject"])[0]
+        if self.kind == "batches":
+            batch = rng.permutation(len(samples)) % 3
+            values = values + rng.normal(0, 2, (3, len(sd)))[batch] * sd
+            samples = samples.assign(batch=[f"b{number}" for number in batch])
+        if self.kind in ("censored", "random gaps", "limits by batch"):
+            share = np.full(len(samples), 0.3)
+            if self.kind == "limits by batch":  # most of one group is in the less sensitive batch
+                late = (rng.random(subject.max() + 1) < 0.25)[subject] ^ (samples["group"] == "b")
+                samples, share = samples.assign(batch=np.where(late, "b", "a")), 0.15 + 0.3 * late
+            rank = pd.DataFrame(values).rank(pct=True).to_numpy()
+            rank = rng.random(values.shape) if self.kind == "random gaps" else rank
+            values = np.where(rank <= np.asarray(share)[:, None], 0, 2**values)
+            options = {"zeros": "censored"}
+        table = samples.reset_index(drop=True).join(pd.DataFrame(values).add_prefix("m"))
+        table.index = [f"s{number}" for number in table.index]
+        study = mk.Study.from_frame(
+            table,
+            subject="subject",
+            time="time",
+            group=["group", "other"] if "other" in table else "group",
+            dose="dose" if "dose" in table else None,
         )
-        values = pd.DataFrame(cube.reshape(len(samples), -1)).add_prefix("m")
-        ids = pd.Index([f"s{i}" for i in samples.index], name="sample")
-        study = mk.Study(
-            values.set_axis(ids),
-            samples.set_axis(ids),
-            pd.DataFrame(index=values.columns),
-            control="a",
-            log_base=2.0,
-        )
-        return study.replace(raw=study), np.isin(np.arange(cube.shape[2]), chosen)
+        study = mk.preprocess(study, **options)
+        batches = mk.normalize.Settings(fixed=["batch"] * (self.kind == "batches"))
+        return normalized_study(study, batches)
 
 
 def limma(studies: Sequence[mk.Study], tests: Sequence[str] = ("paired",)) -> list[pd.DataFrame]:
@@ -133,18 +200,22 @@ def limma(studies: Sequence[mk.Study], tests: Sequence[str] = ("paired",)) -> li
         sys.exit(0)
     with tempfile.TemporaryDirectory() as folder:
         for number, study in enumerate(studies):
+            values = study.raw.values[study.values.columns]
+            if (values == 0).any(axis=None) and any(step.name == "log" for step in study.steps):
+                values = np.log2(values.mask(values == 0, values[values > 0].min() / 2, axis=1))
             study.samples.to_csv(Path(folder, f"{number}.samples.csv"))
-            np.ascontiguousarray(study.values, dtype=float).tofile(Path(folder, f"{number}.values"))
+            np.ascontiguousarray(values, dtype=float).tofile(Path(folder, f"{number}.values"))
         script = Path(__file__).with_name("_limma.R")
         subprocess.run(["Rscript", script, folder, *tests], check=True)
         return [pd.read_csv(Path(folder, f"{number}.q.csv")) for number in range(len(studies))]
 
 
-def calibrated(scenarios: Sequence[Scenario], test: str = "paired") -> list[float]:
-    """For each scenario, the size at which limma finds about half, on data sets of their own."""
+def calibrated(scenario: Scenario) -> float:
+    """The size at which limma finds about half, on data sets of their own."""
     sizes, seeds = (1.5, 2, 2.5, 3, 4), range(10**6, 10**6 + 4)
-    drawn = [own.draw(seed, size) for own in scenarios for size in sizes for seed in seeds]
-    answers = limma([study for study, _ in drawn], [test])
-    recall = [(q[test][true] < 0.05).mean() for q, (_, true) in zip(answers, drawn, strict=True)]
-    recall = np.reshape(recall, (len(scenarios), len(sizes), -1)).mean(axis=2)
-    return [sizes[i] for i in np.abs(recall - 0.5).argmin(axis=1)]
+    drawn = [scenario.draw(seed, size) for size in sizes for seed in seeds]
+    answers = limma([study for study, _ in drawn], [scenario.peer])
+    recall = [
+        (q.iloc[:, 0][true] < 0.05).mean() for q, (_, true) in zip(answers, drawn, strict=True)
+    ]
+    return sizes[np.abs(np.reshape(recall, (len(sizes), -1)).mean(axis=1) - 0.5).argmin()]
