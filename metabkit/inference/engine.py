@@ -1,15 +1,16 @@
 """The test of every feature under a hypothesis: moderated evidence against a permutation null."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from metabkit.inference.censoring import fill_censored
 from metabkit.inference.covariance import Covariance
 from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.inference.hypotheses import Hypothesis, Question, Questions, Unanswerable
+from metabkit.inference.hypotheses import Hypothesis, Question, Questions, Unanswerable, indicators
 from metabkit.inference.moderation import log_bayes_factors
 from metabkit.inference.permutation import pooled_p
 from metabkit.options import DEFAULT_SEED
@@ -31,6 +32,8 @@ REFERENCES = [
 # The null is pooled over features, so many features need few labellings.
 _POOL = 60_000
 _FEWEST_LABELLINGS, _MOST_LABELLINGS = 100, 500
+_ROUNDS = 3  # of the samples' weights, enough for groups whose spreads differ twofold
+_ONE_SUBJECT = 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,7 @@ class FeatureTests:
 
     values: np.ndarray  # the design's samples × features, NaN where missing
     ask: Questions
+    limits: np.ndarray | None = None  # of the cells of `values` that were filled in
 
     @classmethod
     def of(
@@ -55,10 +59,8 @@ class FeatureTests:
         No more labellings are drawn than the pool needs, nor than `labellings`.
         """
         enough = int(np.clip(_POOL // values.shape[1], _FEWEST_LABELLINGS, _MOST_LABELLINGS))
-        return cls(
-            fill_censored(values, limits),
-            Questions(design, min(labellings or enough, enough), seed),
-        )
+        ask = Questions(design, min(labellings or enough, enough), seed)
+        return cls(fill_censored(values, limits), ask, limits)
 
     @classmethod
     def of_visits(
@@ -68,10 +70,26 @@ class FeatureTests:
         values, limits = course.values[course.visited], course.limits[course.visited]
         return cls.of(Design.of_visits(course), values, limits, seed=seed, labellings=labellings)
 
+    def filled_for(self, hypothesis: Hypothesis) -> Self:
+        """With censored values as this null would have them, and nothing left to fill.
+
+        One value for all of a feature's would flatten the course of the lower group, and so turn a
+        constant gap into a response.
+        """
+        design, limits, values = self.ask.design, self.limits, self.values
+        if hypothesis.gaps_allowed and limits is not None:
+            fixed = [design.basis, design.removed]
+            if "subject" not in design.random or len(design.factors.columns):
+                levels = [column.to_numpy()[design.group] for _, column in design.factors.items()]
+                fixed += map(indicators, levels or [design.group])
+            values = np.where(np.isnan(limits), values, np.nan)
+            values = fill_censored(values, limits, np.hstack(fixed), list(design.random.values()))
+        return replace(self, values=values, limits=None)
+
     def p(self, hypothesis: Hypothesis) -> np.ndarray:
         """Each feature's p, which is NaN if the held terms leave nothing of it."""
         hypothesis = hypothesis.distinct()
-        tested, evidence = self.evidence(hypothesis)
+        tested, evidence = self.filled_for(hypothesis).evidence(hypothesis)
         p = np.full(len(tested), np.nan)
         if tested.any():
             p[tested] = pooled_p(evidence, hypothesis.copies)
@@ -100,7 +118,8 @@ class FeatureTests:
         if not tested.any():
             return tested, np.empty((len(hypothesis.columns), 0))
         values, seen, unit = values[:, tested], seen[:, tested], unit[tested]
-        covariance = covariance.rescaled(values, seen).rescaled(values, seen)
+        for _ in range(_ROUNDS):
+            covariance = covariance.rescaled(values, seen)
 
         def under(own: Covariance) -> np.ndarray:
             return log_bayes_factors(hypothesis, own.rotation, values, seen.mean(axis=0), unit)
@@ -113,4 +132,14 @@ class FeatureTests:
             quiet = benjamini_hochberg(pooled_p(evidence, hypothesis.copies)) >= 0.05
             if adjusted := covariance.without_factors(values[:, quiet]):
                 evidence = (evidence + under(adjusted)) / 2
+        # Weights would break the tie among all labellings that leave such a subject where it is.
+        evidence[:, _of_one_subject(self.values[:, tested], hypothesis)] = evidence.min()
         return tested, evidence
+
+
+def _of_one_subject(values: np.ndarray, hypothesis: Hypothesis) -> np.ndarray:
+    """Whether nearly all of each feature's variation about its median lies in one subject."""
+    values = values[hypothesis.rows]
+    members = indicators(hypothesis.design.subject[hypothesis.rows])
+    squares = members.T @ np.nan_to_num(values - pd.DataFrame(values).median().to_numpy()) ** 2
+    return squares.max(axis=0) > _ONE_SUBJECT * squares.sum(axis=0)

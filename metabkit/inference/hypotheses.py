@@ -34,6 +34,7 @@ class Hypothesis:
     shapes: np.ndarray  # columns × shapes
     free: int = 0  # so many of the last columns may have any effect, under every labelling
     latent: bool = False  # whether factors that the features share may be taken for noise
+    gaps_allowed: bool = False  # whether groups may differ under the null, by constant gaps
     copies: float = 0  # the share of labellings that were left out for repeating the real one
 
     def directions(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,7 +149,9 @@ class Questions:
         label = _positions(design.factors[name], pair)[design.group]
         others = self._others([name])
         repeated = response and self.repeated(label >= 0)
-        held = crossed(indicators(others), design.basis)
+        # How the effect departs from its average over the others is no noise to the test of that.
+        beside, sign = indicators(others), np.array([-1, 1, 0])[label, None]
+        held = crossed(np.hstack([beside, sign * (beside[:, 1:] - beside[:, :1])]), design.basis)
         hypothesis = self._between(label, strata=others, held=held, levels=repeated)
         return self._changing(hypothesis, repeated) if response else hypothesis
 
@@ -158,7 +161,8 @@ class Questions:
         one, other = (_positions(design.factors[name])[design.group] for name in (first, second))
         apart = [indicators(self._others([name])) for name in (first, second)]
         held = crossed(np.hstack(apart), design.basis)
-        return self._between(one, strata=self._others([first]), held=held, by=other)
+        hypothesis = self._between(one, strata=self._others([first]), held=held, by=other)
+        return replace(hypothesis, gaps_allowed=True)
 
     def time(self, groups: Sequence[int]) -> Hypothesis:
         """The level that these groups have on average does not change."""
@@ -203,7 +207,8 @@ class Questions:
             raise Unanswerable("no subject's dose changes")
         terms = dose_terms(design, dose[rows], rows, subjects)[0]
         held = np.hstack([terms, design.removed[rows], subjects])
-        return self._within(rows, held, dose[rows, None], np.ones((1, 1)), "change of dose")
+        slope = self._within(rows, held, dose[rows, None], np.ones((1, 1)), "change of dose")
+        return replace(slope, latent=True)
 
     def repeated(self, inside: np.ndarray) -> bool:
         """Whether most of these samples come from series that were sampled at several times."""
@@ -251,6 +256,7 @@ class Questions:
 
     def _changing(self, difference: Hypothesis, repeated: bool) -> Hypothesis:
         """Of a difference, the part that changes. Levels of series leave nothing else."""
+        difference = replace(difference, gaps_allowed=True)
         if repeated:
             return difference
         times = len(self.design.times)

@@ -36,7 +36,9 @@ def log_bayes_factors(
     typical = np.take_along_axis(squares, (log_prior - deviance / 2).argmax(axis=0)[None], 0)[0]
     df = np.maximum(contrasts * share, 1)
     scale, prior_df = variance_prior(typical * unit**2 / df, df)
-    squares += prior_df * scale * share / unit**2
+    # A variance too far below the rest to be chance, as of a weak peak without logs, stays its own.
+    highest = typical / special.chdtri(df, 0.999)
+    squares += prior_df * share * np.minimum(scale / unit**2, highest)
     weights = special.log_softmax(log_prior - rotation.deviance(squares, prior_df) / 2, axis=0)
 
     scores, turned = rotation.contrasts @ values, rotation.contrasts @ hypothesis.columns

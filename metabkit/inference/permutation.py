@@ -12,6 +12,7 @@ from scipy import special
 from metabkit.inference.fdr import benjamini_hochberg
 
 _TAIL = 10
+_MARGIN = 1.5  # real data have heavier tails than their top values show
 _SET_ASIDE = 0.05
 
 
@@ -134,9 +135,9 @@ def _against_pool(cut: np.ndarray, null: np.ndarray, own: np.ndarray, weight: fl
     p = (weight + len(pool) - np.searchsorted(pool, cut)) / (weight + len(pool))
     # Few subjects give few labellings, and no count of them could show that an effect of ten
     # standard deviations is real. Beyond the pool the tail is continued as a Lomax distribution,
-    # the forecast of an exponential from its top values, with a scale of at least 1.
+    # the forecast of an exponential from its top values, with a margin on its scale.
     top = pool[:: -round(weight)][: _TAIL + 1]
-    scale = max(1, (top - top[-1]).sum() / max(len(top) - 1, 1))
+    scale = _MARGIN * max(1, (top - top[-1]).sum() / max(len(top) - 1, 1))
     beyond = (1 + np.maximum(cut - pool[-1], 0) / (scale * _TAIL)) ** -_TAIL
     p = np.maximum(p * beyond, own)
     # Correlated features pass the pool together. However many do, the real labelling is only one

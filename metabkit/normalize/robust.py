@@ -5,7 +5,6 @@ correlation. Real series break both, and then the mixed model's smallest p-value
 These tests see the values before normalization, and hold the removed terms equal.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -13,17 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from metabkit import parallel
-from metabkit.inference.censoring import fill_censored
-from metabkit.inference.design import Design, crossed
+from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import simes
-from metabkit.inference.hypotheses import Hypothesis, Questions, indicators
+from metabkit.inference.hypotheses import Hypothesis, Question, Questions
 from metabkit.normalize.effects import TIME, Effect
 from metabkit.normalize.model import limits_of
 from metabkit.normalize.terms import Model
 from metabkit.study import Study
-
-Question = Callable[[Questions], Hypothesis]
 
 
 class RobustP(NamedTuple):
@@ -54,30 +50,13 @@ def robust_tests(
         tick(1)
 
     jobs, first = [], len(design.comparisons[0])
-    interacts = [False] * first + [" × " in effect.name for effect in effects]
     for model in models:
         own = np.ix_(design.rows, model.features)
         held = replace(design, removed=model.held)
-        tests = additive = FeatureTests.of(held, values[own], limits[own], seed=seed)
-        if any(interacts):
-            additive = replace(tests, values=_filled_additively(held, values[own], limits[own]))
-        for column, of_interaction in enumerate(interacts):
-            jobs.append(partial(job, additive if of_interaction else tests, model.features, column))
+        tests = FeatureTests.of(held, values[own], limits[own], seed=seed)
+        jobs += [partial(job, tests, model.features, column) for column in range(len(asked))]
     parallel.run(jobs, label="Permutation tests", total=len(jobs))
     return RobustP(p[:, :first], answered[:, :first]), RobustP(p[:, first:], answered[:, first:])
-
-
-def _filled_additively(design: Design, values: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Censored values as they would be without interactions.
-
-    One value for all of them would flatten the course of the lower group, and so turn a constant
-    gap into a response.
-    """
-    fixed = [design.basis, design.removed]
-    if "subject" not in design.random or len(design.factors.columns):
-        labels = [column.to_numpy()[design.group] for _, column in design.factors.items()]
-        fixed += map(indicators, labels or [design.group])
-    return fill_censored(values, limits, np.hstack(fixed), list(design.random.values()))
 
 
 def _of_comparisons(design: Design) -> list[list[Question]]:
@@ -109,7 +88,6 @@ def _of_effect(design: Design, effect: Effect) -> list[Question]:
 
     def factor(ask: Questions, pair: list[str]) -> Hypothesis:
         whole = ask.factor(effect.factors[0], pair, response=effect.over_time)
-        whole = whole.holding(_interactions(design, effect.factors[0], pair))
         return whole if effect.over_time else part(whole)
 
     if len(effect.factors) == 1:
@@ -118,12 +96,3 @@ def _of_effect(design: Design, effect: Effect) -> list[Question]:
     if len(effect.factors) == 2:
         return [lambda ask: part(ask.interaction(*effect.factors))]
     return []
-
-
-def _interactions(design: Design, name: str, pair: list[str]) -> np.ndarray:
-    """How a factor's effect departs from its average, which is no noise to the test of that."""
-    level, others = design.factors[name], design.factors.drop(columns=name)
-    sign = (level == pair[1]).to_numpy(dtype=float) - (level == pair[0]).to_numpy()
-    beside = indicators(others.groupby(list(others)).ngroup().to_numpy())
-    columns = sign[:, None] * (beside[:, 1:] - beside[:, :1])
-    return crossed(columns[design.group], design.basis)

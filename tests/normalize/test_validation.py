@@ -35,7 +35,7 @@ def test_shuffled_labels_give_no_findings(shared, name):
     project, rng, shuffles = (
         Project.open(shared / f"studies/{name}.yml"),
         np.random.default_rng(1),
-        20,
+        100,
     )
     study, settings = project.study, project.settings.section("normalize")
     features = study.values.columns
@@ -61,7 +61,7 @@ def test_shuffled_labels_give_no_findings(shared, name):
 @pytest.mark.parametrize(("features", "affected"), [(10, 2), (200, 20)])
 def test_false_discovery_rate_among_true_effects(features, affected):
     outcomes = []
-    for seed in range(30):
+    for seed in range(100):
         sim = mk.normalize.simulate(groups=3, features=features, affected=affected, seed=seed)
         fit = mk.normalize.fit(sim.study, fixed="Mass", random="Batch")
         planted = set(sim.truth.query("difference != 0")["feature"])

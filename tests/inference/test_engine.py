@@ -1,0 +1,160 @@
+"""The shared test of features, against closed forms, limma and simulated truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from metabkit.inference.covariance import Covariance
+from metabkit.inference.design import Design
+from metabkit.inference.engine import FeatureTests
+from metabkit.inference.fdr import benjamini_hochberg, simes
+from metabkit.inference.moderation import variance_prior
+from metabkit.inference.permutation import flip_signs, pooled_p, relabel
+from metabkit.timecourse import simulated_study
+
+
+def layout(sizes=(5, 5), times=4):
+    treated = np.repeat(["a", "b"], sizes)
+    series = pd.DataFrame({"subject": [f"s{i:02}" for i in range(len(treated))], "group": treated})
+    study = simulated_study(np.ones((len(series), times, 1)), series, range(times), title="")
+    return Design.of(study)
+
+
+def noise(design, seed, features=200):
+    rng = np.random.default_rng(seed)
+    levels = rng.normal(size=(design.subject.max() + 1, features))[design.subject]
+    return (rng.normal(size=levels.shape) + levels) * rng.lognormal(0, 0.3, features)
+
+
+def p_of(design, values, question, limits=None):
+    p, why = FeatureTests.of(design, values, limits, labellings=60).answer(question)
+    assert why == ""
+    return p
+
+
+def difference(ask):
+    return ask.difference([0, 1])
+
+
+def response(ask):
+    return ask.response([0, 1])
+
+
+def test_the_variance_prior_is_that_of_limma():
+    # limma::fitFDist(((1:40) / 10)^3, df1 = 6)
+    scale, df = variance_prior((np.arange(1, 41) / 10) ** 3, np.full(40, 6))
+    assert (scale, df) == pytest.approx((1.019403, 0.8550154), rel=1e-5)
+
+
+def test_with_one_time_p_is_close_to_the_t_test():
+    design = layout((12, 12), times=1)
+    values = np.random.default_rng(0).normal(size=(24, 300)) * np.logspace(-3, 3, 300)
+    expected = stats.ttest_ind(values[design.group == 0], values[design.group == 1]).pvalue
+    assert np.abs(p_of(design, values, difference) - expected).mean() < 0.03
+
+
+def test_gaps_are_filled_by_generalized_least_squares():
+    design = layout()
+    hypothesis = FeatureTests.of(design, np.ones((40, 1))).ask.response([0, 1])
+    values, seen = noise(design, 1, 1), np.arange(40)[:, None] % 7 > 0
+    filled = Covariance.of(hypothesis).completed(values * seen, seen)
+    known = seen[:, 0]
+    fitted = hypothesis.held @ np.linalg.lstsq(hypothesis.held[known], values[known])[0]
+    np.testing.assert_allclose(filled, np.where(seen, values, fitted), atol=1e-4)
+
+
+NULLS = {
+    "difference": difference,
+    "response": response,
+    "time": lambda ask: ask.time([1]),
+    "one time": lambda ask: ask.average([0, 1], np.eye(4)[2]),
+}
+
+
+@pytest.mark.parametrize("question", NULLS)
+@pytest.mark.parametrize("trouble", ["none", "gaps", "unequal spread", "uneven batch"])
+def test_p_is_uniform_without_an_effect(question, trouble):
+    design = layout((10, 4))
+    values, rng = noise(design, 2, 600), np.random.default_rng(3)
+    if trouble == "gaps":
+        values[rng.random(values.shape) < 0.2] = np.nan
+    if trouble == "unequal spread":
+        values[design.group == 1] *= 2
+    if trouble == "uneven batch":
+        batch = (design.subject >= 9) - 0.4
+        design = replace(design, removed=batch[:, None])
+        values += np.outer(batch, rng.normal(0, 5, 600))
+    p = p_of(design, values, NULLS[question])
+    assert (p < 0.05).mean() == pytest.approx(0.05, abs=0.035)
+    assert np.nanmean(p) == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.parametrize("shape", [(0, 1, 1, 1), (0, 0, 1, 0), (1, 1, 1, 1), (0, 1, -1, 1)])
+def test_three_subjects_a_group_find_any_shape(shape):
+    design = layout((3, 3))
+    values = noise(design, 4)
+    values[:, :20] += 7 * (design.group * (design.basis @ shape))[:, None]
+    found = benjamini_hochberg(p_of(design, values, difference)) < 0.05
+    assert found[:20].mean() >= 0.7
+    assert found[20:].sum() <= 3
+
+
+def test_a_gap_is_no_response_and_an_effect_at_one_time_is_none_at_another():
+    design = layout()
+    values = noise(design, 5)
+    values[:, :20] += 8 * design.group[:, None]
+    values[:, 20:40] += 8 * (design.group * (design.time == 1))[:, None]
+    assert np.median(p_of(design, values, response)[:20]) > 0.2
+    assert np.median(p_of(design, values, NULLS["one time"])[20:40]) > 0.2
+
+
+def test_a_censored_gap_on_a_shared_trend_is_no_response():
+    design = layout((7, 7))
+    values = noise(design, 6, 100) / 2 + design.time[:, None]
+    values[:, :30] += 3 * design.group[:, None]
+    limit = np.quantile(values, 0.35, axis=0)
+    limits, values = np.where(
+        values < limit, [limit + 0 * values, values * np.nan], [values * np.nan, values]
+    )
+    assert (benjamini_hochberg(p_of(design, values, difference, limits))[:30] < 0.05).all()
+    assert (benjamini_hochberg(p_of(design, values, response, limits)) < 0.05).sum() <= 1
+
+
+def test_latent_factors_add_power():
+    design, rng = layout((6, 6)), np.random.default_rng(7)
+    values = noise(design, 7, 300) + rng.normal(size=(48, 2)) @ rng.normal(0, 1.5, (2, 300))
+    values[:, :30] += 3.5 * (design.group * (design.time > 0))[:, None]
+    plain, adjusted = (
+        benjamini_hochberg(p_of(design, values, question)) < 0.05
+        for question in (lambda ask: replace(difference(ask), latent=False), difference)
+    )
+    assert adjusted[:30].sum() >= plain[:30].sum() + 5
+    assert adjusted[30:].sum() <= 4
+
+
+def test_p_does_not_depend_on_units_or_on_the_order_of_features():
+    design = layout()
+    values = noise(design, 8, 60)
+    p = p_of(design, values, difference)
+    np.testing.assert_allclose(p_of(design, 1e-9 * values[:, ::-1], difference)[::-1], p, atol=2e-3)
+
+
+def test_copies_of_one_feature_count_as_one_labelling_in_ten():
+    statistics = np.tile(np.r_[3.1, np.linspace(0, 3, 9)][:, None], 50)
+    assert benjamini_hochberg(pooled_p(statistics)).min() > 0.09
+
+
+def test_signs_and_strata():
+    rng = np.random.default_rng(0)
+    signs = flip_signs(4, 100, rng)
+    assert len({tuple(row * row[0]) for row in signs}) == len(signs) == 8
+    drawn = relabel(np.arange(8), np.tile([0, 1], 4), 100, rng, strata=np.arange(8) // 4)
+    assert len(drawn.labels) == 36
+    assert (drawn.labels[:, :4].sum(axis=1) == 2).all()
+
+
+def test_simes():
+    np.testing.assert_allclose(simes([[0.02, 0.03, np.nan], [np.nan] * 3]), [0.03, np.nan])
