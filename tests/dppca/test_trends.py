@@ -151,3 +151,14 @@ def test_real_studies_with_times_shuffled_within_series(shared, name):
     print(f"\n{name}: share of p < 0.05 and of runs with a finding {rates.round(3).tolist()}")
     assert rates[:, 0].max() < 0.06
     assert rates[:, 1].max() <= 0.1  # 5%, and 2.3 standard errors of 100 runs
+
+
+@pytest.mark.parametrize("followed", [True, False])
+def test_a_censored_constant_gap_is_no_other_course(followed):
+    values = np.random.default_rng(6).normal(size=(14, 4, 60)) + np.arange(4)[:, None]
+    values[7:] += 3
+    series = pd.DataFrame({"subject": list("ABCDEFGHIJKLMN"), "group": np.repeat(["a", "b"], 7)})
+    study = simulated_study(values, series, range(4), title="Gap", limits=np.array(2.0))
+    if not followed:
+        study = study.replace(samples=study.samples.drop(columns="subject"))
+    assert (trends.comparison_table(arrange(study, "DPPCA"))["q"] < 0.05).sum() <= 1
