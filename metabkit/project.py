@@ -121,20 +121,73 @@ def _method(analysis: str) -> Any:
 
 
 def read(path: str | Path) -> Study:
-    """The study that a study file or a bare data file describes, with its values as written."""
+    """Read a study, with its values as written.
+
+    Parameters
+    ----------
+    path
+        A study file, or a bare data file.
+
+    Returns
+    -------
+    Study
+        Before any filter or transform.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> from metabkit.bundled import demo_file
+    >>> mk.read(demo_file()).groups
+    ['placebo', 'treated']
+    """
     return Project.open(path).raw
 
 
 def load(path: str | Path, *, normalized: bool = False) -> Study:
-    """The study after the study file's ``preprocess`` section: ready for any analysis.
+    """Read a study and apply its ``preprocess`` section.
 
-    With `normalized`, its ``normalize`` section is applied too, which gives the values that
-    ``metabkit run`` passes to iCARH, DPPCA and PLS.
+    Parameters
+    ----------
+    path
+        A study file, or a bare data file.
+    normalized
+        Apply its ``normalize`` section too, which gives the values that ``metabkit run`` passes to
+        changes, iCARH, DPPCA and PLS.
+
+    Returns
+    -------
+    Study
+        Ready for any analysis.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> from metabkit.bundled import demo_file
+    >>> mk.load(demo_file()).log_base == 2
+    True
     """
     project = Project.open(path)
     return project.normalized if normalized else project.study
 
 
 def load_pathways(path: str | Path) -> Pathways | None:
-    """The pathways that a study file names, matched to its features; None if it names none."""
+    """Read the pathways that a study file names.
+
+    Parameters
+    ----------
+    path
+        A study file.
+
+    Returns
+    -------
+    Pathways or None
+        Matched to the features that preprocessing kept. None if the file names no pathways.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> from metabkit.bundled import demo_file
+    >>> len(mk.load_pathways(demo_file()).items)
+    6
+    """
     return Project.open(path).pathways
