@@ -19,7 +19,19 @@ TIMEOUT = 30
 
 
 def available() -> pd.DataFrame:
-    """The studies that `fetch` knows. Columns: name, title, credit, licence."""
+    """The studies that `fetch` knows.
+
+    Returns
+    -------
+    DataFrame
+        A row per study: ``name``, ``title``, ``credit`` and ``licence``.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> "infants" in mk.datasets.available()["name"].tolist()
+    True
+    """
     rows = [("demo", "A simulated study with a known truth", "metabkit", "MIT")]
     rows += [(name, item.title, item.credit, item.licence) for name, item in DATASETS.items()]
     return pd.DataFrame(rows, columns=["name", "title", "credit", "licence"])
@@ -30,6 +42,24 @@ def fetch(name: str = "demo", *, folder: str | Path | None = None) -> Path:
 
     Public data are downloaded once into `folder`, by default the user's cache, or copied from the
     folder that ``METABKIT_DATA`` names. A study file that is already there is left as it is.
+
+    Parameters
+    ----------
+    name
+        One of the names in `available`.
+    folder
+        Where to put the data and the study file. For the demo, this makes a copy to edit.
+
+    Returns
+    -------
+    Path
+        The study file.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> mk.load(mk.datasets.fetch("demo")).groups
+    ['placebo', 'treated']
     """
     if name != "demo" and name not in DATASETS:
         raise InputError(f'There is no data set "{name}". {suggest(name, ["demo", *DATASETS])}')

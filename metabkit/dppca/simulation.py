@@ -53,9 +53,12 @@ def simulate(
         How many in each group. The first group is the control.
     times
         The times, or their number.
+    features, components
+        How many of each. The variance of component j varies around 1 / 3ʲ⁻¹.
+    noise_variance
+        Around which that of the noise varies.
     persistence, innovation_variance
-        Of every log variance. Component j varies around 1 / 3ʲ⁻¹ and the noise around
-        `noise_variance`.
+        Of every log variance.
     influential
         How many features get a PC1 loading of ±5. Half of the others get none, and never change.
         All other loadings are standard normal. Loadings are the same at all times.
@@ -64,6 +67,8 @@ def simulate(
         their degree from `degrees` in turn. A trend of 0 leaves the model as published.
     missing, missed_visits
         The shares of cells and of visits that are removed at random.
+    seed
+        The same seed gives the same study.
 
     Returns
     -------

@@ -89,8 +89,22 @@ def bullet(text: str) -> str:
 def export(study: Study, path: str | Path, *, censored: bool = False) -> None:
     """Write the values as read to a CSV file: sample, the design columns, then the features.
 
-    A cell below a limit of detection is left empty. With `censored`, it is written as ``<0.05``,
-    or as ``<LOD`` if its limit was not stated.
+    Parameters
+    ----------
+    study
+        As read, or at any later step.
+    path
+        The file to write.
+    censored
+        Write a cell below a limit of detection as ``<0.05``, or as ``<LOD`` if its limit was not
+        stated. Otherwise it is left empty.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> mk.io.export(mk.read(mk.datasets.fetch("demo")), "clean.csv")
+    >>> mk.read("clean.csv").values.shape
+    (201, 48)
     """
     study = study.raw or study
     design = study.samples[[n for n in (*DESIGN, "qc") if n in study.samples]]

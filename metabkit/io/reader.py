@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from metabkit.errors import InputError
-from metabkit.io.cells import files, words
+from metabkit.io.cells import opening, words
 from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.formats import (
     biocrates,
@@ -88,7 +88,7 @@ def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
 
 
 def _read_file(path: Path, request: Request, sheet: str | None) -> Table:
-    with files.open_binary(path) as file:
+    with opening.open_binary(path) as file:
         start = file.read(4096)
     if start.startswith(b"\x89HDF"):
         from metabkit.io.formats import annotated
@@ -133,7 +133,7 @@ def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
 
 
 def _read_json(path: Path, request: Request) -> Table:
-    text = files.read_text(path, encoding=request.options.encoding, limit=MAX_JSON_BYTES)
+    text = opening.read_text(path, encoding=request.options.encoding, limit=MAX_JSON_BYTES)
     try:
         document = json.loads(text, object_pairs_hook=mwtab.keep_repeats)
         return mwtab.read_json(document, str(path), request)

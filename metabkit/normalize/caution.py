@@ -4,12 +4,12 @@ import numpy as np
 
 from metabkit.errors import listing
 from metabkit.inference.design import Design
-from metabkit.normalize.terms import Model, Term, centred_basis
+from metabkit.normalize.terms import ModelTerms, Term, centred_basis
 
 MAX_INFLATION = 1.1  # of a variance, at which a test at 5% rejects about 6%
 
 
-def caution(models: list[Model]) -> str:
+def caution(models: list[ModelTerms]) -> str:
     """A sentence for the reports of later analyses, or nothing if the terms are evenly spread."""
     names: list[str] = []
     uneven: set[str] = set()

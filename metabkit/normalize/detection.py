@@ -6,7 +6,7 @@ from scipy import special
 
 from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.normalize.published import Cells
+from metabkit.normalize.published import CellStatistics
 from metabkit.normalize.tables import comparison_keys, tidy
 from metabkit.preprocessing.quality import detected_as_read
 from metabkit.study import Study
@@ -21,7 +21,7 @@ def detection(study: Study, design: Design) -> pd.DataFrame:
     seen = detected_as_read(study)
     share = seen.iloc[design.rows].mean()
     seen = seen.loc[:, (share > 0) & (share < 1)]
-    cells = Cells.of(design, seen.to_numpy(dtype=float)[design.rows])
+    cells = CellStatistics.of(design, seen.to_numpy(dtype=float)[design.rows])
     hits = cells.total(cells.values).T
     sizes = np.bincount(cells.cell, minlength=hits.shape[1])
     group, reference = design.comparisons

@@ -4,9 +4,9 @@ import numpy as np
 
 from metabkit.inference.mixed import TOO_FEW, MixedFit
 from metabkit.inference.tukey import tukey_p
-from metabkit.normalize.effects import Effect
-from metabkit.normalize.published import Cells
-from metabkit.normalize.terms import Model
+from metabkit.normalize.anova import Effect
+from metabkit.normalize.published import CellStatistics
+from metabkit.normalize.terms import ModelTerms
 
 MIN_SUBJECTS = 2
 EFFECT_NUMBERS = (
@@ -22,7 +22,7 @@ EFFECT_NUMBERS = (
 
 
 def run_tests(
-    effects: list[Effect], model: Model, seen: np.ndarray, fit: MixedFit
+    effects: list[Effect], model: ModelTerms, seen: np.ndarray, fit: MixedFit
 ) -> dict[str, np.ndarray]:
     """Arrays with a row per feature: of each comparison, of the F tests, and why there are none.
 
@@ -30,7 +30,7 @@ def run_tests(
     (mean, lower, upper).
     """
     design = model.design
-    subjects = Cells.of(design, np.where(seen.T, 1, np.nan)).n.T
+    subjects = CellStatistics.of(design, np.where(seen.T, 1, np.nan)).n.T
     cells = np.eye(subjects.shape[1], model.matrix.shape[1])
     untested = _untested(model, seen, fit, subjects)
 
@@ -71,7 +71,7 @@ def _clearest(fit: MixedFit, contrasts: np.ndarray) -> np.ndarray:
     return np.stack([position, test.estimate, *test.interval()], axis=2)[np.arange(len(best)), best]
 
 
-def _levels(model: Model, seen: np.ndarray, fit: MixedFit) -> np.ndarray:
+def _levels(model: ModelTerms, seen: np.ndarray, fit: MixedFit) -> np.ndarray:
     """Each cell's level at the feature's mean covariates, which is where normalized values lie."""
     cells = model.design.cells.shape[1]
     average = seen @ model.matrix / np.maximum(seen.sum(axis=1, keepdims=True), 1)
@@ -80,7 +80,9 @@ def _levels(model: Model, seen: np.ndarray, fit: MixedFit) -> np.ndarray:
     return np.stack([test.estimate, *test.interval()], axis=2)
 
 
-def _untested(model: Model, seen: np.ndarray, fit: MixedFit, subjects: np.ndarray) -> np.ndarray:
+def _untested(
+    model: ModelTerms, seen: np.ndarray, fit: MixedFit, subjects: np.ndarray
+) -> np.ndarray:
     design = model.design
     untested = fit.problem.copy()
     for term, absorbed in zip(model.tested, fit.absorbed.T, strict=True):

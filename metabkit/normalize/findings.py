@@ -8,9 +8,9 @@ import pandas as pd
 
 from metabkit.errors import count, listing
 from metabkit.inference.design import Design
-from metabkit.normalize.effects import GROUP, INTERACTION, TIME, Effect, effects_of
-from metabkit.normalize.terms import Model, removed_terms
-from metabkit.normalize.words import joined, size_in_words, time_in_words
+from metabkit.normalize.anova import GROUP, INTERACTION, TIME, Effect, effects_of
+from metabkit.normalize.phrases import joined, size_in_words, time_in_words
+from metabkit.normalize.terms import ModelTerms, removed_terms
 from metabkit.study import Study
 
 _MOST_PAIRS = 6
@@ -27,7 +27,7 @@ class Wording:
 
     study: Study
     before: np.ndarray
-    models: list[Model]
+    models: list[ModelTerms]
     tables: Mapping[str, pd.DataFrame]
     fdr: float
 

@@ -5,8 +5,8 @@ import pandas as pd
 from metabkit.errors import count
 from metabkit.inference import engine, fdr
 from metabkit.inference.storey import MIN_TESTS
-from metabkit.normalize.terms import Model, removed_terms
-from metabkit.normalize.words import joined
+from metabkit.normalize.phrases import joined
+from metabkit.normalize.terms import ModelTerms, removed_terms
 from metabkit.study import Study
 
 _CITED = {
@@ -26,7 +26,7 @@ _CITED = {
 
 
 def paragraph(
-    study: Study, models: list[Model], features: pd.DataFrame, pi0: list[float | None]
+    study: Study, models: list[ModelTerms], features: pd.DataFrame, pi0: list[float | None]
 ) -> str:
     """What was done, for a manuscript."""
     text = _fitting(study, models, features)
@@ -49,7 +49,7 @@ def references(study: Study, methods: str) -> list[str]:
     return cited + engine.REFERENCES * (engine.METHOD in methods)
 
 
-def _fitting(study: Study, models: list[Model], features: pd.DataFrame) -> list[str]:
+def _fitting(study: Study, models: list[ModelTerms], features: pd.DataFrame) -> list[str]:
     model, design = models[0], models[0].design
     cells = [] if design.shape == (1, 1) else [design.name.replace(" and ", " × ")]
     fixed = joined([*cells, *(term.name for term in model.fixed)]) or "a mean"
@@ -81,7 +81,7 @@ def _fitting(study: Study, models: list[Model], features: pd.DataFrame) -> list[
     return text
 
 
-def _testing(study: Study, model: Model, pi0: list[float | None]) -> list[str]:
+def _testing(study: Study, model: ModelTerms, pi0: list[float | None]) -> list[str]:
     design = model.design
     extra = joined(term.name.lower() for term in model.tested[len(model.random) :])
     added = f", with random intercepts for {extra} added," if extra else ""

@@ -8,18 +8,18 @@ import numpy as np
 from metabkit.errors import count, listing
 from metabkit.inference.censoring import fill_censored
 from metabkit.normalize import findings, screen, tables
+from metabkit.normalize.anova import effects_of
 from metabkit.normalize.caution import caution
 from metabkit.normalize.detection import detection
-from metabkit.normalize.effects import effects_of
 from metabkit.normalize.estimates import run_tests
 from metabkit.normalize.manuscript import paragraph, references
-from metabkit.normalize.model import Fitted, fit_features, gather, limits_of
-from metabkit.normalize.published import Cells
+from metabkit.normalize.model import FittedBlock, fit_features, gather, limits_of
+from metabkit.normalize.published import CellStatistics
 from metabkit.normalize.result import Result
 from metabkit.normalize.robust import robust_tests
 from metabkit.normalize.settings import Settings
 from metabkit.normalize.stages import qc_table, stages
-from metabkit.normalize.terms import Model, build, removed_terms
+from metabkit.normalize.terms import ModelTerms, build, removed_terms
 from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.preprocessing.steps import ready
 from metabkit.study import Step, Study
@@ -62,7 +62,9 @@ def fit(
     of_comparisons, of_effects = robust_tests(study, models, effects, seed)
     normalized = _normalized(study, models, blocks)
     limits = limits_of(normalized)[design.rows]
-    cells = Cells.of(design, fill_censored(normalized.values.to_numpy()[design.rows], limits))
+    cells = CellStatistics.of(
+        design, fill_censored(normalized.values.to_numpy()[design.rows], limits)
+    )
     censored = (~np.isnan(limits)).sum(axis=0)
     contrasts, pi0 = tables.contrasts(features, blocks, of_comparisons, cells, study.log_base)
     found = {
@@ -104,12 +106,12 @@ def normalized_study(study: Study, settings: Settings) -> Study:
     return _normalized(study, models, fit_features(study, models, settings.engine))
 
 
-def _models(study: Study, settings: Settings) -> list[Model]:
+def _models(study: Study, settings: Settings) -> list[ModelTerms]:
     screen.kegg_column(study, settings)
     return build(study, settings)
 
 
-def _normalized(study: Study, models: list[Model], blocks: list[Fitted]) -> Study:
+def _normalized(study: Study, models: list[ModelTerms], blocks: list[FittedBlock]) -> Study:
     removed = removed_terms(models)
     if not removed:
         return study

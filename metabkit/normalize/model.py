@@ -10,17 +10,17 @@ from metabkit import parallel
 from metabkit.errors import listing
 from metabkit.inference.design import Design
 from metabkit.inference.mixed import Engine, MixedFit, block_size, fit_mixed
-from metabkit.normalize.terms import Model, Term
+from metabkit.normalize.terms import ModelTerms, Term
 from metabkit.study import Study
 
 CONSTANT = "constant"
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedBlock:
     """A block of features. Every array has the features along its first axis."""
 
-    model: Model
+    model: ModelTerms
     features: np.ndarray  # positions in the study
     unwanted: np.ndarray  # × all samples: what to subtract. Zero where `problem` is not ""
     residuals: np.ndarray  # × study samples; NaN where missing or censored
@@ -30,16 +30,16 @@ class Fitted:
     tests: dict[str, np.ndarray]
 
 
-Tester = Callable[[Model, np.ndarray, MixedFit], dict[str, np.ndarray]]
+Tester = Callable[[ModelTerms, np.ndarray, MixedFit], dict[str, np.ndarray]]
 
 
 def fit_features(
-    study: Study, models: list[Model], engine: Engine, tester: Tester | None = None
-) -> list[Fitted]:
+    study: Study, models: list[ModelTerms], engine: Engine, tester: Tester | None = None
+) -> list[FittedBlock]:
     """Fit the features in blocks, so that memory does not grow with their number."""
     values, limits = study.values.to_numpy(), limits_of(study)
 
-    def job(model: Model, features: np.ndarray, tick: parallel.Tick) -> Fitted:
+    def job(model: ModelTerms, features: np.ndarray, tick: parallel.Tick) -> FittedBlock:
         own = np.ix_(model.design.rows, features)
         block = _fit_block(values[own], limits[own], model, features, engine, tester)
         tick(len(features))
@@ -61,7 +61,7 @@ def limits_of(study: Study) -> np.ndarray:
     return study.limits.to_numpy()
 
 
-def gather(blocks: list[Fitted], part: Callable[[Fitted], np.ndarray]) -> np.ndarray:
+def gather(blocks: list[FittedBlock], part: Callable[[FittedBlock], np.ndarray]) -> np.ndarray:
     """One array from all blocks, in the study's order of features."""
     order = np.argsort(np.concatenate([block.features for block in blocks]))
     return np.concatenate([part(block) for block in blocks])[order]
@@ -70,11 +70,11 @@ def gather(blocks: list[Fitted], part: Callable[[Fitted], np.ndarray]) -> np.nda
 def _fit_block(
     y: np.ndarray,
     limits: np.ndarray,
-    model: Model,
+    model: ModelTerms,
     features: np.ndarray,
     engine: Engine,
     tester: Tester | None,
-) -> Fitted:
+) -> FittedBlock:
     design = model.design
     seen = ~np.isnan(np.fmax(y, limits).T)
     fit = fit_mixed(y, model.matrix, model.codes(model.random), limits=limits, engine=engine)
@@ -104,7 +104,7 @@ def _fit_block(
                 y, model.matrix, model.codes(model.tested), limits=limits, engine=engine
             )
         tests = tester(model, seen, full)
-    return Fitted(
+    return FittedBlock(
         model=model,
         features=features,
         unwanted=unwanted,
@@ -120,7 +120,9 @@ def _mean(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return (values * seen).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
 
 
-def _fixed_effects(model: Model, coefficients: np.ndarray, seen: np.ndarray) -> list[np.ndarray]:
+def _fixed_effects(
+    model: ModelTerms, coefficients: np.ndarray, seen: np.ndarray
+) -> list[np.ndarray]:
     """Features × all samples for each fixed term, centred over each feature's observed rows."""
     rows, start, effects = model.design.rows, model.design.cells.shape[1], []
     for term in model.fixed:
@@ -134,7 +136,7 @@ def _fixed_effects(model: Model, coefficients: np.ndarray, seen: np.ndarray) -> 
     return effects
 
 
-def _left_out(model: Model, fit: MixedFit, seen: np.ndarray) -> np.ndarray:
+def _left_out(model: ModelTerms, fit: MixedFit, seen: np.ndarray) -> np.ndarray:
     terms = model.removed
     clauses = np.full(len(seen), "", dtype=object)
     if not terms:

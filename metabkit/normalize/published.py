@@ -15,7 +15,7 @@ MIN_SUBJECTS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CellStatistics:
     """Statistics, cells × features, of `values`, which has a row per subject in each cell."""
 
     design: Design
@@ -61,7 +61,7 @@ def visit_means(design: Design, values: np.ndarray) -> np.ndarray:
     return pd.DataFrame(values[design.rows]).groupby(design.visit).mean().to_numpy()
 
 
-def tukey_kramer(cells: Cells) -> np.ndarray:
+def tukey_kramer(cells: CellStatistics) -> np.ndarray:
     """Comparisons × features: p-values of a one-way analysis at each time."""
     design, large = cells.design, cells.n >= MIN_SUBJECTS
     group, reference = design.comparisons
@@ -76,14 +76,14 @@ def tukey_kramer(cells: Cells) -> np.ndarray:
     return tukey_p(_ratio(cells.mean[group] - cells.mean[reference], se), total(large), df)
 
 
-def fold_changes(cells: Cells, log_base: float | None) -> np.ndarray:
+def fold_changes(cells: CellStatistics, log_base: float | None) -> np.ndarray:
     """Comparisons × features: ratios of arithmetic means on the original scale, if positive."""
     means = cells.mean if log_base is None else replace(cells, values=log_base**cells.values).mean
     group, reference = cells.design.comparisons
     return _ratio(np.where(means > 0, means, np.nan)[group], means[reference])
 
 
-def levene(cells: Cells) -> np.ndarray:
+def levene(cells: CellStatistics) -> np.ndarray:
     """p-values for equal spread about the cell medians, over the cells with enough subjects."""
     medians = pd.DataFrame(cells.values).groupby(cells.cell).transform("median").to_numpy()
     large = cells.n >= MIN_SUBJECTS

@@ -234,9 +234,9 @@ class Result(results.Result):
 
     def plot_confounders(self, feature: str | None = None) -> Chart:
         """A feature against each confounder, before and after. Without `feature`, a picker."""
-        from metabkit.normalize.charts import confounders
+        from metabkit.normalize.charts import before_after
 
-        return confounders.confounders(self, feature)
+        return before_after.confounders(self, feature)
 
     def plot_qc(self) -> Chart:
         """The features' CVs in the pooled QCs, at each stage."""

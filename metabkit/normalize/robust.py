@@ -16,9 +16,9 @@ from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import simes
 from metabkit.inference.hypotheses import Hypothesis, Question, Questions
-from metabkit.normalize.effects import TIME, Effect
+from metabkit.normalize.anova import TIME, Effect
 from metabkit.normalize.model import limits_of
-from metabkit.normalize.terms import Model
+from metabkit.normalize.terms import ModelTerms
 from metabkit.study import Study
 
 
@@ -35,7 +35,7 @@ class RobustP(NamedTuple):
 
 
 def robust_tests(
-    study: Study, models: list[Model], effects: list[Effect], seed: int
+    study: Study, models: list[ModelTerms], effects: list[Effect], seed: int
 ) -> tuple[RobustP, RobustP]:
     """The tests of the design's comparisons, and of `effects`."""
     design, values, limits = models[0].design, study.values.to_numpy(), limits_of(study)

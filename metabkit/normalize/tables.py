@@ -10,9 +10,9 @@ from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg, simes
 from metabkit.inference.storey import storey
 from metabkit.normalize import published
-from metabkit.normalize.effects import Effect
+from metabkit.normalize.anova import Effect
 from metabkit.normalize.estimates import EFFECT_NUMBERS, MIN_SUBJECTS
-from metabkit.normalize.model import Fitted, gather
+from metabkit.normalize.model import FittedBlock, gather
 from metabkit.normalize.robust import RobustP
 
 
@@ -32,9 +32,9 @@ def comparison_keys(design: Design) -> dict[str, np.ndarray]:
 
 def contrasts(
     features: pd.Index,
-    blocks: list[Fitted],
+    blocks: list[FittedBlock],
     robust: RobustP,
-    cells: published.Cells,
+    cells: published.CellStatistics,
     log_base: float | None,
 ) -> tuple[pd.DataFrame, list[float | None]]:
     """Both stages' tests of each comparison, and Storey's pi0 for each that has a Tukey test."""
@@ -86,7 +86,7 @@ def q_values(p: np.ndarray) -> np.ndarray:
 
 
 def effects(
-    features: pd.Index, blocks: list[Fitted], robust: RobustP, asked: list[Effect]
+    features: pd.Index, blocks: list[FittedBlock], robust: RobustP, asked: list[Effect]
 ) -> pd.DataFrame:
     """F tests, each with its clearest single contrast. Each effect is one family for q."""
     found = dict(zip(EFFECT_NUMBERS, np.moveaxis(_tests(blocks, "effects"), 2, 0), strict=True))
@@ -104,7 +104,10 @@ def effects(
 
 
 def means(
-    features: pd.Index, blocks: list[Fitted], cells: published.Cells, censored: np.ndarray
+    features: pd.Index,
+    blocks: list[FittedBlock],
+    cells: published.CellStatistics,
+    censored: np.ndarray,
 ) -> pd.DataFrame:
     """The mean of the subjects' normalized values in each sampled cell, with its t interval.
 
@@ -122,7 +125,7 @@ def means(
     return tidy(features, cells.design.labels(sampled), by_feature)
 
 
-def variances(features: pd.Index, blocks: list[Fitted]) -> pd.DataFrame:
+def variances(features: pd.Index, blocks: list[FittedBlock]) -> pd.DataFrame:
     """Each source's variance in the model that normalizes, and its share of their sum."""
     parts = []
     for block in blocks:
@@ -146,8 +149,8 @@ def variances(features: pd.Index, blocks: list[Fitted]) -> pd.DataFrame:
 
 def diagnostics(
     features: pd.Index,
-    blocks: list[Fitted],
-    cells: published.Cells,
+    blocks: list[FittedBlock],
+    cells: published.CellStatistics,
     values: np.ndarray,
     censored: np.ndarray,
 ) -> pd.DataFrame:
@@ -160,7 +163,7 @@ def diagnostics(
     whole = (problem == "") & (censored == 0)
     residuals = gather(blocks, lambda block: block.residuals)
     w, p_shapiro = published.shapiro_wilk(np.where(whole[:, None], residuals, np.nan))
-    spread = published.Cells.of(design, residuals.T) if design.smooth else cells
+    spread = published.CellStatistics.of(design, residuals.T) if design.smooth else cells
     untested, skipped = _tests(blocks, "untested"), np.isnan(_tests(blocks, "p")).sum(axis=1)
     left_out = gather(blocks, lambda block: block.left_out)
     in_group = cells.n.reshape(*design.shape, -1).sum(axis=1) > 0
@@ -201,5 +204,5 @@ def diagnostics(
     )
 
 
-def _tests(blocks: list[Fitted], name: str) -> np.ndarray:
+def _tests(blocks: list[FittedBlock], name: str) -> np.ndarray:
     return gather(blocks, lambda block: block.tests[name])

@@ -11,8 +11,8 @@ from scipy.linalg import orth
 
 from metabkit.errors import InputError, count, listing
 from metabkit.inference.design import Design, pair_codes
+from metabkit.normalize.phrases import joined
 from metabkit.normalize.settings import Settings
-from metabkit.normalize.words import joined
 from metabkit.preprocessing.covariates import by_source, find_column, fold
 from metabkit.study import Study
 
@@ -37,7 +37,7 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class ModelTerms:
     """The model for the features of one data file."""
 
     design: Design
@@ -78,7 +78,7 @@ class Model:
         return [term.codes[self.design.rows] for term in terms]
 
 
-def build(study: Study, settings: Settings) -> list[Model]:
+def build(study: Study, settings: Settings) -> list[ModelTerms]:
     """A model for each set of features with its own covariates. Refuses what cannot be fitted."""
     design = Design.of(study, "Normalization")
     named = [fold(name) for name in (*settings.fixed, *settings.random)]
@@ -96,18 +96,20 @@ def build(study: Study, settings: Settings) -> list[Model]:
     return [_model(design, *source, settings) for source in by_source(study)]
 
 
-def rebuild(study: Study, settings: Settings) -> list[Model]:
+def rebuild(study: Study, settings: Settings) -> list[ModelTerms]:
     """The models of a finished result, whose random terms were accepted as labels."""
     labels = [*settings.categorical, *settings.random]
     return build(study, settings.model_copy(update={"categorical": labels}))
 
 
-def removed_terms(models: list[Model]) -> str:
+def removed_terms(models: list[ModelTerms]) -> str:
     """The terms whose effects are removed, as a phrase; empty if there are none."""
     return joined(dict.fromkeys(term.name for model in models for term in model.removed))
 
 
-def _model(design: Design, table: pd.DataFrame, features: np.ndarray, settings: Settings) -> Model:
+def _model(
+    design: Design, table: pd.DataFrame, features: np.ndarray, settings: Settings
+) -> ModelTerms:
     cautions: list[str] = []
     fixed: list[Term] = []
     random: list[Term] = []
@@ -142,7 +144,7 @@ def _model(design: Design, table: pd.DataFrame, features: np.ndarray, settings: 
     cautions += _check_aliasing(design, fixed, random)
     # MetabR normalizes without a subject term. In a time course that would bias the batch effects.
     normalizing = [*random, *own] if design.is_time_course else random
-    return Model(design, len(table), features, fixed, normalizing, [*random, *own], cautions)
+    return ModelTerms(design, len(table), features, fixed, normalizing, [*random, *own], cautions)
 
 
 def _refuse_blanks(column: pd.Series, name: str, role: str) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from metabkit.errors import count
-from metabkit.io.cells.files import open_binary
+from metabkit.io.cells.opening import open_binary
 from metabkit.io.formats.other import PATHWAY_ROOT
 from metabkit.pathways import sets
 from metabkit.pathways.catalogue import Catalogue

@@ -16,7 +16,7 @@ import requests
 
 from metabkit import progress
 from metabkit.errors import InputError
-from metabkit.io.cells.files import parse_xml
+from metabkit.io.cells.opening import parse_xml
 from metabkit.pathways import kgml
 from metabkit.pathways.cache import cache_folder, in_one_step
 from metabkit.pathways.catalogue import Catalogue, Definition

@@ -29,6 +29,17 @@ class Pathways:
     """Pathways with unique names, and an account of what did not make it in.
 
     `coverage` and `features` give that account as tables, and `summary` in a sentence.
+
+    Attributes
+    ----------
+    items
+        The pathways, each with its ``name`` and its ``features``.
+    dropped
+        The reason for each pathway that was set aside.
+    unmatched
+        The features that are in no pathway.
+    unlinked
+        Pathways that were set aside only for lack of reactions. ``changes`` still tests them.
     """
 
     items: tuple[Pathway, ...] = ()

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from metabkit.errors import InputError
-from metabkit.io.cells import files, grid
+from metabkit.io.cells import grid, opening
 from metabkit.io.tables import sha256
 from metabkit.pathways import kgml, sbml, sets
 from metabkit.pathways.catalogue import Catalogue
@@ -110,10 +110,10 @@ def read_file(
 ) -> Catalogue:
     """The pathways in one file, whose content decides how it is read."""
     place = str(path)
-    if not files.read_bytes(path).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # workbooks
-        text = files.read_text(path)
+    if not opening.read_bytes(path).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):  # workbooks
+        text = opening.read_text(path)
         if text.lstrip().startswith(("<?xml", "<!", "<pathway", "<sbml")):
-            root = files.read_xml(path)
+            root = opening.read_xml(path)
             if root.tag.rpartition("}")[2] == "sbml":
                 return sbml.parse(root, place, currency)
             return kgml.parse(root, place)

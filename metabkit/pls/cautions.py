@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import count, listing
-from metabkit.pls.problems import Comparison
+from metabkit.pls.problems import GroupPair
 
 _MANY_MISSING = 0.2
 
 
-def data_notes(comparisons: list[Comparison], features: pd.Index) -> tuple[list[str], list[str]]:
+def data_notes(comparisons: list[GroupPair], features: pd.Index) -> tuple[list[str], list[str]]:
     """Facts about gaps and constant features, and cautions about what the models cannot see."""
     facts, cautions = [], []
     for comparison in comparisons:

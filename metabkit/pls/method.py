@@ -94,7 +94,7 @@ def fit(
 
 
 def _plan(
-    comparisons: list[problems.Comparison], settings: Settings
+    comparisons: list[problems.GroupPair], settings: Settings
 ) -> list[tuple[Problem, np.ndarray]]:
     """Each model on each comparison, with its folds.
 

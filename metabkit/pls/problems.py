@@ -23,7 +23,7 @@ _OWN_TIMES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class GroupPair:
     """The series of one group and of the control, at the times that both were sampled."""
 
     course: TimeCourse  # the whole study
@@ -60,7 +60,7 @@ class Comparison:
 class Comparisons(NamedTuple):
     """What `compare` makes of a study."""
 
-    each: list[Comparison]
+    each: list[GroupPair]
     settings: Settings  # with the model that suits the design, if none was chosen
     samples: int  # how many study samples are in some comparison
     facts: list[str]  # for the methods
@@ -83,7 +83,7 @@ def fill_censored_rows(
 class Problem:
     """One model on one comparison. A row is a sample in models 1 to 3, a series in 4 and 5."""
 
-    comparison: Comparison
+    comparison: GroupPair
     model: int
     settings: Settings
 
@@ -280,7 +280,7 @@ def _strata(study: Study, course: TimeCourse, column: str | None) -> np.ndarray:
 
 def _comparison(
     course: TimeCourse, group: str, wanted: list[float] | None, strata: np.ndarray
-) -> Comparison:
+) -> GroupPair:
     """A time that only one side has is left out: there, time would pass for group."""
     sides = [(course.series["group"] == name).to_numpy() for name in (course.groups[0], group)]
     control_seen, group_seen = (course.visited[side].any(axis=0) for side in sides)
@@ -297,7 +297,7 @@ def _comparison(
         pools = pools * len(course.times) + course.visited[rows].argmax(axis=1)
     blocks = np.where(np.bincount(subjects)[subjects] > 1, subjects, -1 - pools)
     whole = rows.all() and shared.all()
-    return Comparison(
+    return GroupPair(
         course=course,
         group=group,
         rows=rows,
@@ -315,7 +315,7 @@ def _comparison(
     )
 
 
-def _check(comparison: Comparison, control: str, settings: Settings) -> None:
+def _check(comparison: GroupPair, control: str, settings: Settings) -> None:
     names = list(dict.fromkeys([comparison.group, control]))
     place = " and ".join(f'"{name}"' for name in names)
     if not len(comparison.times):

@@ -7,14 +7,14 @@ import openpyxl
 import pytest
 
 from metabkit.errors import InputError
-from metabkit.io.cells import files
+from metabkit.io.cells import opening
 from tests.io.helpers import CLEAN
 
 
 def test_a_file_over_the_limit_is_refused_unread(folder):
     path = folder.write("data.csv", CLEAN)
     with pytest.raises(InputError, match="over the limit"):
-        files.read_bytes(path, limit=100)
+        opening.read_bytes(path, limit=100)
 
 
 def test_gzip_may_not_expand_without_bound(folder):
@@ -47,11 +47,11 @@ def test_xml_entities_are_never_expanded(folder):
     for entity in (f'SYSTEM "{private.as_uri()}"', '"aaaaaaaaaa"'):
         path = folder.write("a.xml", f"<!DOCTYPE a [<!ENTITY e {entity}>]><a>&e;</a>")
         with pytest.raises(InputError, match="entities"):
-            files.read_xml(path)
+            opening.read_xml(path)
     with_dtd = '<!DOCTYPE a SYSTEM "absent.dtd"><a b="1"/>'
-    assert files.parse_xml(with_dtd, "a.xml").get("b") == "1"
+    assert opening.parse_xml(with_dtd, "a.xml").get("b") == "1"
     with pytest.raises(InputError, match="line 2, column"):
-        files.parse_xml("<a>\n<b", "a.xml")
+        opening.parse_xml("<a>\n<b", "a.xml")
 
 
 @pytest.mark.parametrize(

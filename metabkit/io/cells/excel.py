@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from metabkit.errors import InputError
-from metabkit.io.cells import files
+from metabkit.io.cells import opening
 
 MAX_UNPACKED = 1_500_000_000
 MAX_CELLS = 30_000_000  # calamine holds every cell of a sheet's rectangle, empty or not
@@ -91,9 +91,9 @@ def _inspect(path: Path) -> dict[str, Patches]:
         if file.read(2) != b"PK":
             return {}
     with zipfile.ZipFile(path) as archive:
-        allowed = files.allowance(path.stat().st_size, MAX_UNPACKED)
+        allowed = opening.allowance(path.stat().st_size, MAX_UNPACKED)
         if sum(member.file_size for member in archive.infolist()) > allowed:
-            raise files.expands_too_far(path, allowed)
+            raise opening.expands_too_far(path, allowed)
         parts = _sheet_parts(archive, str(path))
         patches = {}
         for member in archive.infolist():  # reading each also proves its declared size
@@ -114,11 +114,13 @@ def _sheet_parts(archive: zipfile.ZipFile, name: str) -> dict[str, str]:
     """The name of the worksheet in each part of an xlsx file."""
     if "xl/workbook.xml" not in archive.namelist():
         return {}
-    links = files.parse_xml(archive.read("xl/_rels/workbook.xml.rels"), name)
+    links = opening.parse_xml(archive.read("xl/_rels/workbook.xml.rels"), name)
     targets = {link.get("Id"): PurePosixPath(link.get("Target", "")).name for link in links}
     return {
         targets[link]: sheet.get("name", "")
-        for sheet in files.parse_xml(archive.read("xl/workbook.xml"), name).iterfind(".//{*}sheet")
+        for sheet in opening.parse_xml(archive.read("xl/workbook.xml"), name).iterfind(
+            ".//{*}sheet"
+        )
         for key, link in sheet.items()
         if key.endswith("}id")
     }
@@ -143,7 +145,7 @@ def _scan(chunks: Iterator[bytes], name: str) -> Patches:
         if found := _FILLED.findall(chunk):
             letters, rows = map(set, zip(*found, strict=True))
             height, width = max(height, *map(int, rows)), max(width, *map(_column, letters))
-        files.check_size(f"{name}, row {height}", height, width, MAX_CELLS)
+        opening.check_size(f"{name}, row {height}", height, width, MAX_CELLS)
         for pattern, sign, prefix in ((_ERROR, b"<v>#", ""), (_UNCOMPUTED, b"</f>", "formula =")):
             for column, row, text in pattern.findall(chunk) if sign in chunk else ():
                 patches.setdefault(int(row), {})[_column(column)] = prefix + text.decode()

@@ -13,8 +13,8 @@ from typing import TextIO
 import numpy as np
 
 from metabkit.errors import InputError
-from metabkit.io.cells import excel, files, words
-from metabkit.io.cells.files import check_size
+from metabkit.io.cells import excel, opening, words
+from metabkit.io.cells.opening import check_size
 from metabkit.io.tables import unguard
 
 MAX_LINE = 20_000_000
@@ -112,7 +112,7 @@ class Grid:
 
 def read_grids(path: Path, *, encoding: str | None = None) -> dict[str, Grid]:
     """The worksheets of a workbook by name, or a text file's one grid under the name ""."""
-    with files.open_binary(path) as file:
+    with opening.open_binary(path) as file:
         start = file.read(4)
     if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
         return _read_workbook(path)
@@ -132,12 +132,12 @@ def _read_workbook(path: Path) -> dict[str, Grid]:
             if len(grid := Grid.of(f'{path}, sheet "{title}"', rows)):
                 grids[title], grid.notes = grid, notes
     if not grids:
-        raise files.empty(path)
+        raise opening.empty(path)
     return grids
 
 
 def _read_delimited(path: Path, encoding: str | None) -> Grid:
-    with files.open_text(path, encoding=encoding) as file:
+    with opening.open_text(path, encoding=encoding) as file:
         lines = _lines(file, str(path))
         start = _first_lines(lines)
         declared = re.fullmatch(r'"?sep=(.)"?\s*', start[0], re.I) if start else None
@@ -162,7 +162,7 @@ def _read_delimited(path: Path, encoding: str | None) -> Grid:
             hint = "" if encoding else " (if accents look wrong, set encoding)"
             grid.notes.append(f"The text was read in the code page {file.encoding}{hint}.")
     if not len(grid):
-        raise files.empty(path)
+        raise opening.empty(path)
     if not line.endswith("\n") and not tagged:
         grid.notes.append("The last row has no line end; check that the file is not truncated.")
     return grid

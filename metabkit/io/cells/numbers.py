@@ -92,7 +92,7 @@ def ambiguous(place: str, cell: str) -> InputError:
 
 
 @dataclass
-class Block:
+class Measurements:
     """Measurements, the decimal mark if the cells showed it, and what to tell the user."""
 
     values: np.ndarray
@@ -123,7 +123,7 @@ def read_block(
     positions: Sequence[int],
     names: Sequence[str],
     options: Reading,
-) -> Block:
+) -> Measurements:
     """Rows × positions of a grid as floats. `names` are the grid's column names, for messages."""
 
     def place(i: int, j: int) -> str:
@@ -195,7 +195,9 @@ def read_block(
         notes.append(f"Cells with {listing(sorted(censored), 5)} were read as below a limit.")
     if missing := sorted(words.keys() - censored.keys()):
         notes.append(f"Cells with {listing(missing, 5)} were read as missing.")
-    return Block(values, decimal, notes + blank_out(values, options.missing, decimal), censored)
+    return Measurements(
+        values, decimal, notes + blank_out(values, options.missing, decimal), censored
+    )
 
 
 def _quoted(text: str) -> str:

@@ -9,8 +9,8 @@ import pandas as pd
 
 from metabkit.errors import InputError
 from metabkit.io.cells.column import as_text
-from metabkit.io.cells.files import check_size
 from metabkit.io.cells.numbers import blank_out
+from metabkit.io.cells.opening import check_size
 from metabkit.io.layouts.quantities import choose_quantity
 from metabkit.io.layouts.table import Column, Request, Table
 

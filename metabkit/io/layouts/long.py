@@ -8,8 +8,8 @@ import pandas as pd
 
 from metabkit.errors import InputError, count, listing
 from metabkit.io.cells import words
-from metabkit.io.cells.files import check_size
 from metabkit.io.cells.numbers import read_block
+from metabkit.io.cells.opening import check_size
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import located, peel_feature_rows, peel_totals, skipped_above
 from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column, stated_limits

@@ -24,10 +24,10 @@ from metabkit.io.layouts.sheets import (
 from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unused
 from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings, Derived, Reading
-from metabkit.io.study import design
+from metabkit.io.study import design_columns
 from metabkit.io.study.cautions import reading_cautions
 from metabkit.io.study.combine import combine
-from metabkit.io.study.design import Roles
+from metabkit.io.study.design_columns import Roles
 from metabkit.io.study.groups import choose_control
 from metabkit.io.study.omics import attach_omics
 from metabkit.io.study.sampletypes import pooled_qcs
@@ -182,7 +182,7 @@ def settle_roles(table: Table, settings: DataSettings, named: Sequence[str]) -> 
     roles = settings.columns.roles()
     if roles:
         return {**table.roles, **roles}, ""
-    guessed = design.guess_roles(table, settings, [*named, *settings.columns.other])
+    guessed = design_columns.guess_roles(table, settings, [*named, *settings.columns.other])
     parts = ", ".join(f'{role} is "{name}"' for role, name in guessed.items())
     return guessed, f"Guessed from the names: {parts} (set by columns)." if guessed else ""
 
@@ -193,20 +193,20 @@ def build_study(
     """The study that a table and its settings make."""
     columns = settings.columns
     if columns.sample is not None and words.find(columns.sample, [table.named_by]) is None:
-        ids = design.column_for(table, columns.sample)
+        ids = design_columns.column_for(table, columns.sample)
         # Ids that were made from this column and a time or a file name already tell samples apart.
         if table.ids is None or table.ids.name or len(set(ids.cells)) == len(ids.cells):
             ids.require_unique("sample id")
             table.ids = ids
     for name in columns.other:
         if lookup(table.annotations, name) is None:
-            design.column_for(table, name)
+            design_columns.column_for(table, name)
     roles, guess = settle_roles(table, settings, named)
     for spec in roles.values():
-        design.role_column(table, spec)
+        design_columns.role_column(table, spec)
     notes = [guess] if guess else []
     if table.ids is None:
-        table.ids = design.make_ids(table, roles)
+        table.ids = design_columns.make_ids(table, roles)
         table.notes.append(f'There are no sample ids, so they were made: "{table.ids.cells[0]}".')
     elif columns.sample is None and table.ids.axis and table.ids.name != "sample":
         table.notes.append(f'The sample ids are in "{table.ids.name}".')
@@ -218,18 +218,22 @@ def build_study(
     if not kept.all():
         table, qc = table.take(list(np.flatnonzero(kept))), None if qc is None else qc[kept]
     assert table.ids is not None
-    found = design.read_design(table, roles, qc, settings)
+    found = design_columns.read_design(table, roles, qc, settings)
     index, names = (
         pd.Index(table.ids.cells, name="sample"),
         pd.Index(table.features, name="feature"),
     )
-    others = design.other_columns(table, found, named)
+    others = design_columns.other_columns(table, found, named)
     samples = found.frame.set_axis(index).join(to_frame(others, index, table.decimal))
     studied = samples if qc is None else samples[~qc]
     control = choose_control(settings.control, studied, found.factors, found.notes)
     if settings.visits and "time" not in samples:
         raise InputError('Setting "visits": there is no time column. Set columns: {time: ...}.')
-    nested = design.nest_subjects(samples, found.notes) if settings.subjects_within_groups else None
+    nested = (
+        design_columns.nest_subjects(samples, found.notes)
+        if settings.subjects_within_groups
+        else None
+    )
     if notes := notes + found.notes:
         steps.append(Step("design", " ".join(notes)))
     second = None
@@ -254,7 +258,9 @@ def build_study(
         time_labels=found.times.labels if found.times else {},
         source_columns={
             source: to_frame(
-                [spelt(c) for c in own if c.name not in design.RESERVED], index, table.decimal
+                [spelt(c) for c in own if c.name not in design_columns.RESERVED],
+                index,
+                table.decimal,
             )
             for source, own in table.source_fields.items()
         },

@@ -11,7 +11,7 @@ from metabkit.io.cells import words
 from metabkit.io.layouts.sheets import match, same_cell, short, unmatched
 from metabkit.io.layouts.table import Column, Table, lookup
 from metabkit.io.settings import Derived, Reading
-from metabkit.io.study.design import Roles, make_ids
+from metabkit.io.study.design_columns import Roles, make_ids
 
 
 def combine(tables: Sequence[Table], options: Reading) -> Table:

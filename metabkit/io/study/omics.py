@@ -14,7 +14,7 @@ from metabkit.io.cells.times import Times, quantity, read_times
 from metabkit.io.layouts.sheets import match, short
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings, Omics
-from metabkit.io.study.design import Roles, role_column
+from metabkit.io.study.design_columns import Roles, role_column
 from metabkit.study import Step
 
 _LONG_NAME = 40

@@ -8,7 +8,7 @@ from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.design import Roles, chosen_by, role_column
+from metabkit.io.study.design_columns import Roles, chosen_by, role_column
 from metabkit.study import Step
 
 _TECHNICAL = ("blank", "standard", "calibrator")

@@ -6,7 +6,7 @@ from metabkit.errors import InputError, count, listing, suggest
 from metabkit.io.cells import words
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.design import Roles, chosen_by
+from metabkit.io.study.design_columns import Roles, chosen_by
 from metabkit.io.study.sampletypes import set_aside
 from metabkit.study import Step
 

@@ -8,9 +8,9 @@ from metabkit import charts
 from metabkit.errors import InputError, suggest
 from metabkit.normalize import screen
 from metabkit.normalize.charts import common
+from metabkit.normalize.phrases import time_in_words
 from metabkit.normalize.result import Result
 from metabkit.normalize.tables import with_folds
-from metabkit.normalize.words import time_in_words
 
 _MAX_PANELS = 24
 _STATES = ["Higher, passes", "Lower, passes", "Does not pass"]

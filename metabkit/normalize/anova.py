@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from metabkit.inference.design import Design
-from metabkit.normalize.words import time_in_words
+from metabkit.normalize.phrases import time_in_words
 from metabkit.study import Study
 
 GROUP, TIME, INTERACTION = "group", "time", "group × time"

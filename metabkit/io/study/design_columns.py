@@ -169,7 +169,7 @@ def _same_time(cell: str, value: str) -> bool:
 
 
 @dataclass
-class Design:
+class DesignColumns:
     """The canonical columns, the columns that they came from, and the times as read."""
 
     frame: pd.DataFrame
@@ -181,7 +181,7 @@ class Design:
 
 def read_design(
     table: Table, roles: Roles, qc: np.ndarray | None, settings: DataSettings
-) -> Design:
+) -> DesignColumns:
     """The design columns. Pooled QCs need no subject, time or dose."""
     needed = [True] * len(table.values) if qc is None else list(~qc)
     columns = {role: role_column(table, spec, needed) for role, spec in roles.items()}
@@ -241,7 +241,7 @@ def read_design(
     ]
     frame = pd.DataFrame(data, index=range(len(table.values)))
     used = [*(columns[role] for role in whole), *factors.values()]
-    return Design(frame, used, times, notes, tuple(factors))
+    return DesignColumns(frame, used, times, notes, tuple(factors))
 
 
 def nest_subjects(samples: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -275,7 +275,7 @@ def make_ids(table: Table, roles: Roles) -> Column:
     return Column("", cells, places, axis="")
 
 
-def other_columns(table: Table, design: Design, named: Sequence[str]) -> list[Column]:
+def other_columns(table: Table, design: DesignColumns, named: Sequence[str]) -> list[Column]:
     """The columns that a study keeps beside its design, named as the study file spells them."""
     spelt: dict[Column, list[str]] = {}
     for name in dict.fromkeys(named):
