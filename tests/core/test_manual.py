@@ -15,7 +15,7 @@ from metabkit.settings import StudyFile
 
 ROOT = Path(__file__).parents[2]
 PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
-INSTALLS_OR_SERVES = re.compile(r"^(make |metabkit lab )")
+INSTALLS_OR_SERVES = re.compile(r"^(make |metabkit lab |pip |python3 -m venv |source )")
 
 
 def blocks(page, language):

@@ -84,9 +84,7 @@ def test_extreme_designs_give_numbers(study, options):
     np.testing.assert_allclose(fit.selection.groupby("model")["vip_mean"].mean(), 1)
 
 
-@pytest.mark.parametrize(
-    ("subjects", "elsewhere"), [(7, 0.0), (7, np.nan), ((30, 3), 0.0)]
-)
+@pytest.mark.parametrize(("subjects", "elsewhere"), [(7, 0.0), (7, np.nan), ((30, 3), 0.0)])
 def test_a_feature_of_one_subject_is_no_finding(subjects, elsewhere):
     study = small(subjects=subjects)
     others = study.samples["subject"] != study.samples["subject"].iloc[-1]
