@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: install demo lab test lint validate bench generated wheels
+.PHONY: install demo lab test lint validate bench generated wheels docs tutorials gallery
 
 install: $(VENV)/.installed
 
@@ -36,3 +36,15 @@ generated: install
 
 wheels: install
 	$(BIN)/python scripts/wheels.py
+
+# From scratch each time, since Sphinx does not repeat the warnings of pages that it has cached.
+docs: install
+	rm -rf site build/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning -c docs -d build/docs/doctrees . build/docs/html
+	mv build/docs/html site
+
+tutorials: install
+	$(BIN)/python scripts/tutorials.py
+
+gallery: demo
+	$(BIN)/python scripts/gallery.py reports

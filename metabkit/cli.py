@@ -130,9 +130,9 @@ def run(
     """Run a study's analyses and write their reports."""
     with _running_notebooks(early=not templates) as pool:
         from metabkit.report import runner
-        from metabkit.report.plan import Request
+        from metabkit.report.plan import RunRequest
 
-        request = Request.parse(study, out, only or (), changes or (), templates or ())
+        request = RunRequest.parse(study, out, only or (), changes or (), templates or ())
         failures = runner.run(request, pool, jobs=jobs)
     print(f"Open {request.out / 'index.html'}")
     raise typer.Exit(runner.exit_status(failures))
@@ -167,9 +167,9 @@ def batch(
     print(f"This batch has {count(len(paths) * len(points), 'run')}.", file=sys.stderr, flush=True)
     with _running_notebooks(early=False) as pool:
         from metabkit.report import batch, runner
-        from metabkit.report.plan import Request
+        from metabkit.report.plan import RunRequest
 
-        common = Request.parse(studies[0], out, only or (), changes or (), templates or ())
+        common = RunRequest.parse(studies[0], out, only or (), changes or (), templates or ())
         failures = batch.run(
             paths, common, points, pool, jobs=jobs, scheduler=scheduler, force=force
         )

@@ -91,9 +91,9 @@ def simulate(
     ----------
     subjects
         Per group, or as (control, intervention).
-    discriminating
-        How many features, the first ones, differ between the groups. Of the others, half follow
-        such a curve in both groups and half wander irregularly, alike in both.
+    features, discriminating
+        How many there are, and how many, the first ones, differ between the groups. Of the
+        others, half follow such a curve in both groups and half wander irregularly, alike in both.
     times
         In hours. Curves peak between 2 and 4.
     effect
@@ -101,8 +101,14 @@ def simulate(
         The logarithm of that ratio is proportional to `effect`.
     between, within, noise
         The standard deviations of b (per subject), w (AR(1) over visits) and ε.
+    autocorrelation
+        Of w, from one visit to the next.
+    crossover
+        The same subjects are in both groups.
     missed_visits
         The chance that a visit after the first has no sample.
+    seed
+        The same seed gives the same study.
 
     Returns
     -------

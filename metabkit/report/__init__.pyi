@@ -1,4 +1,4 @@
 from .display import table as table
-from .features import feature_list as feature_list
+from .list_page import feature_list as feature_list
 from .notebook import Run as Run
 from .notebook import start as start

@@ -23,7 +23,7 @@ from metabkit.options import merge
 from metabkit.report import folders, index, job, pages, runner
 from metabkit.report.job import Failure
 from metabkit.report.overrides import nest, spell
-from metabkit.report.plan import Plan, Request, unrelated
+from metabkit.report.plan import Plan, RunRequest, unrelated
 from metabkit.report.pool import Pool
 from metabkit.report.terminal import Terminal
 from metabkit.results import FORMAT_VERSION
@@ -38,7 +38,7 @@ _reading = threading.Lock()
 class Task:
     """One study at one point of the grid. Its folder is ``request.out``."""
 
-    request: Request
+    request: RunRequest
     point: Mapping[str, Any]
     force: bool
     # By analysis that the grid does not touch, the folder of the run that it is copied from.
@@ -54,7 +54,7 @@ class Task:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskOutcome:
     """How a task ended. It has no entries if it failed before any notebook started."""
 
     failures: Sequence[Failure] = ()
@@ -72,7 +72,7 @@ class Outcome:
 
 def run(
     studies: Sequence[Path],
-    common: Request,
+    common: RunRequest,
     grid: Sequence[Mapping[str, Any]],
     pool: Pool,
     *,
@@ -96,14 +96,14 @@ def run(
         return runner.in_threads(work, slots)
 
     results = _in_two_turns(spread(tasks), spread)
-    outcomes: dict[int, Outcome] = {}
+    outcomes: dict[int, TaskOutcome] = {}
     index.make_folder(out)
     folders.write_text(out / REGISTER, json.dumps(register, indent=1, ensure_ascii=False))
     _write_index(out, tasks, outcomes, "waiting")
     try:
         with closing(results):
             for position, result in results:
-                outcome = Outcome([result]) if isinstance(result, Failure) else result
+                outcome = TaskOutcome([result]) if isinstance(result, Failure) else result
                 outcomes[position] = outcome
                 told = outcome.entries and not scheduler
                 why = f". {outcome.failures[0].message}" if outcome.failures and not told else ""
@@ -121,7 +121,7 @@ def run(
 def _in_two_turns(
     first: Generator[tuple[int, Any], None, None],
     spread: Callable[[Sequence[Task]], Generator[tuple[int, Any], None, None]],
-) -> Generator[tuple[int, Outcome | Failure], None, None]:
+) -> Generator[tuple[int, TaskOutcome | Failure], None, None]:
     """The outcomes of the `first` turn, then of the tasks that had to wait for another's result."""
     waiting: dict[int, Task] = {}
     with closing(first):
@@ -137,7 +137,7 @@ def _in_two_turns(
 
 def perform(
     task: Task, pool: Pool, threads: int, terminal: Terminal, stopped: runner.Stopped
-) -> Outcome | Task:
+) -> TaskOutcome | Task:
     """Do what is left of one run. This is what a thread or a Dask worker is given.
 
     If a result to be copied is not there yet, the rest is done and a second task is returned.
@@ -179,7 +179,7 @@ def perform(
     except CancelledError:
         raise
     except Exception as error:  # whatever went wrong, the other runs go on
-        return Outcome([Failure.of(error)])
+        return TaskOutcome([Failure.of(error)])
     if waits:
         return dataclasses.replace(task, settled=outcomes, unchanged=unchanged)
     entries = [
@@ -188,7 +188,7 @@ def perform(
         if entry.analysis in plan.templates
     ]
     failures = [failure for failure in outcomes.values() if failure]
-    return Outcome(failures, entries, plan.project.raw.title, plan.project.raw.simulated)
+    return TaskOutcome(failures, entries, plan.project.raw.title, plan.project.raw.simulated)
 
 
 @contextmanager
@@ -207,7 +207,7 @@ def _limited(threads: int) -> Iterator[None]:
 
 
 def _tasks(
-    studies: Sequence[Path], common: Request, grid: Sequence[Mapping[str, Any]], force: bool
+    studies: Sequence[Path], common: RunRequest, grid: Sequence[Mapping[str, Any]], force: bool
 ) -> tuple[list[Task], dict[str, Any]]:
     """The tasks, and the register that gives each the same folder in every later batch."""
     out = common.out.resolve()
@@ -258,11 +258,11 @@ def _tally(statuses: Sequence[str]) -> str:
 
 
 def _write_index(
-    out: Path, tasks: Sequence[Task], outcomes: Mapping[int, Outcome], otherwise: str
+    out: Path, tasks: Sequence[Task], outcomes: Mapping[int, TaskOutcome], otherwise: str
 ) -> None:
     rows: list[dict[str, Any]] = []
     for position, task in enumerate(tasks):
-        outcome = outcomes.get(position, Outcome())
+        outcome = outcomes.get(position, TaskOutcome())
         refused = outcome.failures and not outcome.entries
         rows.append(
             {

@@ -14,8 +14,8 @@ from metabkit.project import Project
 from metabkit.quality.flags import reminder
 from metabkit.report import folders
 from metabkit.report.display import table
-from metabkit.report.features import INDEX_BYTES, FeatureList
 from metabkit.report.job import COUNTED_Q
+from metabkit.report.list_page import INDEX_BYTES, FeatureList
 from metabkit.results import MANIFEST
 
 # Each analysis's tests of single features: its label, its table, the column of q, and which rows.

@@ -18,7 +18,7 @@ from metabkit.settings import ANALYSES
 
 
 @dataclass(frozen=True)
-class Request:
+class RunRequest:
     """A study, and what the command line asked of it."""
 
     study_file: Path
@@ -35,7 +35,7 @@ class Request:
         only: Sequence[str],
         changes: Sequence[str],
         templates: Sequence[str],
-    ) -> "Request":
+    ) -> "RunRequest":
         """From the texts of ``--only``, ``--set`` and ``--template``."""
         names = [name.strip() for option in only for name in option.split(",")]
         for name in names:
@@ -54,7 +54,7 @@ class Plan:
     templates: Mapping[str, Template]
 
     @classmethod
-    def make(cls, request: Request) -> "Plan":
+    def make(cls, request: RunRequest) -> "Plan":
         """Read the settings and the data, or raise `InputError`."""
         path, overrides = request.study_file, request.overrides
         project = Project.open(path, overrides)

@@ -13,7 +13,7 @@ from metabkit import parallel
 from metabkit.errors import count
 from metabkit.report import folders, index, job
 from metabkit.report.job import Failure
-from metabkit.report.plan import Plan, Request
+from metabkit.report.plan import Plan, RunRequest
 from metabkit.report.pool import Pool
 from metabkit.report.terminal import Terminal
 
@@ -23,7 +23,7 @@ Stopped = Callable[[], bool]
 _SLOWEST_FIRST = ("icarh", "dppca", "changes", "pls", "normalize", "quality")
 
 
-def run(request: Request, pool: Pool, *, jobs: int | None = None) -> list[Failure]:
+def run(request: RunRequest, pool: Pool, *, jobs: int | None = None) -> list[Failure]:
     """Write a report per analysis into ``request.out``. Bad input raises before any starts."""
     index.refuse_foreign(request.out)
     plan = Plan.make(request)

@@ -16,7 +16,14 @@ ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # A package may import those below it, and none on its own level.
-LEVELS = [{"cli"}, {"report"}, {"widgets"}, {"project", "settings", "studyfile"}, set(ANALYSES)]
+LEVELS = [
+    {"cli"},
+    {"report"},
+    {"widgets"},
+    {"drafting"},
+    {"project", "settings", "studyfile"},
+    set(ANALYSES),
+]
 
 
 def imports(path):

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from metabkit.report.plan import Plan, Request
+from metabkit.report.plan import Plan, RunRequest
 from metabkit.report.templates import own_templates
 from tests.report import support
 from tests.report.support import HOLD, QUICK_PLS, kernels, text_of, write_study, write_template
@@ -98,7 +98,7 @@ def test_the_fingerprint_follows_all_that_a_report_depends_on(tmp_path, monkeypa
     own = write_template(tmp_path / "own.ipynb", analysis=name)
 
     def fingerprint(**overrides):
-        request = Request(study, tmp_path, overrides, [name], own_templates([str(own)]))
+        request = RunRequest(study, tmp_path, overrides, [name], own_templates([str(own)]))
         return json.dumps(Plan.make(request).fingerprint(name))
 
     seen = [fingerprint()]

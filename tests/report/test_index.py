@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
-from metabkit.report import features, folders, index, job, pages, workbook
-from metabkit.report.plan import Plan, Request
+from metabkit.report import folders, index, job, list_page, pages, workbook
+from metabkit.report.plan import Plan, RunRequest
 from tests.report.support import AWKWARD, QUICK_PLS, text_of, write_study
 
 pytestmark = pytest.mark.xdist_group("index")
@@ -34,7 +34,7 @@ def plan(tmp_path_factory):
     table.loc[table["b"].nsmallest(5).index, "b"] = 0
     table.loc[6:, "c"] = np.nan
     table.to_csv(study.with_suffix(".csv"), index=False)
-    plan = Plan.make(Request(study, folder / "out"))
+    plan = Plan.make(RunRequest(study, folder / "out"))
     for analysis, template in plan.templates.items():
         saved = plan.project.fit(analysis).save(plan.folder(analysis))
         job._write_report(plan, analysis, template.notebook(), saved, 0)
@@ -113,8 +113,8 @@ def test_any_feature_shows_its_subjects_and_means_to_scale(plan, visit):
 
 def test_a_list_too_long_for_its_page_says_so(plan, visit, tmp_path):
     fit = mk.changes.load(plan.out / "changes")
-    budget = len(features.FeatureList.of(fit, 10**6).data) - 1500
-    listed = features.FeatureList.of(fit, budget)
+    budget = len(list_page.FeatureList.of(fit, 10**6).data) - 1500
+    listed = list_page.FeatureList.of(fit, budget)
     assert 0 < len(listed.names) < 10
     assert len(listed.data.encode()) <= budget
     assert listed.names == list(fit.ranked()["feature"][: len(listed.names)])
@@ -175,7 +175,7 @@ def test_a_workbook_that_is_open_or_too_long_loses_nothing_in_silence(plan, monk
 
 def test_results_of_other_settings_stay_out_of_the_list(plan, tmp_path):
     def page(**overrides):
-        other = Plan.make(Request(plan.project.path, plan.out, overrides))
+        other = Plan.make(RunRequest(plan.project.path, plan.out, overrides))
         index.write_run(dataclasses.replace(other, templates={}), {}, running=True)
         return (plan.out / "index.html").read_text("utf-8")
 
