@@ -22,7 +22,7 @@ REFERENCE = (
 )
 TERMS = ("time", "group", "group × time")
 
-_COMPONENTS = 2
+_COMPONENTS, _RESAMPLES = 2, 200
 _COLUMNS = {
     "variation": ["term", "share", "chance"],
     "components": ["term", "component", "explained", "group", "time", "score", "lower", "upper"],
@@ -43,7 +43,7 @@ def decompose(fitted: Fitted, features: pd.Index, seed: int) -> dict[str, pd.Dat
 
     # A rotation of the features changes no score, and leaves no more columns than there are rows.
     rotated = np.linalg.qr(np.vstack([levels, fitted.noise / sd]).T, mode="r").T
-    shifts = root * (fitted.shifts(seed) @ rotated[len(levels) :])
+    shifts = root * fitted.shifts(rotated[len(levels) :], _RESAMPLES, seed)
     quantile = special.stdtrit(max(design.subject.max() + 1 - len(design.groups), 1), 0.975)
     shares, components, loadings = [], [], []
     for term, span in effects.items():

@@ -13,8 +13,6 @@ from metabkit.inference.censoring import fill_censored
 from metabkit.inference.design import Design, crossed
 from metabkit.study import Study
 
-RESAMPLES = 200
-
 _FILLING_ROUNDS = 8
 
 
@@ -76,11 +74,11 @@ class Fitted:
         """Each point's position among the design's groups."""
         return pd.Index(self.design.groups).get_indexer(self.points["group"])
 
-    def shifts(self, seed: int) -> np.ndarray:
-        """Resamples × points × samples: times the noise, how resampling subjects moves the levels.
+    def shifts(self, noise: np.ndarray, resamples: int, seed: int) -> np.ndarray:
+        """Resamples × points × columns of `noise`: how resampling subjects moves the levels.
 
         This is the bootstrap to first order, so no model is refitted and no time is ever left
-        without samples. In a balanced design it is exact.
+        without samples.
         """
         design, subjects = self.design, self.design.subject.max() + 1
         covariance = np.eye(len(design.rows)) + (design.subject[:, None] == design.subject)
@@ -89,8 +87,8 @@ class Fitted:
         cells = (np.linalg.pinv(weighted @ terms, rcond=1e-10) @ weighted)[: design.cells.shape[1]]
         at = crossed(np.eye(len(design.groups))[self.group], design.basis_at(self.points["time"]))
         rng = np.random.default_rng(seed)
-        counts = rng.multinomial(subjects, np.full(subjects, 1 / subjects), RESAMPLES)
-        return (at @ cells) * (counts - 1)[:, None, design.subject]
+        counts = rng.multinomial(subjects, np.full(subjects, 1 / subjects), resamples)
+        return np.array([at @ (cells * (own[design.subject] - 1) @ noise) for own in counts])
 
     @property
     def noise(self) -> np.ndarray:

@@ -48,7 +48,7 @@ def find(fitted: Fitted, kind: str, seed: int) -> tuple[pd.DataFrame, np.ndarray
     rng = np.random.default_rng(seed)
     some = np.sort(rng.permutation(len(names))[:_MOST_FITTED])
     changes = (contrasts @ fitted.levels).T
-    shifts = (contrasts @ fitted.shifts(seed)[:_RESAMPLES] @ fitted.noise).mT
+    shifts = (contrasts @ fitted.shifts(fitted.noise, _RESAMPLES, seed)).mT
     whiten, sd = _whitening(shifts, indicators(points["group"].to_numpy(dtype=str)))
     signals = changes @ whiten / sd
     shapes, weights = _best_mixture(signals[some], rng)

@@ -141,7 +141,7 @@ def power(result: "Result") -> charts.Chart:
     most, step = max(40, 2 * own), curve.step(fold=logged)
     stride = -(-most // 60)
     numbers = np.arange(own - (own - 2) // stride * stride, most + 1, stride)
-    sizes = logged + step * np.arange(1, 31)
+    sizes = logged + step * np.arange(1, 51)
     table = planting.table(curve, study, numbers, sizes).round({"power": 3})
     enough = table[table["power"] >= planting.USUAL].groupby("fold_change")["subjects"].min()
     table["needed"] = table["fold_change"].map(enough).fillna(0)

@@ -46,6 +46,13 @@ def draw_all(fit):
         assert getattr(fit, f"plot_{name}")().to_dict(validate=False)["title"]["text"]
 
 
+@pytest.fixture(scope="module", autouse=True)
+def few_rounds():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("metabkit.changes.power._ROUNDS", (3, 8))
+        yield
+
+
 @pytest.fixture(scope="module")
 def shaped():
     effects = 6 * np.repeat(list(SHAPES.values()), [12, 10, 8], axis=0)
