@@ -81,9 +81,9 @@ def measured(subjects: int, fold: float, seeds: range) -> float:
     return float(np.mean(found))
 
 
-def main(runs: int = 12) -> None:
+def main(runs: int = 4) -> None:
     """Patterns, then power from pilots of 8 + 8 and 4 + 4."""
-    seeds = range(1000, 1000 + runs)
+    seeds = range(3000, 3000 + runs)
     show([patterns(source, k, seeds) for source in ("HuMet oltt", "infants") for k in (1, 4)])
     pilots = {n: [mk.changes.fit(simulated(n, seed)) for seed in seeds] for n in (8, 4)}
     rows = []
