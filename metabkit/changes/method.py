@@ -171,6 +171,7 @@ def _answer(
         hypothesis = comparison.hypothesis(engine.ask).distinct()
     except Unanswerable as reason:
         return p, of_sets, str(reason)
+    engine = engine.filled_for(hypothesis)
     tested, evidence = engine.evidence(hypothesis)
     if tested.any():
         p[tested] = pooled_p(evidence, hypothesis.copies)

@@ -55,7 +55,14 @@ class Fitted:
         design, columns = Design.of(study), study.values.columns.get_indexer(features)
         count = len(estimates) // study.values.shape[1]
         points = estimates[["group", "time"]].iloc[:count].reset_index(drop=True)
-        levels = estimates["level"].to_numpy(dtype=float).reshape(-1, count)[columns].T
+        levels, changes = (
+            pd.DataFrame(estimates[name].to_numpy(dtype=float).reshape(-1, count)[columns].T)
+            for name in ("level", "change")
+        )
+        # A removed term, such as cages within groups, can hide a group's level but not its course.
+        hidden = levels.groupby(points["group"]).transform("count") == 0
+        courses = changes - changes.groupby(points["group"]).transform("mean")
+        levels = levels.mask(hidden, courses + levels.mean().fillna(0)).to_numpy()
         additive = pd.get_dummies(points.astype(str)).to_numpy(dtype=float)
         known = ~np.isnan(levels)
         levels = np.where(known, levels, np.nansum(levels, axis=0) / np.maximum(known.sum(0), 1))

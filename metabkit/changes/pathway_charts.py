@@ -77,12 +77,15 @@ def members(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
     table = _members(result, rows).drop(columns="time")
     table["panel"] = table["pathway"].map(dict(zip(rows["pathway"], headings, strict=True)))
     levels = result.estimates.loc[result.estimates["feature"].isin(table["feature"])]
-    levels = levels[["feature", "group", "time", "level"]]
-    other = levels.rename(columns={"group": "reference", "level": "other"})
-    table = table.merge(levels).merge(other.astype({"reference": object}), how="left")
-    table["value"] = table["level"] - table["other"].where(table["reference"].notna(), 0)
-    start = table.groupby(["pathway", "feature"])["value"].transform("first")
-    table["value"] -= start.where(table["question"] != "difference", 0)
+    levels = levels[["feature", "group", "time", "level", "change"]]
+    other = levels.rename(columns={"group": "reference"}).astype({"reference": object})
+    keys = ["feature", "reference", "time"]
+    table = table.merge(levels).merge(other, how="left", on=keys, suffixes=("", "_other"))
+    change = table["change"] - table["change_other"].where(table["reference"].notna(), 0)
+    change -= change.groupby([table["pathway"], table["feature"]]).transform("first")
+    table["value"] = change.mask(
+        table["question"] == "difference", table["level"] - table["level_other"]
+    )
     line = alt.Chart().mark_line(strokeWidth=1.3, opacity=0.75)
     y = alt.Y("value:Q", title=size_title(result))
     line = line.encode(charts.time_axis(study), y, _COLOUR, detail="feature:N", tooltip="feature:N")

@@ -190,7 +190,7 @@ def shape_name(course: np.ndarray, times: np.ndarray) -> str:
     up, course = course[top] > 0, course / (course[top] or 1)
     move, back, turn = ("rise", "fall", "peak") if up else ("fall", "rise", "dip")
     later = len(course) - 1
-    if later == 1:
+    if later == 1 or not course.any():
         return move
     if course.min() < -0.5:
         return f"{move}, then {back}" if top < course.argmin() else f"{back}, then {move}"

@@ -253,6 +253,4 @@ class Result(results.Result):
         return study_charts.power(self)
 
 
-def load(folder: str | Path) -> Result:
-    """Read a folder written by `Result.save` or by ``metabkit run``."""
-    return Result.load(folder)
+load = Result.load
