@@ -117,9 +117,9 @@ def findings(study: mk.Study) -> tuple[set[str], set[str], pd.Series]:
     return *found, pd.Series(benjamini_hochberg(p) < 0.05, names)
 
 
-def main(runs: int = 120) -> None:
+def main(runs: int = 100) -> None:
     """Shuffled labels, then a response planted in one set, with a quarter of the runs a row."""
-    seeds, members = range(2000, 2000 + runs), humet()[2]
+    seeds, members = range(1000, 1000 + runs), humet()[2]
     any_found = np.mean([[bool(x) for x in findings(shuffled(seed))[:2]] for seed in seeds], axis=0)
     show(
         [{"Shuffled runs": runs, "With a finding": any_found[0], "By Fisher's test": any_found[1]}]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
+from scipy import sparse, stats
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from metabkit.changes.listing import KINDS
@@ -30,7 +30,6 @@ COLUMNS = ["pathway", *KEYS, "members", "direction", "p", "q", "factor"]
 _COMPANIONS = 300  # features tested beside the means, for the sample weights and latent factors
 _EVIDENCE_RANGE = -4, 6  # of a log Bayes factor: less is noise, and more lets one member decide
 _FEWEST_LABELLINGS = 6  # from which to estimate the spread of a sum
-_PRIOR_LABELLINGS = 30
 _SIGN_OF_CHANGE = 0.05  # the p that a pathway needs without its strongest member
 _ONE_WAY = 0.6  # four fifths of the squared t on one side, less the fifth on the other
 _LARGEST_T = 6
@@ -210,21 +209,15 @@ def _scores(
     if len(evidence) < _FEWEST_LABELLINGS:
         return scores
     sums = np.logaddexp(0, np.minimum(evidence, most) - least) @ matrix[np.flatnonzero(tested)]
-    return np.logaddexp(_aligned(scores), _aligned(_surprise(sums)))
+    return np.logaddexp(_aligned(scores), _aligned(_surprise(np.log(sums))))
 
 
 def _surprise(sums: np.ndarray) -> np.ndarray:
-    """−log p of each labelling's sum among the others', whose spread holds the correlation.
-
-    Few labellings show that spread poorly, so it is drawn toward that of the typical set.
-    """
-    count, roots = len(sums), np.sqrt(sums)
-    centred = roots - roots.mean(axis=0)
+    """−log p of each labelling's sum among the others', whose spread holds the correlation."""
+    count, centred = len(sums), sums - sums.mean(axis=0)
     own = centred**2 * count / (count - 1)
-    squares = np.maximum((centred**2).sum(axis=0) - own, 1e-12)
-    squares += _PRIOR_LABELLINGS * np.median(squares, axis=1, keepdims=True) / (count - 2)
-    df = count - 2 + _PRIOR_LABELLINGS
-    tail = special.stdtr(df, -np.sign(centred) * np.sqrt(own * df / squares))
+    variance = np.maximum((centred**2).sum(axis=0) - own, 1e-12) / (count - 2)
+    tail = stats.t.sf(np.sign(centred) * np.sqrt(own / variance), count - 2)
     return -np.log(np.maximum(tail, 1e-300))
 
 

@@ -62,10 +62,11 @@ def plant(
     tables = []
     for question in wanted:
         comparison = next(c for c in asked if question in (c.question, PATHWAYS))
-        hypothesis, own, seen = comparison.hypothesis(engine.ask).distinct(), engine, shown
+        hypothesis = comparison.hypothesis(engine.ask).distinct()
+        own, seen = engine.filled_for(hypothesis), shown
         if question == PATHWAYS:
             sets = Membership.of(members, study.values.columns)
-            own = replace(engine, values=means(engine.values, hypothesis, sets.matrix))
+            own = replace(own, values=means(own.values, hypothesis, sets.matrix))
             seen = shown @ sets.matrix / sets.matrix.sum(axis=0)
         alike = [c for c in asked if c.question == comparison.question]
         # A group's response shows in its own comparisons only, and q counts them all.
