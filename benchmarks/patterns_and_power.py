@@ -85,9 +85,7 @@ def main(runs: int = 4) -> None:
     """Patterns, then power from pilots of 8 + 8 and 4 + 4."""
     seeds = range(3000, 3000 + runs)
     show([patterns(source, k, seeds) for source in ("HuMet oltt", "infants") for k in (1, 4)])
-    pilots = {
-        n: [mk.changes.fit(simulated(n, seed)) for seed in range(1000, 1000 + runs)] for n in (8, 4)
-    }
+    pilots = {n: [mk.changes.fit(simulated(n, seed)) for seed in seeds] for n in (8, 4)}
     rows = []
     for subjects, fold in [(8, 1.3), (8, 1.5), (8, 1.8), (20, 1.2), (20, 1.3), (20, 1.5)]:
         truth = measured(subjects, fold, range(2000, 2000 + 2 * runs))
