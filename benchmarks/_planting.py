@@ -14,6 +14,11 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import shared
+from metabkit.changes.comparisons import Levels, comparisons
+from metabkit.changes.listing import q_values
+from metabkit.changes.noise import log2_values
+from metabkit.inference.design import Design
+from metabkit.inference.engine import FeatureTests
 from metabkit.normalize.method import normalized_study
 from metabkit.project import Project
 from metabkit.timecourse import arrange
@@ -191,6 +196,17 @@ class Scenario:
         study = mk.preprocess(study, **options)
         batches = mk.normalize.Settings(fixed=["batch"] * (self.kind == "batches"))
         return normalized_study(study, batches)
+
+
+def listed(study: mk.Study, seed: int) -> pd.DataFrame:
+    """The q-values of ``mk.changes.fit(study).tests``, without the time that sizes take."""
+    design = Design.of(study)
+    engine = FeatureTests.of(design, *log2_values(study, design), seed=seed)
+    asked = comparisons(Levels(design))
+    questions = np.array([comparison.question for comparison in asked])
+    q = q_values(np.array([engine.answer(own.hypothesis)[0] for own in asked]), questions)
+    rows = pd.MultiIndex.from_product([questions, study.values], names=["question", "feature"])
+    return pd.DataFrame({"q": q.ravel()}, rows).reset_index()
 
 
 def limma(studies: Sequence[mk.Study], tests: Sequence[str] = ("paired",)) -> list[pd.DataFrame]:

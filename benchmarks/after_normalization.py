@@ -1,4 +1,4 @@
-"""Error rates of iCARH, DPPCA and PLS on values from which a confounder was removed.
+"""Error rates of changes, iCARH, DPPCA and PLS on values from which a confounder was removed.
 
 Each design has 16 series at 4 times and a confounder with a large effect on every feature. Without
 a response, any finding is false. With one, the recall shows what allowing for the confounder costs.
@@ -16,6 +16,7 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import show
+from benchmarks._planting import listed
 from benchmarks.pls_error_rates import FEATURES, LEVEL, PERMUTATIONS, noise_study, q_values
 from metabkit.dppca import trends
 from metabkit.normalize.method import normalized_study
@@ -100,7 +101,13 @@ def _icarh(study: mk.Study, seed: int) -> np.ndarray:
     return mk.icarh.fit(part, treatment_start=1, seed=seed, **SHORT).treatment["q"].to_numpy()
 
 
+def _changes(study: mk.Study, seed: int) -> np.ndarray:
+    """Under any question."""
+    return listed(study, seed).groupby("feature")["q"].min().to_numpy()
+
+
 TESTS = {
+    "changes": _changes,
     **{f"PLS {model}": _pls(model) for model in (1, 2, 3, 4)},
     "PLS Q²": _whole_model,
     "DPPCA time": _dppca(partial(trends.trend_table, settings=mk.dppca.Settings())),

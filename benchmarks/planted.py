@@ -17,7 +17,7 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import show
-from benchmarks._planting import SOURCES, Scenario, calibrated, limma
+from benchmarks._planting import SOURCES, Scenario, calibrated, limma, listed
 
 LEVEL = 0.05
 FIRST_SEED = 5000
@@ -50,7 +50,7 @@ Method = Callable[[mk.Study, Scenario, int], pd.DataFrame]
 
 
 def changes(study: mk.Study, scenario: Scenario, seed: int) -> pd.DataFrame:
-    tests = mk.changes.fit(study, seed=seed).tests
+    tests = listed(study, seed)
     return tests[tests["question"] == scenario.question]
 
 

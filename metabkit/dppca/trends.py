@@ -16,10 +16,9 @@ from scipy import special
 from metabkit.dppca.panels import observed_mean
 from metabkit.dppca.settings import Settings
 from metabkit.inference.censoring import fill_censored
-from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.inference.hypotheses import Questions, indicators
+from metabkit.inference.hypotheses import Questions
 from metabkit.options import DEFAULT_SEED
 from metabkit.timecourse import TimeCourse
 
@@ -149,15 +148,7 @@ def comparison_table(course: TimeCourse, seed: int = DEFAULT_SEED) -> pd.DataFra
 
     Columns: group, reference, feature, p, q, untested.
     """
-    design, others = Design.of_visits(course), range(1, len(course.groups))
-    # A fill that ignored time and level would flatten the course of a group that lies lower, and
-    # so turn a constant gap into another shape.
-    random = [design.subject] if "subject" in design.random else []
-    terms = design.basis if random else np.hstack([design.basis, indicators(design.group)])
-    filled = fill_censored(
-        course.values[course.visited], course.limits[course.visited], terms, random
-    )
-    tests = FeatureTests.of(design, filled, seed=seed)
+    tests, others = FeatureTests.of_visits(course, seed=seed), range(1, len(course.groups))
     answers = [tests.answer(partial(Questions.response, groups=[0, code])) for code in others]
     p = np.array([own for own, _ in answers], dtype=float).ravel()
     why = [reason for _, reason in answers for _ in course.features]

@@ -1,9 +1,10 @@
-"""The covariance of a feature's samples, σ²(D + ρ U U'), with D and U learnt from all features.
+"""The covariance of a feature's samples, σ²(D + S S' + ρ U U'), learnt from all features.
 
-U gives each series a level, and ρ is on a grid. D and U hold a scale for each sample and series,
-much like limma's array weights (Ritchie et al. 2006). Nothing here sees the labels, so a
-permutation test stays exact however wrong this model is. Where labels are not exchangeable, because
-groups differ in spread or overlap with a removed term, the model keeps the test fair.
+U gives each series a level and S a slope in time. Only σ² and ρ, which is on a grid, are the
+feature's own. D and U hold a scale for each sample and series, much like limma's array weights
+(Ritchie et al. 2006). Nothing here sees the labels, so a permutation test stays exact however wrong
+this model is. Where labels are not exchangeable, because groups differ in spread or overlap with a
+removed term, the model keeps the test fair.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from scipy import linalg
 from metabkit.inference.hypotheses import Hypothesis, indicators
 
 _RATIOS = np.array([0.03, 0.15, 0.5, 1.5, 5, 20, 100])
+_SLOPE_SDS = (0.25, 0.5, 1)  # per SD of time, in units of σ
 _LARGEST_SQUARE = 9  # of a standardized residual, so that no single feature sets a scale
 _PRIOR_FEATURES = 10  # the weight that draws a sample's scale to its series', and that to 1
 _FEATURES_PER_FACTOR = 15
@@ -27,6 +29,7 @@ class Rotation:
 
     contrasts: np.ndarray  # contrasts × samples
     weights: np.ndarray  # ratios × contrasts: σ² over their variances
+    log_determinant: float  # at ρ = 0
 
     def squares(self, values: np.ndarray) -> np.ndarray:
         """Ratios × features: the weighted sum of squares of samples × features."""
@@ -34,7 +37,7 @@ class Rotation:
 
     def deviance(self, squares: np.ndarray, prior_df: float = 0) -> np.ndarray:
         """Ratios × features: −2 × the log-likelihood, with σ² integrated out."""
-        determinant = -np.log(self.weights).sum(axis=1, keepdims=True)
+        determinant = self.log_determinant - np.log(self.weights).sum(axis=1, keepdims=True)
         return determinant + (len(self.contrasts) + prior_df) * np.log(squares)
 
     def likeliest(self, values: np.ndarray) -> np.ndarray:
@@ -44,19 +47,20 @@ class Rotation:
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """What all features share: the held terms, the series, and the scales of D and U."""
+    """What all features share: the held terms, the series, and D, S and U."""
 
     free: np.ndarray  # samples × an orthonormal basis of what the held terms leave
     members: np.ndarray  # samples × series
     sample_variance: np.ndarray
     level_variance: np.ndarray
+    slopes: np.ndarray  # samples × series: S, which is zero until `with_slopes`
 
     @classmethod
     def of(cls, hypothesis: Hypothesis) -> Self:
         """Where the estimate starts: all samples alike."""
         members = indicators(hypothesis.design.series[hypothesis.rows])
         free = linalg.null_space(hypothesis.held.T, rcond=1e-9)
-        return cls(free, members, np.ones(len(members)), np.ones(members.shape[1]))
+        return cls(free, members, np.ones(len(members)), np.ones(members.shape[1]), 0 * members)
 
     @cached_property
     def has_levels(self) -> bool:
@@ -67,13 +71,17 @@ class Covariance:
     @cached_property
     def rotation(self) -> Rotation:
         """The contrasts that make this covariance diagonal."""
-        factor = np.linalg.cholesky(self.free.T * self.sample_variance @ self.free)
+        slopes = self.free.T @ self.slopes
+        factor = np.linalg.cholesky(
+            self.free.T * self.sample_variance @ self.free + slopes @ slopes.T
+        )
+        determinant = 2 * np.log(factor.diagonal()).sum()
         contrasts = linalg.solve_triangular(factor, self.free.T, lower=True)
         if not self.has_levels:
-            return Rotation(contrasts, np.ones((1, len(contrasts))))
+            return Rotation(contrasts, np.ones((1, len(contrasts))), determinant)
         axes, sizes, _ = np.linalg.svd(contrasts @ self.members * np.sqrt(self.level_variance))
         sizes = np.pad(sizes, (0, len(axes) - len(sizes)))
-        return Rotation(axes.T @ contrasts, 1 / (1 + np.outer(_RATIOS, sizes**2)))
+        return Rotation(axes.T @ contrasts, 1 / (1 + np.outer(_RATIOS, sizes**2)), determinant)
 
     def completed(self, values: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """With each gap set to what the other samples predict, so that it carries no evidence."""
@@ -86,6 +94,18 @@ class Covariance:
         values = values.copy()
         values[:, gaps] = own
         return values
+
+    def with_slopes(self, values: np.ndarray, time: np.ndarray) -> Self:
+        """With the spread of the series' own slopes in time that suits the features best."""
+        if self.members.sum(axis=0).max() < 3 or not np.ptp(time) > 0:
+            return self
+        slopes = self.members * ((time - time.mean()) / time.std())[:, None]
+        options = [self, *(replace(self, slopes=slopes * sd) for sd in _SLOPE_SDS)]
+
+        def deviance(own: Self) -> float:
+            return own.rotation.deviance(own.rotation.squares(values)).min(axis=0).sum()
+
+        return min(options, key=deviance)
 
     def rescaled(self, values: np.ndarray, seen: np.ndarray) -> Self:
         """With scales from how well each sample and series is predicted by the others."""

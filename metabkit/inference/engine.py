@@ -32,6 +32,7 @@ REFERENCES = [
 # The null is pooled over features, so many features need few labellings.
 _POOL = 60_000
 _FEWEST_LABELLINGS, _MOST_LABELLINGS = 100, 500
+_HANDICAP = 0.5  # in log Bayes factor
 _ROUNDS = 3  # of the samples' weights, enough for groups whose spreads differ twofold
 _ONE_SUBJECT = 0.95
 
@@ -118,6 +119,7 @@ class FeatureTests:
         if not tested.any():
             return tested, np.empty((len(hypothesis.columns), 0))
         values, seen, unit = values[:, tested], seen[:, tested], unit[tested]
+        covariance = covariance.with_slopes(values, hypothesis.design.time[hypothesis.rows])
         for _ in range(_ROUNDS):
             covariance = covariance.rescaled(values, seen)
 
@@ -128,10 +130,11 @@ class FeatureTests:
         if hypothesis.latent:
             # Factors come from the features not yet found, or they would take the effect with them.
             # One that responds all the same would lend its response to features that only share its
-            # noise, so the evidence without factors keeps half of the say.
+            # noise, so the evidence without factors keeps half of the say. It also sets a floor,
+            # since many weak effects together pass for a factor.
             quiet = benjamini_hochberg(pooled_p(evidence, hypothesis.copies)) >= 0.05
             if adjusted := covariance.without_factors(values[:, quiet]):
-                evidence = (evidence + under(adjusted)) / 2
+                evidence = np.maximum((evidence + under(adjusted)) / 2, evidence - _HANDICAP)
         # Weights would break the tie among all labellings that leave such a subject where it is.
         evidence[:, _of_one_subject(self.values[:, tested], hypothesis)] = evidence.min()
         return tested, evidence

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
+from benchmarks._planting import listed as benchmarked
 from metabkit.changes.listing import q_values
 from metabkit.timecourse import simulated_study
 
@@ -193,3 +194,7 @@ def test_humet_opens_with_responses_to_the_drinks(shared):
     names = mk.changes.fit(mk.load(shared / "studies/humet.yml")).ranked()["feature"][:20]
     assert names.str.contains("leucine|oleoyl").sum() >= 3
     assert not names.str.contains("caffeine|xanthine|theobromine|urate|piperine|quinate").any()
+
+
+def test_the_benchmarks_measure_the_list_that_users_get(fit):
+    np.testing.assert_array_equal(benchmarked(fit.study, fit.seed)["q"], fit.tests["q"])

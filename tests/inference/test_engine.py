@@ -159,3 +159,12 @@ def test_signs_and_strata():
 
 def test_simes():
     np.testing.assert_allclose(simes([[0.02, 0.03, np.nan], [np.nan] * 3]), [0.03, np.nan])
+
+
+def test_many_weak_effects_are_not_taken_for_a_latent_factor():
+    design = layout((8, 8))
+    values = noise(design, 9, 400)
+    values[:, :200] += 1.6 * (design.group * np.isin(design.time, [1, 2]))[:, None]
+    found = benjamini_hochberg(p_of(design, values, difference)) < 0.05
+    assert found[:200].mean() > 0.3
+    assert found[200:].sum() <= 0.1 * found.sum()

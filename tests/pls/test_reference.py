@@ -32,7 +32,6 @@ def test_matches_the_authors_program(shared, name, model):
 
 def test_recovers_the_authors_planted_features(shared):
     table = Project.open(shared / "studies/gao_simulated.yml").fit("pls").selection
-    table = table[:2800]  # the last 200 have irregular profiles, which also differ between groups
     true = table["feature"].isin([f"V{number}" for number in range(1, 81)])
     f1 = 2 * (table["found"] & true).sum() / (table["found"].sum() + 80)
     for rule in ("selected", "found"):
