@@ -89,7 +89,7 @@ class Scenario:
 
     @property
     def peer(self) -> str:
-        """limma's test: `paired` wherever the effect lies within subjects that share their times."""
+        """limma's test: `paired` where the effect lies within subjects that share their times."""
         between = self.times == 1 or self.kind in ("own times", "destructive")
         return "all" if between else "paired"
 
