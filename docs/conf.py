@@ -21,15 +21,15 @@ nb_execution_mode = "off"  # scripts/tutorials.py stores the outputs
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True, "exclude-members": "model_config, model_post_init"}
-add_module_names = True
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # one entry may name several
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"metabkit {release}"
 html_copy_source = False
+html_show_search_summary = False  # which a browser cannot fetch from files
 html_show_copyright = False
 html_extra_path = ["site/index.html"]
 html_static_path = ["site/manual.css"]
