@@ -42,7 +42,7 @@ def decompose(fitted: Fitted, features: pd.Index, seed: int) -> dict[str, pd.Dat
     levels, left, total = root * centred / sd, fitted.residuals / sd, (squares / sd**2).sum()
 
     # A rotation of the features changes no score, and leaves no more columns than there are rows.
-    rotated = np.linalg.qr(np.vstack([levels, fitted.noise / sd]).T, mode="r").T
+    rotated = np.transpose(np.linalg.qr(np.vstack([levels, fitted.noise / sd]).T, mode="r"))
     shifts = root * fitted.shifts(rotated[len(levels) :], _RESAMPLES, seed)
     quantile = special.stdtrit(max(design.subject.max() + 1 - len(design.groups), 1), 0.975)
     shares, components, loadings = [], [], []

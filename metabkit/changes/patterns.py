@@ -55,8 +55,8 @@ def find(fitted: Fitted, kind: str, seed: int) -> tuple[pd.DataFrame, np.ndarray
     labels = _memberships(signals, shapes, weights)[0].argmax(axis=-1)
 
     again = signals[some] + shifts[:, some] @ whiten / sd[some]
-    starts = (np.repeat(start[None], len(again), axis=0) for start in (shapes, weights))
-    relabelled = _memberships(again, *_refined(again, *starts, rounds=5))[0].argmax(axis=-1)
+    start, odds = (np.repeat(x[None], len(again), axis=0) for x in (shapes, weights))
+    relabelled = _memberships(again, *_refined(again, start, odds, rounds=5))[0].argmax(axis=-1)
     tables, used = [], Counter[str]()
     for label, size in Counter(labels[labels < len(shapes)]).most_common():
         own, table = labels == label, points.assign(mean=changes[labels == label].mean(axis=0))
