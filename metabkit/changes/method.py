@@ -68,7 +68,7 @@ def fit(
     Examples
     --------
     >>> import metabkit as mk
-    >>> fit = mk.changes.fit(mk.load(mk.bundled.demo_file(), normalized=True))
+    >>> fit = mk.changes.fit(mk.load(mk.datasets.fetch("demo"), normalized=True))
     >>> fit.ranked()["kind"].iloc[0]
     'response'
     """

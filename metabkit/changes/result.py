@@ -164,7 +164,7 @@ class Result(results.Result):
         Examples
         --------
         >>> import metabkit as mk
-        >>> fit = mk.changes.fit(mk.load(mk.bundled.demo_file(), normalized=True))
+        >>> fit = mk.changes.fit(mk.load(mk.datasets.fetch("demo"), normalized=True))
         >>> fit.power(subjects=20, fold_change=2) > 0.8
         True
         """
