@@ -113,7 +113,27 @@ class Result:
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:
-        """Read a folder written by `save` or by ``metabkit run``."""
+        """Read a result that was saved earlier, by this version or an older one.
+
+        Parameters
+        ----------
+        folder
+            Written by `save`, or one analysis's folder from ``metabkit run``, such as ``out/pls``.
+
+        Returns
+        -------
+        Result
+            With all its tables and charts.
+
+        Examples
+        --------
+        Every analysis has a ``load`` like this one:
+
+        >>> import metabkit as mk
+        >>> folder = mk.quality.fit(mk.load(mk.datasets.fetch("demo"))).save("first-look")
+        >>> len(mk.quality.load(folder).samples)
+        201
+        """
         folder = Path(folder)
         manifest = read_manifest(folder)
         if manifest.get("analysis") != cls.analysis:

@@ -8,7 +8,7 @@ from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.normalize.published import CellStatistics
 from metabkit.normalize.tables import comparison_keys, tidy
-from metabkit.preprocessing.quality import detected_as_read
+from metabkit.preprocessing.qc_summary import detected_as_read
 from metabkit.study import Study
 
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from metabkit.preprocessing import quality
+from metabkit.preprocessing import qc_summary
 from metabkit.study import Study
 
 AS_READ, BEFORE, AFTER = "As read", "Before normalization", "Normalized"
@@ -13,12 +13,12 @@ def stages(before: Study, after: Study) -> dict[str, Study]:
     """The stages that differ, given the study before and after normalization."""
     found = {BEFORE: before}
     if any(step.name in ("drift", "pqn") for step in before.steps):
-        found = {AS_READ: quality.uncorrected(before)} | found
+        found = {AS_READ: qc_summary.uncorrected(before)} | found
     return found if after.values.equals(before.values) else found | {AFTER: after}
 
 
 def qc_table(found: dict[str, Study]) -> pd.DataFrame:
     """Each feature's CV in the pooled QCs at each stage. No rows without three QCs."""
-    cv = {stage: quality.qc_cv(study) for stage, study in found.items()}
+    cv = {stage: qc_summary.qc_cv(study) for stage, study in found.items()}
     table = pd.DataFrame({name: cv.get(stage, cv[BEFORE]) for stage, name in QC_COLUMNS.items()})
     return table.dropna().rename_axis("feature").reset_index()

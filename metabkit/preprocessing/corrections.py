@@ -8,7 +8,7 @@ import pandas as pd
 from metabkit.errors import InputError, count, listing
 from metabkit.io.cells.words import Words
 from metabkit.preprocessing.covariates import by_source, find_column
-from metabkit.preprocessing.quality import qc_cv
+from metabkit.preprocessing.qc_summary import qc_cv
 from metabkit.preprocessing.settings import Settings
 from metabkit.study import Caution, Step, Study
 

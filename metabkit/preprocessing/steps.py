@@ -8,7 +8,7 @@ import pandas as pd
 
 from metabkit.errors import InputError, count
 from metabkit.options import lists_settings
-from metabkit.preprocessing import quality
+from metabkit.preprocessing import qc_summary
 from metabkit.preprocessing.corrections import correct_dilution, correct_drift
 from metabkit.preprocessing.gaps import settle_gaps
 from metabkit.preprocessing.scale import scale_cautions
@@ -154,7 +154,7 @@ def _filter_detection(study: Study, share: float, censored: bool) -> Study:
     design = study.design
     if design.index.empty:
         raise InputError("Every sample is marked as a pooled QC. Check the qc setting.")
-    seen = quality.detected(study).loc[design.index]
+    seen = qc_summary.detected(study).loc[design.index]
     groups = design["group"] if study.groups else np.zeros(len(design))
     best = seen.groupby(groups).mean().max()
     ever = seen.any()
@@ -179,7 +179,7 @@ def _filter_detection(study: Study, share: float, censored: bool) -> Study:
 
 def _correct(study: Study, settings: Settings) -> Study:
     """Drift and dilution are judged from measured values, and leave filled-in ones alone."""
-    measured, filled = quality.detected(study), study.values
+    measured, filled = qc_summary.detected(study), study.values
     study = study.replace(values=filled.where(measured))
     if settings.drift:
         study = correct_drift(study, settings)
@@ -189,18 +189,18 @@ def _correct(study: Study, settings: Settings) -> Study:
 
 
 def _filter_qc_cv(study: Study, limit: float) -> Study:
-    cv = quality.qc_cv(study)
+    cv = qc_summary.qc_cv(study)
     if cv.isna().all():
         raise InputError(
-            f"preprocess, max_qc_cv: no feature has a value in {quality.MIN_QCS} pooled QCs. Mark "
-            "the QCs with qc: {column: value}, or leave max_qc_cv out."
+            f"preprocess, max_qc_cv: no feature has a value in {qc_summary.MIN_QCS} pooled QCs. "
+            "Mark the QCs with qc: {column: value}, or leave max_qc_cv out."
         )
     if not (cv <= limit).any():
         raise InputError(
             f"preprocess, max_qc_cv: no feature is within {limit:.0%}; the best has "
             f"{cv.min():.0%}. Raise it."
         )
-    study = _keep(study, cv.notna(), "qc_cv", f"no CV, with under {quality.MIN_QCS} QC values")
+    study = _keep(study, cv.notna(), "qc_cv", f"no CV, with under {qc_summary.MIN_QCS} QC values")
     return _keep(study, cv.dropna() <= limit, "qc_cv", f"QC CV above {100 * limit:g}%")
 
 

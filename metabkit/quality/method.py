@@ -10,7 +10,7 @@ from scipy import linalg, stats
 from metabkit.errors import InputError
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.options import DEFAULT_SEED, lists_settings
-from metabkit.preprocessing import quality
+from metabkit.preprocessing import qc_summary
 from metabkit.preprocessing.covariates import find_column, fold
 from metabkit.preprocessing.steps import ready
 from metabkit.quality import findings, flags, measures
@@ -60,13 +60,13 @@ def fit(
     """
     settings, study = Settings.resolve(settings, options), ready(study)
     order, screen = _run_order(study, settings), flags.screen(study, settings)
-    values, seen = measures.comparable(study)[0], quality.detected_as_read(study)
+    values, seen = measures.comparable(study)[0], qc_summary.detected_as_read(study)
     scores, shares = principal_components(values)
     described = study.samples.filter(["subject", "group", "time"]).assign(
         qc=study.is_qc,
         run_order=np.nan if order is None else order,
         missing=1 - seen.mean(axis=1),
-        total=quality.intensities(study).sum(axis=1),
+        total=qc_summary.intensities(study).sum(axis=1),
     )
     samples = screen.samples.join(described.join(scores), on="sample")
     features = pd.DataFrame(
@@ -75,7 +75,7 @@ def fit(
             "missing": 1 - seen.mean(),
             "duplicate_of": _repeated((study.raw or study).values.loc[study.values.index]),
         }
-    ).assign(qc_cv=quality.qc_cv(study))
+    ).assign(qc_cv=qc_summary.qc_cv(study))
     features = features.join(_drift(study, values, order)).rename_axis("feature").reset_index()
     power = None if screen.subjects is None else screen.subjects.power(settings.swap_ratio, seed)
     return Result(

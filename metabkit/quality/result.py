@@ -42,7 +42,6 @@ class Result(results.Result):
 
     @classmethod
     def load(cls, folder: str | Path) -> Self:
-        """Read a folder written by `save` or by ``metabkit run``."""
         fit = super().load(folder)
         # A CSV file does not tell blank text from a missing value.
         samples = fit.samples.fillna(dict.fromkeys(("flag", "reason", "resembles"), ""))

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from statsmodels.nonparametric.smoothers_lowess import lowess
 
 import metabkit as mk
-from metabkit.preprocessing.quality import qc_cv
+from metabkit.preprocessing.qc_summary import qc_cv
 from metabkit.preprocessing.settings import Settings
 from metabkit.preprocessing.steps import ready
 
