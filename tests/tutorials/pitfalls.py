@@ -7,12 +7,22 @@ DECOUPLED = ["Branched-chain amino acids", "Citrate cycle"]
 
 def first_steps(v):
     assert v.guessed.values.shape == (24, 6)
-    assert "Food" in set(v.hasty.screened["feature"])
-    assert set(v.hasty.screened["reference"]) == {"High fat"}
-    assert v.hasty.screened.query("feature == 'Palmitate'")["fold_change"].max() < 1
+    hasty, mended = (
+        fit.ranked().query("kind == 'response'").set_index("feature") for fit in (v.hasty, v.fit)
+    )
+    assert "Food" in hasty.index
+    assert list(hasty.loc["Palmitate", ["reference", "direction"]]) == ["High fat", "down"]
     assert (v.study.values.shape, v.study.control) == ((24, 5), "Standard")
-    assert set(v.fit.screened["feature"]) == {"Palmitate", "Glucose"}
-    assert v.fit.screened["fold_change"].min() > 1
+    assert mended["direction"].to_dict() == {"Palmitate": "up", "Glucose": "up"}
+
+
+def what_changed(v):
+    whole, small = ((fit.ranked()["kind"] == "response").sum() for fit in (v.fit, v.small))
+    assert v.small.study.design.groupby("group")["subject"].nunique().tolist() == [3, 3]
+    assert 0 < small < whole
+    power = v.power.set_index(["subjects", "fold_change"])["power"]
+    assert power[3, 1.5] < 0.5 < power[15, 1.5]
+    assert power[3, 4] > 0.8
 
 
 def normalization(v):
@@ -59,3 +69,23 @@ def pls(v):
 def reports(v):
     assert len(v.agreed) >= 10
     assert len(v.remaining) <= 2
+
+
+def infants(v):
+    acids = ["Butyrate", "Propionate"]
+    rows = v.listed.loc[acids]
+    assert set(rows["kind"] + " " + rows["direction"]) == {"response down"}
+    assert rows["differed_at_start"].all()
+    assert rows["q"].max() < 0.005
+    gaps = v.fit.estimates.query("feature in @acids and group != 'Breast milk'")
+    assert gaps.query("time == 2")["difference_lower"].min() > 0
+    assert gaps.query("time == 12")["difference"].abs().max() < 1.5
+
+
+def pymc_arviz(v):
+    assert v.normal.converged
+    intervals = v.intervals.set_index(["feature", "likelihood"])
+    normal, heavy = (intervals.loc["Lactate"].loc[name] for name in ("normal", "Student t"))
+    assert normal["lower"] < 0 < normal["mean"] < 0.7
+    assert 0.3 < heavy["lower"] < 1 < heavy["upper"]
+    assert intervals.loc[["Citrate", "Alanine"], "mean"].abs().max() < 0.4

@@ -1,20 +1,13 @@
 """Execute a tutorial in a real kernel, and bring back what its cells computed."""
 
-import os
 import pickle
 import re
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
 
-import nbformat
-from jupyter_client.kernelspec import KernelSpecManager
-from jupyter_client.manager import AsyncKernelManager
-from nbclient import NotebookClient
+from scripts import tutorials
 
-from metabkit import bundled
-
-FILES = {path.stem[3:]: path for path in sorted(bundled.folder("notebooks").glob("*.ipynb"))}
 REAL_DATA = "## Switch to real data"
 
 # The kernel talks through ZeroMQ, so any look-up of a host would be the tutorial's own.
@@ -56,38 +49,21 @@ class Executed:
         )
 
 
-def read(name):
-    return nbformat.read(FILES[name], as_version=4)
-
-
 def code(name, tag=None):
     """The sources of a tutorial's code cells, or of those with a tag."""
-    cells = [cell for cell in read(name).cells if cell.cell_type == "code"]
+    cells = tutorials.code_cells(tutorials.read(name))
     return [cell.source for cell in cells if tag is None or tag in cell.metadata.get("tags", ())]
 
 
 def snippets(name, marker):
     """The Python blocks in the Markdown cells that hold `marker`."""
-    texts = [cell.source for cell in read(name).cells if marker in cell.source]
+    texts = [cell.source for cell in tutorials.read(name).cells if marker in cell.source]
     return [block for text in texts for block in re.findall(r"(?s)```python\n(.*?)```", text)]
 
 
 def execute(sources, scratch, **environment):
-    """Run `sources` as cells, with this interpreter, in an empty working directory."""
-    directory, temporary, kept = scratch / "empty dir", scratch / "tëmp dir", scratch / "values"
-    directory.mkdir()
-    temporary.mkdir()
-    cells = [_OFFLINE, *sources, _KEEP % str(kept)]
-    notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
-    # Without folders to search, python3 is the running interpreter, whatever is installed.
-    manager = AsyncKernelManager(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
-    client = NotebookClient(notebook, km=manager, timeout=900)
-    places = {"TMPDIR": temporary, "METABKIT_CACHE": scratch / "cache", **environment}
-    client.execute(
-        cwd=str(directory),
-        env=os.environ | {name: str(place) for name, place in places.items()},
-        cleanup_kc=True,
-    )
-    nbformat.write(notebook, scratch / "executed.ipynb")  # to read when a claim fails
+    """Run `sources` as cells, offline."""
+    kept = scratch / "values"
+    cells = tutorials.execute([_OFFLINE, *sources, _KEEP % str(kept)], scratch, **environment)
     values = SimpleNamespace(**pickle.loads(kept.read_bytes()))
-    return Executed(notebook.cells[1:-1], values, directory)
+    return Executed(cells[1:-1], values, scratch / "work")

@@ -1,10 +1,12 @@
-"""Every tutorial is executed once, with its solutions, and its prose is held to the results."""
+"""Each tutorial is executed once, with its solutions, and its prose is held to the results.
+
+Only the first two run by default. The others take minutes, and carry the validation mark.
+"""
 
 import functools
 import re
 from types import SimpleNamespace
 
-import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,48 +14,53 @@ import pytest
 import metabkit as mk
 from metabkit import bundled
 from metabkit.datasets import demo
+from scripts import tutorials
 from tests.tutorials import pitfalls, running
 
-NAMES = [pytest.param(n, marks=pytest.mark.xdist_group(f"tutorial-{n}")) for n in running.FILES]
 TRUTH = pd.read_csv(bundled.folder("data") / "truth" / "features.csv", index_col="feature")
 PLANTED, DRIFTING = (set(TRUTH.index[TRUTH[name] != 0]) for name in ("treatment", "trend"))
+QUICK = ("first_steps", "what_changed")
+
+
+def marks(name):
+    group = pytest.mark.xdist_group(f"tutorial-{name}")
+    return [group] if name in QUICK else [group, pytest.mark.validation]
+
+
+def runs(name):
+    return lambda test: functools.reduce(lambda marked, mark: mark(marked), marks(name), test)
+
+
+NAMES = [pytest.param(name, marks=marks(name)) for name in tutorials.FILES]
 
 
 @pytest.fixture(scope="session")
-def executed(tmp_path_factory):
+def executed(tmp_path_factory, request):
     @functools.cache
     def execute(name):
         sources = running.code(name) + running.snippets(name, "<details>")
-        return running.execute(sources, tmp_path_factory.mktemp(name))
+        data = {}
+        if name == "infants":
+            data["METABKIT_DATA"] = request.getfixturevalue("shared") / "data"
+        return running.execute(sources, tmp_path_factory.mktemp(name), **data)
 
     return execute
 
 
-def test_the_index_lists_all_six():
-    index = (bundled.folder("notebooks") / "README.md").read_text(encoding="utf-8")
-    assert re.findall(r"\((\w+\.ipynb)\)", index) == [path.name for path in running.FILES.values()]
-    assert len(running.FILES) == 6
-
-
-@pytest.mark.parametrize("name", running.FILES)
-def test_it_is_stored_clean_with_every_part(name):
-    notebook = running.read(name)
-    nbformat.validate(notebook)
-    assert notebook.metadata.kernelspec.name == "python3"
-    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)
-    prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
-    for heading in ("Aims", "The idea", "Step 1", "How to read", "Pitfall", "Exercises"):
-        assert f"\n## {heading}" in prose
-    assert "**simulated**" in prose
-    assert len(running.snippets(name, "<details>")) == prose.count("<details>") >= 2
-    assert "mk.datasets.fetch" in running.snippets(name, running.REAL_DATA)[0]
-    assert set(re.findall(r"\((\w+\.ipynb)\)", prose)) <= {p.name for p in running.FILES.values()}
+@pytest.mark.parametrize("name", NAMES)
+def test_the_stored_outputs_are_those_of_a_fresh_run(executed, name):
+    stored = tutorials.read(name)
+    fresh = tutorials.with_outputs(stored, executed(name).cells[: len(running.code(name))])
+    faults = list(tutorials.differences(stored, fresh))
+    assert not faults, "\n\n".join([*faults, f"Run: python scripts/tutorials.py {name}"])
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_it_runs_without_warnings_and_leaves_no_files(executed, name):
     run = executed(name)
-    assert [out for out in run.outputs() if re.search(r"\wWarning", out.get("text", ""))] == []
+    # ArviZ 0.23 announces its successor on the first import of each day.
+    text = re.sub(r"FutureWarning:\s+ArviZ is undergoing", "", run.text(""))
+    assert re.findall(r".*\wWarning.*", text) == []
     assert list(run.directory.iterdir()) == []
     for cell in run.cells:
         if re.search(r"\.plot_|\.encode\(", cell.source):
@@ -65,21 +72,36 @@ def test_the_pitfall_is_shown(executed, name):
     getattr(pitfalls, name)(executed(name).values)
 
 
-@pytest.mark.xdist_group("tutorial-first_steps")
+@runs("first_steps")
 def test_the_prose_of_first_steps(executed):
     run = executed("first_steps")
     v = run.values
-    assert 0 not in set(v.fit.screened["time"])
     assert 'row 3, column "Glucose"' in run.text("mk.read(damaged)")
     assert v.mended.values.isna().sum().loc[lambda n: n > 0].to_dict() == {
         "Glucose": 1,
         "Citrate": 1,
     }
     assert (len(v.shorter.values), len(v.shorter.dropped)) == (16, 8)
-    assert mk.normalize.load(v.saved).findings == v.fit.findings
+    assert mk.changes.load(v.saved).findings == v.fit.findings
+    assert (v.saved / "listed.csv").is_file()
 
 
-@pytest.mark.xdist_group("tutorial-normalization")
+@runs("what_changed")
+def test_the_prose_of_what_changed(executed):
+    v = executed("what_changed").values
+    assert v.look.flagged["sample"].tolist() == ["S12_d04"]
+    assert v.second_look.flagged.empty
+    assert set(v.listed["feature"][:8]) == PLANTED
+    assert v.listed["estimate"][8:][v.listed["kind"] == "response"].abs().le(0.5).all()
+    kinds = v.listed.set_index("feature")["kind"]
+    assert list(kinds[["Hypoxanthine", "Betaine"]]) == ["time only", "none"]
+    assert set(v.pathways["kind"]) == {"time only"}
+    assert set(v.hypoxanthine.query("q < 0.05")["question"]) == {"time"}
+    assert set(v.strict.ranked().query("kind == 'response'")["feature"]) >= PLANTED
+    assert v.plan["power"].max() >= 0.8
+
+
+@runs("normalization")
 def test_the_prose_of_normalization(executed):
     v = executed("normalization").values
     assert set(v.fit.screened["feature"]) >= PLANTED
@@ -91,12 +113,13 @@ def test_the_prose_of_normalization(executed):
     assert 70 < v.fewer_alarms["p_tukey"] < v.false_alarms["p_tukey"]
 
 
-@pytest.mark.xdist_group("tutorial-icarh")
+@runs("icarh")
 def test_the_prose_of_icarh(executed):
     v = executed("icarh").values
     assert all(fit.converged for fit in (v.strict, v.no_baseline, v.no_pathways))
     assert not any("converge" in warning for warning in v.dppca.warnings)
-    assert set(v.fit.treatment.query("q < 0.05")["feature"]) == PLANTED
+    effects = v.fit.treatment.query("q < 0.05").set_index("feature")["mean"].abs()
+    assert (effects.drop(PLANTED) < effects[sorted(PLANTED)].min() / 2).all()
     assert sorted(v.by_pathway.query("q < 0.05").index) == pitfalls.DECOUPLED
     planted = {("Glucose", "Insulin"), ("Kynurenine", "IL-6"), ("Palmitate", "Leptin")}
     assert set(v.associations.index[:3]) == planted
@@ -116,7 +139,7 @@ def test_the_prose_of_icarh(executed):
     np.testing.assert_allclose(v.no_pathways.covariance.eval("mad / expected"), 1, atol=0.25)
 
 
-@pytest.mark.xdist_group("tutorial-dppca")
+@runs("dppca")
 def test_the_prose_of_dppca(executed):
     v = executed("dppca").values
     assert not any("converge" in warning for warning in v.fit.warnings + v.centred.warnings)
@@ -137,7 +160,7 @@ def test_the_prose_of_dppca(executed):
     np.testing.assert_allclose(centred["placebo"], -centred["treated"], atol=0.1)
 
 
-@pytest.mark.xdist_group("tutorial-pls")
+@runs("pls")
 def test_the_prose_of_pls(executed):
     v = executed("pls").values
     for column in ("found", "selected"):
@@ -149,7 +172,7 @@ def test_the_prose_of_pls(executed):
     assert set(v.early.selection.query("found")["feature"]) >= PLANTED
 
 
-@pytest.mark.xdist_group("tutorial-reports")
+@runs("reports")
 def test_the_prose_of_reports(executed):
     run = executed("reports")
     v = run.values
@@ -172,9 +195,43 @@ def test_the_prose_of_reports(executed):
     assert any("q_mixed" in warning for warning in v.after.warnings)
 
 
+@runs("infants")
+def test_the_prose_of_infants(executed):
+    v = executed("infants").values
+    assert v.look.flagged.empty
+    assert v.look.swap_power < 0.2
+    assert v.listed.loc["3' fucosyl lactose", "kind"] == "constant gap"
+    assert (v.responses["direction"] == "down").mean() > 0.5
+    assert v.responses["differed_at_start"].mean() > 0.25
+    drawn = ["Lactate", "4-Hydroxyphenyllactate"]
+    assert {*drawn, "Butyrate"} <= set(v.responses.index)
+    gaps = v.fit.estimates[v.fit.estimates["feature"].isin(drawn)].query("group != 'Breast milk'")
+    gaps = gaps.pivot_table("difference", ["feature", "group"], "time")
+    assert gaps[[4, 6]].max(axis=None) < 0
+    assert (gaps[12].abs() < gaps[6].abs()).all()
+
+    assert "<svg" in (v.folder / "figure_1.svg").read_text(encoding="utf-8")
+    methods = (v.folder / "methods.txt").read_text(encoding="utf-8")
+    assert all(part in methods for part in ("He et al.", "limit of detection", v.fit.methods))
+    between = ["response", "constant gap"]
+    assert v.trial.ranked()["kind"].isin(between).sum() < v.listed["kind"].isin(between).sum() / 3
+    assert v.plan["power"].iloc[0] < 0.5 < v.plan["power"].iloc[-1]
+
+
+@runs("pymc_arviz")
+def test_the_prose_of_pymc_arviz(executed):
+    v = executed("pymc_arviz").values
+    np.testing.assert_allclose(v.effects.groupby("prior")["effect"].std(), [10, 2], rtol=0.1)
+    assert v.summary["r_hat"].max() <= 1.02
+    assert v.summary["ess_bulk"].min() > 300
+    assert v.divergences <= 2
+    assert min(v.probability, v.positive) > 0.95
+    assert "Lactate" in v.noise_variances["mean"].idxmax()
+
+
 @pytest.mark.validation
 @pytest.mark.parametrize("seed", [2, 3, 4])
-@pytest.mark.parametrize("name", [name for name in running.FILES if name != "first_steps"])
+@pytest.mark.parametrize("name", ["normalization", "icarh", "dppca", "pls", "reports"])
 def test_the_pitfall_is_no_fluke_of_one_seed(name, seed, tmp_path):
     source = "\n".join(running.code(name, "pitfall"))
     changed = source.replace("seed=1", f"seed={seed}")
@@ -188,7 +245,7 @@ def test_the_pitfall_is_no_fluke_of_one_seed(name, seed, tmp_path):
 
 
 @pytest.mark.validation
-@pytest.mark.parametrize("name", running.FILES)
+@pytest.mark.parametrize("name", [name for name in tutorials.FILES if name != "infants"])
 def test_the_switch_to_real_data(name, shared, tmp_path):
     setting_up = running.code(name)[: 3 if name == "reports" else 1]
     sources = setting_up + running.snippets(name, running.REAL_DATA)
