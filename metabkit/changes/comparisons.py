@@ -12,6 +12,8 @@ from metabkit.inference.design import Design, crossed
 from metabkit.inference.hypotheses import Question, Questions, dose_terms
 
 BETWEEN, WITHIN = "between subjects", "within subjects"
+ALL_GROUPS = "all groups"
+_FEW_SUBJECTS = 4
 _CURVE_POINTS = 13
 
 
@@ -94,11 +96,20 @@ def comparisons(levels: Levels) -> list[Comparison]:
         names = design.groups[group], design.groups[reference]
         found += _gaps(levels, each[group] - each[reference], *names, difference, response)
     found += [*_factors(levels), *_interactions(levels), *_doses(levels)]
-    for group, name in enumerate(design.groups if design.is_time_course else ()):
-        hypothesis, sides = partial(Questions.time, groups=[group]), [design.group == group]
-        sizes = levels.change(each[group])
-        found.append(Comparison("time", name, None, hypothesis, levels.model, *sizes, sides))
-    return found
+    return [*found, *_times(levels)]
+
+
+def _times(levels: Levels) -> Iterator[Comparison]:
+    """Each group alone and, if one is too small to show much, all of them on average."""
+    design, groups = levels.design, list(range(len(levels.design.groups)))
+    sets = {name: [group] for group, name in enumerate(design.groups)}
+    subjects = pd.Series(design.subject).groupby(design.group).nunique()
+    if len(groups) > 1 and subjects.min() <= _FEW_SUBJECTS:
+        sets.setdefault(ALL_GROUPS, groups)
+    for name, own in sets.items() if design.is_time_course else ():
+        hypothesis, sides = partial(Questions.time, groups=own), [np.isin(design.group, own)]
+        sizes = levels.change(np.isin(groups, own) / len(own))
+        yield Comparison("time", name, None, hypothesis, levels.model, *sizes, sides)
 
 
 def _gaps(

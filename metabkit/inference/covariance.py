@@ -2,9 +2,9 @@
 
 U gives each series a level and S a slope in time. Only σ² and ρ, which is on a grid, are the
 feature's own. D and U hold a scale for each sample and series, much like limma's array weights
-(Ritchie et al. 2006). Nothing here sees the labels, so a permutation test stays exact however wrong
-this model is. Where labels are not exchangeable, because groups differ in spread or overlap with a
-removed term, the model keeps the test fair.
+(Ritchie et al. 2006). They do not see the labels, so a permutation test holds its level however
+wrong this model is. Where labels are not exchangeable, because groups differ in spread or overlap
+with a removed term, the model keeps the test fair.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ from scipy import linalg
 from metabkit.inference.hypotheses import Hypothesis, indicators
 
 _RATIOS = np.array([0.03, 0.15, 0.5, 1.5, 5, 20, 100])
-_SLOPE_SDS = (0.25, 0.5, 1)  # per SD of time, in units of σ
+_SLOPE_SDS = (0, 0.25, 0.5, 1)  # per SD of time, in units of σ
 _LARGEST_SQUARE = 9  # of a standardized residual, so that no single feature sets a scale
 _PRIOR_FEATURES = 10  # the weight that draws a sample's scale to its series', and that to 1
 _FEATURES_PER_FACTOR = 15
@@ -95,17 +95,22 @@ class Covariance:
         values[:, gaps] = own
         return values
 
-    def with_slopes(self, values: np.ndarray, time: np.ndarray) -> Self:
-        """With the spread of the series' own slopes in time that suits the features best."""
+    def with_slopes(self, values: np.ndarray, hypothesis: Hypothesis) -> Self:
+        """With the spread of the series' own slopes in time that suits the features best.
+
+        A trend under test would pass for such slopes, so this one choice sees the real labels.
+        """
+        time, real = hypothesis.design.time[hypothesis.rows], hypothesis.columns[0]
         if self.members.sum(axis=0).max() < 3 or not np.ptp(time) > 0:
             return self
         slopes = self.members * ((time - time.mean()) / time.std())[:, None]
-        options = [self, *(replace(self, slopes=slopes * sd) for sd in _SLOPE_SDS)]
+        free = linalg.null_space(np.hstack([hypothesis.held, real]).T, rcond=1e-9)
 
-        def deviance(own: Self) -> float:
-            return own.rotation.deviance(own.rotation.squares(values)).min(axis=0).sum()
+        def deviance(sd: float) -> float:
+            rotation = replace(self, free=free, slopes=slopes * sd).rotation
+            return rotation.deviance(rotation.squares(values)).min(axis=0).sum()
 
-        return min(options, key=deviance)
+        return replace(self, slopes=slopes * min(_SLOPE_SDS, key=deviance))
 
     def rescaled(self, values: np.ndarray, seen: np.ndarray) -> Self:
         """With scales from how well each sample and series is predicted by the others."""

@@ -119,7 +119,7 @@ class FeatureTests:
         if not tested.any():
             return tested, np.empty((len(hypothesis.columns), 0))
         values, seen, unit = values[:, tested], seen[:, tested], unit[tested]
-        covariance = covariance.with_slopes(values, hypothesis.design.time[hypothesis.rows])
+        covariance = covariance.with_slopes(values, hypothesis)
         for _ in range(_ROUNDS):
             covariance = covariance.rescaled(values, seen)
 

@@ -58,8 +58,7 @@ class Hypothesis:
         Where labels move within a time, a tenth of all labellings split three and three samples as
         the real one does. An effect at that time alone could never stand out from them.
         """
-        held = basis(self.held)
-        columns = self.columns - held @ (held.T @ self.columns)
+        columns = _less(self.columns, self.held)
         span, real = self.directions(columns)[0], columns[0, :, : len(self.shapes)]
         size = (real**2).sum(axis=0)
         # A time with few samples left says little, and would take many labellings with it.
@@ -175,8 +174,11 @@ class Questions:
         departures = crossed(_codes(len(design.groups), groups)[design.group], design.basis)
         held = np.hstack([outside, departures, indicators(design.group)])
         if self.repeated(inside):
-            held = np.hstack([held, indicators(design.series)])[rows]
-            return self._within(rows, held, own[rows], shapes, "change over time")
+            series = indicators(design.series)
+            own = _less(own, series)[rows]
+            return self._within(
+                rows, np.hstack([held, series])[rows], own, shapes, "change over time"
+            )
         labels = np.unique(design.time[inside], return_inverse=True)
         drawn = self._relabel(np.arange(inside.sum()), labels[1], design.group[inside])
         columns = np.zeros((len(drawn), *own.shape))
@@ -207,7 +209,8 @@ class Questions:
             raise Unanswerable("no subject's dose changes")
         terms = dose_terms(design, dose[rows], rows, subjects)[0]
         held = np.hstack([terms, design.removed[rows], subjects])
-        slope = self._within(rows, held, dose[rows, None], np.ones((1, 1)), "change of dose")
+        own = _less(dose[rows, None], held)
+        slope = self._within(rows, held, own, np.ones((1, 1)), "change of dose")
         return replace(slope, latent=True)
 
     def repeated(self, inside: np.ndarray) -> bool:
@@ -269,8 +272,6 @@ class Questions:
         self, rows: np.ndarray, held: np.ndarray, own: np.ndarray, shapes: np.ndarray, what: str
     ) -> Hypothesis:
         """Under the null, a subject's change is as likely to go one way as the other."""
-        span = basis(held)
-        own = own - span @ (span.T @ own)
         subject = np.unique(self.design.subject[rows], return_inverse=True)[1]
         size = np.bincount(subject, (own**2).sum(axis=1))
         informs = size > 1e-12 * max(size.max(), 1e-6)
@@ -384,11 +385,14 @@ def _orthonormal(columns: np.ndarray, least: float) -> np.ndarray:
     return columns @ (axes / np.sqrt(np.where(sizes > least, sizes, np.inf))[:, None])
 
 
-def _adds(held: np.ndarray, columns: np.ndarray) -> bool:
+def _less(columns: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """What is left of `columns` after least squares on `held`."""
     span = basis(held)
-    return bool(
-        np.linalg.norm(columns - span @ (span.T @ columns)) > 1e-7 * np.linalg.norm(columns)
-    )
+    return columns - span @ (span.T @ columns)
+
+
+def _adds(held: np.ndarray, columns: np.ndarray) -> bool:
+    return bool(np.linalg.norm(_less(columns, held)) > 1e-7 * np.linalg.norm(columns))
 
 
 def _checked(hypothesis: _H) -> _H:

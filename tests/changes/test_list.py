@@ -198,3 +198,12 @@ def test_humet_opens_with_responses_to_the_drinks(shared):
 
 def test_the_benchmarks_measure_the_list_that_users_get(fit):
     np.testing.assert_array_equal(benchmarked(fit.study, fit.seed)["q"], fit.tests["q"])
+
+
+def test_a_trend_that_most_features_share_is_found_in_three_subjects_a_group():
+    study = planted((3, 3), times=6)
+    trend = np.outer(study.samples["time"] / 5, np.arange(60) >= 30)
+    tests = mk.changes.fit(study.replace(values=study.values + 1.2 * trend)).tests
+    found = tests.query("group == 'all groups'")["q"].to_numpy() < 0.05
+    assert found[30:].mean() > 0.8
+    assert found[15:30].sum() <= 2

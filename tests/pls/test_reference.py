@@ -32,6 +32,9 @@ def test_matches_the_authors_program(shared, name, model):
 
 def test_recovers_the_authors_planted_features(shared):
     table = Project.open(shared / "studies/gao_simulated.yml").fit("pls").selection
+    # The last 200 have irregular profiles, and are not null: a t test of the subjects' means at the
+    # response times gives p < 0.01 for 16% of them, and for 1.5% of the other unplanted features.
+    table = table[:2800]
     true = table["feature"].isin([f"V{number}" for number in range(1, 81)])
     f1 = 2 * (table["found"] & true).sum() / (table["found"].sum() + 80)
     for rule in ("selected", "found"):
