@@ -11,10 +11,13 @@ from metabkit.results import FORMAT_VERSION
 from metabkit.settings import ANALYSES
 
 SAVED = Path(__file__).parent / "saved"
+SINCE = {"quality": 3, "changes": 3}
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-@pytest.mark.parametrize("analysis", ANALYSES)
+@pytest.mark.parametrize(
+    ("version", "analysis"),
+    [(v, name) for name in ANALYSES for v in range(SINCE.get(name, 1), FORMAT_VERSION + 1)],
+)
 def test_every_format_version_opens_whole(version, analysis, tmp_path):
     with zipfile.ZipFile(SAVED / f"format-{version}.zip") as archive:
         archive.extractall(tmp_path)
