@@ -15,7 +15,7 @@ _MOST_FEATURES = 500  # in a covariance check, whose cost is quadratic
 
 def residual_quantiles(spec: Specification, draws: Draws) -> pd.DataFrame:
     """Whitened innovations against the standard normal. Columns: group, expected, observed."""
-    whitened = [_colour(spec, s.innovation, s.phi, whiten=True) for s in draws.snapshots[::4]]
+    whitened = [_colour(spec, s.innovation, s.phi, whiten=True) for s in draws.snapshots[::2]]
     tables = []
     for g, group in enumerate(spec.course.groups):
         seen = (spec.observed | spec.censored) & (spec.groups == g)[:, None, None]
@@ -50,7 +50,7 @@ def covariance_deviation(
         return np.array([_covariance(scaled[own], seen[own]) for own in groups])
 
     observed = covariances(spec.x.values[..., chosen])
-    for snapshot in draws.snapshots[::2]:
+    for snapshot in draws.snapshots:
         first, second = map(covariances, replicate(spec, snapshot, rng, 2, chosen))
         deviations.append([np.abs(first - other).mean(axis=(1, 2)) for other in (observed, second)])
     mad, expected = np.moveaxis(np.array(deviations), 1, 0)

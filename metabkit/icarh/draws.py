@@ -13,7 +13,7 @@ from metabkit.icarh.specification import Specification
 from metabkit.stats.posterior import from_chains
 
 MONITORED = ("alpha", "beta", "theta", "phi", "sigma2")
-_SNAPSHOTS = 10  # per chain
+_SNAPSHOTS = 5  # per chain
 _IMPUTE_EVERY = 2
 _DIMS = {  # of the variables that have more than the feature
     "alpha": ["feature", "treatment"],
