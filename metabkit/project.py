@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 from metabkit import studyfile
 from metabkit.errors import InputError
 from metabkit.options import Options
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.results import Result
 from metabkit.settings import StudyFile
 from metabkit.study import Study

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.io.tables import column_kinds, read_table, write_table
+from metabkit.io.csv_output import column_kinds, read_table, write_table
 from metabkit.study import Caution, Step, Study
 
 Entry = dict[str, Any]

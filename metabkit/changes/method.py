@@ -20,7 +20,7 @@ from metabkit.inference.hypotheses import Questions, Unanswerable
 from metabkit.inference.mixed import MixedFit, block_size
 from metabkit.inference.permutation import pooled_p
 from metabkit.options import DEFAULT_SEED, lists_settings
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.preprocessing.steps import ready
 from metabkit.study import Study
 

@@ -15,7 +15,7 @@ from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.hypotheses import Hypothesis
 from metabkit.inference.permutation import pooled_p
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result

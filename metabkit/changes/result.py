@@ -14,7 +14,7 @@ from metabkit.changes import findings, listing, pathway_tests, patterns, power
 from metabkit.changes.noise import Fitted
 from metabkit.changes.settings import Settings
 from metabkit.errors import InputError
-from metabkit.io.tables import write_table
+from metabkit.io.csv_output import write_table
 
 if TYPE_CHECKING:
     from metabkit.charts import Chart

@@ -10,7 +10,7 @@ import pandas as pd
 from metabkit import bundled, progress
 from metabkit.datasets.registry import DATASETS, Dataset, Origin
 from metabkit.errors import InputError, suggest
-from metabkit.io.tables import sha256
+from metabkit.io.csv_output import sha256
 from metabkit.pathways.cache import cache_folder, in_one_step
 
 HOST = "https://raw.githubusercontent.com"

@@ -10,7 +10,7 @@ from metabkit.errors import InputError, count
 from metabkit.icarh.settings import Settings
 from metabkit.icarh.specification import Specification, specify
 from metabkit.options import DEFAULT_SEED, lists_settings
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.study import Study
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from metabkit.errors import InputError, count, listing
-from metabkit.pathways.model import Pathway, Pathways
+from metabkit.pathways.collection import Pathway, Pathways
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from metabkit.icarh.settings import Settings
 from metabkit.icarh.shrinkage import resolved_tau
 from metabkit.icarh.specification import Specification, specify
 from metabkit.options import DEFAULT_SEED
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.priors import InverseGamma, Prior
 from metabkit.study import Study
 

@@ -8,7 +8,7 @@ import pandas as pd
 from metabkit.errors import InputError
 from metabkit.icarh.network import Network, build_network
 from metabkit.options import DEFAULT_SEED
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.study import Study
 from metabkit.timecourse import simulated_study
 

@@ -12,7 +12,7 @@ from metabkit.errors import InputError, count, listing
 from metabkit.icarh.network import Network, build_network
 from metabkit.icarh.settings import Settings
 from metabkit.inference.censoring import fill_censored
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.preprocessing.steps import ready
 from metabkit.priors import InverseGamma
 from metabkit.study import Study

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, listing
-from metabkit.io.tables import write_table
+from metabkit.io.csv_output import write_table
 from metabkit.study import DESIGN, Study
 from metabkit.timecourse import visit_notes
 

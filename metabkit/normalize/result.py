@@ -13,7 +13,7 @@ import pandas as pd
 from metabkit import results
 from metabkit.errors import InputError, listing, suggest
 from metabkit.inference.design import Design
-from metabkit.io.tables import write_table
+from metabkit.io.csv_output import write_table
 from metabkit.normalize import findings, screen, tables
 from metabkit.normalize.published import visit_means
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, suggest
-from metabkit.io.tables import guard
+from metabkit.io.csv_output import guard
 from metabkit.normalize.settings import Settings
 from metabkit.preprocessing.covariates import fold
 from metabkit.study import Study

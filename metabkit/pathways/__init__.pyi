@@ -1,3 +1,3 @@
-from .model import Pathways as Pathways
+from .collection import Pathways as Pathways
 from .settings import Settings as Settings
 from .sources import read as read

@@ -8,7 +8,7 @@ import numpy as np
 
 from metabkit.errors import InputError, count, listing, suggest
 from metabkit.pathways.catalogue import Catalogue, Definition
-from metabkit.pathways.model import Pathway, Pathways
+from metabkit.pathways.collection import Pathway, Pathways
 from metabkit.pathways.settings import Settings
 
 Matches = Mapping[str, frozenset[str]]  # feature -> compounds

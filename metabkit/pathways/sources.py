@@ -8,12 +8,12 @@ from typing import Any
 
 from metabkit.errors import InputError
 from metabkit.io.cells import grid, opening
-from metabkit.io.tables import sha256
+from metabkit.io.csv_output import sha256
 from metabkit.pathways import kgml, sbml, sets
 from metabkit.pathways.catalogue import Catalogue
+from metabkit.pathways.collection import Pathways
 from metabkit.pathways.identifiers import feature_ids, identify
 from metabkit.pathways.matching import explain_empty, match
-from metabkit.pathways.model import Pathways
 from metabkit.pathways.settings import Settings
 from metabkit.study import Study
 

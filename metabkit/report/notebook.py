@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from metabkit import bundled, rendering
-from metabkit.io.tables import write_table
+from metabkit.io.csv_output import write_table
 from metabkit.options import Options
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.project import Project
 from metabkit.quality.flags import reminder
 from metabkit.report import display, pages, parameters, provenance

@@ -10,7 +10,7 @@ from scipy import stats
 import metabkit as mk
 from metabkit.changes.patterns import shape_name
 from metabkit.errors import InputError
-from metabkit.pathways.model import Pathway, Pathways
+from metabkit.pathways.collection import Pathway, Pathways
 
 SHAPES = {
     "early peak": [0, 1, 0.3, 0, 0],

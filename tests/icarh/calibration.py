@@ -10,7 +10,7 @@ from metabkit.icarh.draws import posterior_of
 from metabkit.icarh.parts import Part
 from metabkit.icarh.sampling import Chain
 from metabkit.icarh.specification import FEWEST_VALUES, specify
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from tests.icarh.helpers import destructive
 
 SETS = {"A": ["M1", "M2", "M3"], "B": ["M2", "M3", "M4"], "C": ["M5", "M6"]}

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 import metabkit as mk
 from metabkit.icarh.method import check
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.study import Step
 from tests.icarh.helpers import QUICK, censored, destructive, with_samples
 

@@ -3,7 +3,7 @@ import pytest
 
 import metabkit as mk
 from metabkit.icarh.network import build_network
-from metabkit.pathways.model import Pathway, Pathways
+from metabkit.pathways.collection import Pathway, Pathways
 
 FEATURES = list("abcdefg")
 INF = np.inf

@@ -8,7 +8,7 @@ import pytest
 import metabkit as mk
 from metabkit.icarh.sampling import Chain
 from metabkit.icarh.specification import specify
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from tests.icarh.helpers import censored
 
 pytestmark = pytest.mark.xdist_group("icarh")

@@ -10,7 +10,7 @@ from scipy import stats
 import metabkit as mk
 from metabkit import bundled
 from metabkit.icarh.criteria import comparison_table
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.project import Project
 from tests.icarh.helpers import QUICK
 

@@ -14,7 +14,7 @@ from metabkit.icarh import parts, sampling
 from metabkit.icarh.gibbs import moves
 from metabkit.icarh.sampling import Chain
 from metabkit.icarh.specification import specify
-from metabkit.pathways.model import Pathways
+from metabkit.pathways.collection import Pathways
 from metabkit.project import Project
 from tests.icarh import calibration
 from tests.icarh.helpers import QUICK, censored, distance_from_stan

@@ -7,7 +7,7 @@ from pathlib import Path
 import metabkit.io
 
 ROOT = Path(metabkit.io.__file__).parent
-LAYERS = ["tables", "settings", "cells", "layouts", "formats", "reader"]  # then all the rest
+LAYERS = ["csv_output", "settings", "cells", "layouts", "formats", "reader"]  # then all the rest
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.rglob("*.py")
 }

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from metabkit.errors import InputError
+from metabkit.io.csv_output import guard
 from metabkit.io.describe import describe_text
-from metabkit.io.tables import guard
 from tests.io.helpers import CLEAN, Folder
 from tests.io.test_formats import EXPORTS
 from tests.io.test_layouts import LAYOUTS

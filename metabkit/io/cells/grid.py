@@ -15,7 +15,7 @@ import numpy as np
 from metabkit.errors import InputError
 from metabkit.io.cells import excel, opening, words
 from metabkit.io.cells.opening import check_size
-from metabkit.io.tables import unguard
+from metabkit.io.csv_output import unguard
 
 MAX_LINE = 20_000_000
 

@@ -12,6 +12,7 @@ from metabkit.errors import InputError
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid, read_grids
+from metabkit.io.csv_output import sha256
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import (
     join_features,
@@ -32,7 +33,6 @@ from metabkit.io.study.groups import choose_control
 from metabkit.io.study.omics import attach_omics
 from metabkit.io.study.sampletypes import pooled_qcs
 from metabkit.io.study.selection import select_samples
-from metabkit.io.tables import sha256
 from metabkit.study import Caution, Step, Study
 
 
