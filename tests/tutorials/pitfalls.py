@@ -17,9 +17,9 @@ def first_steps(v):
 
 
 def what_changed(v):
-    whole, small = ((fit.ranked()["kind"] == "response").sum() for fit in (v.fit, v.small))
+    whole, small = ((fit.ranked()["kind"] != "none").sum() for fit in (v.fit, v.small))
     assert v.small.study.design.groupby("group")["subject"].nunique().tolist() == [3, 3]
-    assert 0 < small < whole
+    assert small > whole / 2
     power = v.power.set_index(["subjects", "fold_change"])["power"]
     assert power[3, 1.5] < 0.5 < power[15, 1.5]
     assert power[3, 4] > 0.8
