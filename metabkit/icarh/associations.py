@@ -28,8 +28,8 @@ def jackknife_associations(spec: Specification, fitted: Nuisance) -> np.ndarray:
     omics = np.where(np.isnan(omics), spec.filled_omics, omics)
     measured = ~np.isnan(spec.y.values).all(axis=2)
     # Censored values are filled in without the omics, so the test stays valid.
-    x = fill_censored(*(c.reshape(-1, len(p)) for c in (spec.x.values, spec.limits)))
-    x = x.reshape(spec.limits.shape)
+    values, limits = (cells.reshape(-1, len(p)) for cells in (spec.x.values, spec.limits))
+    x = fill_censored(values, limits).reshape(spec.limits.shape)
     by_subject = np.eye(spec.subjects.max() + 1)[spec.subjects].T
     # A subject effect that spans several series is a covariate, under its own prior.
     shared = by_subject.T[:, None, : len(by_subject) * spec.crossover].repeat(x.shape[1], axis=1)

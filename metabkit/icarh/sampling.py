@@ -13,7 +13,14 @@ from metabkit.errors import count
 from metabkit.icarh.draws import Draws, Recorder, collect, monitored, posterior_of
 from metabkit.icarh.gibbs import sweep
 from metabkit.icarh.gibbs.moves import Moves, find_gaps, find_moves
-from metabkit.icarh.gibbs.state import build_data, build_graph, build_work, initial_state
+from metabkit.icarh.gibbs.state import (
+    Data,
+    Graph,
+    build_data,
+    build_graph,
+    build_work,
+    initial_state,
+)
 from metabkit.icarh.parts import Part, independent_parts
 from metabkit.icarh.settings import Settings
 from metabkit.icarh.simulation import simulate
@@ -33,8 +40,8 @@ class Chain:
         self, spec: Specification, rng: np.random.Generator, like: "Chain | None" = None
     ) -> None:
         self.spec, self.rng, self.warmed = spec, rng, 0
-        self.data = like.data if like else build_data(spec)
-        self.graph = like.graph if like else build_graph(spec.network, len(spec.x.names))
+        self.data: Data = like.data if like else build_data(spec)
+        self.graph: Graph = like.graph if like else build_graph(spec.network, len(spec.x.names))
         self.gaps: list[np.ndarray] = like.gaps if like else find_gaps(spec)
         self.state = initial_state(spec, self.graph, rng)
         self.work = build_work(self.graph, self.state)
@@ -78,7 +85,7 @@ class Chain:
 def prepare() -> None:
     """Compile the Gibbs sampler, or load it from disk, so that a later fit need not."""
     study = simulate(subjects=4, times=2, features=1, omics=0, pathways=0).study
-    Chain(specify(study, None, Settings()), np.random.default_rng(0)).load()
+    Chain(specify(study, None, Settings.resolve(None, {})), np.random.default_rng(0)).load()
 
 
 def sample(spec: Specification, seed: np.random.SeedSequence) -> tuple[Draws, pd.DataFrame]:

@@ -27,7 +27,8 @@ def permute_treatment(
     spec: Specification, fitted: Nuisance, seed: np.random.SeedSequence
 ) -> TreatmentTest:
     """Test each treatment effect of each feature, with the second omic held equal."""
-    effects, course, untested = spec.treatment.effects, spec.course, {}
+    effects, course = spec.treatment.effects, spec.course
+    untested: dict[str, str] = {}
     p = np.full((len(spec.x.names), len(effects)), np.nan)
     if effects.empty:
         return TreatmentTest(p, p, untested)

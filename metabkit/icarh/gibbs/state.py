@@ -164,7 +164,7 @@ def build_data(spec: Specification) -> Data:
         held=by_visit(held_values(spec)),
         limit=np.where(np.isnan(limit), np.inf, limit),
         usual_limit=np.ma.masked_invalid(limit).mean(axis=1).filled(np.nan),
-        complete=observed.all(axis=1),
+        complete=np.asarray(observed.all(axis=1)),
         sparse=(spec.observed.mean(axis=1) <= 0.5).any(axis=0) & spec.subject_effects,
         hole_starts=starts(np.bincount([k for k, _, _ in holes], minlength=observed.shape[1])),
         hole_component=np.array([c for _, c, _ in holes], dtype=np.int64),

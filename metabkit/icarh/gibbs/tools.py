@@ -101,7 +101,8 @@ def eliminate(a: np.ndarray, start: int | np.int64, stop: int, size: int) -> boo
     begin, end = np.uint64(start), np.uint64(size)  # unsigned indices need no test for wrapping
     one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
     for j in range(begin, end):
-        done, i = min(j, np.uint64(stop)), j
+        done: Any = min(j, np.uint64(stop))  # numba keeps j unsigned, where Python makes it an int
+        i: Any = j
         while i + three < end:  # four rows to a pass
             s0 = s1 = s2 = s3 = 0.0
             for k in range(begin, done):
