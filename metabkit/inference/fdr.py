@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.stats import false_discovery_control
 
 REFERENCE = (
     "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
@@ -12,11 +11,13 @@ REFERENCE = (
 
 def benjamini_hochberg(p: ArrayLike) -> np.ndarray:
     """q-values over all the p-values given. NaN stays NaN and does not count as a test."""
+    from statsmodels.stats.multitest import fdrcorrection  # checking a study does without it
+
     values = np.asarray(p, dtype=float)
     q = np.full(values.shape, np.nan)
     tested = ~np.isnan(values)
     if tested.any():
-        q[tested] = false_discovery_control(values[tested].clip(0, 1))
+        q[tested] = fdrcorrection(values[tested].clip(0, 1))[1]
     return q
 
 

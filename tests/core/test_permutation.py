@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from statsmodels.stats.multitest import multipletests
+from scipy.stats import false_discovery_control
 
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.permutation import p_values, relabel
@@ -42,7 +42,7 @@ def test_only_two_equal_groups_have_a_mirror_image_that_ties(groups, smallest):
     assert null.smallest_p == pytest.approx(smallest)
 
 
-def test_q_values_match_statsmodels_and_skip_missing():
+def test_q_values_match_scipy_and_skip_missing():
     p = np.random.default_rng(0).random(30) ** 3
     q = benjamini_hochberg(np.r_[p, np.nan])
-    np.testing.assert_allclose(q, np.r_[multipletests(p, method="fdr_bh")[1], np.nan])
+    np.testing.assert_allclose(q, np.r_[false_discovery_control(p), np.nan])
