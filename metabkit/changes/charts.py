@@ -72,10 +72,10 @@ def sizes(result: "Result", top: int) -> charts.Chart:
             shown.assign(found=~open_ended.any(axis=1)), "feature", size_title(result)
         )
         names = list(shown["comparison"].unique())
-        if len(names) > 1:
-            colour = charts.colour("comparison", _by_group(result, rows.head(top)))
-            for layer in chart.layer[1:]:
-                layer.encoding.color = colour.legend(orient="right", symbolOpacity=1, values=names)
+        colour = charts.colour("comparison", _by_group(result, rows.head(top)))
+        legend = alt.Legend(orient="right", symbolOpacity=1, values=names)
+        for layer in chart.layer[1:]:
+            layer.encoding.color = colour.legend(legend if len(names) > 1 else None)
         notes = [
             *names * (len(names) == 1),
             *[f"the clearest {top} of {len(rows):,}"] * (len(rows) > top),

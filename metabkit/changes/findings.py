@@ -132,10 +132,13 @@ def _reach(result: "Result", question: str) -> str:
     change = "lasting change" if len(result.study.times) > 1 else "difference"
     change = "slope per SD of the dose" if asked == "dose" else change
     would = "would have been found four times in five"
+    scope = power.scope(result, question)
     if question == power.PATHWAYS:
-        return f"A {change} of about {size(alone)} in all members of one pathway {would}."
+        where = "in all members of one pathway"
+        return f"A {change} of about {size(alone)} {where} {would}. {scope}".strip()
     single = f" (in one feature alone, {size(alone)})" if several * 1.05 < alone < np.inf else ""
-    return f"A {change} of {size(several)} in a tenth of the features {would}{single}."
+    where = "in a tenth of the features"
+    return f"A {change} of {size(several)} {where} {would}{single}. {scope}".strip()
 
 
 def no_pathway(result: "Result") -> str:

@@ -37,6 +37,7 @@ _MOST_FEATURES, _LABELLINGS = 400, 60
 _PLANTED, _ROUNDS = 400, (3, 24)
 _WORK = 2e8  # rounds × samples³: a large study needs few rounds, and each is slow
 _SIZES = 0.45, 3.5  # in units of the t at which a feature is about to be found
+_MOSTLY = 0.5  # a feature detected less often can hide a change of any size below its limit
 _CUTS = 12
 _SUBJECTS = 3, 4, 5, 6, 8, 10, 12, 15, 20, 30, 50
 _FOLD_CHANGES = 1.1, 1.2, 1.3, 1.5, 2, 3, 4
@@ -48,6 +49,31 @@ def main_question(questions: pd.DataFrame) -> str:
     return str(questions.loc[questions["unanswered"].isna(), "question"].iloc[0])
 
 
+def _detected(values: np.ndarray, limits: np.ndarray | None) -> np.ndarray:
+    """The share of each feature's measurements that lie above the limit of detection."""
+    seen = ~np.isnan(values)
+    measured = seen if limits is None else seen | ~np.isnan(limits)
+    return seen.sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
+
+
+def scope(result: "Result", question: str | None = None) -> str:
+    """A sentence on which features or pathways the power is for, unless it is for all."""
+    study = result.study
+    if study.limits is None:
+        return ""
+    shown, what = _detected(*log2_values(study, Design.of(study))), "feature"
+    if question == PATHWAYS:
+        sets = Membership.of(result.members, study.values.columns).matrix
+        shown, what = shown @ sets / sets.sum(axis=0), "pathway"
+    usual = int((shown > _MOSTLY).sum())
+    if usual in (0, np.count_nonzero(shown)):
+        return ""
+    return (
+        f"This is for the {usual:,} of {len(shown):,} {what}s detected in most samples; "
+        "the others need a larger change."
+    )
+
+
 def plant(
     study: Study, questions: pd.DataFrame, members: pd.DataFrame, wanted: list[str], seed: int
 ) -> list[pd.DataFrame]:
@@ -56,7 +82,7 @@ def plant(
     values, limits = log2_values(study, design)
     engine = FeatureTests.of(design, values, limits, seed=seed, labellings=_LABELLINGS)
     # Of a shift, a feature shows only the part that lies above its limit of detection.
-    shown = (~np.isnan(values)).sum(axis=0) / np.maximum((~np.isnan(engine.values)).sum(axis=0), 1)
+    shown = _detected(values, limits)
     answered = questions["unanswered"].isna()
     asked = [c for c, ok in zip(comparisons(Levels(design)), answered, strict=False) if ok]
     tables = []
@@ -85,13 +111,14 @@ def _planted(
 ) -> pd.DataFrame:
     """Real effects are taken out, and each round gives each subject's residuals a random sign."""
     design, rows, effect = hypothesis.design, hypothesis.rows, _effect(comparison, hypothesis)
-    some = rng.permutation(len(shown))[:_MOST_FEATURES]
+    some = rng.permutation(len(shown))
+    some = some[shown[some] > _MOSTLY * (shown.max() > _MOSTLY)][:_MOST_FEATURES]
     values = engine.values[np.ix_(rows, some)]
     terms = np.hstack([hypothesis.held, hypothesis.columns[0]])
     left, enlargement = residuals(values, terms)
     df = len(rows) - np.linalg.matrix_rank(terms)
     unit = np.linalg.norm(left, axis=0)
-    usable = (unit > 1e-9 * np.linalg.norm(np.nan_to_num(values), axis=0)) & (shown[some] > 0)
+    usable = unit > 1e-9 * np.linalg.norm(np.nan_to_num(values), axis=0)
     if not usable.any():
         return pd.DataFrame(columns=COLUMNS)
     left, seen, unit = left[:, usable], ~np.isnan(values[:, usable]), unit[usable]

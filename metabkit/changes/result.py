@@ -145,6 +145,9 @@ class Result(results.Result):
     ) -> float | pd.DataFrame:
         """The chance that a study with this design and this noise finds a lasting response.
 
+        Where values lie below a limit of detection, it is for the features that were detected in
+        most samples, if there are any.
+
         Parameters
         ----------
         subjects

@@ -182,6 +182,7 @@ def power(result: "Result") -> charts.Chart:
     what = planted.get(planting.main_question(result.questions), f"{gap} between two groups")
     notes = [
         f"For {what}, in a tenth of the features.",
+        *filter(None, [planting.scope(result)]),
         f"From this study's noise and its {own} subjects a group: rougher far from that number.",
     ]
     return charts.finish(chart, title, notes)

@@ -1,5 +1,6 @@
 """Pathways, patterns, ASCA and power, against planted truths and closed forms."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import stats
 
 import metabkit as mk
 from metabkit.changes.patterns import shape_name
+from metabkit.charts import PALETTE
 from metabkit.errors import InputError
 from metabkit.pathways.collection import Pathway, Pathways
 
@@ -180,6 +182,34 @@ def test_power_matches_planted_studies_and_is_given_with_nothing_found():
     assert pilot.power(20, 1 / 3) == pytest.approx(pilot.power(20, 3))
 
 
+def test_power_is_for_the_features_that_are_mostly_detected_and_says_so():
+    def fit(*effects, seed=0):
+        study = simulate(*effects, times=2, features=200, subjects=12, seed=seed)
+        limits = 0 * study.values + np.repeat([8.5, 12], [120, 80])  # 86% and 8% lie above
+        low = study.values < limits
+        study = study.replace(values=study.values.mask(low), limits=limits[low])
+        return mk.changes.fit(mk.preprocess(study, zeros="censored"))
+
+    pilot = fit()
+    scope = f"for the 120 of {len(pilot.features)} features detected in most samples"
+    assert scope in pilot.findings[0]
+    assert scope in pilot.plot_power().to_json(validate=False)
+    fold = float(re.search(r"change of ([\d.]+)-fold", pilot.findings[0])[1])
+    assert pilot.power(12, fold) == pytest.approx(0.8, abs=0.03)
+    effects = np.outer([1, -1] * 10, [0, np.log2(fold)])
+    tests = [fit(effects, seed=seed).tests.query("question == 'difference'") for seed in (1, 2, 3)]
+    assert np.mean([own["q"].iloc[:20] < 0.05 for own in tests]) == pytest.approx(0.8, abs=0.15)
+
+
+def test_a_lone_comparison_has_the_colour_of_its_group(shaped):
+    def colours(chart):
+        scale = chart.encoding.color.to_dict()["scale"]
+        return dict(zip(scale["domain"], scale["range"], strict=True))
+
+    for layer in shaped.plot_list().vconcat[0].layer[1:]:
+        assert colours(layer)["b against a"] == PALETTE[shaped.study.groups.index("b")]
+
+
 @pytest.mark.parametrize(
     "given",
     [{"subjects": 1}, {"subjects": 2.5}, {"fold_change": 0}, {"fold_change": "2"}, {"share": 2}],
@@ -226,7 +256,8 @@ def design_of(kind):
         return study.replace(values=values[last], samples=samples[last].drop(columns="time"))
     if kind == "censored":
         low = values < 9.5
-        return study.replace(values=values.mask(low), limits=(0 * values + 9.5).where(low))
+        study = study.replace(values=values.mask(low), limits=(0 * values + 9.5).where(low))
+        return mk.preprocess(study, zeros="censored")
     if kind == "gaps":
         values = values.mask(rng.random(values.shape) < 0.2).assign(m18=np.nan, m19=1.0)
     return study.replace(samples=samples, values=values)

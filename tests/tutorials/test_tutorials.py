@@ -215,7 +215,8 @@ def test_the_prose_of_infants(executed):
     assert all(part in methods for part in ("He et al.", "limit of detection", v.fit.methods))
     between = ["response", "constant gap"]
     assert v.trial.ranked()["kind"].isin(between).sum() < v.listed["kind"].isin(between).sum() / 3
-    assert v.plan["power"].iloc[0] < 0.5 < v.plan["power"].iloc[-1]
+    assert 0.4 < v.plan["power"].iloc[0] < 0.6
+    assert v.plan["power"].iloc[-1] > 0.9
 
 
 @runs("pymc_arviz")
