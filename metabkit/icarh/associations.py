@@ -29,7 +29,7 @@ def jackknife_associations(spec: Specification, fitted: Nuisance) -> np.ndarray:
     measured = ~np.isnan(spec.y.values).all(axis=2)
     # Censored values are filled in without the omics, so the test stays valid.
     values, limits = (cells.reshape(-1, len(p)) for cells in (spec.x.values, spec.limits))
-    x = fill_censored(values, limits).reshape(spec.limits.shape)
+    x: np.ndarray = fill_censored(values, limits).reshape(spec.limits.shape)
     by_subject = np.eye(spec.subjects.max() + 1)[spec.subjects].T
     # A subject effect that spans several series is a covariate, under its own prior.
     shared = by_subject.T[:, None, : len(by_subject) * spec.crossover].repeat(x.shape[1], axis=1)
