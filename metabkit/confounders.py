@@ -13,6 +13,8 @@ from metabkit.errors import InputError, listing
 from metabkit.preprocessing.covariates import by_source, find_column
 from metabkit.study import Study
 
+_REFILLS = 8  # rounds of filling gaps with their fit, which approach least squares
+
 
 def removed_columns(study: Study) -> pd.DataFrame:
     """Study samples × columns that span the removed terms of every data file, and sum to zero."""
@@ -37,6 +39,16 @@ def basis(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis of columns of about unit size, without those that are only rounding."""
     vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, sizes > 1e-7]
+
+
+def refilled(values: np.ndarray, seen: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """`values`, whose cells not `seen` hold a first guess, with those fitted on a `basis`."""
+    gaps = ~seen.all(axis=0)
+    values, part, known = values.copy(), values[:, gaps], seen[:, gaps]
+    for _ in range(_REFILLS):
+        part = np.where(known, part, span @ (span.T @ part))
+    values[:, gaps] = part
+    return values
 
 
 def methods_sentence(study: Study, tests: str) -> list[str]:

@@ -31,3 +31,13 @@ def suggest(name: object, known: Iterable[object]) -> str:
 def count(number: int, noun: str, plural: str | None = None) -> str:
     """``1 feature``, ``2,488 features``."""
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def number(value: float) -> str:
+    """A number to three digits, or whole if it is large."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def unit_in_words(unit: str | None, *, plural: bool) -> str:
+    """A unit of time as it follows a number: `` days``, `` min``, or nothing if it is unknown."""
+    return f" {unit}{'s' * (plural and unit not in ('s', 'min', 'h'))}" if unit else ""

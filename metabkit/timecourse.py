@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.confounders import removed_columns
-from metabkit.errors import InputError, count, listing
+from metabkit.errors import InputError, count, listing, unit_in_words
 from metabkit.study import Study
 
 ONLY_GROUP = "all"
@@ -130,8 +130,7 @@ def visit_notes(study: Study) -> list[str]:
     design = study.design.assign(subject=study.units, visit=study.visit_times)
     moved = (design["time"] - design["visit"]).abs()
     moved = moved[moved > 0]
-    unit = f" {study.time_unit}" if study.time_unit else ""
-    unit += "s" * (study.time_unit in ("day", "week", "month", "year"))
+    unit = unit_in_words(study.time_unit, plural=True)
     notes = []
     if len(moved):
         notes.append(

@@ -10,7 +10,7 @@ from metabkit.changes import asca, pathway_tests, patterns, power
 from metabkit.changes.comparisons import WITHIN
 from metabkit.changes.listing import comparison_names
 from metabkit.confounders import methods_sentence
-from metabkit.errors import count, listing
+from metabkit.errors import count, listing, number, unit_in_words
 from metabkit.inference import engine, fdr
 from metabkit.inference.design import Design
 from metabkit.study import Study
@@ -190,7 +190,7 @@ def fold(study: Study, estimate: float, lower: float, upper: float) -> tuple[str
         estimate, lower, upper = -estimate, -upper, -lower
     numbers = np.array([estimate, lower, upper])
     size, low, high = map(
-        _number, numbers if study.log_base is None else np.exp2(numbers.clip(max=999))
+        number, numbers if study.log_base is None else np.exp2(numbers.clip(max=999))
     )
     unit = " units" if study.log_base is None else "-fold"
     if np.isinf(upper) and lower <= 0:
@@ -198,10 +198,6 @@ def fold(study: Study, estimate: float, lower: float, upper: float) -> tuple[str
     if np.isinf(upper):
         return f"more than {low}{unit}", "a 95% bound, as one side was never detected"
     return size + unit, f"95% interval {'below' if np.isinf(lower) else f'{low} to'} {high}"
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
 def _example(study: Study, row: Any) -> str:
@@ -227,8 +223,7 @@ def _example(study: Study, row: Any) -> str:
 def _when(study: Study, time: float) -> str:
     if study.time_unit is None:
         return study.time_labels.get(time, f"time {time:.10g}")
-    plural = "s" * (study.time_unit in ("day", "week", "month", "year") and time != 1)
-    return f"{time:.10g} {study.time_unit}{plural}"
+    return f"{time:.10g}{unit_in_words(study.time_unit, plural=time != 1)}"
 
 
 def _by_pair(found: pd.DataFrame, groups: int) -> list[str]:

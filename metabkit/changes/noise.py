@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 
 from metabkit.changes.comparisons import Levels
-from metabkit.confounders import basis
+from metabkit.confounders import basis, refilled
 from metabkit.inference.censoring import fill_censored
 from metabkit.inference.design import Design, crossed
 from metabkit.study import Study
-
-_FILLING_ROUNDS = 8
 
 
 def log2_values(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray | None]:
@@ -30,11 +28,7 @@ def residuals(values: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.nda
     """
     span, seen = basis(terms), ~np.isnan(values)
     filled = np.where(seen, values, np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1))
-    gaps = np.flatnonzero(~seen.all(axis=0))
-    own, known = filled[:, gaps], seen[:, gaps]
-    for _ in range(_FILLING_ROUNDS):
-        own = np.where(known, own, span @ (span.T @ own))
-    filled[:, gaps] = own
+    filled = refilled(filled, seen, span)
     left = np.maximum(1 - (span**2).sum(axis=1, keepdims=True), 0.05)
     return (filled - span @ (span.T @ filled)) * seen, 1 / np.sqrt(left)
 
@@ -66,9 +60,7 @@ class Fitted:
         additive = pd.get_dummies(points.astype(str)).to_numpy(dtype=float)
         known = ~np.isnan(levels)
         levels = np.where(known, levels, np.nansum(levels, axis=0) / np.maximum(known.sum(0), 1))
-        span = basis(additive)
-        for _ in range(_FILLING_ROUNDS):
-            levels = np.where(known, levels, span @ (span.T @ levels))
+        levels = refilled(levels, known, basis(additive))
 
         values, limits = log2_values(study, design)
         values = fill_censored(values[:, columns], None if limits is None else limits[:, columns])

@@ -7,10 +7,8 @@ training rows, and with many features pure noise is then predicted well.
 import numpy as np
 from scipy import linalg
 
-from metabkit.confounders import basis
+from metabkit.confounders import basis, refilled
 from metabkit.pls.problems import Problem
-
-_REFILLS = 8  # rounds of filling missing values with their fit, which approach least squares
 
 
 def values(problem: Problem, x: np.ndarray, held: np.ndarray) -> np.ndarray:
@@ -84,9 +82,4 @@ def _filled(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Centred, with each gap filled by the feature's fit on the orthonormal `columns`."""
     gaps = np.isnan(known)
     known = np.nan_to_num(known - np.nansum(known, axis=0) / np.maximum((~gaps).sum(axis=0), 1))
-    some = gaps.any(axis=0)
-    part, gaps = known[:, some], gaps[:, some]
-    for _ in range(_REFILLS):
-        part = np.where(gaps, columns @ (columns.T @ part), part)
-    known[:, some] = part
-    return known
+    return refilled(known, ~gaps, columns)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from metabkit import rendering
 from metabkit.charts import Chart
-from metabkit.errors import InputError
+from metabkit.errors import InputError, number
 
 _ROWS, _ROWS_IN_VIEW = 200, 10
 
@@ -94,8 +94,3 @@ def _table(table: pd.DataFrame) -> str:
     )
     more = f"<small>{size}. Scroll to see them.</small>" if len(table) > _ROWS_IN_VIEW else ""
     return f'<div class="mk-list">{html}</div>{more}'
-
-
-def number(value: float) -> str:
-    """A number to three digits, or whole if it is large."""
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"

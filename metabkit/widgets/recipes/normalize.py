@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from metabkit.errors import InputError, count
+from metabkit.errors import InputError, count, number
 from metabkit.normalize import terms
 from metabkit.normalize.result import Result
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
@@ -13,7 +13,7 @@ from metabkit.preprocessing.covariates import by_source, fold
 from metabkit.project import Project
 from metabkit.study import DESIGN
 from metabkit.widgets import roles
-from metabkit.widgets.display import Figure, number
+from metabkit.widgets.display import Figure
 from metabkit.widgets.editors import Editor
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
