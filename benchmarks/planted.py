@@ -18,6 +18,8 @@ import pandas as pd
 import metabkit as mk
 from benchmarks._measure import show
 from benchmarks._planting import SOURCES, Scenario, calibrated, limma, listed
+from metabkit.dppca.trends import comparison_table
+from metabkit.timecourse import arrange
 
 LEVEL = 0.05
 FIRST_SEED = 5000
@@ -60,7 +62,7 @@ def normalize(study: mk.Study, scenario: Scenario, seed: int) -> pd.DataFrame:
 
 
 def dppca(study: mk.Study, scenario: Scenario, seed: int) -> pd.DataFrame:
-    return mk.dppca.fit(study, by_group=False, seed=seed, **SHORT).comparisons
+    return comparison_table(arrange(study, "DPPCA"), seed)
 
 
 def pls(study: mk.Study, scenario: Scenario, seed: int) -> pd.DataFrame:
