@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -228,6 +228,8 @@ def limma(studies: Sequence[mk.Study], tests: Sequence[str] = ("paired",)) -> li
 
 def calibrated(scenario: Scenario) -> float:
     """The size at which limma finds about half, on data sets of their own."""
+    if scenario.kind == "random gaps":  # there limma finds nothing at any size
+        scenario = replace(scenario, kind="censored")
     sizes, seeds = (1.5, 2, 2.5, 3, 4), range(10**6, 10**6 + 4)
     drawn = [scenario.draw(seed, size) for size in sizes for seed in seeds]
     answers = limma([study for study, _ in drawn], [scenario.peer])

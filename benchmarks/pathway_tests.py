@@ -18,7 +18,6 @@ from metabkit.changes.pathway_tests import Membership
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.inference.permutation import pooled_p
 from metabkit.project import Project
 from metabkit.timecourse import arrange
 
@@ -109,7 +108,7 @@ def findings(study: mk.Study) -> tuple[set[str], set[str], pd.Series]:
     sets, hypothesis = Membership.of(members, names), engine.ask.difference([0, 1]).distinct()
     tested, evidence = engine.evidence(hypothesis)
     ours = benjamini_hochberg(sets.p(engine, hypothesis, tested, evidence))
-    p = pd.Series(pooled_p(evidence, hypothesis.copies), names[tested]).reindex(names)
+    p = pd.Series(hypothesis.p(evidence), names[tested]).reindex(names)
     listed = (p < 0.05).to_numpy(dtype=float)  # as is usual for Fisher's test
     sizes = sets.matrix.sum(axis=0)
     fisher = stats.hypergeom.sf(listed @ sets.matrix - 1, len(names), listed.sum(), sizes)

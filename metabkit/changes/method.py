@@ -18,7 +18,6 @@ from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.hypotheses import Questions, Unanswerable
 from metabkit.inference.mixed import MixedFit, block_size
-from metabkit.inference.permutation import pooled_p
 from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.pathways.collection import Pathways
 from metabkit.preprocessing.steps import ready
@@ -174,7 +173,7 @@ def _answer(
     engine = engine.filled_for(hypothesis)
     tested, evidence = engine.evidence(hypothesis)
     if tested.any():
-        p[tested] = pooled_p(evidence, hypothesis.copies)
+        p[tested] = hypothesis.p(evidence)
         of_sets = sets.p(engine, hypothesis, tested, evidence)
     return p, of_sets, ""
 

@@ -14,7 +14,6 @@ from metabkit.inference.covariance import Covariance
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.hypotheses import Hypothesis
-from metabkit.inference.permutation import pooled_p
 from metabkit.pathways.collection import Pathways
 
 if TYPE_CHECKING:
@@ -94,7 +93,7 @@ class Membership:
         cells = np.ones(len(enough)), (strongest, np.arange(len(enough)))
         both = sparse.hstack([matrix, matrix - sparse.csc_array(cells, shape=matrix.shape)])
         scores = _scores(engine, hypothesis, sparse.csr_array(both), tested, evidence)
-        whole, rest = (pooled_p(half, hypothesis.copies) for half in np.hsplit(scores, 2))
+        whole, rest = (hypothesis.p(half) for half in np.hsplit(scores, 2))
         p[enough] = np.where(rest > _SIGN_OF_CHANGE, np.maximum(whole, rest), whole)
         return p
 

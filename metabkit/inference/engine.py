@@ -12,7 +12,6 @@ from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.hypotheses import Hypothesis, Question, Questions, Unanswerable, indicators
 from metabkit.inference.moderation import log_bayes_factors
-from metabkit.inference.permutation import pooled_p
 from metabkit.options import DEFAULT_SEED
 from metabkit.timecourse import TimeCourse
 
@@ -93,7 +92,7 @@ class FeatureTests:
         tested, evidence = self.filled_for(hypothesis).evidence(hypothesis)
         p = np.full(len(tested), np.nan)
         if tested.any():
-            p[tested] = pooled_p(evidence, hypothesis.copies)
+            p[tested] = hypothesis.p(evidence)
         return p
 
     def answer(self, question: Question) -> tuple[np.ndarray, str]:
@@ -132,7 +131,7 @@ class FeatureTests:
             # One that responds all the same would lend its response to features that only share its
             # noise, so the evidence without factors keeps half of the say. It also sets a floor,
             # since many weak effects together pass for a factor.
-            quiet = benjamini_hochberg(pooled_p(evidence, hypothesis.copies)) >= 0.05
+            quiet = benjamini_hochberg(hypothesis.p(evidence)) >= 0.05
             if adjusted := covariance.without_factors(values[:, quiet]):
                 evidence = np.maximum((evidence + under(adjusted)) / 2, evidence - _HANDICAP)
         # Weights would break the tie among all labellings that leave such a subject where it is.

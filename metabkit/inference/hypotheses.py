@@ -9,9 +9,10 @@ from scipy.linalg import null_space
 
 from metabkit.confounders import basis
 from metabkit.inference.design import Design, crossed
-from metabkit.inference.permutation import flip_signs, relabel
+from metabkit.inference.permutation import flip_signs, pooled_p, relabel
 
 _H = TypeVar("_H", bound="Hypothesis")
+_SHUFFLES = 100
 _MOST_POSITIONS = 8  # of steps and peaks along the time axis
 
 
@@ -36,6 +37,13 @@ class Hypothesis:
     latent: bool = False  # whether factors that the features share may be taken for noise
     gaps_allowed: bool = False  # whether groups may differ under the null, by constant gaps
     copies: float = 0  # the share of labellings that were left out for repeating the real one
+    shuffled: int = 0  # so many of the last labellings are a second null, which must be passed too
+
+    def p(self, statistics: np.ndarray) -> np.ndarray:
+        """Each feature's p, from labellings × features."""
+        first, second = np.split(statistics, [len(statistics) - self.shuffled])
+        p = pooled_p(first, self.copies)
+        return np.maximum(p, pooled_p(np.vstack([first[:1], second]))) if self.shuffled else p
 
     def directions(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From `columns` in any coordinates free of the held terms, what each labelling tests.
@@ -64,11 +72,14 @@ class Hypothesis:
         # A time with few samples left says little, and would take many labellings with it.
         informs = size > max(np.median(size) / 2, 1e-9 * size.max())
         repeats = ((span.mT @ real[:, informs]) ** 2).sum(axis=1) > 0.98 * size[informs]
-        kept, copies = ~repeats.any(axis=1), repeats.mean(axis=0).max()
+        repeats, second = np.split(repeats, [len(repeats) - self.shuffled])
+        kept, copies = ~repeats.any(axis=1), max(repeats.mean(axis=0).max(), self.copies)
         if kept.sum() < min(1 / max(copies, 1e-9), 8, len(kept) - 1) - 1 or not kept.any():
             return self
         kept[0] = True
-        return replace(self, columns=self.columns[kept], copies=copies)
+        others = ~second.any(axis=1)
+        columns = self.columns[np.r_[kept, others]]
+        return replace(self, columns=columns, copies=copies, shuffled=int(others.sum()))
 
     def only(self, contrasts: np.ndarray, shapes: np.ndarray | None = None) -> Self:
         """That these contrasts × columns are zero, whatever the rest of the effect is."""
@@ -176,9 +187,9 @@ class Questions:
         if self.repeated(inside):
             series = indicators(design.series)
             own = _less(own, series)[rows]
-            return self._within(
-                rows, np.hstack([held, series])[rows], own, shapes, "change over time"
-            )
+            held = np.hstack([held, series])[rows]
+            flipped = self._within(rows, held, own, shapes, "change over time")
+            return self._with_shuffled_times(flipped)
         labels = np.unique(design.time[inside], return_inverse=True)
         drawn = self._relabel(np.arange(inside.sum()), labels[1], design.group[inside])
         columns = np.zeros((len(drawn), *own.shape))
@@ -284,6 +295,18 @@ class Questions:
         signs[:, informs] = flips
         columns = signs[:, subject, None] * own
         return _checked(Hypothesis(self.design, rows, held, columns, shapes))
+
+    def _with_shuffled_times(self, flipped: Hypothesis) -> Hypothesis:
+        """Flips allow for serial correlation but not for skew, and shuffles the other way round."""
+        series, real = self.design.series[flipped.rows], flipped.columns[0]
+        if np.bincount(series).max() < 3:  # with two samples, a shuffle is a flip
+            return flipped
+        shuffles = min(self.labellings, _SHUFFLES)
+        keys = np.random.default_rng(self.seed).random((shuffles, len(series)))
+        order = np.empty(keys.shape, dtype=int)
+        order[:, np.argsort(series, kind="stable")] = np.argsort(series + keys, axis=1)
+        columns = np.concatenate([flipped.columns, real[order]])
+        return replace(flipped, columns=columns, shuffled=len(order))
 
     def _relabel(self, subjects: np.ndarray, labels: np.ndarray, strata: np.ndarray) -> np.ndarray:
         """The real labelling, then distinct others. Mirror images count as the same."""

@@ -168,3 +168,10 @@ def test_many_weak_effects_are_not_taken_for_a_latent_factor():
     found = benjamini_hochberg(p_of(design, values, difference)) < 0.05
     assert found[:200].mean() > 0.3
     assert found[200:].sum() <= 0.1 * found.sum()
+
+
+def test_spikes_that_happen_to_coincide_in_half_the_subjects_are_no_change_over_time():
+    design = layout((6, 0), times=5)
+    spiked = design.time == np.array([2, 2, 2, 0, 1, 4])[design.subject]
+    values = noise(design, 10) + 6 * spiked[:, None]
+    assert benjamini_hochberg(p_of(design, values, lambda ask: ask.time([0]))).min() > 0.05
