@@ -5,11 +5,12 @@ and when there are many, none stands out.
 """
 
 import numpy as np
+from numpy.linalg import matrix_rank
 
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.inference.hypotheses import Hypothesis, Questions, indicators
+from metabkit.inference.hypotheses import Hypothesis, Questions, Unanswerable, indicators
 from metabkit.inference.mixed import fit_mixed
 from metabkit.pls import algorithm
 from metabkit.pls.problems import TIMED, Problem
@@ -37,7 +38,14 @@ def _hypothesis(problem: Problem, ask: Questions) -> Hypothesis:
         weights[comparison.shared] = comparison.responds - comparison.responds.mean()
         return ask.time(comparison.pair).only(weights).holding(indicators(strata))
     weights[comparison.shared] = problem.time_code if problem.model == 3 else 1
-    return ask.average(comparison.pair, weights, strata=strata)
+    try:
+        return ask.average(comparison.pair, weights, strata=strata)
+    except Unanswerable:
+        # Cages within groups take the level of the gap, and leave how it changes.
+        weights[comparison.shared] -= weights[comparison.shared].mean()
+        if not weights.any():
+            raise
+        return ask.difference(comparison.pair, strata=strata).only(weights)
 
 
 def estimates(problem: Problem) -> dict[str, np.ndarray]:
@@ -69,6 +77,11 @@ def _by_time(problem: Problem) -> np.ndarray:
     spans = np.bincount(np.unique([units, labels], axis=1)[0].astype(int)) > 1
     levels = indicators(units) if spans[units].mean() > 0.5 else np.empty((len(units), 0))
     fixed = np.hstack([design.cells[rows], design.removed[rows], levels])
+    terms = (design.cells, design.removed, np.hstack([design.cells, design.removed]))
+    if design.removed.size and sum(map(matrix_rank, terms[:2])) > matrix_rank(terms[2]):
+        fixed = np.hstack(
+            [design.cells[rows], levels]
+        )  # nested in the groups: values as normalized
     cells = np.eye(fixed.shape[1])[: design.cells.shape[1]].reshape(*design.shape, -1)
     cells = cells[comparison.pair][:, comparison.shared]
     contrasts = cells[-1] - cells[0]

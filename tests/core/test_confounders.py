@@ -38,7 +38,8 @@ def test_the_error_of_the_correction_changes_no_test_of_pls(name, model):
     study = designs.normalized_noise(name, 1, true=40)
     other = miscorrected(study)
     one, other = (mk.pls.fit(each, model=model, **QUICK).selection for each in (study, other))
-    np.testing.assert_allclose(other["q"], one["q"], rtol=1e-3)  # near ties fall either way
+    # In single precision, a near tie in the pool of 24,000 null statistics can fall either way.
+    np.testing.assert_allclose(other["p_permutation"], one["p_permutation"], rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize(("name", "model"), list(zip(UNEVEN, [1, 3, 2, 4], strict=True)))
@@ -56,6 +57,13 @@ def test_the_error_of_the_correction_changes_no_test_of_dppca(name, table):
     study = designs.normalized_noise(name, 1, true=40)
     p = [table(arrange(s, ""))["p"] for s in (study, miscorrected(study))]
     np.testing.assert_allclose(*p, rtol=1e-6)
+
+
+def test_cages_within_groups_leave_model_3_its_findings_and_their_sizes():
+    study = designs.normalized_noise("cages of 2 within the groups", 1, true=40)
+    planted = mk.pls.fit(study, **QUICK).selection[:40]
+    assert planted["found"].mean() > 0.8
+    assert planted["difference"].abs().median() == pytest.approx(3, abs=0.7)
 
 
 def test_at_one_time_pls_states_the_least_squares_difference():

@@ -137,8 +137,8 @@ def test_charts_show_names_as_they_are_after_loading(small, tmp_path):
         values=small.study.values.rename(columns=names),
         features=small.study.features.rename(names),
         omics=small.study.omics.set_axis(["a.b", "NA"], axis=1),
-        raw=None,
     )
+    study = study.replace(raw=study.replace(raw=None))
     pathways = Pathways.from_sets({"a['b'].c": odd[:3], "1": odd[2:]})
     fit = mk.icarh.load(mk.icarh.fit(study, pathways, **QUICK).save(tmp_path))
     drawn = {

@@ -219,9 +219,9 @@ def test_progress_is_shown_and_ctrl_c_stops_the_chains(small, request):
     def listener(label, done, total):
         if label.startswith("iCARH: sampling"):
             steps.append((done, total))
-            if done == 600:
+            if len(steps) == 50:
                 signal.raise_signal(signal.SIGINT)
 
     with progress.listen(listener), pytest.raises(KeyboardInterrupt):
         mk.icarh.fit(small.study, small.pathways, warmup=100_000)
-    assert 600 <= steps[-1][0] < steps[-1][1] / 10
+    assert 50 <= steps[-1][0] < steps[-1][1] / 10

@@ -88,7 +88,7 @@ def test_lab_serves_the_folder_with_this_interpreter(metabkit, tmp_path, out):
                 return probe.connect_ex(("127.0.0.1", int(address.rpartition(":")[2]))) == 0
 
         support.until(listening)
-        assert opened == "/lab/tree/normalize.ipynb"
+        assert opened == "/lab/tree/start.ipynb"
         assert get("kernelspecs")["kernelspecs"]["python3"]["spec"]["argv"][0] == sys.executable
         assert "study.yml" in [item["name"] for item in get("contents")["content"]]
     finally:

@@ -67,7 +67,8 @@ def test_starting_values_stay_exact_while_other_controls_move(demo, analysis):
     name = {"quality": "run_order", "normalize": "test", "pls": "scaling"}.get(analysis, "engine")
     editor(panel, name).widget.index = 1
     assert getattr(panel.settings, name) != getattr(start, name)
-    assert panel.settings.model_dump(exclude={name}) == start.model_dump(exclude={name})
+    # iCARH's default lengths follow its engine.
+    assert panel.settings == type(start).resolve(start, {name: getattr(panel.settings, name)})
     editor(panel, name).widget.index = 0
     assert panel.settings.chosen() == start.chosen()
 
