@@ -87,7 +87,8 @@ class Result(results.Result):
         )
         pattern = listed["feature"].map(dict(zip(names, labels, strict=True)))
         features = listed[["feature", "q", "kind"]].assign(pattern=pattern)
-        features = features.join(self.study.features, on="feature", rsuffix=" (annotation)")
+        clashes = {name: f"{name} (annotation)" for name in features}
+        features = features.join(self.study.features.rename(columns=clashes), on="feature")
         cut = dataclasses.replace(
             self, settings=settings, listed=listed, features=features, patterns=shapes
         )

@@ -44,8 +44,12 @@ class Result(results.Result):
     def load(cls, folder: str | Path) -> Self:
         fit = super().load(folder)
         # A CSV file does not tell blank text from a missing value.
-        samples = fit.samples.fillna(dict.fromkeys(("flag", "reason", "resembles"), ""))
-        return replace(fit, samples=samples, features=fit.features.fillna({"duplicate_of": ""}))
+
+        def blanked(table: pd.DataFrame, *names: str) -> pd.DataFrame:
+            return table.assign(**{n: ["" if pd.isna(x) else x for x in table[n]] for n in names})
+
+        samples = blanked(fit.samples, "flag", "reason", "resembles")
+        return replace(fit, samples=samples, features=blanked(fit.features, "duplicate_of"))
 
     @property
     def flagged(self) -> pd.DataFrame:
