@@ -73,7 +73,7 @@ class Hypothesis:
         informs = size > max(np.median(size) / 2, 1e-9 * size.max())
         repeats = ((span.mT @ real[:, informs]) ** 2).sum(axis=1) > 0.98 * size[informs]
         repeats, second = np.split(repeats, [len(repeats) - self.shuffled])
-        kept, copies = ~repeats.any(axis=1), max(repeats.mean(axis=0).max(), self.copies)
+        kept, copies = repeats.sum(axis=1) == 0, max(repeats.mean(axis=0).max(), self.copies)
         if kept.sum() < min(1 / max(copies, 1e-9), 8, len(kept) - 1) - 1 or not kept.any():
             return self
         kept[0] = True
