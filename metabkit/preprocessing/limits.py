@@ -54,6 +54,9 @@ def at_random(study: Study, gaps: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """
     evidence = _evidence(study, gaps, limits)
     by_chance = evidence.clip(-_EVIDENT, _EVIDENT).sum() < -_EVIDENT
+    if by_chance:
+        # Some features' gaps then gather in a group by chance, and as low values would be findings.
+        evidence = _evidence(study, gaps, limits, tries=gaps.shape[1])
     found = evidence < (_NEUTRAL if by_chance else -_EVIDENT)
     logs = pd.DataFrame(_logs(study, study.values.to_numpy()))
     lowest = logs.min()
@@ -95,7 +98,7 @@ def _logs(study: Study, values: np.ndarray) -> np.ndarray:
     return values if study.log_base or (study.values <= 0).any(axis=None) else np.log(values)
 
 
-def _evidence(study: Study, gaps: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def _evidence(study: Study, gaps: np.ndarray, limits: np.ndarray, tries: int = 1) -> np.ndarray:
     """Each feature's log likelihood ratio: its gaps are a normal's lower tail, or fall by chance.
 
     Chance is ruled out, whatever the shape of the values, where the gaps gather in some subjects,
@@ -120,7 +123,7 @@ def _evidence(study: Study, gaps: np.ndarray, limits: np.ndarray) -> np.ndarray:
     for keys in (["subject"], ["time"], ["group"], ["group", "time"]):
         if set(keys) <= set(design):
             codes = design.groupby(keys, dropna=False).ngroup().to_numpy()
-            absent |= _gathered(gaps, gaps | seen, codes) < _CLUSTERED
+            absent |= _gathered(gaps, gaps | seen, codes) < _CLUSTERED / tries
     evidence[some] = np.where(absent, np.inf, ratio)
     return evidence
 

@@ -120,3 +120,15 @@ def test_an_export_keeps_censored_cells(tmp_path, capsys):
     check(tmp_path / "data.csv", settings, as_json=True, export=tmp_path / "out.csv")
     assert json.loads(capsys.readouterr().out)["n_censored"] == 2
     np.testing.assert_array_equal(mk.read(tmp_path / "out.csv").limits, study(STATED).limits)
+
+
+def test_random_gaps_that_gather_in_a_group_by_chance_stay_missing():
+    rng = np.random.default_rng(0)
+    values = pd.DataFrame(2 ** rng.normal(10, 1, (120, 1000))).add_prefix("m")
+    group = pd.Series(np.repeat(["a", "b"], 60), name="group")
+    gaps = pd.DataFrame(rng.random(values.shape) < 0.3, columns=values.columns)
+    uneven = gaps.groupby(group).mean().diff().iloc[-1].abs() > 0.22
+    study = mk.Study.from_frame(values.mask(gaps, 0).join(group), group="group")
+    limits = mk.preprocess(study, zeros="censored").limits
+    assert uneven.sum() >= 5
+    assert limits is None or limits.loc[:, uneven].notna().any().sum() <= 1
