@@ -55,8 +55,8 @@ def run(jobs: Sequence[Callable[[Tick], T]], *, label: str, total: int) -> list[
                 raise CancelledError
             advance(steps)
 
-        futures = [pool.submit(job, tick) for job in jobs]
-        try:
+        try:  # Ctrl-C may come while the first jobs are already running and others are not queued
+            futures = [pool.submit(job, tick) for job in jobs]
             pending = set(futures)
             while pending:
                 # A wait without a timeout cannot be interrupted on Windows.
