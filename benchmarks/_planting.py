@@ -14,7 +14,7 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import shared
-from metabkit.changes.comparisons import Levels, comparisons
+from metabkit.changes.comparisons import LevelContrasts, comparisons
 from metabkit.changes.listing import q_values
 from metabkit.changes.noise import log2_values
 from metabkit.inference.design import Design
@@ -202,7 +202,7 @@ def listed(study: mk.Study, seed: int) -> pd.DataFrame:
     """The q-values of ``mk.changes.fit(study).tests``, without the time that sizes take."""
     design = Design.of(study)
     engine = FeatureTests.of(design, *log2_values(study, design), seed=seed)
-    asked = comparisons(Levels(design))
+    asked = comparisons(LevelContrasts(design))
     questions = np.array([comparison.question for comparison in asked])
     q = q_values(np.array([engine.answer(own.hypothesis)[0] for own in asked]), questions)
     rows = pd.MultiIndex.from_product([questions, study.values], names=["question", "feature"])

@@ -76,7 +76,9 @@ def normalized_noise(name: str, seed: int, true: int = 0) -> mk.Study:
 def _pls(model: int) -> Callable[[mk.Study, int], np.ndarray]:
     def test(study: mk.Study, seed: int) -> np.ndarray:
         settings = mk.pls.Settings(permutations=PERMUTATIONS)
-        problem = problems.Problem(problems.compare(study, settings)[0][0], model, settings)
+        problem = problems.Problem(
+            problems.plan_comparisons(study, settings)[0][0], model, settings
+        )
         return q_values(problem, seed)
 
     return test

@@ -52,7 +52,7 @@ def destructive_study(
 def model_p(study: mk.Study, model: int, seed: int, *, freely: bool = False) -> float:
     """p of Q² from 99 permutations, within times or else `freely`."""
     settings = mk.pls.Settings(model=model, permutations=99, folds=8, max_components=3)
-    (comparison,) = problems.compare(study, settings).each
+    (comparison,) = problems.plan_comparisons(study, settings).each
     if freely:
         comparison = dataclasses.replace(comparison, blocks=0 * comparison.blocks)
     problem, rng = problems.Problem(comparison, model, settings), np.random.default_rng(seed)

@@ -82,7 +82,7 @@ def simulated(options: dict[str, Any]) -> Draw:
 def shuffled(study: mk.Study, share: float) -> Draw:
     """A real study's first comparison, relabelled, with a response in `share` of its features."""
     settings = mk.pls.Settings(permutations=19)
-    real = problems.compare(study, settings).each[0]
+    real = problems.plan_comparisons(study, settings).each[0]
     measured = np.isfinite(real.values).any(axis=(0, 1))
     sd = np.zeros(len(measured))
     sd[measured] = np.nanstd(real.values[..., measured], axis=(0, 1))
@@ -129,7 +129,7 @@ def rates(
     settings, false, recall = mk.pls.Settings(permutations=PERMUTATIONS, **options), [], []
     for seed in range(repeats):
         study, true = draw(seed)
-        problem = Problem(problems.compare(study, settings).each[0], model, settings)
+        problem = Problem(problems.plan_comparisons(study, settings).each[0], model, settings)
         found = test(problem, seed) < LEVEL
         false.append(found[~true].sum() / max(found.sum(), 1))
         recall.append(found[true].mean() if true.any() else np.nan)

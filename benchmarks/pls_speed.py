@@ -26,7 +26,7 @@ def peer(x: np.ndarray, y: np.ndarray, counts: np.ndarray, components: int) -> n
 
 def bootstrap(study: mk.Study) -> dict[str, float]:
     settings = mk.pls.Settings()
-    problem = problems.Problem(problems.compare(study, settings)[0][0], 3, settings)
+    problem = problems.Problem(problems.plan_comparisons(study, settings)[0][0], 3, settings)
     counts = balanced_bootstrap(problem.units, 200, np.random.default_rng(1))
     x, y = problem.x, problem.bootstrap_y()
     ours, (columns, _) = timed(

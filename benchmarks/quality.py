@@ -46,7 +46,7 @@ def plant(project: Project, pairs: int, scaled: int, factor: float, seed: int):
 
 
 def hotelling(study: mk.Study) -> pd.Series:
-    scores = principal_components(measures.comparable(study)[0])[0][["PC1", "PC2"]]
+    scores = principal_components(measures.comparable_values(study)[0])[0][["PC1", "PC2"]]
     n = len(scores)
     limit = 2 * (n - 1) / (n - 2) * stats.f.ppf(0.95, 2, n - 2)
     return (scores**2 / scores.var()).sum(axis=1) > limit
@@ -56,7 +56,10 @@ def measure(name: str, pairs: int, scaled: int, factor: float) -> list[dict]:
     project, runs = Project.open(shared(f"studies/{name}.yml")), []
     for seed in SEEDS:
         study, done = plant(project, pairs, scaled, factor, seed)
-        own = flags.screen(study, mk.quality.Settings()).samples.set_index("sample")["flag"] != ""
+        own = (
+            flags.flag_samples(study, mk.quality.Settings()).samples.set_index("sample")["flag"]
+            != ""
+        )
         runs.append(pd.DataFrame({"done": done, "metabkit": own, "Hotelling": hotelling(study)}))
     table = pd.concat(runs).dropna().astype({"metabkit": float, "Hotelling": float})
     return [

@@ -32,17 +32,19 @@ def removed_columns(study: Study) -> pd.DataFrame:
     columns = np.hstack(parts)
     columns -= columns.mean(axis=0)
     size = np.linalg.norm(columns, axis=0)
-    return pd.DataFrame(basis(columns[:, size > 0] / size[size > 0]) * np.sqrt(len(ids)), ids)
+    return pd.DataFrame(
+        orthonormal_basis(columns[:, size > 0] / size[size > 0]) * np.sqrt(len(ids)), ids
+    )
 
 
-def basis(columns: np.ndarray) -> np.ndarray:
+def orthonormal_basis(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis of columns of about unit size, without those that are only rounding."""
     vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, sizes > 1e-7]
 
 
-def refilled(values: np.ndarray, seen: np.ndarray, span: np.ndarray) -> np.ndarray:
-    """`values`, whose cells not `seen` hold a first guess, with those fitted on a `basis`."""
+def impute_by_projection(values: np.ndarray, seen: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """`values`, whose cells not `seen` hold a first guess, with those fitted on `span`."""
     gaps = ~seen.all(axis=0)
     values, part, known = values.copy(), values[:, gaps], seen[:, gaps]
     for _ in range(_REFILLS):

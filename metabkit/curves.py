@@ -47,7 +47,7 @@ def plot(
         times, pooling = shared_times(study) if timed else (None, "")
         means, notes = _means(points, times), [f"Group means ± one standard error{pooling}."]
     else:
-        means, notes = _within_reach(fitted, points), ["Fitted levels with 95% intervals."]
+        means, notes = _clip_infinite(fitted, points), ["Fitted levels with 95% intervals."]
         if np.isinf(fitted[["lower", "upper"]].to_numpy()).any():
             notes.append("An interval with no end runs beyond all the samples.")
     table = pd.concat([means.assign(part="mean"), *[points.assign(part="sample")] * subjects])
@@ -73,7 +73,7 @@ def plot(
     return charts.restyle(finished, width=width, height=height, title=title)
 
 
-def levels(study: Study, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def plotted_values(study: Study, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """What is drawn of the samples that are no QCs, and which cells stand at a detection limit."""
     read, ids = study.raw or study, study.design.index
     kept = [name for name in names if name in study.values]
@@ -114,7 +114,7 @@ def shared_times(study: Study) -> tuple[pd.Series, str]:
 
 def _points(study: Study, names: Sequence[str]) -> pd.DataFrame:
     """A row per feature and sample. A sample that has no place on the chart has no value."""
-    design, (values, censored) = study.design, levels(study, names)
+    design, (values, censored) = study.design, plotted_values(study, names)
     places = pd.DataFrame({"sample": design.index.to_series(), "subject": study.units})
     places["group"] = design["group"] if study.groups else ONLY_GROUP
     places = places.assign(time=design["time"]) if study.times else places
@@ -133,7 +133,7 @@ def _means(points: pd.DataFrame, times: pd.Series | None) -> pd.DataFrame:
     return table.assign(lower=table["value"] - error, upper=table["value"] + error)
 
 
-def _within_reach(fitted: pd.DataFrame, points: pd.DataFrame) -> pd.DataFrame:
+def _clip_infinite(fitted: pd.DataFrame, points: pd.DataFrame) -> pd.DataFrame:
     """Fitted levels that can be drawn: an infinite end lies just beyond all else in its panel."""
     ends = fitted[["value", "lower", "upper"]]
     finite = ends.where(np.isfinite(ends)).assign(feature=fitted["feature"])

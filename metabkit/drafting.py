@@ -12,7 +12,7 @@ import numpy as np
 
 from metabkit.errors import InputError
 from metabkit.io.cells import words
-from metabkit.io.cells.times import quantity
+from metabkit.io.cells.times import parse_time
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import ROLES, Derived
 from metabkit.io.study import structure
@@ -185,7 +185,7 @@ def _guess_details(draft: Draft) -> None:
     for name in structure.spare_columns(study) if time and not study.time_unit else ():
         units = study.samples[name].dropna().unique()
         if re.fullmatch(f"({words.key(time)}|time)units?", words.key(name)) and len(units) == 1:
-            found = quantity(f"1 {units[0]}")
+            found = parse_time(f"1 {units[0]}")
             if found and found[1] not in ("", "m", "#"):
                 draft.note(f'from "{name}"', time_unit=found[1])
     if visits := structure.planned_visits(study):

@@ -20,7 +20,7 @@ MAX_VALUES = 200_000  # after aliases are expanded
 _TAG = "tag:yaml.org,2002:"
 
 
-def read_text(path: Path) -> str:
+def read_source(path: Path) -> str:
     """The text of a study file, in UTF-8 or in UTF-16 with its byte-order mark."""
     try:
         if path.stat().st_size > MAX_BYTES:
@@ -38,7 +38,7 @@ def read_text(path: Path) -> str:
 def read_settings(path: Path, overrides: Mapping[str, Any] | None = None) -> StudyFile:
     """Validate a study file, with nested `overrides` laid over it."""
     lines: dict[Location, int] = {}
-    written = parse_yaml(read_text(path), str(path), lines)
+    written = parse_yaml(read_source(path), str(path), lines)
     if not isinstance(written, dict):
         raise InputError(f"{path} holds no settings. A study file starts with: data: my_table.csv")
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metabkit.changes.noise import Fitted
-from metabkit.confounders import basis
+from metabkit.changes.noise import FittedLevels
+from metabkit.confounders import orthonormal_basis
 from metabkit.inference.hypotheses import indicators
 
 METHOD = (
@@ -30,7 +30,7 @@ _COLUMNS = {
 }
 
 
-def decompose(fitted: Fitted, features: pd.Index, seed: int) -> dict[str, pd.DataFrame]:
+def decompose(fitted: FittedLevels, features: pd.Index, seed: int) -> dict[str, pd.DataFrame]:
     """``variation``, ``components`` and ``loadings``, which are empty without any term."""
     design, root = fitted.design, np.sqrt(_samples_at_points(fitted))[:, None]
     effects = _effects(fitted, root)
@@ -69,7 +69,7 @@ def decompose(fitted: Fitted, features: pd.Index, seed: int) -> dict[str, pd.Dat
 
     between = 0.0
     if "subject" in design.random:
-        between = ((basis(indicators(design.subject)).T @ left) ** 2).sum() / total
+        between = ((orthonormal_basis(indicators(design.subject)).T @ left) ** 2).sum() / total
         shares.append(("subjects", between, np.nan))
     shares.append(("residual", (left**2).sum() / total - between, np.nan))
     return {
@@ -79,7 +79,7 @@ def decompose(fitted: Fitted, features: pd.Index, seed: int) -> dict[str, pd.Dat
     }
 
 
-def _samples_at_points(fitted: Fitted) -> np.ndarray:
+def _samples_at_points(fitted: FittedLevels) -> np.ndarray:
     """On a smooth curve, a group's samples are spread evenly over its points."""
     design, group = fitted.design, fitted.group
     if design.smooth:
@@ -88,13 +88,13 @@ def _samples_at_points(fitted: Fitted) -> np.ndarray:
     return np.bincount(design.cell)[group * len(design.times) + time]
 
 
-def _effects(fitted: Fitted, root: np.ndarray) -> dict[str, np.ndarray]:
+def _effects(fitted: FittedLevels, root: np.ndarray) -> dict[str, np.ndarray]:
     """For each term, an orthonormal basis of what it adds to those before it at weighted points."""
     time = np.nan_to_num(fitted.points["time"].to_numpy(dtype=float))
     columns = indicators(time), indicators(fitted.group), np.eye(len(root))
-    earlier, effects = basis(root), {}
+    earlier, effects = orthonormal_basis(root), {}
     for term, own in zip(TERMS, columns, strict=True):
-        span = basis(root * own - earlier @ (earlier.T @ (root * own)))
+        span = orthonormal_basis(root * own - earlier @ (earlier.T @ (root * own)))
         earlier = np.hstack([earlier, span])
         if span.size:
             effects[term] = span

@@ -143,7 +143,7 @@ def volcano(result: "Result") -> charts.Chart:
     return charts.finish(chart.resolve_scale(x="independent", y="independent"), title, notes)
 
 
-def clearest(listed: pd.DataFrame, top: int) -> pd.Series:
+def top_features(listed: pd.DataFrame, top: int) -> pd.Series:
     """The first features of the list, shared among its kinds. Time alone gets what is left."""
     found = listed[listed["kind"] != "none"]
     turn = found.groupby("kind").cumcount() + top * (found["kind"] == "time only")
@@ -154,7 +154,7 @@ def curves(result: "Result", features: str | Sequence[str] | None, top: int) -> 
     """The model's levels with their intervals, over the samples."""
     study, title = result.study, "Fitted levels"
     if features is None:
-        features = list(clearest(result.listed, top))
+        features = list(top_features(result.listed, top))
     names = list(dict.fromkeys([features] if isinstance(features, str) else features))
     for name in names:
         if name not in study.values:

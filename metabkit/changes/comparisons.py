@@ -8,7 +8,7 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 
-from metabkit.inference.design import Design, crossed
+from metabkit.inference.design import Design, interaction_columns
 from metabkit.inference.hypotheses import Question, Questions, dose_terms
 
 BETWEEN, WITHIN = "between subjects", "within subjects"
@@ -18,7 +18,7 @@ _CURVE_POINTS = 13
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class FixedTerms:
     """The fixed terms of a mixed model, over some of the design's samples."""
 
     rows: np.ndarray
@@ -33,7 +33,7 @@ class Comparison:
     group: str
     reference: str | None
     hypothesis: Question
-    model: Model
+    model: FixedTerms
     contrasts: np.ndarray  # candidates for the largest effect × the model's first columns
     places: pd.DataFrame  # a row per contrast: its time and, where they vary, group and reference
     sides: list[np.ndarray] = field(default_factory=list)  # samples that each need some values
@@ -41,16 +41,16 @@ class Comparison:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class LevelContrasts:
     """The groups' levels at the times that the tables report, as contrasts of the cells."""
 
     design: Design
 
     @cached_property
-    def model(self) -> Model:
+    def model(self) -> FixedTerms:
         """A level per group and time, beside the terms that normalization removed."""
         design = self.design
-        return Model(np.arange(len(design.rows)), np.hstack([design.cells, design.removed]))
+        return FixedTerms(np.arange(len(design.rows)), np.hstack([design.cells, design.removed]))
 
     @cached_property
     def times(self) -> np.ndarray:
@@ -76,7 +76,9 @@ class Levels:
     def course(self, weights: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
         """This weighted sum of the groups at each time that they share, and those times."""
         times = self.times[self.sampled[weights != 0].all(axis=0)]
-        return crossed(weights, self.design.basis_at(times)), pd.DataFrame({"time": times})
+        return interaction_columns(weights, self.design.basis_at(times)), pd.DataFrame(
+            {"time": times}
+        )
 
     def change(self, weights: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
         """The same at each later time, less its value at the first."""
@@ -84,7 +86,7 @@ class Levels:
         return contrasts[1:] - contrasts[:1], places.iloc[1:]
 
 
-def comparisons(levels: Levels) -> list[Comparison]:
+def comparisons(levels: LevelContrasts) -> list[Comparison]:
     """Those of groups come first, then of factors, of a dose and of time."""
     design = levels.design
     found: list[Comparison] = []
@@ -99,7 +101,7 @@ def comparisons(levels: Levels) -> list[Comparison]:
     return [*found, *_times(levels)]
 
 
-def _times(levels: Levels) -> Iterator[Comparison]:
+def _times(levels: LevelContrasts) -> Iterator[Comparison]:
     """Each group alone and, if one is too small to show much, all of them on average."""
     design, groups = levels.design, list(range(len(levels.design.groups)))
     sets = {name: [group] for group, name in enumerate(design.groups)}
@@ -113,7 +115,7 @@ def _times(levels: Levels) -> Iterator[Comparison]:
 
 
 def _gaps(
-    levels: Levels,
+    levels: LevelContrasts,
     weights: np.ndarray,
     group: str,
     reference: str,
@@ -130,7 +132,7 @@ def _gaps(
         )
 
 
-def _factors(levels: Levels) -> Iterator[Comparison]:
+def _factors(levels: LevelContrasts) -> Iterator[Comparison]:
     """Each pair of levels of each crossed factor, averaged evenly over the other factors."""
     factors = levels.design.factors
     for name in map(str, factors):
@@ -142,7 +144,7 @@ def _factors(levels: Levels) -> Iterator[Comparison]:
                 yield from _gaps(levels, weights, *names, ask, partial(ask, response=True), name)
 
 
-def _interactions(levels: Levels) -> Iterator[Comparison]:
+def _interactions(levels: LevelContrasts) -> Iterator[Comparison]:
     """The size is how much one factor's effect changes between two levels of the other."""
     factors = levels.design.factors
     for first, second in combinations(map(str, factors), 2):
@@ -175,7 +177,7 @@ def _weights(factors: pd.DataFrame, pairs: dict[str, tuple[str, str]]) -> np.nda
     return weights * 2 ** len(pairs) / max(np.count_nonzero(weights), 1)
 
 
-def _doses(levels: Levels) -> Iterator[Comparison]:
+def _doses(levels: LevelContrasts) -> Iterator[Comparison]:
     """Slopes per unit of dose: on a subject's mean dose at each time, and on departures from it."""
     design = levels.design
     if design.dose is None or not (rows := np.flatnonzero(~np.isnan(design.dose))).size:
@@ -187,7 +189,9 @@ def _doses(levels: Levels) -> Iterator[Comparison]:
     varies = bool(np.abs(within).max() > 1e-9)
 
     terms = dose_terms(design, mean, rows)[0]
-    model = Model(rows, np.column_stack([slopes, terms, within * varies, design.removed[rows]]))
+    model = FixedTerms(
+        rows, np.column_stack([slopes, terms, within * varies, design.removed[rows]])
+    )
     sizes = np.eye(len(design.times)) / unit, pd.DataFrame({"time": design.times})
     yield Comparison(
         "dose", BETWEEN, None, partial(Questions.dose_between, dose=dose), model, *sizes
@@ -195,7 +199,7 @@ def _doses(levels: Levels) -> Iterator[Comparison]:
     if varies:
         subjects = np.eye(design.subject.max() + 1)[design.subject[rows]]
         terms = dose_terms(design, dose[rows], rows, subjects)[0]
-        model = Model(rows, np.column_stack([within, terms, slopes, design.removed[rows]]))
+        model = FixedTerms(rows, np.column_stack([within, terms, slopes, design.removed[rows]]))
         sizes = np.array([[1 / unit]]), pd.DataFrame({"time": [np.nan]})
         yield Comparison(
             "dose", WITHIN, None, partial(Questions.dose_within, dose=dose), model, *sizes

@@ -84,7 +84,7 @@ def findings(result: "Result") -> list[str]:
     empty = [name for name in without_findings(result) if name != power.PATHWAYS]
     nothing = [
         f"No feature was found to {_NOTHING[name]} ({limit}, {tested:,} tested). "
-        + _reach(result, name)
+        + _power_sentence(result, name)
         for name in empty
     ]
     first = int("difference" in empty)
@@ -107,16 +107,18 @@ def without_findings(result: "Result") -> list[str]:
     if "difference" not in found or (result.listed["kind"] == "response").any():
         found.add("response")  # a response is a kind of difference, and is not said twice
     empty = [name for name in _NOTHING if name in set(asked["question"]) - found]
-    return empty + [power.PATHWAYS] * bool(result.pathways["p"].count() and _led(result).empty)
+    return empty + [power.PATHWAYS] * bool(
+        result.pathways["p"].count() and _leading_pathways(result).empty
+    )
 
 
-def _led(result: "Result") -> pd.DataFrame:
+def _leading_pathways(result: "Result") -> pd.DataFrame:
     """The pathways found, less those that only change over time if there is more to ask."""
     found = result.ranked_pathways()
     return found[(found["kind"] != "time only") | (power.main_question(result.questions) == "time")]
 
 
-def _reach(result: "Result", question: str) -> str:
+def _power_sentence(result: "Result", question: str) -> str:
     """What would have been found four times in five."""
     curves = [power.curve_of(result, question, share) for share in (power.SHARE, 0)]
     several, alone = (curve.detectable() if curve else np.inf for curve in curves)
@@ -132,7 +134,7 @@ def _reach(result: "Result", question: str) -> str:
     change = "lasting change" if len(result.study.times) > 1 else "difference"
     change = "slope per SD of the dose" if asked == "dose" else change
     would = "would have been found four times in five"
-    scope = power.scope(result, question)
+    scope = power.scope_sentence(result, question)
     if question == power.PATHWAYS:
         where = "in all members of one pathway"
         return f"A {change} of about {size(alone)} {where} {would}. {scope}".strip()
@@ -148,7 +150,7 @@ def no_pathway(result: "Result") -> str:
         return "No pathways with measured members were given. Name a source under pathways:."
     if not tested:
         return "No pathway has two members that could be tested."
-    if len(_led(result)):
+    if len(_leading_pathways(result)):
         return ""
     what, limit = _NOTHING[power.main_question(result.questions)], result.settings.q_threshold
     return f"No pathway was found to {what} (q < {limit:g}, {tested:,} tested)."
@@ -157,8 +159,8 @@ def no_pathway(result: "Result") -> str:
 def _pathways(result: "Result") -> list[str]:
     if not (tested := result.pathways.dropna(subset="p")["pathway"].nunique()):
         return []
-    if (found := _led(result)).empty:
-        return [f"{no_pathway(result)} {_reach(result, power.PATHWAYS)}"]
+    if (found := _leading_pathways(result)).empty:
+        return [f"{no_pathway(result)} {_power_sentence(result, power.PATHWAYS)}"]
     rows = found[found["kind"] == found["kind"].iloc[0]]
     names = pd.Series(comparison_names(rows), rows.index)
     shown = rows[names == names.iloc[0]].head(_NAMED_PATHWAYS)

@@ -34,7 +34,7 @@ def q_values(p: np.ndarray, questions: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(p), np.nan, q)
 
 
-def strongest(tests: pd.DataFrame, study: Study, threshold: float) -> pd.DataFrame:
+def ranked_features(tests: pd.DataFrame, study: Study, threshold: float) -> pd.DataFrame:
     """A row per feature in the list's order: its kind, and the comparison that shows it best."""
     rows = tests[tests["question"] != "response"].reset_index(drop=True)
     keys = ["feature", "group", "reference"]

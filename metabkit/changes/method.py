@@ -9,8 +9,8 @@ import pandas as pd
 
 from metabkit import parallel
 from metabkit.changes import asca, findings, listing, pathway_tests, patterns, power, sizes
-from metabkit.changes.comparisons import Comparison, Levels, comparisons
-from metabkit.changes.noise import Fitted, log2_values
+from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
+from metabkit.changes.noise import FittedLevels, log2_values
 from metabkit.changes.result import Result
 from metabkit.changes.settings import Settings
 from metabkit.errors import InputError
@@ -20,7 +20,7 @@ from metabkit.inference.hypotheses import Questions, Unanswerable
 from metabkit.inference.mixed import MixedFit, block_size
 from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.pathways.collection import Pathways
-from metabkit.preprocessing.steps import ready
+from metabkit.preprocessing.steps import ensure_preprocessed
 from metabkit.study import Study
 
 NAME = "The list of changes"
@@ -71,13 +71,13 @@ def fit(
     >>> fit.ranked()["kind"].iloc[0]
     'response'
     """
-    study, settings = ready(study), Settings.resolve(settings, options)
+    study, settings = ensure_preprocessed(study), Settings.resolve(settings, options)
     levels, asked = _plan(study)
     design, features = levels.design, study.values.columns.to_numpy(dtype=object)
     values, limits = log2_values(study, design)
     engine = FeatureTests.of(design, values, limits, seed=seed)
 
-    members, reactions = pathway_tests.tables(pathways, study.values.columns)
+    members, reactions = pathway_tests.member_tables(pathways, study.values.columns)
     sets = pathway_tests.Membership.of(members, study.values.columns)
 
     def test(comparison: Comparison, tick: parallel.Tick) -> tuple[np.ndarray, np.ndarray, str]:
@@ -95,7 +95,7 @@ def fit(
         t = [_t_values(c, fits[c.model]) for c in asked if len(members)]
         tick(len(features[block]))
         whole = fits[levels.model]
-        return largest, t, sizes.estimates(levels, whole, features[block]), whole.problem
+        return largest, t, sizes.estimate_table(levels, whole, features[block]), whole.problem
 
     size = block_size(levels.model.fixed, list(design.random.values()))
     jobs: list[Any] = [partial(test, comparison) for comparison in asked]
@@ -129,17 +129,17 @@ def fit(
         patterns=pd.DataFrame(columns=patterns.COLUMNS),
         planted=pd.DataFrame(columns=power.COLUMNS),
         inputs=dict(pathways.inputs) if pathways else {},
-        **asca.decompose(Fitted.of(study, estimates, names), names, seed),
+        **asca.decompose(FittedLevels.of(study, estimates, names), names, seed),
     ).with_thresholds()
 
 
 def check(study: Study, pathways: Pathways | None = None, *, settings: Settings) -> None:
     """Raise `InputError` if the design can answer none of the questions."""
-    _plan(ready(study))
+    _plan(ensure_preprocessed(study))
 
 
-def _plan(study: Study) -> tuple[Levels, list[Comparison]]:
-    levels = Levels(Design.of(study, NAME))
+def _plan(study: Study) -> tuple[LevelContrasts, list[Comparison]]:
+    levels = LevelContrasts(Design.of(study, NAME))
     asked, ask = comparisons(levels), Questions(levels.design, 10, DEFAULT_SEED)
     reasons: dict[str, None] = {}
     for comparison in asked:
@@ -203,7 +203,7 @@ def _keys(comparison: Comparison) -> dict[str, str | None]:
 
 def _sizes(comparison: Comparison, fitted: MixedFit, features: np.ndarray) -> pd.DataFrame:
     columns = {"feature": features, **_keys(comparison), **dict.fromkeys(_NUMBERS, np.nan)}
-    return pd.DataFrame(columns | sizes.largest(comparison, fitted))
+    return pd.DataFrame(columns | sizes.largest_effects(comparison, fitted))
 
 
 def _tests(

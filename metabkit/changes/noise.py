@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from metabkit.changes.comparisons import Levels
-from metabkit.confounders import basis, refilled
+from metabkit.changes.comparisons import LevelContrasts
+from metabkit.confounders import impute_by_projection, orthonormal_basis
 from metabkit.inference.censoring import fill_censored
-from metabkit.inference.design import Design, crossed
+from metabkit.inference.design import Design, interaction_columns
 from metabkit.study import Study
 
 
@@ -21,20 +21,20 @@ def log2_values(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray | 
     return values, None if study.limits is None else study.limits.to_numpy()[design.rows] * unit
 
 
-def residuals(values: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def ols_residuals(values: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each feature's least-squares residuals, zero where it has no value, and their enlargement.
 
     That is the factor by which each sample's residual falls short of its noise.
     """
-    span, seen = basis(terms), ~np.isnan(values)
+    span, seen = orthonormal_basis(terms), ~np.isnan(values)
     filled = np.where(seen, values, np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1))
-    filled = refilled(filled, seen, span)
+    filled = impute_by_projection(filled, seen, span)
     left = np.maximum(1 - (span**2).sum(axis=1, keepdims=True), 0.05)
     return (filled - span @ (span.T @ filled)) * seen, 1 / np.sqrt(left)
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedLevels:
     """Some features' levels at `points`, which are the groups at their times, and their noise."""
 
     design: Design
@@ -60,11 +60,11 @@ class Fitted:
         additive = pd.get_dummies(points.astype(str)).to_numpy(dtype=float)
         known = ~np.isnan(levels)
         levels = np.where(known, levels, np.nansum(levels, axis=0) / np.maximum(known.sum(0), 1))
-        levels = refilled(levels, known, basis(additive))
+        levels = impute_by_projection(levels, known, orthonormal_basis(additive))
 
         values, limits = log2_values(study, design)
         values = fill_censored(values[:, columns], None if limits is None else limits[:, columns])
-        left, leverage = residuals(values, Levels(design).model.fixed)
+        left, leverage = ols_residuals(values, LevelContrasts(design).model.fixed)
         share = np.maximum((~np.isnan(values)).mean(axis=0), 1 / len(values))
         return cls(design, points, levels, left, leverage / share)
 
@@ -81,10 +81,12 @@ class Fitted:
         """
         design, subjects = self.design, self.design.subject.max() + 1
         covariance = np.eye(len(design.rows)) + (design.subject[:, None] == design.subject)
-        terms = Levels(design).model.fixed
+        terms = LevelContrasts(design).model.fixed
         weighted = np.linalg.solve(covariance, terms).T
         cells = (np.linalg.pinv(weighted @ terms, rcond=1e-10) @ weighted)[: design.cells.shape[1]]
-        at = crossed(np.eye(len(design.groups))[self.group], design.basis_at(self.points["time"]))
+        at = interaction_columns(
+            np.eye(len(design.groups))[self.group], design.basis_at(self.points["time"])
+        )
         rng = np.random.default_rng(seed)
         counts = rng.multinomial(subjects, np.full(subjects, 1 / subjects), resamples)
         return np.array([at @ (cells * (own[design.subject] - 1) @ noise) for own in counts])

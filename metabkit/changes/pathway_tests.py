@@ -34,7 +34,9 @@ _ONE_WAY = 0.6  # four fifths of the squared t on one side, less the fifth on th
 _LARGEST_T = 6
 
 
-def tables(pathways: Pathways | None, features: pd.Index) -> tuple[pd.DataFrame, pd.DataFrame]:
+def member_tables(
+    pathways: Pathways | None, features: pd.Index
+) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The measured members of each pathway that has two, and the reactions that join them."""
     if pathways is not None and not isinstance(pathways, Pathways):
         raise InputError(
@@ -118,7 +120,7 @@ class Membership:
         return ways
 
 
-def ranked(result: "Result") -> pd.DataFrame:
+def ranked_pathways(result: "Result") -> pd.DataFrame:
     """A row per pathway found, with its kind and in the order of the list of features."""
     table, threshold = result.pathways.copy(), result.settings.q_threshold
     # As for a feature, a difference that was found is a response on less evidence.
@@ -168,7 +170,9 @@ def correlation_verdicts(rows: pd.DataFrame, icarh: pd.DataFrame, threshold: flo
     return verdicts
 
 
-def means(values: np.ndarray, hypothesis: Hypothesis, matrix: sparse.csr_array) -> np.ndarray:
+def member_means(
+    values: np.ndarray, hypothesis: Hypothesis, matrix: sparse.csr_array
+) -> np.ndarray:
     """Samples × pathways: the members' mean, weighted by 1 / SD. Neither sees the labels."""
     used = np.flatnonzero(matrix.sum(axis=1))
     own = values[np.ix_(hypothesis.rows, used)]
@@ -201,17 +205,17 @@ def _scores(
     """
     sets, (least, most) = matrix.shape[1], _EVIDENCE_RANGE
     companions = engine.values[:, :: -(-engine.values.shape[1] // _COMPANIONS)]
-    values = np.hstack([means(engine.values, hypothesis, matrix), companions])
+    values = np.hstack([member_means(engine.values, hypothesis, matrix), companions])
     varies, together = replace(engine, values=values).evidence(hypothesis)
     scores = np.full((len(evidence), sets), float(least))
     scores[:, varies[:sets]] = together[:, : varies[:sets].sum()]
     if len(evidence) < _FEWEST_LABELLINGS:
         return scores
     sums = np.logaddexp(0, np.minimum(evidence, most) - least) @ matrix[np.flatnonzero(tested)]
-    return np.logaddexp(_aligned(scores), _aligned(_surprise(np.log(sums))))
+    return np.logaddexp(_aligned(scores), _aligned(_minus_log_p(np.log(sums))))
 
 
-def _surprise(sums: np.ndarray) -> np.ndarray:
+def _minus_log_p(sums: np.ndarray) -> np.ndarray:
     """−log p of each labelling's sum among the others', whose spread holds the correlation."""
     count, centred = len(sums), sums - sums.mean(axis=0)
     own = centred**2 * count / (count - 1)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metabkit.changes.noise import Fitted
-from metabkit.confounders import basis
+from metabkit.changes.noise import FittedLevels
+from metabkit.confounders import orthonormal_basis
 from metabkit.inference.hypotheses import indicators
 
 METHOD = (
@@ -31,7 +31,7 @@ _MOST_FITTED = 400  # features from which the shapes are learnt
 _STARTS, _ROUNDS, _RESAMPLES = 6, 20, 50
 
 
-def grouped(listed: pd.DataFrame) -> tuple[str, pd.Index]:
+def features_to_cluster(listed: pd.DataFrame) -> tuple[str, pd.Index]:
     """Which kind of finding is grouped, and its features: responses, if there are several."""
     responses, timed = (listed["feature"][listed["kind"] == k] for k in ("response", "time only"))
     if len(responses) >= min(_FEWEST_MEMBERS, max(len(timed), 1)):
@@ -39,7 +39,7 @@ def grouped(listed: pd.DataFrame) -> tuple[str, pd.Index]:
     return "time only", pd.Index(timed)
 
 
-def find(fitted: Fitted, kind: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+def cluster(fitted: FittedLevels, kind: str, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
     """The table of patterns, and each feature's pattern. One that fits none has None."""
     points, contrasts = courses(fitted, kind)
     names = np.full(fitted.levels.shape[1], None)
@@ -56,7 +56,7 @@ def find(fitted: Fitted, kind: str, seed: int) -> tuple[pd.DataFrame, np.ndarray
 
     again = signals[some] + shifts[:, some] @ whiten / sd[some]
     start, odds = (np.repeat(x[None], len(again), axis=0) for x in (shapes, weights))
-    relabelled = _memberships(again, *_refined(again, start, odds, rounds=5))[0].argmax(axis=-1)
+    relabelled = _memberships(again, *_run_em(again, start, odds, rounds=5))[0].argmax(axis=-1)
     tables, used = [], Counter[str]()
     for label, size in Counter(labels[labels < len(shapes)]).most_common():
         own, table = labels == label, points.assign(mean=changes[labels == label].mean(axis=0))
@@ -70,7 +70,7 @@ def find(fitted: Fitted, kind: str, seed: int) -> tuple[pd.DataFrame, np.ndarray
     return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=COLUMNS), names
 
 
-def courses(fitted: Fitted, kind: str) -> tuple[pd.DataFrame, np.ndarray]:
+def courses(fitted: FittedLevels, kind: str) -> tuple[pd.DataFrame, np.ndarray]:
     """Groups at times, and as contrasts of the levels their change or that of their gap."""
     points, groups = fitted.points.assign(point=np.arange(len(fitted.points))), fitted.design.groups
     each = np.eye(len(points))
@@ -88,7 +88,7 @@ def courses(fitted: Fitted, kind: str) -> tuple[pd.DataFrame, np.ndarray]:
 
 def _whitening(shifts: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Points × axes along which the noise is about round, and each feature's SD along them."""
-    span = basis(groups)
+    span = orthonormal_basis(groups)
     centre = np.eye(len(groups)) - span @ span.T  # or the first time's noise would count in all
     shifts = shifts @ centre
     size = np.sqrt((shifts**2).mean(axis=(0, 2)))[:, None]
@@ -112,7 +112,7 @@ def _best_mixture(signals: np.ndarray, rng: np.random.Generator) -> tuple[np.nda
             far = (1 + 1e-9 - (unit @ shapes.mT).max(axis=2)) ** 2
             chosen = [rng.choice(count, p=row / row.sum()) for row in far]
             shapes = np.concatenate([shapes, unit[chosen, None]], axis=1)
-        shapes, weights = _refined(signals, shapes, np.full((_STARTS, size + 1), 1 / (size + 1)))
+        shapes, weights = _run_em(signals, shapes, np.full((_STARTS, size + 1), 1 / (size + 1)))
         shares, likelihood = _memberships(signals, shapes, weights)
         fewest = shares[..., :-1].sum(axis=1).min(axis=1).round()
         alike = np.triu(shapes @ shapes.mT, 1).max(axis=(1, 2)) > _SAME_SHAPE
@@ -126,7 +126,7 @@ def _best_mixture(signals: np.ndarray, rng: np.random.Generator) -> tuple[np.nda
     return best[1:]
 
 
-def _refined(
+def _run_em(
     signals: np.ndarray, shapes: np.ndarray, weights: np.ndarray, rounds: int = _ROUNDS
 ) -> tuple[np.ndarray, np.ndarray]:
     """EM, for a stack of starts or of data."""

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from scipy import optimize, special
 
 from metabkit import parallel
-from metabkit.changes.comparisons import Comparison, Levels, comparisons
-from metabkit.changes.noise import log2_values, residuals
-from metabkit.changes.pathway_tests import Membership, means
+from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
+from metabkit.changes.noise import log2_values, ols_residuals
+from metabkit.changes.pathway_tests import Membership, member_means
 from metabkit.errors import InputError
 from metabkit.inference.covariance import Covariance
 from metabkit.inference.design import Design
@@ -56,7 +56,7 @@ def _detected(values: np.ndarray, limits: np.ndarray | None) -> np.ndarray:
     return seen.sum(axis=0) / np.maximum(measured.sum(axis=0), 1)
 
 
-def scope(result: "Result", question: str | None = None) -> str:
+def scope_sentence(result: "Result", question: str | None = None) -> str:
     """A sentence on which features or pathways the power is for, unless it is for all."""
     study = result.study
     if study.limits is None:
@@ -84,7 +84,7 @@ def plant(
     # Of a shift, a feature shows only the part that lies above its limit of detection.
     shown = _detected(values, limits)
     answered = questions["unanswered"].isna()
-    asked = [c for c, ok in zip(comparisons(Levels(design)), answered, strict=False) if ok]
+    asked = [c for c, ok in zip(comparisons(LevelContrasts(design)), answered, strict=False) if ok]
     tables = []
     for question in wanted:
         comparison = next(c for c in asked if question in (c.question, PATHWAYS))
@@ -92,7 +92,7 @@ def plant(
         own, seen = engine.filled_for(hypothesis), shown
         if question == PATHWAYS:
             sets = Membership.of(members, study.values.columns)
-            own = replace(own, values=means(own.values, hypothesis, sets.matrix))
+            own = replace(own, values=member_means(own.values, hypothesis, sets.matrix))
             seen = shown @ sets.matrix / sets.matrix.sum(axis=0)
         alike = [c for c in asked if c.question == comparison.question]
         # A group's response shows in its own comparisons only, and q counts them all.
@@ -115,7 +115,7 @@ def _planted(
     some = some[shown[some] > _MOSTLY * (shown.max() > _MOSTLY)][:_MOST_FEATURES]
     values = engine.values[np.ix_(rows, some)]
     terms = np.hstack([hypothesis.held, hypothesis.columns[0]])
-    left, enlargement = residuals(values, terms)
+    left, enlargement = ols_residuals(values, terms)
     df = len(rows) - np.linalg.matrix_rank(terms)
     unit = np.linalg.norm(left, axis=0)
     usable = unit > 1e-9 * np.linalg.norm(np.nan_to_num(values), axis=0)
@@ -133,7 +133,9 @@ def _planted(
 
     count = max(1, round(SHARE * len(errors)))
     rounds = int(np.clip(min(_PLANTED / count, _WORK / len(rows) ** 3), *_ROUNDS))
-    sizes = rng.permutation(np.geomspace(*_SIZES, rounds * count)) * _needed(df, 0.005, 0.5)
+    sizes = rng.permutation(np.geomspace(*_SIZES, rounds * count)) * _detectable_effect(
+        df, 0.005, 0.5
+    )
     chosen = np.resize(rng.permutation(len(errors)), (rounds, count))
     shifts = sizes.reshape(chosen.shape) * errors[chosen] * rng.choice([-1, 1], chosen.shape)
     flips = rng.choice([-1, 1], (rounds, design.subject.max() + 1))[:, design.subject[rows], None]
@@ -165,12 +167,12 @@ def _effect(comparison: Comparison, hypothesis: Hypothesis) -> np.ndarray:
     return hypothesis.columns[0, :, : len(step)] @ step
 
 
-def _needed(df: float, cut: np.ndarray | float, power: float) -> np.ndarray:
+def _detectable_effect(df: float, cut: np.ndarray | float, power: float) -> np.ndarray:
     """The effect, in standard errors, that a t-test finds at this `cut` for p with this power."""
     return special.stdtrit(df + _PRIOR_DF, power) - special.stdtrit(df + _PRIOR_DF, cut / 2)
 
 
-class Curve:
+class PowerCurve:
     """The share of responses found at a limit for q, from one question's planted responses."""
 
     def __init__(self, planted: pd.DataFrame, q_threshold: float, share: float) -> None:
@@ -189,7 +191,9 @@ class Curve:
         """For responses of each of these sizes in log2 units, with so many subjects a group."""
         subjects = subjects or self.subjects
         df = self._df * (subjects - 1) / max(self.subjects - 1, 1)
-        gains = _needed(self._df, self._cuts, 0.6) / _needed(df, self._cuts, 0.6)
+        gains = _detectable_effect(self._df, self._cuts, 0.6) / _detectable_effect(
+            df, self._cuts, 0.6
+        )
         t = np.abs(np.reshape(sizes, (-1, 1))) / self._errors * np.sqrt(subjects / self.subjects)
         at_cuts = np.array(
             [
@@ -216,11 +220,13 @@ class Curve:
         return float(decade * max(digit for digit in (1, 2, 5) if digit * decade <= size * 1.001))
 
 
-def curve_of(result: "Result", question: str | None = None, share: float = SHARE) -> Curve | None:
+def curve_of(
+    result: "Result", question: str | None = None, share: float = SHARE
+) -> PowerCurve | None:
     """For a question, by default the main one. None if there was no noise to plant in."""
     planted = result.planted
     own = planted[planted["question"] == (question or main_question(result.questions))]
-    return Curve(own, result.settings.q_threshold, share) if len(own) else None
+    return PowerCurve(own, result.settings.q_threshold, share) if len(own) else None
 
 
 def to_size(study: Study, fold_change: ArrayLike) -> np.ndarray:
@@ -228,8 +234,8 @@ def to_size(study: Study, fold_change: ArrayLike) -> np.ndarray:
     return np.asarray(fold_change, float) if study.log_base is None else np.log2(fold_change)
 
 
-def table(
-    curve: Curve, study: Study, subjects: ArrayLike | None, fold_change: ArrayLike | None
+def power_table(
+    curve: PowerCurve, study: Study, subjects: ArrayLike | None, fold_change: ArrayLike | None
 ) -> pd.DataFrame:
     """A row per number of subjects and fold change. None stands for a usual range."""
     if subjects is None:

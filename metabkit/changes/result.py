@@ -11,7 +11,7 @@ import pandas as pd
 
 from metabkit import results
 from metabkit.changes import findings, listing, pathway_tests, patterns, power
-from metabkit.changes.noise import Fitted
+from metabkit.changes.noise import FittedLevels
 from metabkit.changes.settings import Settings
 from metabkit.errors import InputError
 from metabkit.io.csv_output import write_table
@@ -79,11 +79,11 @@ class Result(results.Result):
         """The result that a fit with this limit for q would give, without fitting again."""
         given = {} if q_threshold is None else {"q_threshold": q_threshold}
         settings = Settings.resolve(self.settings, given)
-        listed = listing.strongest(self.tests, self.study, settings.q_threshold)
+        listed = listing.ranked_features(self.tests, self.study, settings.q_threshold)
         listed = listed.merge(self.listed[["feature", "note"]], how="left", on="feature")
-        kind, names = patterns.grouped(listed)
-        shapes, labels = patterns.find(
-            Fitted.of(self.study, self.estimates, names), kind, self.seed
+        kind, names = patterns.features_to_cluster(listed)
+        shapes, labels = patterns.cluster(
+            FittedLevels.of(self.study, self.estimates, names), kind, self.seed
         )
         pattern = listed["feature"].map(dict(zip(names, labels, strict=True)))
         features = listed[["feature", "q", "kind"]].assign(pattern=pattern)
@@ -130,7 +130,7 @@ class Result(results.Result):
             whose members mostly ``differed_at_start`` follow the others.
         """
         limit = self.settings.q_threshold
-        table = pathway_tests.ranked(self)
+        table = pathway_tests.ranked_pathways(self)
         if icarh is None:
             return table
         if "correlation_control" not in getattr(icarh, "columns", ()):
@@ -177,7 +177,7 @@ class Result(results.Result):
         curve = power.curve_of(self, share=share)
         if curve is None:
             raise InputError("No feature varies within groups and times, so power is unknown.")
-        table = power.table(curve, self.study, subjects, fold_change)
+        table = power.power_table(curve, self.study, subjects, fold_change)
         single = np.isscalar(subjects) and np.isscalar(fold_change)
         return float(table["power"].iloc[0]) if single else table
 
@@ -193,7 +193,7 @@ class Result(results.Result):
     def _write_extras(self, folder: Path) -> None:
         curve = power.curve_of(self)
         empty = pd.DataFrame(columns=["subjects", "fold_change", "power"])
-        table = power.table(curve, self.study, None, None) if curve else empty
+        table = power.power_table(curve, self.study, None, None) if curve else empty
         write_table(table, folder / "power.csv")
 
     def plot_list(self, *, top: int = 25) -> "Chart":

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from metabkit.changes.comparisons import Comparison, Levels, Model
+from metabkit.changes.comparisons import Comparison, FixedTerms, LevelContrasts
 from metabkit.inference.design import Design
 from metabkit.inference.mixed import MixedFit, TTest, fit_mixed
 
@@ -13,7 +13,7 @@ Columns = dict[str, np.ndarray]
 
 
 def fit_model(
-    design: Design, model: Model, values: np.ndarray, limits: np.ndarray | None
+    design: Design, model: FixedTerms, values: np.ndarray, limits: np.ndarray | None
 ) -> MixedFit:
     """The model with a random level for each subject, and for its series and visits if need be."""
     random = [
@@ -23,7 +23,7 @@ def fit_model(
     return fit_mixed(values[model.rows], model.fixed, random, limits=limits)
 
 
-def largest(comparison: Comparison, fit: MixedFit) -> Columns:
+def largest_effects(comparison: Comparison, fit: MixedFit) -> Columns:
     """By feature: the effect where it is largest and, for a gap or a slope, its average over time.
 
     Largest means that the interval lies farthest from zero, so a time with few values does not win
@@ -58,7 +58,7 @@ def largest(comparison: Comparison, fit: MixedFit) -> Columns:
     return columns | {n: x[:, 0] for n, x in zip(names, (*average.values(), mean.p), strict=True)}
 
 
-def estimates(levels: Levels, fit: MixedFit, features: np.ndarray) -> pd.DataFrame:
+def estimate_table(levels: LevelContrasts, fit: MixedFit, features: np.ndarray) -> pd.DataFrame:
     """A row per feature, group and time: level, change from the first time, gap to the control."""
     design, tables = levels.design, []
     each = np.eye(len(design.groups))

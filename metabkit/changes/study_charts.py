@@ -10,7 +10,7 @@ from metabkit import charts
 from metabkit.changes import patterns as shapes
 from metabkit.changes import power as planting
 from metabkit.changes.charts import headed_panels, size_title
-from metabkit.changes.noise import Fitted
+from metabkit.changes.noise import FittedLevels
 from metabkit.errors import count
 
 if TYPE_CHECKING:
@@ -34,10 +34,10 @@ def patterns(result: "Result") -> charts.Chart:
     if means.empty:
         reason = "No responses or changes over time were found that share a shape."
         return charts.message(title, reason if len(study.times) > 1 else "There is only one time.")
-    kind, names = shapes.grouped(result.listed)
+    kind, names = shapes.features_to_cluster(result.listed)
     placed = result.features.dropna(subset="pattern")
     drawn = placed.groupby("pattern").head(_MOST_LINES)[["feature", "pattern"]]
-    fitted = Fitted.of(study, result.estimates, pd.Index(drawn["feature"]))
+    fitted = FittedLevels.of(study, result.estimates, pd.Index(drawn["feature"]))
     points, contrasts = shapes.courses(fitted, kind)
     own = (contrasts @ fitted.levels).T
     sizes = drawn["pattern"].map(means.groupby("pattern")["mean"].apply(np.linalg.norm))
@@ -142,7 +142,7 @@ def power(result: "Result") -> charts.Chart:
     stride = -(-most // 60)
     numbers = np.arange(own - (own - 2) // stride * stride, most + 1, stride)
     sizes = logged + step * np.arange(1, 51)
-    table = planting.table(curve, study, numbers, sizes).round({"power": 3})
+    table = planting.power_table(curve, study, numbers, sizes).round({"power": 3})
     enough = table[table["power"] >= planting.USUAL].groupby("fold_change")["subjects"].min()
     table["needed"] = table["fold_change"].map(enough).fillna(0)
     start = sizes[np.abs(curve.power(planting.to_size(study, sizes)) - planting.USUAL).argmin()]
@@ -182,7 +182,7 @@ def power(result: "Result") -> charts.Chart:
     what = planted.get(planting.main_question(result.questions), f"{gap} between two groups")
     notes = [
         f"For {what}, in a tenth of the features.",
-        *filter(None, [planting.scope(result)]),
+        *filter(None, [planting.scope_sentence(result)]),
         f"From this study's noise and its {own} subjects a group: rougher far from that number.",
     ]
     return charts.finish(chart, title, notes)

@@ -6,7 +6,7 @@ from scipy import special
 
 from metabkit.icarh.draws import Draws, Snapshot
 from metabkit.icarh.specification import Specification
-from metabkit.icarh.tables import empty
+from metabkit.icarh.tables import empty_table
 
 THRESHOLDS = (0.3, 0.5)  # of |correlation|, as in the paper
 WITHIN, BETWEEN = "same pathway", "different pathways"
@@ -99,7 +99,7 @@ def pathway_correlations(
     mapped, quantiles = spec.network.mapped, ["lower", "q25", "median", "q75", "upper"]
     if not len(mapped):
         shares = ["threshold", "misassigned", "mapped", "share"]
-        return empty(["pairs"], ["count", *quantiles]), empty([], shares)
+        return empty_table(["pairs"], ["count", *quantiles]), empty_table([], shares)
     rows = innovation.reshape(-1, innovation.shape[2])[:, mapped]
     rows = rows / np.linalg.norm(rows, axis=0).clip(1e-12)
     correlation = rows.T @ rows

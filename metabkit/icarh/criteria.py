@@ -53,17 +53,17 @@ def compare(fits: Sequence["Result"]) -> pd.DataFrame:
             "Fit each to the same study."
         )
     taus = [resolved_tau(fit.settings) for fit in fits]
-    likelihoods = [visit_likelihood(fit.posterior) for fit in fits]
-    return comparison_table(taus, likelihoods, [fit.converged for fit in fits])
+    likelihoods = [pointwise_log_likelihood(fit.posterior) for fit in fits]
+    return criteria_table(taus, likelihoods, [fit.converged for fit in fits])
 
 
-def visit_likelihood(tree: "xr.DataTree") -> np.ndarray:
+def pointwise_log_likelihood(tree: "xr.DataTree") -> np.ndarray:
     """Draws × visits."""
     values = tree["log_likelihood"]["x"].to_numpy()
     return values.reshape(-1, values.shape[2])
 
 
-def comparison_table(
+def criteria_table(
     taus: Sequence[float], likelihoods: Sequence[np.ndarray], converged: Sequence[bool]
 ) -> pd.DataFrame:
     """The table of `compare`, from log likelihoods of draws × visits."""

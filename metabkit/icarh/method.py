@@ -225,17 +225,17 @@ def _compare_taus(
     spec: Specification, draws: "Draws", converged: bool, seed: int
 ) -> "pd.DataFrame":
     """WAIC and LOO of this fit, and of a fit with the same seed at each of ``compare_tau``."""
-    from metabkit.icarh.criteria import comparison_table, visit_likelihood
+    from metabkit.icarh.criteria import criteria_table, pointwise_log_likelihood
     from metabkit.icarh.sampling import sample
     from metabkit.icarh.shrinkage import resolved_tau
     from metabkit.stats.convergence import verdict
 
     taus = list(dict.fromkeys([resolved_tau(spec.settings), *spec.settings.compare_tau]))
-    likelihoods, settled = [visit_likelihood(draws.tree)], [converged]
+    likelihoods, settled = [pointwise_log_likelihood(draws.tree)], [converged]
     for tau in taus[1:]:
         settings = spec.settings.model_copy(update={"tau": tau, "shrunk_share": None})
         stream = np.random.SeedSequence(seed).spawn(1)[0]
         other, diagnostics = sample(dataclasses.replace(spec, settings=settings), stream)
-        likelihoods.append(visit_likelihood(other.tree))
+        likelihoods.append(pointwise_log_likelihood(other.tree))
         settled.append(verdict(diagnostics)[0])
-    return comparison_table(taus, likelihoods, settled)
+    return criteria_table(taus, likelihoods, settled)

@@ -13,7 +13,7 @@ from metabkit.icarh.network import Network, build_network
 from metabkit.icarh.settings import Settings
 from metabkit.inference.censoring import fill_censored
 from metabkit.pathways.collection import Pathways
-from metabkit.preprocessing.steps import ready
+from metabkit.preprocessing.steps import ensure_preprocessed
 from metabkit.priors import InverseGamma
 from metabkit.study import Study
 from metabkit.timecourse import TimeCourse, arrange, require
@@ -169,7 +169,7 @@ class Specification:
 
 def specify(study: Study, pathways: Pathways | None, settings: Settings) -> Specification:
     """Arrange a study for iCARH. Raises `InputError` if the model cannot describe it."""
-    study = ready(study)
+    study = ensure_preprocessed(study)
     course = arrange(study, NAME)
     _check_layout(course)
     usable = _varies(course.values)

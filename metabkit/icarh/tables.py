@@ -14,7 +14,7 @@ from metabkit.stats.posterior import summarize
 SUMMARY = ["mean", "sd", "lower", "upper"]
 
 
-def empty(text: list[str], numbers: list[str]) -> pd.DataFrame:
+def empty_table(text: list[str], numbers: list[str]) -> pd.DataFrame:
     """A table without rows."""
     kinds = {**dict.fromkeys(text, object), **dict.fromkeys(numbers, float)}
     return pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in kinds.items()})
@@ -39,7 +39,7 @@ def treatment_table(spec: Specification, draws: Draws, test: TreatmentTest) -> p
     """α, by feature and then effect."""
     tests = ["p_permutation", "q", "q_model"]
     if spec.treatment.effects.empty:
-        return empty(["feature", "group"], SUMMARY + tests)
+        return empty_table(["feature", "group"], SUMMARY + tests)
     alpha, effects = draws.posterior["alpha"], spec.treatment.effects
     table = summarize(alpha).merge(effects, on="treatment", how="left")
     table = table.assign(
@@ -51,7 +51,9 @@ def treatment_table(spec: Specification, draws: Draws, test: TreatmentTest) -> p
 def association_table(spec: Specification, draws: Draws, p: np.ndarray) -> pd.DataFrame:
     """β, by feature and then omic variable. A finding must pass the jackknife and the posterior."""
     if not spec.y.names:
-        return empty(["feature", "omic"], [*SUMMARY, "standardized", "p_jackknife", "q", "q_model"])
+        return empty_table(
+            ["feature", "omic"], [*SUMMARY, "standardized", "p_jackknife", "q", "q_model"]
+        )
     beta = draws.posterior["beta"]
     table = summarize(beta)
     x, y = (np.nanstd(part.values, axis=(0, 1)) * part.spread for part in (spec.x, spec.y))
@@ -67,7 +69,9 @@ def dependence_table(spec: Specification, draws: Draws, innovation: np.ndarray) 
     """φ by group and then pathway, with the mean correlation of the members' innovations."""
     network, n_groups = spec.network, len(spec.course.groups)
     if not network.blocks:
-        return empty(["pathway", "group"], [*SUMMARY, "lower_bound", "upper_bound", "correlation"])
+        return empty_table(
+            ["pathway", "group"], [*SUMMARY, "lower_bound", "upper_bound", "correlation"]
+        )
     correlations = []
     for g in range(n_groups):
         own = innovation[spec.groups == g]
@@ -99,7 +103,9 @@ def pathway_table(
     described = ["members", "correlation_control", "correlation_group"]
     levels = ["level_mean", "level_lower", "level_upper", "members_changed"]
     if not network.blocks or len(groups) < 2:
-        return empty(["pathway", "group"], [*SUMMARY, "p_permutation", "q", *described, *levels])
+        return empty_table(
+            ["pathway", "group"], [*SUMMARY, "p_permutation", "q", *described, *levels]
+        )
     phi = draws.posterior["phi"]
     table = summarize(-phi.isel(group=slice(1, None)) + phi.isel(group=0, drop=True))
     correlation = dependence["correlation"].to_numpy().reshape(len(groups), -1)
@@ -129,7 +135,9 @@ def pathway_table(
 def temporal_table(draws: Draws) -> pd.DataFrame:
     """θ by feature, if the model has it."""
     posterior = draws.posterior
-    return summarize(posterior["theta"]) if "theta" in posterior else empty(["feature"], SUMMARY)
+    return (
+        summarize(posterior["theta"]) if "theta" in posterior else empty_table(["feature"], SUMMARY)
+    )
 
 
 def imputed_table(spec: Specification, draws: Draws) -> pd.DataFrame:

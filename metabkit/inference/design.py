@@ -120,7 +120,7 @@ class Design:
     @cached_property
     def cells(self) -> np.ndarray:
         """Samples × cells: the fixed terms of group, time and their interaction."""
-        return crossed(np.eye(len(self.groups))[self.group], self.basis)
+        return interaction_columns(np.eye(len(self.groups))[self.group], self.basis)
 
     @cached_property
     def cell(self) -> np.ndarray:
@@ -175,7 +175,7 @@ class Design:
         }
 
 
-def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def interaction_columns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Each column of `first` times each of `second`. Leading axes of either are kept."""
     products = first[..., :, None] * second[..., None, :]
     return products.reshape(*products.shape[:-2], first.shape[-1] * second.shape[-1])

@@ -7,8 +7,8 @@ from typing import Self, TypeVar
 import numpy as np
 from scipy.linalg import null_space
 
-from metabkit.confounders import basis
-from metabkit.inference.design import Design, crossed
+from metabkit.confounders import orthonormal_basis
+from metabkit.inference.design import Design, interaction_columns
 from metabkit.inference.permutation import flip_signs, pooled_p, relabel
 
 _H = TypeVar("_H", bound="Hypothesis")
@@ -66,7 +66,7 @@ class Hypothesis:
         Where labels move within a time, a tenth of all labellings split three and three samples as
         the real one does. An effect at that time alone could never stand out from them.
         """
-        columns = _less(self.columns, self.held)
+        columns = _residualize(self.columns, self.held)
         span, real = self.directions(columns)[0], columns[0, :, : len(self.shapes)]
         size = (real**2).sum(axis=0)
         # A time with few samples left says little, and would take many labellings with it.
@@ -161,7 +161,9 @@ class Questions:
         repeated = response and self.repeated(label >= 0)
         # How the effect departs from its average over the others is no noise to the test of that.
         beside, sign = indicators(others), np.array([-1, 1, 0])[label, None]
-        held = crossed(np.hstack([beside, sign * (beside[:, 1:] - beside[:, :1])]), design.basis)
+        held = interaction_columns(
+            np.hstack([beside, sign * (beside[:, 1:] - beside[:, :1])]), design.basis
+        )
         hypothesis = self._between(label, strata=others, held=held, levels=repeated)
         return self._changing(hypothesis, repeated) if response else hypothesis
 
@@ -170,7 +172,7 @@ class Questions:
         design = self.design
         one, other = (_positions(design.factors[name])[design.group] for name in (first, second))
         apart = [indicators(self._others([name])) for name in (first, second)]
-        held = crossed(np.hstack(apart), design.basis)
+        held = interaction_columns(np.hstack(apart), design.basis)
         hypothesis = self._between(one, strata=self._others([first]), held=held, by=other)
         return replace(hypothesis, gaps_allowed=True)
 
@@ -182,11 +184,13 @@ class Questions:
         rows, outside = self._rows(inside)
         own, shapes = design.basis * inside[:, None], time_shapes(design)[:, 1:]
         # Departures of each group from the average course are no part of the question.
-        departures = crossed(_codes(len(design.groups), groups)[design.group], design.basis)
+        departures = interaction_columns(
+            _codes(len(design.groups), groups)[design.group], design.basis
+        )
         held = np.hstack([outside, departures, indicators(design.group)])
         if self.repeated(inside):
             series = indicators(design.series)
-            own = _less(own, series)[rows]
+            own = _residualize(own, series)[rows]
             held = np.hstack([held, series])[rows]
             flipped = self._within(rows, held, own, shapes, "change over time")
             return self._with_shuffled_times(flipped)
@@ -216,11 +220,11 @@ class Questions:
         """A subject's level does not follow its own changes of dose."""
         design, rows = self.design, np.flatnonzero(~np.isnan(dose))
         subjects = indicators(design.subject[rows])
-        if not _adds(subjects, dose[rows, None]):
+        if not _adds_rank(subjects, dose[rows, None]):
             raise Unanswerable("no subject's dose changes")
         terms = dose_terms(design, dose[rows], rows, subjects)[0]
         held = np.hstack([terms, design.removed[rows], subjects])
-        own = _less(dose[rows, None], held)
+        own = _residualize(dose[rows, None], held)
         slope = self._within(rows, held, own, np.ones((1, 1)), "change of dose")
         return replace(slope, latent=True)
 
@@ -253,11 +257,11 @@ class Questions:
         codes[:, inside] = _codes(kinds)[drawn[:, series]]
         contrasts = _against_rest(kinds)
         if by is not None:
-            codes = crossed(codes, _codes(by.max() + 1)[by])
+            codes = interaction_columns(codes, _codes(by.max() + 1)[by])
             contrasts = np.kron(contrasts, _against_rest(by.max() + 1))
         terms = [outside, (design.basis if held is None else held) * inside[:, None]]
         terms.append(indicators(design.series) if levels else self._crossover(subjects))
-        columns = crossed(codes[:, rows], design.basis[rows])
+        columns = interaction_columns(codes[:, rows], design.basis[rows])
         shapes = np.kron(contrasts, time_shapes(design))
         return _checked(
             Hypothesis(design, rows, np.hstack(terms)[rows], columns, shapes, latent=True)
@@ -371,7 +375,7 @@ def dose_terms(
     They do unless the dose is only another name for the groups.
     """
     known = design.cells[rows] if beside is None else np.hstack([design.cells[rows], beside])
-    by_group = _adds(known, dose[:, None])
+    by_group = _adds_rank(known, dose[:, None])
     return (design.cells if by_group else design.basis)[rows], by_group
 
 
@@ -408,23 +412,23 @@ def _orthonormal(columns: np.ndarray, least: float) -> np.ndarray:
     return columns @ (axes / np.sqrt(np.where(sizes > least, sizes, np.inf))[:, None])
 
 
-def _less(columns: np.ndarray, held: np.ndarray) -> np.ndarray:
+def _residualize(columns: np.ndarray, held: np.ndarray) -> np.ndarray:
     """What is left of `columns` after least squares on `held`."""
-    span = basis(held)
+    span = orthonormal_basis(held)
     return columns - span @ (span.T @ columns)
 
 
-def _adds(held: np.ndarray, columns: np.ndarray) -> bool:
-    return bool(np.linalg.norm(_less(columns, held)) > 1e-7 * np.linalg.norm(columns))
+def _adds_rank(held: np.ndarray, columns: np.ndarray) -> bool:
+    return bool(np.linalg.norm(_residualize(columns, held)) > 1e-7 * np.linalg.norm(columns))
 
 
 def _checked(hypothesis: _H) -> _H:
     tested = hypothesis.columns[0, :, : len(hypothesis.shapes)]
-    if not _adds(hypothesis.held, tested):
+    if not _adds_rank(hypothesis.held, tested):
         removed = " or from the terms that normalization removed" * bool(
             hypothesis.design.removed.size
         )
         raise Unanswerable(f"its effect cannot be told from that of time{removed}")
-    if basis(np.hstack([hypothesis.held, tested])).shape[1] >= len(tested):
+    if orthonormal_basis(np.hstack([hypothesis.held, tested])).shape[1] >= len(tested):
         raise Unanswerable("no samples are left over to measure the noise by")
     return hypothesis

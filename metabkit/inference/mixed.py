@@ -227,7 +227,7 @@ def _fit_block(values: np.ndarray, model: reml.Matrices, engine: Engine) -> dict
     problem[(problem == "") & ~converged] = NOT_CONVERGED
     problem[ratios.max(axis=1) > 0.99 * reml.MAX_RATIO] = NO_RESIDUAL
 
-    point = reml.Point(criterion, ratios)
+    point = reml.CriterionValue(criterion, ratios)
     residuals = np.where(seen, y - model.fitted(point), np.nan)
     numbers = _estimates(model, point, base.scale, point.variance, residuals, point.full_hessian)
     numbers["coefficients"] += base.coefficients
@@ -292,7 +292,7 @@ class _LeastSquares:
 
 def _estimates(
     model: reml.Matrices,
-    point: reml.Point,
+    point: reml.CriterionValue,
     scale: np.ndarray,
     variance: np.ndarray,
     residuals: np.ndarray,
@@ -339,7 +339,7 @@ def _identifiable(
     """Which terms can be estimated, those that were given earlier first, and which X absorbs."""
     counts = [seen @ z for z in model.indicators]
     several = np.stack([(count > 0).sum(axis=1) > 1 for count in counts], axis=1)
-    information = reml.Point(criterion, np.zeros(several.shape)).information
+    information = reml.CriterionValue(criterion, np.zeros(several.shape)).information
     absorbed = several & (information[:, 0, 1:] < 1e-7)
     sizes = np.stack([criterion.df, *((count**2).sum(axis=1) for count in counts)], axis=1)
     sizes[:, 1:][~several] = np.inf

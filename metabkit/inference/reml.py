@@ -82,13 +82,13 @@ class Matrices:
             found.append(Criterion(counts, both, own, used, df, self.columns))
         return found
 
-    def fitted(self, point: "Point") -> np.ndarray:
+    def fitted(self, point: "CriterionValue") -> np.ndarray:
         """Xβ plus the predicted random effects."""
         lead = point.ratios[:, :1] * point.scores[0]
         return point.solution @ self.dense.T + lead[:, self.codes[0]]
 
 
-class Point:
+class CriterionValue:
     """The criterion at given ratios γ (lead first). Each quantity is computed on first use."""
 
     def __init__(self, criterion: Criterion, ratios: np.ndarray) -> None:
@@ -208,7 +208,7 @@ def minimize(criterion: Criterion, active: np.ndarray) -> tuple[np.ndarray, np.n
         for probe in _PROBES:
             trial = ratios.copy()
             trial[:, term] = probe * active[:, term]
-            value = Point(criterion, trial).deviance
+            value = CriterionValue(criterion, trial).deviance
             better = value < lowest
             start[better], lowest[better] = trial[better], value[better]
     again = np.flatnonzero((start != ratios).any(axis=1))
@@ -229,16 +229,16 @@ def _newton(
     todo = np.arange(len(start))
     for _ in range(_MAX_STEPS):
         part, here = criterion.take(todo), place[todo]
-        point = Point(part, np.expm1(here) / 4)
+        point = CriterionValue(part, np.expm1(here) / 4)
         deviance[todo] = point.deviance
         stretch = np.exp(here) / 4
         gradient = point.gradient * stretch
         hessian = point.hessian * _outer(stretch) + gradient[..., None] * identity
         held = ((here <= 0) & (gradient > 0)) | ((here >= top) & (gradient < 0))
         free = active[todo] & ~held
-        step = descent(gradient, hessian, free)
+        step = newton_step(gradient, hessian, free)
         # A term at zero that the joint step would push below it must not bend the others' step.
-        step = descent(gradient, hessian, free & ~((here <= 0) & (step < 0)))
+        step = newton_step(gradient, hessian, free & ~((here <= 0) & (step < 0)))
         gain = -np.vecdot(gradient, step)
         step /= np.maximum(1, np.abs(step).max(axis=1, keepdims=True) / 2)
 
@@ -248,7 +248,7 @@ def _newton(
             if not len(pending):
                 break
             trial = np.clip(here[pending] + step[pending] / 2**halvings, 0, top)
-            value = Point(part.take(pending), np.expm1(trial) / 4).deviance
+            value = CriterionValue(part.take(pending), np.expm1(trial) / 4).deviance
             better = value < point.deviance[pending]
             place[todo[pending[better]]], deviance[todo[pending[better]]] = (
                 trial[better],
@@ -263,7 +263,7 @@ def _newton(
     return np.expm1(place) / 4, deviance, converged
 
 
-def descent(gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray) -> np.ndarray:
+def newton_step(gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Newton's step in the free terms, turned downhill where the curvature is negative."""
     hessian = np.where(_outer(free), np.nan_to_num(hessian), np.eye(free.shape[1]))
     curvatures, axes = np.linalg.eigh(hessian)

@@ -55,7 +55,7 @@ class Observations:
 class TobitFit(NamedTuple):
     """The fit in units of σ."""
 
-    point: reml.Point
+    point: reml.CriterionValue
     sd: np.ndarray  # σ
     inflation: np.ndarray  # of σ², for the means that were estimated
     residuals: np.ndarray  # their expectation where censored
@@ -202,7 +202,7 @@ class _Round:
             return self.restricted_df
         return np.maximum(self.data.detected.sum(axis=1), 1)
 
-    def _points(self) -> list[reml.Point]:
+    def _points(self) -> list[reml.CriterionValue]:
         """The models of y and of m. A value at the limit holds up each undetected mean."""
         model, data, state = self.model, self.data, self.state
         criteria = model.criteria(
@@ -214,15 +214,15 @@ class _Round:
             for criterion in criteria:
                 criterion.within[:, :size, :size] += gram
             criteria[0].within[:, :size, -1] += (held * data.y) @ model.fixed
-        return [reml.Point(criterion, state.ratios) for criterion in criteria]
+        return [reml.CriterionValue(criterion, state.ratios) for criterion in criteria]
 
-    def point(self) -> reml.Point:
+    def point(self) -> reml.CriterionValue:
         """The model of y / σ − m."""
         first, second = self.of_values.criterion, self.of_centres.criterion
         sums, within = first.sums.copy(), first.within.copy()
         for new, other in ((sums, second.sums), (within, second.within)):
             new[..., -1] = new[..., -1] * self.precision[:, None] - other[..., -1]
-        return reml.Point(replace(first, sums=sums, within=within), self.state.ratios)
+        return reml.CriterionValue(replace(first, sums=sums, within=within), self.state.ratios)
 
     @property
     def errors(self) -> np.ndarray:
@@ -249,7 +249,7 @@ class _Round:
         stretch = ratios + 0.25
         information *= stretch[:, :, None] * stretch[:, None, :]
         held = ((ratios <= 0) & (gradient > 0)) | ((ratios > 0.99 * _MAX_RATIO) & (gradient < 0))
-        return reml.descent(gradient * stretch, information, active & ~held)
+        return reml.newton_step(gradient * stretch, information, active & ~held)
 
     def hessian(self) -> np.ndarray:
         """Second derivatives of d in (log σ², γ)."""
@@ -287,7 +287,9 @@ class _Round:
         variance = lead[:, model.codes[0]]
         if model.columns:
             others = slice(model.fixed.shape[1], model.dense.shape[1])
-            given = reml.Point(replace(criterion, used=np.zeros_like(criterion.used)), ratios)
+            given = reml.CriterionValue(
+                replace(criterion, used=np.zeros_like(criterion.used)), ratios
+            )
             taken = lead[..., None] * criterion.sums[..., others]
             rows = model.dense[:, others] - taken[:, model.codes[0]]
             variance = variance + np.vecdot(rows @ given.inverse[:, others, others], rows)

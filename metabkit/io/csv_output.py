@@ -14,19 +14,19 @@ import pandas as pd
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-def guard(text: Any) -> Any:
+def escape_formula(text: Any) -> Any:
     """Keep a spreadsheet from running this text as a formula."""
     return f"'{text}" if isinstance(text, str) and _FORMULA.match(text) else text
 
 
-def unguard(text: Any) -> Any:
-    """The inverse of `guard`."""
+def unescape_formula(text: Any) -> Any:
+    """The inverse of `escape_formula`."""
     guarded = isinstance(text, str) and text.startswith("'") and _FORMULA.match(text)
     return text[1:] if guarded else text
 
 
 _PARSERS: dict[str, Callable[[str], Any]] = {
-    "U": unguard,
+    "U": unescape_formula,
     "f": float,
     "i": int,
     "u": int,
@@ -39,8 +39,8 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     table = table.copy(deep=False)
     for position, dtype in enumerate(table.dtypes):
         if dtype.kind == "O":
-            table.isetitem(position, table.iloc[:, position].map(guard))
-    header = [guard(str(name)) for name in table.columns]
+            table.isetitem(position, table.iloc[:, position].map(escape_formula))
+    header = [escape_formula(str(name)) for name in table.columns]
     table.to_csv(path, header=header, index=False, encoding="utf-8", lineterminator="\r\n")
 
 
@@ -63,7 +63,7 @@ def read_table(path: Path, kinds: Mapping[str, str]) -> pd.DataFrame:
     with path.open(encoding="utf-8", newline="") as file:
         header, *rows = csv.reader(file)
     columns = {}
-    for name, *cells in zip(map(unguard, header), *rows, strict=True):
+    for name, *cells in zip(map(unescape_formula, header), *rows, strict=True):
         kind = kinds.get(name, "float64")
         parse = _PARSERS[pd.api.types.pandas_dtype(kind).kind if kind != "str" else "U"]
         parsed = [parse(cell) if cell else np.nan for cell in cells]

@@ -12,7 +12,7 @@ from metabkit.errors import InputError
 from metabkit.io.formats import annotated
 from metabkit.io.layouts.table import Request
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.assemble import build_study, mentioned
+from metabkit.io.study.assemble import build_study, named_columns
 from metabkit.storage import design_entry, design_fields
 from metabkit.study import DESIGN, Step, Study
 
@@ -115,7 +115,7 @@ def from_anndata(
     """
     anndata = annotated.library()
     if isinstance(data, str | Path):
-        data = annotated.load(Path(data))
+        data = annotated.load_h5ad(Path(data))
     if not isinstance(data, anndata.AnnData):
         raise InputError(
             f"Expected AnnData or the path of an h5ad file, not {type(data).__name__}."
@@ -132,7 +132,7 @@ def from_anndata(
         control = saved["control"]
     written = {"columns": roles, "control": control, "qc": qc or {}, "quantity": layer}
     settings = DataSettings.parse({"data": "AnnData", **written})
-    table = annotated.to_table(data, "AnnData", Request(settings, mentioned(settings)))
+    table = annotated.to_table(data, "AnnData", Request(settings, named_columns(settings)))
     study = build_study(table, settings, ())
 
     def restored(name: str) -> pd.DataFrame:

@@ -35,13 +35,13 @@ from metabkit.io.layouts.orientation import names_first, require_header, samples
 from metabkit.io.layouts.quantities import same_quantity
 from metabkit.io.layouts.rows import describe_sheet, read_rows
 from metabkit.io.layouts.sheets import (
+    file_name,
     join_features,
     join_samples,
     key_column,
     pick_sheet,
     read_sheet,
     sheet_notes,
-    short,
 )
 from metabkit.io.layouts.table import NoMeasurements, Request, Table, lookup
 from metabkit.io.layouts.wide import join_headers, unstack_times
@@ -93,7 +93,7 @@ def _read_file(path: Path, request: Request, sheet: str | None) -> Table:
     if start.startswith(b"\x89HDF"):
         from metabkit.io.formats import annotated
 
-        return annotated.to_table(annotated.load(path), str(path), request)
+        return annotated.to_table(annotated.load_h5ad(path), str(path), request)
     text = start.decode("utf-8", "ignore").replace("\0", "").lstrip("\ufeff \r\n\t")
     if re.match(r"<(\?xml|!doctype|html|sbml|pathway)", text, re.I):
         other.refuse_markup(path, text)
@@ -225,5 +225,5 @@ def _read_with_metadata(grid: Grid, request: Request, path: Path) -> Table:
     for part, (file, sheet) in sheets.items():
         if _join_sheet(table, part, sheet, request):
             table.companions.append(file)
-            table.notes.append(f"{short(sheet.name)}, which lies beside it, was joined.")
+            table.notes.append(f"{file_name(sheet.name)}, which lies beside it, was joined.")
     return table

@@ -25,7 +25,7 @@ _CITED = {
 }
 
 
-def paragraph(
+def methods_paragraph(
     study: Study, models: list[ModelTerms], features: pd.DataFrame, pi0: list[float | None]
 ) -> str:
     """What was done, for a manuscript."""

@@ -12,16 +12,16 @@ from metabkit.normalize.anova import effects_of
 from metabkit.normalize.caution import caution
 from metabkit.normalize.detection import detection
 from metabkit.normalize.estimates import run_tests
-from metabkit.normalize.manuscript import paragraph, references
+from metabkit.normalize.manuscript import methods_paragraph, references
 from metabkit.normalize.model import FittedBlock, fit_features, gather, limits_of
 from metabkit.normalize.published import CellStatistics
 from metabkit.normalize.result import Result
 from metabkit.normalize.robust import robust_tests
 from metabkit.normalize.settings import Settings
 from metabkit.normalize.stages import qc_table, stages
-from metabkit.normalize.terms import ModelTerms, build, removed_terms
+from metabkit.normalize.terms import ModelTerms, build_terms, removed_terms
 from metabkit.options import DEFAULT_SEED, lists_settings
-from metabkit.preprocessing.steps import ready
+from metabkit.preprocessing.steps import ensure_preprocessed
 from metabkit.study import Step, Study
 
 
@@ -54,7 +54,7 @@ def fit(
     >>> result.ranked()["feature"][0]
     'M01'
     """
-    study, settings = ready(study), Settings.resolve(settings, options)
+    study, settings = ensure_preprocessed(study), Settings.resolve(settings, options)
     models = _models(study, settings)
     design, features, before = models[0].design, study.values.columns, study.values.to_numpy()
     effects = effects_of(study, design)
@@ -68,15 +68,15 @@ def fit(
     censored = (~np.isnan(limits)).sum(axis=0)
     contrasts, pi0 = tables.contrasts(features, blocks, of_comparisons, cells, study.log_base)
     found = {
-        **screen.apply(contrasts, tables.means(features, blocks, cells, censored), settings),
+        **screen.apply(contrasts, tables.mean_table(features, blocks, cells, censored), settings),
         "effects": tables.effects(features, blocks, of_effects, effects),
-        "variances": tables.variances(features, blocks),
+        "variances": tables.variance_table(features, blocks),
         "features": tables.diagnostics(features, blocks, cells, before, censored),
         "detection": detection(study, design),
         "qc": qc_table(stages(study, normalized)),
     }
     wording = findings.Wording(normalized, before, models, found, screen.fdr(settings))
-    methods = paragraph(normalized, models, found["features"], pi0)
+    methods = methods_paragraph(normalized, models, found["features"], pi0)
     return Result(
         settings=settings,
         seed=seed,
@@ -94,21 +94,21 @@ def fit(
 
 def check(study: Study, *, settings: Settings) -> int:
     """The number of study samples that `fit` will use. Raises `InputError` where it would."""
-    return len(_models(ready(study), settings)[0].design.rows)
+    return len(_models(ensure_preprocessed(study), settings)[0].design.rows)
 
 
 def normalized_study(study: Study, settings: Settings) -> Study:
     """The study that ``fit(...).study`` holds, without the tests."""
-    study = ready(study)
+    study = ensure_preprocessed(study)
     if not (settings.fixed or settings.random):
         return study
-    models = build(study, settings)
+    models = build_terms(study, settings)
     return _normalized(study, models, fit_features(study, models, settings.engine))
 
 
 def _models(study: Study, settings: Settings) -> list[ModelTerms]:
     screen.kegg_column(study, settings)
-    return build(study, settings)
+    return build_terms(study, settings)
 
 
 def _normalized(study: Study, models: list[ModelTerms], blocks: list[FittedBlock]) -> Study:

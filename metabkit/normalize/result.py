@@ -17,7 +17,7 @@ from metabkit.io.csv_output import write_table
 from metabkit.normalize import findings, screen, tables
 from metabkit.normalize.published import visit_means
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
-from metabkit.normalize.terms import rebuild
+from metabkit.normalize.terms import rebuild_terms
 from metabkit.study import DESIGN
 
 if TYPE_CHECKING:
@@ -89,7 +89,9 @@ class Result(results.Result):
         """
         table = self.contrasts if len(self.contrasts) else self.effects
         table = table.sort_values(["q_mixed", "p_mixed"], kind="stable", ignore_index=True)
-        return tables.with_folds(table, self.study.log_base) if "difference" in table else table
+        return (
+            tables.with_fold_changes(table, self.study.log_base) if "difference" in table else table
+        )
 
     @property
     def normalized(self) -> pd.DataFrame:
@@ -115,7 +117,7 @@ class Result(results.Result):
         """The rows of `contrasts` that pass the screen, strongest first, as in `ranked`."""
         order = [screen.statistic(self.settings), "p_mixed"]
         rows = self.contrasts[self.contrasts["passed"]].drop(columns="passed")
-        rows = tables.with_folds(rows, self.study.log_base)
+        rows = tables.with_fold_changes(rows, self.study.log_base)
         return rows.sort_values(order, kind="stable", ignore_index=True)
 
     @property
@@ -124,7 +126,7 @@ class Result(results.Result):
         passed = self.contrasts["passed"]
         return (
             f"{passed.sum():,} of {len(passed):,} comparisons pass the screen: "
-            f"{screen.describe(self.settings)}."
+            f"{screen.condition(self.settings)}."
         )
 
     @property
@@ -162,7 +164,7 @@ class Result(results.Result):
             )
         changes: dict[str, Any] = screen.apply(self.contrasts, self.means, settings)
         if (fdr := screen.fdr(settings)) != screen.fdr(self.settings):
-            models = rebuild(self.study, settings)
+            models = rebuild_terms(self.study, settings)
             wording = findings.Wording(self.study, self.before, models, vars(self), fdr)
             changes["findings"] = wording.findings()
         return dataclasses.replace(self, settings=settings, **changes)
@@ -188,7 +190,7 @@ class Result(results.Result):
         """
         if column not in self.contrasts:
             raise InputError(f'contrasts has no "{column}". {suggest(column, self.contrasts)}')
-        parts = screen.comparisons(self.contrasts, self.study)
+        parts = screen.rows_by_comparison(self.contrasts, self.study)
         columns = {name: rows[column].to_numpy() for name, rows in parts}
         return pd.DataFrame({"feature": self.study.values.columns, **columns})
 

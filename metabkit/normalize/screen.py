@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, suggest
-from metabkit.io.csv_output import guard
+from metabkit.io.csv_output import escape_formula
 from metabkit.normalize.settings import Settings
-from metabkit.preprocessing.covariates import fold
+from metabkit.preprocessing.covariates import column_key
 from metabkit.study import Study
 
 _STEPS = (1.5, 2, 3)
@@ -32,7 +32,7 @@ def fdr(settings: Settings) -> float:
     return settings.q_threshold if own else Settings.model_fields["q_threshold"].default
 
 
-def describe(settings: Settings) -> str:
+def condition(settings: Settings) -> str:
     """The screen as a condition, such as ``q_mixed < 0.05``."""
     parts = (
         [] if settings.screen == "fold" else [f"{statistic(settings)} < {settings.q_threshold:g}"]
@@ -94,7 +94,7 @@ def compact_letters(groups: int, state: dict[tuple[int, int], int]) -> list[str]
     return letters
 
 
-def comparisons(contrasts: pd.DataFrame, study: Study) -> Iterator[tuple[str, pd.DataFrame]]:
+def rows_by_comparison(contrasts: pd.DataFrame, study: Study) -> Iterator[tuple[str, pd.DataFrame]]:
     """Each comparison's name and rows."""
     keys = [contrasts["group"], contrasts["reference"], contrasts["time"].fillna(np.inf)]
     for (group, reference, time), rows in contrasts.groupby(keys, sort=False):
@@ -104,8 +104,12 @@ def comparisons(contrasts: pd.DataFrame, study: Study) -> Iterator[tuple[str, pd
 
 def kegg_column(study: Study, settings: Settings) -> str | None:
     """The feature annotation that holds KEGG ids. Refuses a named one that does not exist."""
-    wanted = {fold(settings.kegg_column)} if settings.kegg_column else {"kegg", "keggid", "kegg_id"}
-    column = next((name for name in study.features if fold(name) in wanted), None)
+    wanted = (
+        {column_key(settings.kegg_column)}
+        if settings.kegg_column
+        else {"kegg", "keggid", "kegg_id"}
+    )
+    column = next((name for name in study.features if column_key(name) in wanted), None)
     if column is None and settings.kegg_column:
         raise InputError(
             f'kegg_column: the features have no annotation "{settings.kegg_column}". '
@@ -128,7 +132,7 @@ def write_projector(
 ) -> None:
     """A file for Pathway Projector per comparison, empty if no feature passes."""
     ids, column = _kegg_ids(study, settings).to_dict(), statistic(settings)
-    for number, (name, rows) in enumerate(comparisons(contrasts, study), 1):
+    for number, (name, rows) in enumerate(rows_by_comparison(contrasts, study), 1):
         folder.mkdir(exist_ok=True)
         path = folder / f"{number:02}_{re.sub(r'[^A-Za-z0-9]+', '_', name)[:100].strip('_')}.csv"
         with path.open("w", encoding="utf-8", newline="") as file:
@@ -138,7 +142,9 @@ def write_projector(
             ].values:
                 step = sum(max(change, 1 / change) >= limit for limit in _STEPS)
                 colour = (_UP if change > 1 else _DOWN)[step]
-                writer.writerow([guard(ids[feature]), colour, _SIZE, _label(column[0], p), _SIZE])
+                writer.writerow(
+                    [escape_formula(ids[feature]), colour, _SIZE, _label(column[0], p), _SIZE]
+                )
 
 
 def _label(letter: str, p: float) -> str:

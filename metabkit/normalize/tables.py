@@ -59,20 +59,20 @@ def contrasts(
         "p_tukey": p_tukey,
         "q_tukey": q_tukey,
         "p_mixed": tests["p"],
-        "q_mixed": q_values(p),
+        "q_mixed": largest_q(p),
         **{name: tests[name] for name in ("difference", "lower", "upper", "se", "df", "p_robust")},
     }
     return tidy(features, comparison_keys(cells.design), columns), pi0
 
 
-def with_folds(table: pd.DataFrame, log_base: float | None) -> pd.DataFrame:
+def with_fold_changes(table: pd.DataFrame, log_base: float | None) -> pd.DataFrame:
     """`table` with its tested difference and interval as ratios too, if the values are logs."""
     names = {"fold": "difference", "fold_lower": "lower", "fold_upper": "upper"}
     ratios = {new: log_base ** table[old] if log_base else np.nan for new, old in names.items()}
     return table.assign(**ratios)
 
 
-def q_values(p: np.ndarray) -> np.ndarray:
+def largest_q(p: np.ndarray) -> np.ndarray:
     """The largest of three Benjamini-Hochberg q-values for features × comparisons.
 
     Readers count rows, the features of one comparison, and features that differ anywhere. A rate
@@ -103,7 +103,7 @@ def effects(
     return table
 
 
-def means(
+def mean_table(
     features: pd.Index,
     blocks: list[FittedBlock],
     cells: published.CellStatistics,
@@ -125,7 +125,7 @@ def means(
     return tidy(features, cells.design.labels(sampled), by_feature)
 
 
-def variances(features: pd.Index, blocks: list[FittedBlock]) -> pd.DataFrame:
+def variance_table(features: pd.Index, blocks: list[FittedBlock]) -> pd.DataFrame:
     """Each source's variance in the model that normalizes, and its share of their sum."""
     parts = []
     for block in blocks:

@@ -13,7 +13,7 @@ from metabkit.errors import InputError, count, listing
 from metabkit.inference.design import Design, pair_codes
 from metabkit.normalize.phrases import joined
 from metabkit.normalize.settings import Settings
-from metabkit.preprocessing.covariates import by_source, find_column, fold
+from metabkit.preprocessing.covariates import by_source, column_key, find_column
 from metabkit.study import Study
 
 _PARTLY_ALIASED = 0.15  # shared variation, beyond chance, from which the reader is told
@@ -78,15 +78,15 @@ class ModelTerms:
         return [term.codes[self.design.rows] for term in terms]
 
 
-def build(study: Study, settings: Settings) -> list[ModelTerms]:
+def build_terms(study: Study, settings: Settings) -> list[ModelTerms]:
     """A model for each set of features with its own covariates. Refuses what cannot be fitted."""
     design = Design.of(study, "Normalization")
-    named = [fold(name) for name in (*settings.fixed, *settings.random)]
+    named = [column_key(name) for name in (*settings.fixed, *settings.random)]
     for name in (*settings.fixed, *settings.random):
-        if named.count(fold(name)) > 1:
+        if named.count(column_key(name)) > 1:
             raise InputError(f'"{name}" is named twice under fixed and random. Keep one.')
     for name in settings.categorical:
-        if fold(name) not in named:
+        if column_key(name) not in named:
             raise InputError(f'categorical: "{name}" is not a term. Add it under fixed too.')
     if len(design.groups) * len(design.times) > _MAX_CELLS:
         raise InputError(
@@ -96,10 +96,10 @@ def build(study: Study, settings: Settings) -> list[ModelTerms]:
     return [_model(design, *source, settings) for source in by_source(study)]
 
 
-def rebuild(study: Study, settings: Settings) -> list[ModelTerms]:
+def rebuild_terms(study: Study, settings: Settings) -> list[ModelTerms]:
     """The models of a finished result, whose random terms were accepted as labels."""
     labels = [*settings.categorical, *settings.random]
-    return build(study, settings.model_copy(update={"categorical": labels}))
+    return build_terms(study, settings.model_copy(update={"categorical": labels}))
 
 
 def removed_terms(models: list[ModelTerms]) -> str:
@@ -113,7 +113,7 @@ def _model(
     cautions: list[str] = []
     fixed: list[Term] = []
     random: list[Term] = []
-    labels = {fold(name) for name in settings.categorical}
+    labels = {column_key(name) for name in settings.categorical}
     for role, names, terms in (
         ("fixed", settings.fixed, fixed),
         ("random", settings.random, random),
@@ -126,10 +126,10 @@ def _model(
                     f'"{name}" is the same in every study sample, so nothing was removed.'
                 )
             elif role == "random":
-                if fold(name) not in labels:
+                if column_key(name) not in labels:
                     _refuse_amounts(name, column.iloc[design.rows], design)
                 terms.append(_factor(name, "random", column, design))
-            elif fold(name) in labels:
+            elif column_key(name) in labels:
                 terms.append(_factor(name, "levels", column, design))
             else:
                 terms.append(_fixed(name, column, design, cautions))

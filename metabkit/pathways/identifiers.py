@@ -31,7 +31,7 @@ def database_id(text: str) -> str | None:
     return None
 
 
-def standard(text: str) -> str:
+def standard_id(text: str) -> str:
     """The form in which ids are compared. ``M_pyr_c`` and ``pyr[c]`` are ``pyr_c``."""
     if known := database_id(text):
         return known
@@ -40,7 +40,7 @@ def standard(text: str) -> str:
     return "_".join(filter(None, found.groups())).replace("__", "_") if found else text
 
 
-def fold(name: str) -> str:
+def name_key(name: str) -> str:
     """The form in which names are compared: ``Citric  acid`` is ``citrate``."""
     name = unicodedata.normalize("NFKC", name).casefold().translate(_GREEK)
     # A hyphen that closes a name or a bracket is a sign, as in [M-H]- and (-)-menthol.
@@ -48,7 +48,7 @@ def fold(name: str) -> str:
     return re.sub(r"ic acid$", "ate", name)
 
 
-def split(cell: object) -> list[str]:
+def split_entries(cell: object) -> list[str]:
     """The entries of a cell. Names may hold commas, slashes and spaces, so only ids split there."""
     if pd.isna(cell):
         return []
@@ -76,7 +76,7 @@ def feature_ids(features: pd.DataFrame, columns: Sequence[str] | None) -> dict[s
     for column in columns or [name for name in features if _ID_HEADER.search(str(name))]:
         chebi = "chebi" in column.casefold()
         for name, cell in annotation(features, column, "id_column").items():
-            for entry in split(cell):
+            for entry in split_entries(cell):
                 # A bare number could be of any database, so the header or the user must say which.
                 full = f"CHEBI:{entry}" if chebi and entry.isdecimal() else entry
                 ids[name].append(full)
@@ -85,19 +85,21 @@ def feature_ids(features: pd.DataFrame, columns: Sequence[str] | None) -> dict[s
     return ids
 
 
-def identify(ids: Mapping[str, Sequence[str]], catalogue: Catalogue) -> dict[str, frozenset[str]]:
+def identify_compounds(
+    ids: Mapping[str, Sequence[str]], catalogue: Catalogue
+) -> dict[str, frozenset[str]]:
     """The compounds that each feature stands for. Names are tried only where no id matches."""
     by_id, by_name = defaultdict(set), defaultdict(set)
     compounds = catalogue.compounds
     for compound in compounds:
         for other in (compound, *catalogue.ids.get(compound, ())):
-            by_id[standard(other)].add(compound)
+            by_id[standard_id(other)].add(compound)
         # A compound that bears one feature's very name is not another feature's near miss.
         for name in catalogue.names.get(compound, [] if compound in ids else [compound]):
-            by_name[fold(name)].add(compound)
+            by_name[name_key(name)].add(compound)
 
     def named(text: str) -> set[str]:
-        name = fold(text)
+        name = name_key(text)
         forms = [name, name[2:]] if name.startswith("l ") else [name, f"l {name}", f"d {name}"]
         # A plain sugar is the D form, but a plain amino acid or hydroxy acid is the L form.
         if name.startswith("d ") and _USUALLY_D.search(name):
@@ -105,11 +107,11 @@ def identify(ids: Mapping[str, Sequence[str]], catalogue: Catalogue) -> dict[str
         return next((by_name[form] for form in forms if form in by_name), set())
 
     def find(feature: str) -> frozenset[str]:
-        entries = [feature, *ids[feature], *filter(database_id, split(feature))]
-        keys = set(map(standard, entries))
+        entries = [feature, *ids[feature], *filter(database_id, split_entries(feature))]
+        keys = set(map(standard_id, entries))
         found = frozenset().union(*(by_id.get(key, ()) for key in keys))
         # pyr_c says which compartment is meant, though its KEGG id fits them all.
-        located = {c for c in found if c in catalogue.ids and standard(c) in keys and "_" in c}
+        located = {c for c in found if c in catalogue.ids and standard_id(c) in keys and "_" in c}
         return frozenset(located) or found or frozenset().union(*map(named, entries))
 
     return {feature: find(feature) for feature in ids}

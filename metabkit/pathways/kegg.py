@@ -20,7 +20,7 @@ from metabkit.io.cells.opening import parse_xml
 from metabkit.pathways import kgml
 from metabkit.pathways.cache import cache_folder, in_one_step
 from metabkit.pathways.catalogue import Catalogue, Definition
-from metabkit.pathways.identifiers import identify
+from metabkit.pathways.identifiers import identify_compounds
 
 ADDRESS = "https://rest.kegg.jp"
 INTERVAL = 0.35  # seconds from one reply to the next request
@@ -86,7 +86,7 @@ def read(
         for code, title in listed
     ]
     catalogue = Catalogue("KEGG", sets, other_ids, names)
-    measured = frozenset().union(*identify(ids, catalogue).values())
+    measured = frozenset().union(*identify_compounds(ids, catalogue).values())
     wanted = [s for s in sets if not s.objection and len(s.compounds & measured) >= min_size]
     maps = {}
     with progress.task("Reading KEGG", len(wanted)) as advance:

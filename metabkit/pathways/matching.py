@@ -14,7 +14,7 @@ from metabkit.pathways.settings import Settings
 Matches = Mapping[str, frozenset[str]]  # feature -> compounds
 
 
-def match(catalogue: Catalogue, matches: Matches, settings: Settings) -> Pathways:
+def match_pathways(catalogue: Catalogue, matches: Matches, settings: Settings) -> Pathways:
     """Keep the pathways with enough measured members, and account for the rest."""
     definitions = _by_unique_name(catalogue.definitions)
     excluded = _excluded(definitions, settings.exclude)

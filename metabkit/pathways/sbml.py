@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 from metabkit.errors import InputError
 from metabkit.pathways.catalogue import Catalogue, Definition
-from metabkit.pathways.identifiers import database_id, identify
+from metabkit.pathways.identifiers import database_id, identify_compounds
 
 # BiGG id, KEGG id and usual name, so that the list also serves models with ids of their own.
 CURRENCY = (
@@ -42,7 +42,7 @@ def parse(root: Element, place: str, currency: Sequence[str] | None = None) -> C
     names = {compound[key]: _names(item) for key, item in species.items()}
     wanted = dict.fromkeys(CURRENCY if currency is None else currency, ())
     known = Catalogue("SBML", [], ids, names)
-    common = frozenset().union(*identify(wanted, known).values())
+    common = frozenset().union(*identify_compounds(wanted, known).values())
 
     def side(reaction: Element, role: str) -> set[str]:
         keys = [ref.get("species") for ref in reaction.iterfind(f"{{*}}{role}/*[@species]")]

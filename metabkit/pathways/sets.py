@@ -7,7 +7,13 @@ import pandas as pd
 
 from metabkit.errors import InputError, listing, suggest
 from metabkit.pathways.catalogue import GLOBAL, Catalogue, Definition
-from metabkit.pathways.identifiers import annotation, database_id, fold, split, standard
+from metabkit.pathways.identifiers import (
+    annotation,
+    database_id,
+    name_key,
+    split_entries,
+    standard_id,
+)
 
 Rows = Sequence[tuple[int, list[str]]]
 
@@ -51,7 +57,9 @@ def parse_gmt(rows: Rows, place: str) -> Catalogue:
                 "members. Separate them with tabs."
             )
         first, description, *members = cells
-        titled = _ACCESSION.fullmatch(first) and split(description) and "://" not in description
+        titled = (
+            _ACCESSION.fullmatch(first) and split_entries(description) and "://" not in description
+        )
         name = description if titled else first
         definitions.append(_named_set(first, name, set(members) - {""}))
     return Catalogue("GMT", definitions)
@@ -88,7 +96,7 @@ def parse_reactome(rows: Rows, place: str, species: str | None, every_species: b
 
 def headed_columns(header: Sequence[str]) -> tuple[int | None, int | None]:
     """Where a header puts the pathway and the member. A pathway's name wins over its id."""
-    folded = [fold(cell).replace(".", " ") for cell in header]
+    folded = [name_key(cell).replace(".", " ") for cell in header]
     pathways = [i for i, cell in enumerate(folded) if _PATHWAY_HEADER.fullmatch(cell)]
     members = [i for i, cell in enumerate(folded) if _MEMBER_HEADER.fullmatch(cell)]
     pathway = min(pathways, key=lambda i: folded[i].endswith(" id"), default=None)
@@ -105,7 +113,7 @@ def parse_table(rows: Rows, place: str, measured: Collection[str]) -> Catalogue:
     if width == 2 and pathway is not None and member is None:
         # "Kynurenine pathway" is a name, not a heading, if it recurs or stands beside a feature.
         name, other = rows[0][1][pathway], rows[0][1][1 - pathway]
-        known = fold(standard(other)) in {fold(standard(text)) for text in measured}
+        known = name_key(standard_id(other)) in {name_key(standard_id(text)) for text in measured}
         if known or database_id(other) or any(cells[pathway] == name for _, cells in rows[1:]):
             member = 1 - pathway
         else:
@@ -128,14 +136,14 @@ def parse_table(rows: Rows, place: str, measured: Collection[str]) -> Catalogue:
                 f'{place}, row {line}, column {member + 1}: "{cells[pathway]}" has no member '
                 "here. Fill in the cell or delete the row."
             )
-        members = [cells[member]] if cells[member] in measured else split(cells[member])
-        pairs += [(name, item) for name in split(cells[pathway]) for item in members]
+        members = [cells[member]] if cells[member] in measured else split_entries(cells[member])
+        pairs += [(name, item) for name in split_entries(cells[pathway]) for item in members]
     return Catalogue.of_pairs("table", pairs)
 
 
 def _member_column(rows: Rows, measured: Collection[str]) -> int:
-    known = {fold(standard(text)) for text in measured}
-    columns = [{fold(standard(cells[i])) for _, cells in rows} for i in (0, 1)]
+    known = {name_key(standard_id(text)) for text in measured}
+    columns = [{name_key(standard_id(cells[i])) for _, cells in rows} for i in (0, 1)]
     return max((1, 0), key=lambda i: len(columns[i] & known))
 
 
@@ -145,6 +153,6 @@ def from_annotation(features: pd.DataFrame, column: str) -> Catalogue:
     pairs = [
         (spelling.setdefault(name.casefold(), name), feature)
         for feature, cell in annotation(features, column, "column").items()
-        for name in split(cell)
+        for name in split_entries(cell)
     ]
     return Catalogue.of_pairs(f'column "{column}"', pairs)

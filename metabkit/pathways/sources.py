@@ -12,8 +12,8 @@ from metabkit.io.csv_output import sha256
 from metabkit.pathways import kgml, sbml, sets
 from metabkit.pathways.catalogue import Catalogue
 from metabkit.pathways.collection import Pathways
-from metabkit.pathways.identifiers import feature_ids, identify
-from metabkit.pathways.matching import explain_empty, match
+from metabkit.pathways.identifiers import feature_ids, identify_compounds
+from metabkit.pathways.matching import explain_empty, match_pathways
 from metabkit.pathways.settings import Settings
 from metabkit.study import Study
 
@@ -93,8 +93,8 @@ def read_pathways(study: Study, settings: Settings, base: Path) -> Pathways:
         annotated = catalogue.compounds
         matches = {feature: annotated & {feature} for feature in ids}
     else:
-        matches = identify(ids, catalogue)
-    pathways = match(catalogue, matches, settings)
+        matches = identify_compounds(ids, catalogue)
+    pathways = match_pathways(catalogue, matches, settings)
     if not pathways.items and not pathways.unlinked:
         raise explain_empty(pathways, catalogue, place)
     return replace(pathways, inputs=inputs)
@@ -126,7 +126,7 @@ def read_file(
             return sets.parse_reactome(lines, place, species, every_species)
         if suffix(path) == ".gmt" or sets.is_gmt(lines):
             return sets.parse_gmt(lines, place)
-    return sets.parse_table(grid.read_rows(path), place, measured)
+    return sets.parse_table(grid.read_text_rows(path), place, measured)
 
 
 def _as_list(value: str | list[str] | None) -> list[str]:

@@ -75,7 +75,9 @@ def training_kernel(values: np.ndarray, scaling: str, train: np.ndarray) -> np.n
     return kernel
 
 
-def direction(kernel: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def leading_singular_triple(
+    kernel: np.ndarray, u: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The leading singular triple of Z = X'u, times × features, for each row of `u`.
 
     Returns the time weights v, the squared singular value σ², and σ times the rows' scores.
@@ -116,7 +118,7 @@ def extract(
     for a in range(components):
         q = _response_weights(kernel, residual, counts, share)
         u = counts * np.einsum("bim,bm->bi", residual, q)
-        v, sigma2, scores = direction(kernel, u)
+        v, sigma2, scores = leading_singular_triple(kernel, u)
         u_squares = np.einsum("bi,bi->b", u, u)
         alive = (u_squares > _ROUNDING**2 * y_squares) & (
             sigma2 > _ROUNDING * x_squares * u_squares
@@ -155,7 +157,9 @@ def _response_weights(
     q = np.linalg.eigh(weighted.transpose(0, 2, 1) @ residual)[1][..., -1].copy()
     moving = np.arange(len(q))
     for _ in range(_MOST_ITERATIONS):
-        scores = direction(kernel, np.einsum("bim,bm->bi", weighted[moving], q[moving]))[2]
+        scores = leading_singular_triple(
+            kernel, np.einsum("bim,bm->bi", weighted[moving], q[moving])
+        )[2]
         scores = scores - np.einsum("bi,bi->b", share[moving], scores)[:, None]
         new = np.einsum("bim,bi->bm", weighted[moving], scores)
         length = np.linalg.norm(new, axis=1, keepdims=True)

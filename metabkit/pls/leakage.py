@@ -7,7 +7,7 @@ training rows, and with many features pure noise is then predicted well.
 import numpy as np
 from scipy import linalg
 
-from metabkit.confounders import basis, refilled
+from metabkit.confounders import impute_by_projection, orthonormal_basis
 from metabkit.pls.problems import Problem
 
 
@@ -25,11 +25,11 @@ def values(problem: Problem, x: np.ndarray, held: np.ndarray) -> np.ndarray:
         means, levels = np.eye(visited.shape[1])[times], problem.subjects[series, None] == several
     terms = comparison.removed[visited]
     terms = terms - means @ np.linalg.pinv(means[training]) @ terms[training]
-    others = basis(np.hstack([means, levels])[training])
+    others = orthonormal_basis(np.hstack([means, levels])[training])
     own = terms[training] - others @ (others.T @ terms[training])
 
     samples = x[visited] if problem.trilinear else x[:, 0].copy()
-    known = _filled(samples[training], np.hstack([others, basis(own)]))
+    known = _filled(samples[training], np.hstack([others, orthonormal_basis(own)]))
     samples -= terms @ (linalg.pinv(own, atol=1e-7) @ known)
     if not problem.trilinear:
         return samples[:, None]
@@ -47,7 +47,9 @@ def responses(problem: Problem, labels: np.ndarray) -> np.ndarray:
     if not problem.comparison.removed.size:
         return y
     if problem.model == 2:
-        columns = basis(_within(problem.comparison.removed[visited], problem.time_blocks))
+        columns = orthonormal_basis(
+            _within(problem.comparison.removed[visited], problem.time_blocks)
+        )
     elif problem.trilinear:
         columns = _removed_between_series(problem).sum(axis=1) / np.sqrt(visited.shape[1])
     else:
@@ -67,7 +69,7 @@ def _removed_between_series(problem: Problem) -> np.ndarray:
     for subject in np.flatnonzero(np.bincount(problem.subjects) > 1):
         rows = problem.subjects == subject
         cube[rows] -= cube[rows].sum(axis=(0, 1)) / seen[rows].sum() * seen[rows]
-    columns = basis(_within(cube, comparison.blocks).reshape(seen.size, -1))
+    columns = orthonormal_basis(_within(cube, comparison.blocks).reshape(seen.size, -1))
     return columns.reshape(*comparison.visited.shape, columns.shape[1])
 
 
@@ -82,4 +84,4 @@ def _filled(known: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Centred, with each gap filled by the feature's fit on the orthonormal `columns`."""
     gaps = np.isnan(known)
     known = np.nan_to_num(known - np.nansum(known, axis=0) / np.maximum((~gaps).sum(axis=0), 1))
-    return refilled(known, ~gaps, columns)
+    return impute_by_projection(known, ~gaps, columns)

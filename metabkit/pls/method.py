@@ -22,7 +22,7 @@ from metabkit.pls import (
 from metabkit.pls.problems import Problem
 from metabkit.pls.result import Result
 from metabkit.pls.settings import Settings
-from metabkit.preprocessing.steps import ready
+from metabkit.preprocessing.steps import ensure_preprocessed
 from metabkit.stats import resampling
 from metabkit.study import Study
 
@@ -31,7 +31,7 @@ _MOST_NULL_VALUES = 2000  # of Q² under permutation, kept for the chart
 
 def check(study: Study, *, settings: Settings | None = None) -> int:
     """The number of study samples that `fit` will use. Raises `InputError` if it would refuse."""
-    compared = problems.compare(ready(study), Settings.resolve(settings, {}))
+    compared = problems.plan_comparisons(ensure_preprocessed(study), Settings.resolve(settings, {}))
     _plan(compared.each, compared.settings)
     return compared.samples
 
@@ -64,8 +64,8 @@ def fit(
     >>> bool(fit.ranked()["found"].iloc[0])
     True
     """
-    study = ready(study)
-    compared = problems.compare(study, Settings.resolve(settings, options))
+    study = ensure_preprocessed(study)
+    compared = problems.plan_comparisons(study, Settings.resolve(settings, options))
     comparisons, settings = compared.each, compared.settings
     facts, doubts = cautions.data_notes(comparisons, study.values.columns)
     plan = _plan(comparisons, settings)
@@ -135,7 +135,7 @@ def _analyse(
     tables: dict[str, dict[str, Any]] = {
         "selection": {
             "feature": study.values.columns,
-            **significance.estimates(problem),
+            **significance.effect_columns(problem),
             **spread,
             **tests,
         },

@@ -6,7 +6,7 @@ import pandas as pd
 from metabkit.errors import InputError, listing
 from metabkit.pls import algorithm
 from metabkit.pls.problems import Problem, fill_censored_rows
-from metabkit.preprocessing.steps import preprocess, ready
+from metabkit.preprocessing.steps import ensure_preprocessed, preprocess
 from metabkit.study import Study
 from metabkit.timecourse import arrange
 
@@ -73,7 +73,7 @@ def _on_same_scale(new: Study, trained: Study) -> Study:
     if isinstance(new, Study) and new.raw is None and new.log_base is None:
         name = "none" if base is None else {2.0: "2", 10.0: "10"}.get(base, "e")
         new = preprocess(new, log=name)
-    new = ready(new)
+    new = ensure_preprocessed(new)
     if new.log_base != base:
         fitted, given = (
             "plain values" if b is None else f"logarithms to base {b:.3g}"

@@ -58,7 +58,7 @@ class GroupPair:
 
 
 class Comparisons(NamedTuple):
-    """What `compare` makes of a study."""
+    """What `plan_comparisons` makes of a study."""
 
     each: list[GroupPair]
     settings: Settings  # with the model that suits the design, if none was chosen
@@ -183,7 +183,7 @@ class Problem:
         return permutation.Relabelling(labels[:, rows], drawn.possible)
 
 
-def compare(study: Study, settings: Settings) -> Comparisons:
+def plan_comparisons(study: Study, settings: Settings) -> Comparisons:
     """Each group against the control, and notes for the reader. Refuses what cannot be fitted."""
     course = arrange(study, "PLS")
     settings, facts = _suited(course, settings)

@@ -156,7 +156,7 @@ class Result(results.Result):
                 f"group=, one of {listing([group, *others])}."
             )
         comparison = next(
-            c for c in problems.compare(self.study, self.settings).each if c.group == group
+            c for c in problems.plan_comparisons(self.study, self.settings).each if c.group == group
         )
         components = self.validation.set_index(["model", "group"]).at[(model, group), "components"]
         problem = problems.Problem(comparison, model, self.settings)

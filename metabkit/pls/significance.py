@@ -48,7 +48,7 @@ def _hypothesis(problem: Problem, ask: Questions) -> Hypothesis:
         return ask.difference(comparison.pair, strata=strata).only(weights)
 
 
-def estimates(problem: Problem) -> dict[str, np.ndarray]:
+def effect_columns(problem: Problem) -> dict[str, np.ndarray]:
     """The columns ``difference``, ``estimate`` and ``baseline``; 0 where nothing can be said."""
     responds, by_time = problem.comparison.responds, _by_time(problem)
     if problem.model == 2:

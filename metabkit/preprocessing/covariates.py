@@ -28,7 +28,7 @@ def find_column(table: pd.DataFrame, name: str, setting: str) -> pd.Series:
     """The column of that name, or the only one that differs from it just in case and spaces."""
     if name in table:
         return table[name]
-    alike = [column for column in table if fold(column) == fold(name)]
+    alike = [column for column in table if column_key(column) == column_key(name)]
     # "Subject" as the file spelled it and the design's "subject" are one column.
     if alike and all(table[column].equals(table[alike[0]]) for column in alike):
         return table[alike[0]]
@@ -45,6 +45,6 @@ def batch_column(table: pd.DataFrame) -> str | None:
     )
 
 
-def fold(name: object) -> str:
+def column_key(name: object) -> str:
     """A name without case or spaces."""
     return "".join(str(name).split()).casefold()

@@ -123,7 +123,7 @@ def _evidence(study: Study, gaps: np.ndarray, limits: np.ndarray, tries: int = 1
     for keys in (["subject"], ["time"], ["group"], ["group", "time"]):
         if set(keys) <= set(design):
             codes = design.groupby(keys, dropna=False).ngroup().to_numpy()
-            absent |= _gathered(gaps, gaps | seen, codes) < _CLUSTERED / tries
+            absent |= _clustered_gaps_p(gaps, gaps | seen, codes) < _CLUSTERED / tries
     evidence[some] = np.where(absent, np.inf, ratio)
     return evidence
 
@@ -144,7 +144,7 @@ def _censored_log_likelihood(
     return k * special.log_ndtr(-centre / spread) - n * (np.log(spread) + misfit)
 
 
-def _gathered(gaps: np.ndarray, measured: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def _clustered_gaps_p(gaps: np.ndarray, measured: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """Each feature's p-value, by Pearson's chi-square, that gaps are as common in every level."""
     hits, sizes = (pd.DataFrame(x).groupby(codes).sum().to_numpy() for x in (gaps, measured))
     share = hits.sum(axis=0) / sizes.sum(axis=0)

@@ -74,7 +74,7 @@ def preprocess(study: Study, *, settings: Settings | None = None, **options: Any
     return _take_logs(study, _BASES[settings.log]) if takes_log else study
 
 
-def ready(study: Study) -> Study:
+def ensure_preprocessed(study: Study) -> Study:
     """The study as an analysis takes it: with the default preprocessing, unless it has had some."""
     if not isinstance(study, Study):
         raise InputError(

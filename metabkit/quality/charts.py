@@ -200,7 +200,7 @@ def _position(fit: Result) -> alt.X:
 
 
 def _level_title(fit: Result) -> str:
-    return "Overall level" + " (log2 ratio)" * measures.comparable(fit.study)[1]
+    return "Overall level" + " (log2 ratio)" * measures.comparable_values(fit.study)[1]
 
 
 def _pc_title(fit: Result, component: int) -> str:

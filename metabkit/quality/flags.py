@@ -10,7 +10,7 @@ import pandas as pd
 from metabkit.errors import count, listing
 from metabkit.quality import measures
 from metabkit.quality.settings import Settings
-from metabkit.quality.swaps import Subjects
+from metabkit.quality.swaps import SubjectDistances
 from metabkit.study import Study
 
 KINDS = {
@@ -29,26 +29,26 @@ Flag = tuple[str, str, str, str]  # sample, flag, reason, resembles
 
 
 @dataclass(frozen=True)
-class Screen:
+class SampleFlags:
     """`samples` has a row per sample. `subjects` is None if no swap could be looked for."""
 
     samples: pd.DataFrame
-    subjects: Subjects | None
+    subjects: SubjectDistances | None
 
 
-def screen(study: Study, settings: Settings) -> Screen:
+def flag_samples(study: Study, settings: Settings) -> SampleFlags:
     """Flag the samples. Pooled QCs are judged among themselves. A sample keeps its first flag."""
-    values, logged = measures.comparable(study)
-    cells = measures.cells(study)
+    values, logged = measures.comparable_values(study)
+    cells = measures.cell_codes(study)
     table = pd.DataFrame({"detected": values.count(axis=1), "level": np.nan, "distance": np.nan})
     flags: list[Flag] = []
     outliers: list[Flag] = []
     for _, part in values.groupby(study.is_qc):
         sparse = list(_sparse(table.loc[part.index, "detected"], cells, settings))
         flags += sparse
-        table.loc[part.index, "level"] = measures.levels(part)
+        table.loc[part.index, "level"] = measures.sample_levels(part)
         part = part.drop(index=[flag[0] for flag in sparse])
-        profiles = measures.profiles(part)
+        profiles = measures.standardized_profiles(part)
         distance = profiles.abs().mean(axis=1)
         table.loc[part.index, "distance"] = distance = distance / (
             distance.dropna().median() or np.nan
@@ -59,7 +59,7 @@ def screen(study: Study, settings: Settings) -> Screen:
     flags += [*_copies(values.drop(index=[flag[0] for flag in flags])), *outliers]
 
     sound = values[~study.is_qc].drop(index=[flag[0] for flag in flags], errors="ignore")
-    subjects = Subjects(study, measures.profiles(sound))
+    subjects = SubjectDistances(study, measures.standardized_profiles(sound))
     table["subject_ratio"] = np.nan
     if subjects.comparable:
         compared = subjects.compare(settings.swap_ratio)
@@ -72,13 +72,13 @@ def screen(study: Study, settings: Settings) -> Screen:
     named = pd.DataFrame(flags, columns=["sample", "flag", "reason", "resembles"])
     named = named.drop_duplicates("sample").set_index("sample").reindex(values.index, fill_value="")
     samples = named.join(table).rename_axis("sample").reset_index()
-    return Screen(samples, subjects if subjects.comparable else None)
+    return SampleFlags(samples, subjects if subjects.comparable else None)
 
 
 @lru_cache(maxsize=1)  # a panel asks again at each move of a threshold
-def reminder(study: Study, settings: Settings | None) -> list[str]:
+def flagged_caution(study: Study, settings: Settings | None) -> list[str]:
     """For the other analyses' readers: a caution, if flagged samples are among those analysed."""
-    samples = screen(study, Settings.resolve(settings, {})).samples
+    samples = flag_samples(study, Settings.resolve(settings, {})).samples
     flagged = samples[(samples["flag"] != "") & ~study.is_qc.to_numpy()]
     # A sample with no value at all is a missed visit, which sways no result.
     flagged = flagged[flagged["detected"] > 0]
@@ -150,7 +150,7 @@ def _odd_profiles(
 
 def _copies(values: pd.DataFrame) -> Iterator[Flag]:
     """Samples with the same values, but for rounding or a common factor. Both are named."""
-    rest = values.sub(measures.levels(values), axis=0)
+    rest = values.sub(measures.sample_levels(values), axis=0)
     rest = ((rest - rest.mean()) / rest.std().where(rest.std() > 1e-9)).to_numpy()
     fewest = (
         max(_FEWEST_SHARED, int(np.median(np.isfinite(rest).sum(axis=1))) // 2) if len(rest) else 0

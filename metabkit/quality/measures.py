@@ -10,7 +10,7 @@ from metabkit.study import Study
 _LARGEST_DEVIATION = 6  # in SDs of the feature, so that a single feature decides nothing
 
 
-def comparable(study: Study) -> tuple[pd.DataFrame, bool]:
+def comparable_values(study: Study) -> tuple[pd.DataFrame, bool]:
     """The detected values, and whether they are log2. Values with a sign cannot be logged."""
     values = study.values.where(detected(study))
     if study.log_base is not None:
@@ -21,14 +21,14 @@ def comparable(study: Study) -> tuple[pd.DataFrame, bool]:
     return np.log2(values.where(values > 0)), True
 
 
-def levels(values: pd.DataFrame) -> pd.Series:
+def sample_levels(values: pd.DataFrame) -> pd.Series:
     """Each sample's median difference from the features' medians: on logs, its dilution."""
     return _median(values - _median(values), axis=1)
 
 
-def profiles(values: pd.DataFrame) -> pd.DataFrame:
+def standardized_profiles(values: pd.DataFrame) -> pd.DataFrame:
     """The values less each sample's level, standardized. Features that do not vary are dropped."""
-    rest = values.sub(levels(values), axis=0)
+    rest = values.sub(sample_levels(values), axis=0)
     rest -= _median(rest)
     spread = 1.2533 * rest.abs().mean()  # the SD of a normal, and less swayed by one sample
     varies = (spread > 1e-9 * values.abs().max()) & (values.max() > values.min())
@@ -54,7 +54,7 @@ def mean_squares(first: np.ndarray, second: np.ndarray, fewest: int = 1) -> np.n
     return np.maximum(squares, 0) / np.where(shared >= fewest, shared, np.nan)
 
 
-def cells(study: Study) -> pd.Series:
+def cell_codes(study: Study) -> pd.Series:
     """A number for each sample, the same for those that share a group and a time."""
     keys = [name for name in ("group", "time") if name in study.samples]
     if not keys:

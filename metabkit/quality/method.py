@@ -11,8 +11,8 @@ from metabkit.errors import InputError
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.preprocessing import qc_summary
-from metabkit.preprocessing.covariates import find_column, fold
-from metabkit.preprocessing.steps import ready
+from metabkit.preprocessing.covariates import column_key, find_column
+from metabkit.preprocessing.steps import ensure_preprocessed
 from metabkit.quality import findings, flags, measures
 from metabkit.quality.result import Result
 from metabkit.quality.settings import Settings
@@ -26,7 +26,7 @@ _RUN_ORDER = re.compile(
 
 def check(study: Study, *, settings: Settings | None = None) -> None:
     """Raise `InputError` for any setting that `fit` would refuse."""
-    _run_order(ready(study), Settings.resolve(settings, {}))
+    _run_order(ensure_preprocessed(study), Settings.resolve(settings, {}))
 
 
 @lists_settings(Settings)
@@ -58,9 +58,9 @@ def fit(
     >>> mk.quality.fit(study.replace(values=twice)).flagged["flag"].tolist()
     ['duplicate', 'duplicate']
     """
-    settings, study = Settings.resolve(settings, options), ready(study)
-    order, screen = _run_order(study, settings), flags.screen(study, settings)
-    values, seen = measures.comparable(study)[0], qc_summary.detected_as_read(study)
+    settings, study = Settings.resolve(settings, options), ensure_preprocessed(study)
+    order, screen = _run_order(study, settings), flags.flag_samples(study, settings)
+    values, seen = measures.comparable_values(study)[0], qc_summary.detected_as_read(study)
     scores, shares = principal_components(values)
     described = study.samples.filter(["subject", "group", "time"]).assign(
         qc=study.is_qc,
@@ -95,7 +95,9 @@ def fit(
 
 def _run_order(study: Study, settings: Settings) -> pd.Series | None:
     if settings.run_order is None:
-        named = (study.samples[name] for name in study.samples if _RUN_ORDER.fullmatch(fold(name)))
+        named = (
+            study.samples[name] for name in study.samples if _RUN_ORDER.fullmatch(column_key(name))
+        )
         numbers = (pd.to_numeric(column, errors="coerce") for column in named)
         return next((order.astype(float) for order in numbers if order.nunique() > 1), None)
     written = find_column(study.samples, settings.run_order, "quality, run_order")
@@ -126,7 +128,7 @@ def _drift(study: Study, values: pd.DataFrame, order: pd.Series | None) -> pd.Da
         return table
     pooled = study.is_qc.sum() >= flags.FEWEST_SAMPLES
     used = (study.is_qc == pooled) & order.notna()
-    strata = measures.cells(study)[used] * (not pooled)
+    strata = measures.cell_codes(study)[used] * (not pooled)
     y = values[used].rank()
     x = (y * 0).add(order[used].rank(), axis=0)
     df = y.count() - y.groupby(strata).count().gt(0).sum() - 1

@@ -17,14 +17,14 @@ _RECOGNISED = 0.7  # the share of samples that must be nearest to their own subj
 _MOST_TRIAL_VALUES = 500_000
 
 
-class Subjects:
+class SubjectDistances:
     """Compares each sample with the mean of each subject's other samples."""
 
     def __init__(self, study: Study, profiles: pd.DataFrame) -> None:
         design = study.design.reindex(index=profiles.index, columns=["subject"]).dropna()
         self.ids, self.values = design.index, profiles.loc[design.index].to_numpy()
         self.subject, self.names = pd.factorize(design["subject"])
-        self.cell = pd.factorize(measures.cells(study)[self.ids])[0]
+        self.cell = pd.factorize(measures.cell_codes(study)[self.ids])[0]
         self.repeated = np.bincount(self.subject)[self.subject] > 1
 
     @property

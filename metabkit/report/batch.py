@@ -22,8 +22,8 @@ from metabkit.errors import InputError, count
 from metabkit.options import merge
 from metabkit.report import folders, index, job, pages, runner
 from metabkit.report.job import Failure
-from metabkit.report.overrides import nest, spell
-from metabkit.report.plan import Plan, RunRequest, unrelated
+from metabkit.report.overrides import format_value, nest
+from metabkit.report.plan import Plan, RunRequest, unrelated_sections
 from metabkit.report.pool import Pool
 from metabkit.report.terminal import Terminal
 from metabkit.results import FORMAT_VERSION
@@ -89,10 +89,10 @@ def run(
         if scheduler:
             from metabkit.report import cluster
 
-            return cluster.on_cluster(perform, some, cluster.connect(scheduler), jobs, terminal)
+            return cluster.on_cluster(run_task, some, cluster.connect(scheduler), jobs, terminal)
         cores = parallel.cores()
         slots = min(jobs or cores, len(some))
-        work = [partial(perform, task, pool, max(1, cores // slots), terminal) for task in some]
+        work = [partial(run_task, task, pool, max(1, cores // slots), terminal) for task in some]
         return runner.in_threads(work, slots)
 
     results = _in_two_turns(spread(tasks), spread)
@@ -135,7 +135,7 @@ def _in_two_turns(
             yield from ((positions[n], result) for n, result in second)
 
 
-def perform(
+def run_task(
     task: Task, pool: Pool, threads: int, terminal: Terminal, stopped: runner.Stopped
 ) -> TaskOutcome | Task:
     """Do what is left of one run. This is what a thread or a Dask worker is given.
@@ -226,7 +226,7 @@ def _tasks(
         if not name or name != _plain(name):
             shared = stems[path.stem.casefold()] > 1
             parts = [f"{path.parent.name}-{path.stem}" if shared else path.stem]
-            parts += [f"{key}={_plain(spell(value))}" for key, value in point.items()]
+            parts += [f"{key}={_plain(format_value(value))}" for key, value in point.items()]
             base = _plain(_plain("_".join(parts))[:80])
             spare = itertools.chain([base], (f"{base}-{n}" for n in itertools.count(2)))
             name = next(name for name in spare if name.casefold() not in taken)
@@ -237,7 +237,9 @@ def _tasks(
         lenders = {}
         for analysis in ANALYSES:
             touched = [
-                v for key, v in point.items() if key.split(".")[0] not in unrelated(analysis)
+                v
+                for key, v in point.items()
+                if key.split(".")[0] not in unrelated_sections(analysis)
             ]
             if (
                 first := firsts.setdefault((path, analysis, repr(touched)), out / name)
@@ -269,7 +271,7 @@ def _write_index(
                 "name": task.name,
                 "title": outcome.title or task.request.study_file.name,
                 "simulated": outcome.simulated,
-                "point": {key: spell(value) for key, value in task.point.items()},
+                "point": {key: format_value(value) for key, value in task.point.items()},
                 "status": outcome.status if position in outcomes else otherwise,
                 "problem": index.without_folders(outcome.failures[0].message) if refused else "",
                 "entries": {entry.analysis: entry for entry in outcome.entries},
@@ -282,7 +284,7 @@ def _write_index(
         if any(entry.analysis == analysis for entry in entries)
     }
     tally = _tally([row["status"] for row in rows])
-    html = pages.render(
+    html = pages.render_page(
         "batch.html", title="Batch", rows=rows, tally=tally, counted=counted, q=job.COUNTED_Q
     )
     folders.write_text(out / index.INDEX, html)

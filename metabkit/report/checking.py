@@ -40,7 +40,9 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
         verdicts = _verdicts(project)
         facts = describe.describe(study) | _coverage(project)
         facts["analyses"] = {name: verdict._asdict() for name, verdict in verdicts.items()}
-        facts["cautions"] = [c._asdict() for c in (*cautions(project), *_losses(project, verdicts))]
+        facts["cautions"] = [
+            c._asdict() for c in (*study_cautions(project), *_losses(project, verdicts))
+        ]
         print(json.dumps(facts, indent=1, allow_nan=False))
         return
     print(describe.describe_text(study), flush=True)
@@ -52,7 +54,7 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
             _section("Preprocessing", [s.summary for s in project.study.steps[len(study.steps) :]])
             verdicts = _verdicts(project)
     finally:  # a caution often explains the error
-        found = (*cautions(project), *_losses(project, verdicts))
+        found = (*study_cautions(project), *_losses(project, verdicts))
         _section("Cautions", [f"{caution.kind}: {caution.text}" for caution in found])
     if ready := {name: v.samples for name, v in verdicts.items() if v.refusal is None}:
         print(f"\nReady to run: {', '.join(ready)}{' (but see the cautions)' * bool(found)}")
@@ -62,7 +64,7 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
         raise InputError("\n".join(refusals))
 
 
-def cautions(project: Project) -> list[Caution]:
+def study_cautions(project: Project) -> list[Caution]:
     """What reading and preprocessing doubt about a study, as far as it gets."""
     try:
         return list(project.study.doubts)

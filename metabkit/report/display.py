@@ -34,7 +34,7 @@ class Output:
 
 def notebook_assets() -> str:
     """The style and script that each output carries. A report has them once."""
-    return pages.render("assets.html")
+    return pages.render_page("assets.html")
 
 
 def cite_files(state: Files) -> None:
@@ -98,7 +98,7 @@ def table(
         for kept, total, what in zip(shown.shape, data.shape, ("rows", "columns"), strict=True)
         if kept < total
     ]
-    html = pages.render(
+    html = pages.render_page(
         "table.html",
         columns=columns,
         length=len(shown),

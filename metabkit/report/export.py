@@ -48,7 +48,7 @@ def report_html(
             blocks.append(_prose(cell))
         elif cell["cell_type"] == "code":
             shown = "".join(map(_output, cell["outputs"]))
-            html = pages.render(
+            html = pages.render_page(
                 "cell.html",
                 shown=Markup(shown),
                 code=Markup(highlight(cell["source"], PythonLexer(), HtmlFormatter(nowrap=True))),
@@ -57,7 +57,7 @@ def report_html(
             # Code that shows nothing waits at the end, so that the findings come first.
             (blocks if shown or blocks else setup).append(html)
     body, contents = _name_sections(_link_files("\n".join(blocks), files))
-    return pages.render(
+    return pages.render_page(
         "report.html",
         analysis=analysis,
         title=title,
@@ -103,7 +103,7 @@ def _output(output: Mapping[str, Any]) -> str:
     for kind, spec in data.items():
         if match := _CHART.fullmatch(kind):
             text = json.dumps(spec, ensure_ascii=False, separators=(",", ":"))
-            return pages.render(
+            return pages.render_page(
                 "chart.html",
                 mode="vega" if match[1] == "vega" else "vega-lite",
                 spec=Markup(text.replace("<", r"\u003c")),

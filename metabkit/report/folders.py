@@ -58,7 +58,7 @@ def read_json(path: Path) -> dict[str, Any]:
     return content if isinstance(content, dict) else {}
 
 
-def read_table(folder: Path, name: str) -> pd.DataFrame | None:
+def read_result_table(folder: Path, name: str) -> pd.DataFrame | None:
     """One table of the result in `folder`, or None if it saved none of that name."""
     entry = read_json(folder / MANIFEST).get("contents", {}).get(name, {})
     return storage.read(entry, folder, name) if entry.get("kind") == "table" else None

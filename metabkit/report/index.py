@@ -88,7 +88,7 @@ def write_run(
 ) -> list[Entry]:
     """Write the index of one study. Returns its entries."""
     study, listed = plan.project.raw, entries(plan, outcomes, running=running)
-    html = pages.render(
+    html = pages.render_page(
         "index.html",
         title=study.title,
         simulated=study.simulated,
@@ -107,7 +107,7 @@ def _list_and_workbook(plan: Plan, listed: list[Entry], *, running: bool) -> dic
     if "changes" in current and MANIFEST in current["changes"].record["files"]:
         from metabkit.report import overview
 
-        lists = overview.opening(plan.project, plan.out, current)
+        lists = overview.overview(plan.project, plan.out, current)
         entry = current["changes"]
         record = {**entry.record, "warnings": [*entry.record["warnings"], *lists.cautions]}
         opening = {"entry": replace(entry, record=record), **lists._asdict()}

@@ -121,7 +121,7 @@ class FeatureList:
             for label, features in (others or {}).items()
         }
         return Markup(
-            pages.render("features.html", listed=self, others=_json(found), gallery=gallery)
+            pages.render_page("features.html", listed=self, others=_json(found), gallery=gallery)
         )
 
 
@@ -198,7 +198,7 @@ def _design(study: Study) -> dict[str, Any]:
 
 def _curves(study: Study, names: list[str]) -> dict[str, Any]:
     """Each value as 16 bits within its feature's range, feature by feature. Zero is missing."""
-    values, censored = curves.levels(study, names)
+    values, censored = curves.plotted_values(study, names)
     values = values.where(np.isfinite(values))
     low, span = values.min().fillna(0), (values.max() - values.min()).fillna(0)
     steps = ((values - low) / span.where(span > 0, 1) * _STEPS).round().to_numpy(dtype=float)

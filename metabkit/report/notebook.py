@@ -11,7 +11,7 @@ from metabkit.io.csv_output import write_table
 from metabkit.options import Options
 from metabkit.pathways.collection import Pathways
 from metabkit.project import Project
-from metabkit.quality.flags import reminder
+from metabkit.quality.flags import flagged_caution
 from metabkit.report import display, pages, parameters, provenance
 from metabkit.report.display import Output
 from metabkit.report.folders import RECORD
@@ -48,7 +48,7 @@ def start(analysis: str, namespace: Mapping[str, Any]) -> "Run":
     study_file, output_dir = namespace.get("study_file"), namespace.get("output_dir")
     project = Project.open(
         bundled.demo_file() if study_file is None else str(study_file),
-        parameters.changes(analysis, namespace),
+        parameters.to_overrides(analysis, namespace),
     )
     # papermill passes a folder named 2024 as a number.
     folder = None if output_dir is None else Path(str(output_dir)).expanduser()
@@ -116,8 +116,8 @@ class Run:
         """Show whether the data are simulated, then the warnings and the findings."""
         warnings, project = fit.warnings, self.project
         if self.analysis != "quality" and self._describes(fit):
-            warnings = [*warnings, *reminder(project.study, project.settings.quality)]
-        html = pages.render(
+            warnings = [*warnings, *flagged_caution(project.study, project.settings.quality)]
+        html = pages.render_page(
             "findings.html",
             simulated=fit.study.simulated,
             warnings=warnings,
@@ -129,7 +129,7 @@ class Run:
         """Save the result to `output_dir`, and show the methods, the study and the provenance."""
         if _is_stale(fit):
             text = "Nothing was saved: this fit is out of date. Run fit = run.fit() first."
-            return Output(pages.render("notice.html", text=text), text)
+            return Output(pages.render_page("notice.html", text=text), text)
         note = None
         if self.output_dir is not None and self._saves:
             fit.save(self.output_dir)
@@ -137,7 +137,7 @@ class Run:
         elif self.output_dir is not None:
             note = "Nothing was saved: output_dir holds a finished report. Choose another folder."
         project = self.project if self._describes(fit) else None
-        return provenance.closing(fit, project, note, saved=self._saves)
+        return provenance.provenance_html(fit, project, note, saved=self._saves)
 
     @property
     def _saves(self) -> bool:

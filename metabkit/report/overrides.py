@@ -61,7 +61,7 @@ def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
     return nested
 
 
-def spell(value: Any) -> str:
+def format_value(value: Any) -> str:
     """A value as it would be typed."""
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 

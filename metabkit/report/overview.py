@@ -11,7 +11,7 @@ from markupsafe import Markup
 from metabkit.changes.listing import comparison_names
 from metabkit.changes.result import Result
 from metabkit.project import Project
-from metabkit.quality.flags import reminder
+from metabkit.quality.flags import flagged_caution
 from metabkit.report import folders
 from metabkit.report.display import table
 from metabkit.report.job import COUNTED_Q
@@ -31,7 +31,7 @@ _TESTS = (
 )
 
 
-class Opening(NamedTuple):
+class Overview(NamedTuple):
     """The lists as HTML, and a caution if they rest on flagged samples."""
 
     features: Markup
@@ -39,13 +39,13 @@ class Opening(NamedTuple):
     cautions: list[str]
 
 
-def opening(project: Project, out: Path, analyses: Collection[str]) -> Opening:
+def overview(project: Project, out: Path, analyses: Collection[str]) -> Overview:
     """What changed, beside the results of `analyses`."""
     folder = out / "changes"
     fit, listed, flagged = _read(project, folder, (folder / MANIFEST).stat().st_mtime_ns)
-    icarh = folders.read_table(out / "icarh", "pathways") if "icarh" in analyses else None
+    icarh = folders.read_result_table(out / "icarh", "pathways") if "icarh" in analyses else None
     features = listed.html(found_by(out, analyses), gallery=True)
-    return Opening(features, _pathways(fit, icarh), flagged)
+    return Overview(features, _pathways(fit, icarh), flagged)
 
 
 def _pathways(fit: Result, icarh: pd.DataFrame | None) -> Markup:
@@ -63,7 +63,7 @@ def found_by(out: Path, analyses: Collection[str]) -> dict[str, set[str]]:
     """The features that each analysis found, at its own threshold."""
     found: dict[str, set[str]] = {}
     for analysis, label, name, column, rows in _TESTS:
-        tests = folders.read_table(out / analysis, name) if analysis in analyses else None
+        tests = folders.read_result_table(out / analysis, name) if analysis in analyses else None
         if tests is not None and column in tests:
             settings = folders.read_json(out / analysis / MANIFEST)["settings"]
             tests = tests.query(rows) if rows else tests
@@ -75,5 +75,5 @@ def found_by(out: Path, analyses: Collection[str]) -> dict[str, set[str]]:
 @lru_cache(maxsize=1)
 def _read(project: Project, folder: Path, written: int) -> tuple[Result, FeatureList, list[str]]:
     """The index is written again as each analysis ends. `written` tells results apart."""
-    fit, flagged = Result.load(folder), reminder(project.study, project.settings.quality)
+    fit, flagged = Result.load(folder), flagged_caution(project.study, project.settings.quality)
     return fit, FeatureList.of(fit, INDEX_BYTES), flagged

@@ -19,7 +19,7 @@ HEADINGS = {
 }
 
 
-def render(name: str, /, **values: Any) -> str:
+def render_page(name: str, /, **values: Any) -> str:
     """Fill the template of this file name."""
     return _environment().get_template(name).render(values)
 

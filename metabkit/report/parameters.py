@@ -24,7 +24,7 @@ def fields(analysis: str) -> list[str]:
     return [*kind.model_fields, *getattr(kind, "former_names", ())]
 
 
-def changes(analysis: str, values: Mapping[str, Any]) -> dict[str, Any]:
+def to_overrides(analysis: str, values: Mapping[str, Any]) -> dict[str, Any]:
     """The nested overrides that these parameter values ask for. None asks for nothing."""
     given = {
         name: _structured(name, values[name])

@@ -64,7 +64,7 @@ class Plan:
         written: dict[str, Any] = {}
         for name, template in request.templates.items():
             if name in analyses or name in present:
-                written = merge(written, parameters.changes(name, template.values))
+                written = merge(written, parameters.to_overrides(name, template.values))
         if written:
             overrides = merge(written, overrides)
             project = Project.open(path, overrides)
@@ -114,14 +114,14 @@ class Plan:
         return same_data and fingerprint.get("settings") == settings_digest(self.project, analysis)
 
 
-def unrelated(analysis: str) -> set[str]:
+def unrelated_sections(analysis: str) -> set[str]:
     """The sections of a study file that an analysis's result does not depend on."""
     return set(ANALYSES) - {"normalize", analysis}
 
 
 def settings_digest(project: Project, analysis: str) -> str:
     """A hash of the settings, less those of analyses that do not feed this one."""
-    settings = project.settings.model_dump(mode="json", exclude=unrelated(analysis))
+    settings = project.settings.model_dump(mode="json", exclude=unrelated_sections(analysis))
     return _digest(
         settings | {analysis: project.settings.section(analysis).model_dump(mode="json")}
     )

@@ -26,7 +26,9 @@ def settings_table(settings: Options) -> Output:
     return table(pd.DataFrame(rows, columns=["setting", "value", "meaning"]))
 
 
-def closing(fit: Result, project: Project | None, note: str | None, *, saved: bool) -> Output:
+def provenance_html(
+    fit: Result, project: Project | None, note: str | None, *, saved: bool
+) -> Output:
     """What a reader needs to cite and to repeat the analysis. `project` is where it came from."""
     study = fit.study
     inputs = [
@@ -38,7 +40,7 @@ def closing(fit: Result, project: Project | None, note: str | None, *, saved: bo
         sections["Preprocessing settings"] = project.settings.preprocess
         if project.settings.normalize and fit.analysis not in ("quality", "normalize"):
             sections["Normalization settings"] = project.settings.normalize
-    html = pages.render(
+    html = pages.render_page(
         "closing.html",
         fit=fit,
         note=note,

@@ -48,7 +48,7 @@ def write(out: Path, analyses: Collection[str], title: str) -> Path:
     sheets, contents = {}, []
     for analysis in filter(analyses.__contains__, _TABLES):
         for name, meaning in _TABLES[analysis].items():
-            table = folders.read_table(out / analysis, name)
+            table = folders.read_result_table(out / analysis, name)
             if table is None or table.empty:
                 continue
             sheet, rows, most = f"{analysis} {name}", len(table), MAX_CELLS // table.shape[1]

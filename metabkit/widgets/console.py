@@ -18,14 +18,14 @@ from metabkit.project import Project
 from metabkit.results import Result
 from metabkit.settings import ANALYSES, settings_class
 from metabkit.widgets import saving, wording
-from metabkit.widgets.display import Tone, box, explain, notice, paragraph
+from metabkit.widgets.display import Tone, box, explain, notice, text_widget
 from metabkit.widgets.exploration import Exploration
 from metabkit.widgets.files import FilePicker
 from metabkit.widgets.fitting import Job, Stopped
 from metabkit.widgets.form import Form
-from metabkit.widgets.frame import Frame
+from metabkit.widgets.frame import ControlBox
 from metabkit.widgets.guesses import Guesses
-from metabkit.widgets.notebook_cells import cells
+from metabkit.widgets.notebook_cells import kernel_cells
 from metabkit.widgets.outcome import Outcome
 
 # A click on a widget waits for the running cell to end. This one JupyterLab handles itself.
@@ -77,7 +77,7 @@ def panel(
     return Panel(project, analysis, settings_class(analysis).resolve(start, options))
 
 
-class Panel(Frame):
+class Panel(ControlBox):
     """What `panel` returns. The notebook reads the user's choices from it."""
 
     def __init__(self, project: Project, analysis: str, settings: Options) -> None:
@@ -100,7 +100,7 @@ class Panel(Frame):
         buttons = (self._fit, self._stop, self._interrupt, self._save)
         self._buttons = box("mk-row mk-buttons", *buttons, self._bar, self._status)
         self._heading = box(
-            "mk-row mk-heading", self._title, paragraph("File", "mk-part"), self._picker.widget
+            "mk-row mk-heading", self._title, text_widget("File", "mk-part"), self._picker.widget
         )
         self._open(Exploration(project, analysis, settings))
 
@@ -138,13 +138,13 @@ class Panel(Frame):
     def fit(self) -> Result:
         """The fit that matches the controls. If there is none, press Fit and wait."""
         fit = self._fitted()
-        cells().hand_out(fit, self)
+        kernel_cells().hand_out(fit, self)
         return fit
 
     def disconnect(self) -> None:
         """Take note that the notebook has started anew, and no longer reads this panel."""
         self._replaced = True
-        cells().controls.discard(self)
+        kernel_cells().controls.discard(self)
         self.remove_class("mk-busy")
         self._say(wording.REPLACED, "caution")
 
@@ -193,7 +193,7 @@ class Panel(Frame):
             self._buttons,
             self._message,
             self._outcome.widget,
-            paragraph(wording.FOOTER),
+            text_widget(wording.FOOTER),
         )
         self._show_title("")
         self._show_file()
@@ -214,7 +214,7 @@ class Panel(Frame):
             exploration.choose(changes)
             try:
                 project, settings = exploration.project, exploration.settings
-                self._show_title(wording.study(project.study))
+                self._show_title(wording.study_summary(project.study))
                 if not self._usable or fitted - {*form.priors, *recipe.unchecked}:
                     exploration.check()
                 redraw, self._usable = not self._usable or fitted or not changes, True
@@ -324,4 +324,4 @@ class Panel(Frame):
             self._status.value = wording.status(self._usable, fitted=result is not None)
         self._outcome.show(result, self._exploration.fits, self._exploration.reminders)
         self.remember(self._outcome.banner.value + self._outcome.findings.value)
-        cells().mark()
+        kernel_cells().mark()

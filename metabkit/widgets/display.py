@@ -56,7 +56,7 @@ def box(style: str, *children: widgets.Widget) -> widgets.Box:
     return widgets.Box(children, _dom_classes=style.split())
 
 
-def paragraph(text: str, style: str = "mk-help") -> widgets.HTML:
+def text_widget(text: str, style: str = "mk-help") -> widgets.HTML:
     """Plain text."""
     return widgets.HTML(escape(text), _dom_classes=[style])
 

@@ -99,7 +99,7 @@ class Choice(Editor):
         self.widget.value = self._values.index(value)
 
 
-class Ticks(Editor):
+class Checkboxes(Editor):
     """Any number of a few values. `pack` turns the ticked ones into the setting's value."""
 
     def __init__(self, labels: Mapping[Any, str], pack: Callable[[list[Any]], Any] = list) -> None:
@@ -117,7 +117,7 @@ class Ticks(Editor):
             tick.value = own in (value if isinstance(value, list) else [value])
 
 
-class Typed(Editor):
+class TextEditor(Editor):
     """A line of text, which `read` turns into a value and `write` makes from one."""
 
     def __init__(self, read: Callable[[str], Any], write: Callable[[Any], str], hint: str) -> None:
@@ -177,8 +177,10 @@ def for_field(field: FieldInfo, start: Any, labels: Mapping[Any, str] | None = N
     if len(kinds) == 1 and isinstance(kind, type) and issubclass(kind, Options):
         return Parameters(kind, start, optional=optional)
     if len(kinds) == 1 and kind is str:
-        return Typed(lambda text: text or (None if optional else ""), str, AUTOMATIC * optional)
-    return Typed(_yaml, yamledit.spell, "as in a study file")
+        return TextEditor(
+            lambda text: text or (None if optional else ""), str, AUTOMATIC * optional
+        )
+    return TextEditor(_yaml, yamledit.format_yaml, "as in a study file")
 
 
 def _several(item: Any, optional: bool, or_one: bool, labels: Mapping[Any, str]) -> Editor:
@@ -188,7 +190,7 @@ def _several(item: Any, optional: bool, or_one: bool, labels: Mapping[Any, str])
     (kind, bounds), *others = _alternatives(item)
     if kind is int and bounds.get("le", 100) - bounds.get("ge", 0) < 10:
         numbers = Range(bounds, whole=True).slider_values(None)
-        return Ticks({n: labels.get(n, str(n)) for n in numbers}, pack)
+        return Checkboxes({n: labels.get(n, str(n)) for n in numbers}, pack)
     numeric = kind in (int, float)
 
     def read(text: str) -> Any:
@@ -199,7 +201,7 @@ def _several(item: Any, optional: bool, or_one: bool, labels: Mapping[Any, str])
     def write(value: Any) -> str:
         return ", ".join(map(_digits, value if isinstance(value, list) else [value]))
 
-    return Typed(read, write, AUTOMATIC if optional else "none; separate several by commas")
+    return TextEditor(read, write, AUTOMATIC if optional else "none; separate several by commas")
 
 
 def _alternatives(kind: Any, notes: Sequence[Any] = ()) -> list[tuple[Any, dict[str, float]]]:

@@ -6,9 +6,9 @@ from typing import Any
 
 from metabkit.errors import InputError
 from metabkit.options import Options, merge
-from metabkit.preprocessing.covariates import fold
+from metabkit.preprocessing.covariates import column_key
 from metabkit.project import Project
-from metabkit.quality.flags import reminder
+from metabkit.quality.flags import flagged_caution
 from metabkit.results import Result
 
 
@@ -56,7 +56,7 @@ class Exploration:
         """The caution about flagged samples, for the study as it was last read."""
         if self.analysis == "quality":
             return []
-        return reminder(self._project.study, self._project.settings.quality)
+        return flagged_caution(self._project.study, self._project.settings.quality)
 
     def check(self) -> None:
         """Raise `InputError` if a fit would refuse the choices."""
@@ -74,9 +74,11 @@ class Exploration:
             return
         project, amendments = _changed(self.opened, {analysis: settings}), {}
         # Left unnamed, a tissue mass or an internal standard would be read as a metabolite.
-        features = set(map(fold, project.raw.values.columns))
+        features = set(map(column_key, project.raw.values.columns))
         first = self.opened.settings.section(analysis).sample_columns()
-        if unnamed := [name for name in first if name not in named and fold(name) in features]:
+        if unnamed := [
+            name for name in first if name not in named and column_key(name) in features
+        ]:
             columns = project.settings.columns
             other = {"other": [*columns.other, *unnamed]}
             project = _changed(project, {"columns": columns.resolve(columns, other)})

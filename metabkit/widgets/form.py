@@ -12,7 +12,7 @@ from metabkit.errors import InputError
 from metabkit.options import Options, field_default
 from metabkit.project import Project
 from metabkit.widgets import density, editors
-from metabkit.widgets.display import Canvas, Figure, box, notice, paragraph
+from metabkit.widgets.display import Canvas, Figure, box, notice, text_widget
 from metabkit.widgets.recipe import Recipe
 
 MAIN, PRIORS, MORE = "Main choices", "Priors", "More settings"
@@ -85,7 +85,7 @@ class Form:
         heading = widgets.HTML(f"<b>{label}</b> <code>{', '.join(names)}</code>")
         field = self._kind.model_fields[names[0]]
         usual = f" Default: {default}." if (default := field_default(field)) else ""
-        parts = [editor.widget, paragraph("" if names[1:] else f"{field.description}{usual}")]
+        parts = [editor.widget, text_widget("" if names[1:] else f"{field.description}{usual}")]
         if isinstance(editor, editors.Parameters):
             parts.reverse()
         complaint = self._complaints[names[0]] = widgets.HTML()
@@ -102,7 +102,7 @@ class Form:
         self.which.observe(switch, "value")
         menu = box(
             "mk-control mk-which",
-            paragraph("A prior is what the model assumes before it sees your data. Show:"),
+            text_widget("A prior is what the model assumes before it sees your data. Show:"),
             self.which,
         )
         sides = box("mk-sides", box("mk-stack", menu, holder), self.density)

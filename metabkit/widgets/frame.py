@@ -6,8 +6,8 @@ from typing import Any
 import ipywidgets as widgets
 from IPython.display import DisplayHandle, display
 
-from metabkit.widgets.display import paragraph, style_sheet
-from metabkit.widgets.notebook_cells import cells
+from metabkit.widgets.display import style_sheet, text_widget
+from metabkit.widgets.notebook_cells import kernel_cells
 
 BUSY = "The notebook is running a cell. The controls will answer when it has finished."
 ASLEEP = (
@@ -25,15 +25,15 @@ _RESTING = """<style>
 </style>"""
 
 
-class Frame(widgets.VBox):
+class ControlBox(widgets.VBox):
     """Controls that fade while a cell runs, and leave a note for when the notebook is reopened."""
 
     def __init__(self) -> None:
         super().__init__(_dom_classes=["mk-panel"])
-        self._top = (style_sheet(), paragraph(BUSY, "mk-busy-note"))
+        self._top = (style_sheet(), text_widget(BUSY, "mk-busy-note"))
         self._note: DisplayHandle | None = None
         self._remembered = ""
-        cells().controls.add(self)
+        kernel_cells().controls.add(self)
 
     def fill(self, *parts: widgets.Widget) -> None:
         """Show these widgets, from top to bottom."""

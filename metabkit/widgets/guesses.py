@@ -12,7 +12,7 @@ from metabkit.io.study.assemble import Files, read_tables, settle_roles
 from metabkit.options import merge
 from metabkit.project import Project
 from metabkit.studyfile import SUFFIXES, parse_yaml
-from metabkit.widgets.display import box, paragraph
+from metabkit.widgets.display import box, text_widget
 from metabkit.widgets.editors import Choice
 
 _INTRODUCTION = (
@@ -37,7 +37,7 @@ class Guesses:
             named = settings.section("normalize").sample_columns()
             table = read_tables(settings, Files(project.path.parent, settings.encoding), named)
             self._roles = dict(settle_roles(table, settings, named)[0])
-            self.widget.children = (paragraph(_INTRODUCTION), self._row)
+            self.widget.children = (text_widget(_INTRODUCTION), self._row)
             columns = {None: "none"} | {column.name: column.name for column in table.fields}
             for role in ROLES:
                 chosen = self._roles.get(role)
@@ -50,7 +50,7 @@ class Guesses:
         menu = self.menus[name] = Choice({**options, chosen: options.get(chosen, str(chosen))})
         menu.show(chosen)
         menu.on_change = partial(self._correct, name)
-        label = paragraph(name.capitalize(), "mk-part")
+        label = text_widget(name.capitalize(), "mk-part")
         self._row.children += (box("mk-row", label, menu.widget),)
 
     def _correct(self, name: str, value: str | None) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import ipywidgets as widgets
 
-from metabkit.widgets.display import box, paragraph
+from metabkit.widgets.display import box, text_widget
 
 _FEW, _MANY = 6, 20
 _MOST_LISTED = 300
@@ -20,7 +20,7 @@ class Menu:
         self.options = dict(options)
         self._matches, self._listing = list(options), False
         self.choice = widgets.ValueWidget(value=chosen if chosen in options else self._matches[0])
-        self.dropdown, self._tally = widgets.Dropdown(), paragraph("")
+        self.dropdown, self._tally = widgets.Dropdown(), text_widget("")
         self.search = widgets.Text(placeholder="Type to search", _dom_classes=["mk-search"])
         self.buttons = [widgets.Button(description=text) for text in ("Previous", "Next")]
         for button, step in zip(self.buttons, (-1, 1), strict=True):
@@ -30,7 +30,7 @@ class Menu:
         self.search.observe(self._find, "value")
         parts = [*[self.search] * (searchable or len(options) > _MANY), self.dropdown]
         parts += self.buttons if len(options) > _FEW else []
-        self.widget = box("mk-row mk-menu", paragraph(title, "mk-part"), *parts, self._tally)
+        self.widget = box("mk-row mk-menu", text_widget(title, "mk-part"), *parts, self._tally)
 
     def _find(self, _: Any) -> None:
         """Keep the options that hold every word typed. The closest match is chosen at once."""

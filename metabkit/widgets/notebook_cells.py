@@ -116,7 +116,7 @@ class Cells:
 
 
 @cache
-def cells() -> Cells:
+def kernel_cells() -> Cells:
     """The one `Cells` of this process. Outside a kernel it has no cell to mark."""
     shell = get_ipython()
     return Cells(shell if hasattr(shell, "kernel") else None)

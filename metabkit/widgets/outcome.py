@@ -7,7 +7,7 @@ from typing import Any
 import ipywidgets as widgets
 
 from metabkit.results import Result
-from metabkit.widgets.display import Canvas, Figure, box, explain, notice, paragraph
+from metabkit.widgets.display import Canvas, Figure, box, explain, notice, text_widget
 from metabkit.widgets.menus import Menu
 from metabkit.widgets.recipe import Page, Recipe
 
@@ -34,7 +34,7 @@ class Outcome:
         self._menu_row = box("mk-row")
         self._body = box("mk-stack mk-results")
         self.findings.add_class("mk-findings")
-        cuts = box("mk-stack mk-live", paragraph(recipe.live_title, "mk-part"), live)
+        cuts = box("mk-stack mk-live", text_widget(recipe.live_title, "mk-part"), live)
         parts = [self.banner, self.findings, *[cuts] * bool(recipe.live), self._body]
         self.widget = box("mk-stack mk-outcome", *parts)
 

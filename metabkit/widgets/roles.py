@@ -6,8 +6,8 @@ from html import escape
 
 import ipywidgets as widgets
 
-from metabkit.preprocessing.covariates import fold
-from metabkit.widgets.display import box, paragraph
+from metabkit.preprocessing.covariates import column_key
+from metabkit.widgets.display import box, text_widget
 from metabkit.widgets.editors import Editor
 
 FIELDS = ("fixed", "random", "categorical")
@@ -40,19 +40,19 @@ class Roles(Editor):
         )
         self.finder.continuous_update = False
         self.finder.observe(self._found, "value")
-        self._unknown = paragraph("")
-        self.widget = box("mk-control", self._rows, self.finder, self._unknown, paragraph(_HELP))
+        self._unknown = text_widget("")
+        self.widget = box("mk-control", self._rows, self.finder, self._unknown, text_widget(_HELP))
 
     def _add(self, name: str, summary: str) -> None:
-        if fold(name) not in self.menus:
-            menu = self.menus[fold(name)] = widgets.Dropdown(options=list(_ROLES))
+        if column_key(name) not in self.menus:
+            menu = self.menus[column_key(name)] = widgets.Dropdown(options=list(_ROLES))
             self._watch(menu, partial(self._assigned, name, menu))
             label = widgets.HTML(f"{escape(name)}<br><small>{escape(summary)}</small>")
             self._rows.children += (label, menu)
 
     def _found(self, _: object) -> None:
-        typed = fold(self.finder.value)
-        name = next((own for own in sorted(self._features) if fold(own) == typed), None)
+        typed = column_key(self.finder.value)
+        name = next((own for own in sorted(self._features) if column_key(own) == typed), None)
         known = name is not None or not typed or typed in self.menus
         self._unknown.value = "" if known else "There is no column of that name."
         if name is not None:
@@ -62,7 +62,7 @@ class Roles(Editor):
     def _assigned(self, name: str, menu: widgets.Dropdown) -> Terms:
         terms = {}
         for field in FIELDS:
-            others = [own for own in self.value[field] if fold(own) != fold(name)]
+            others = [own for own in self.value[field] if column_key(own) != column_key(name)]
             if field not in _ROLES[menu.value]:
                 terms[field] = others
             else:
@@ -73,5 +73,5 @@ class Roles(Editor):
         for name in (name for field in FIELDS for name in value[field]):
             self._add(name, "")
         for key, menu in self.menus.items():
-            held = {field for field in FIELDS if key in map(fold, value[field])}
+            held = {field for field in FIELDS if key in map(column_key, value[field])}
             menu.value = [role for role, fields in _ROLES.items() if held.issuperset(fields)][-1]

@@ -107,7 +107,7 @@ def _write(exploration: Exploration, path: Path) -> Saved:
         codec = _CODECS.get(content[:2], "utf-8")
         text = content.decode(codec)
     else:
-        codec, text = "utf-8", f"data: {yamledit.spell(path.name)}\n"
+        codec, text = "utf-8", f"data: {yamledit.format_yaml(path.name)}\n"
         path = _unused(path.with_name(Path(path.name.removesuffix(".gz")).stem + ".yml"))
     mark, text = ("\ufeff", text[1:]) if text.startswith("\ufeff") else ("", text)
     written = studyfile.parse_yaml(text, str(path))
@@ -127,7 +127,7 @@ def _write(exploration: Exploration, path: Path) -> Saved:
         raise InputError(
             f"{path.name} cannot be changed without touching other settings, as happens where it "
             "repeats a value with & and *. Nothing was saved. Write those values out, or enter "
-            f"this by hand: {yamledit.spell(changes)[1:-1]}"
+            f"this by hand: {yamledit.format_yaml(changes)[1:-1]}"
         )
     project = Project(path, saved)
     _inputs(project, analysis)  # a path among the overrides may lead nowhere from a copy

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from metabkit.preprocessing.steps import ready
+from metabkit.preprocessing.steps import ensure_preprocessed
 from metabkit.study import Study
 from metabkit.widgets.display import Canvas, Figure, explain
-from metabkit.widgets.frame import Frame
+from metabkit.widgets.frame import ControlBox
 from metabkit.widgets.menus import Menu
 from metabkit.widgets.recipe import feature_page
 
@@ -29,10 +29,10 @@ def feature_search(study: Study) -> "FeatureSearch":
     >>> mk.widgets.feature_search(mk.pls.simulate(features=100).study).feature
     'M001'
     """
-    return FeatureSearch(ready(study))
+    return FeatureSearch(ensure_preprocessed(study))
 
 
-class FeatureSearch(Frame):
+class FeatureSearch(ControlBox):
     """What `feature_search` returns."""
 
     def __init__(self, study: Study) -> None:

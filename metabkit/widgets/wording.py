@@ -24,7 +24,7 @@ REREAD = (
 )
 
 
-def study(study: Study) -> str:
+def study_summary(study: Study) -> str:
     """A study in one line."""
     parts = [count(len(study.values), "sample"), count(study.values.shape[1], "feature")]
     parts += [

@@ -44,12 +44,14 @@ def update(text: str, changes: Mapping[str, Any]) -> str:
     return _update(text, (), changes)
 
 
-def spell(value: Any, quote: str = "") -> str:
+def format_yaml(value: Any, quote: str = "") -> str:
     """A value as one line of YAML. `quote` is the mark to put around text."""
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{spell(k)}: {spell(v)}" for k, v in value.items()) + "}"
+        return (
+            "{" + ", ".join(f"{format_yaml(k)}: {format_yaml(v)}" for k, v in value.items()) + "}"
+        )
     if isinstance(value, list):
-        return "[" + ", ".join(spell(item, quote) for item in value) + "]"
+        return "[" + ", ".join(format_yaml(item, quote) for item in value) + "]"
     if isinstance(value, str):
         if quote == "'" and value.isprintable():
             return "'" + value.replace("'", "''") + "'"
@@ -125,7 +127,7 @@ def _indent(text: str, mapping: _Span) -> str:
 
 
 def _lines(mapping: Mapping[str, Any], indent: str) -> list[str]:
-    return [f"{indent}{spell(name)}: {spell(value)}" for name, value in mapping.items()]
+    return [f"{indent}{format_yaml(name)}: {format_yaml(value)}" for name, value in mapping.items()]
 
 
 def _insert(text: str, position: int, lines: list[str]) -> str:
@@ -139,7 +141,7 @@ def _append(text: str, parent: _Span, name: str, value: Any, *, as_section: bool
     if not parent.block:
         at = parent.children[-1].end if parent.children else parent.end - 1
         comma = " , " if text[at - 1] == ":" else ", " if parent.children else ""
-        return f"{text[:at]}{comma}{spell(name)}: {spell(value)}{text[at:]}"
+        return f"{text[:at]}{comma}{format_yaml(name)}: {format_yaml(value)}{text[at:]}"
     indent = _indent(text, parent)
     if as_section and isinstance(value, Mapping) and value:
         return _insert(text, parent.end, [f"{indent}{name}:", *_lines(value, indent + "  ")])
@@ -158,7 +160,7 @@ def _respelt(text: str, span: _Span, old: Any, new: Any) -> str:
         )
         return f"[{', '.join(items)}]"
     first = text[span.start : span.end][:1]
-    return spell(new, first if first in ("'", '"') else "")
+    return format_yaml(new, first if first in ("'", '"') else "")
 
 
 def _replace(text: str, key: _Span, value: _Span, old: Any, new: Any) -> str:

@@ -9,7 +9,7 @@ from scipy import stats
 
 import metabkit as mk
 from metabkit import bundled
-from metabkit.icarh.criteria import comparison_table
+from metabkit.icarh.criteria import criteria_table
 from metabkit.pathways.collection import Pathways
 from metabkit.project import Project
 from tests.icarh.helpers import QUICK
@@ -107,13 +107,13 @@ def test_loo_and_waic_match_leaving_each_value_out_of_a_normal_mean():
     rng = np.random.default_rng(0)
     y = rng.normal(size=30)
     means = rng.normal(y.mean(), 30**-0.5, (4000, 1))
-    row = comparison_table([1], [stats.norm.logpdf(y, means)], [True]).iloc[0]
+    row = criteria_table([1], [stats.norm.logpdf(y, means)], [True]).iloc[0]
     exact = -2 * stats.norm.logpdf(y, (y.sum() - y) / 29, np.sqrt(30 / 29))
     assert [row["loo"], row["waic"]] == pytest.approx([exact.sum()] * 2, abs=0.1)
     assert row["loo_se"] == pytest.approx(np.sqrt(30 * exact.var()), rel=0.02)
     assert row["warning"] == ""
     wild = stats.norm.logpdf(y * 30, means)
-    assert "Pareto k" in comparison_table([1], [wild], [True])["warning"][0]
+    assert "Pareto k" in criteria_table([1], [wild], [True])["warning"][0]
 
 
 def test_compare_tau_is_compare_of_separate_fits(small):

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from metabkit.errors import InputError
-from metabkit.io.csv_output import guard
+from metabkit.io.csv_output import escape_formula
 from metabkit.io.describe import describe_text
 from tests.io.helpers import CLEAN, Folder
 from tests.io.test_formats import EXPORTS
@@ -35,7 +35,7 @@ def tables(draw):
 
 
 def lay_out(table, layout, cell):
-    ids, names = list(map(guard, table.index)), list(map(guard, table.columns))
+    ids, names = list(map(escape_formula, table.index)), list(map(escape_formula, table.columns))
     cells = [list(map(cell, row)) for row in table.to_numpy().tolist()]
     groups = [("fed", "fasted")[i % 2] for i in range(len(ids))]
     if layout == "long":

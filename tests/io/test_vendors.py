@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from metabkit.errors import InputError
-from metabkit.io.cells.grid import read_rows
+from metabkit.io.cells.grid import read_text_rows
 from tests.io.helpers import cells, read_table
 
 EXPORTS = Path(__file__).parent / "exports"
@@ -42,7 +42,7 @@ def test_only_the_measurements_are_read(path):
 @pytest.mark.parametrize("path", [p for p in FILES if "cdt" not in p.stem], ids=lambda p: p.stem)
 def test_saved_again_with_semicolons_and_decimal_commas(folder, path):
     text = io.StringIO()
-    for _, row in read_rows(path):
+    for _, row in read_text_rows(path):
         commas = [c.replace(".", ",") if c.replace(".", "", 1).isdigit() else c for c in row]
         csv.writer(text, delimiter=";").writerow(commas)
     again, table = folder.table(text.getvalue().encode("utf-16")), read_table(path)

@@ -14,7 +14,7 @@ from metabkit.inference.storey import storey
 from metabkit.inference.tukey import studentized_range_sf
 from metabkit.normalize.detection import fisher_exact
 from metabkit.normalize.screen import compact_letters
-from metabkit.normalize.tables import q_values
+from metabkit.normalize.tables import largest_q
 from tests.normalize.helpers import three_groups
 
 
@@ -136,6 +136,6 @@ def test_strong_features_do_not_carry_a_chance_row_into_the_findings():
     p = np.full((20, 10), 0.6)
     p[:5], p[5, 0] = 1e-9, 0.004
     assert benjamini_hochberg(p)[5, 0] < 0.05
-    q = q_values(p)
+    q = largest_q(p)
     assert q[5, 0] == pytest.approx(0.004 * 10 * 20 / 6)
     assert (q[:5] < 1e-6).all()

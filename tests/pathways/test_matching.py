@@ -5,13 +5,15 @@ import pytest
 
 import metabkit as mk
 from metabkit.pathways.catalogue import Catalogue
-from metabkit.pathways.identifiers import feature_ids, identify, split
+from metabkit.pathways.identifiers import feature_ids, identify_compounds, split_entries
 from tests.pathways.helpers import cpd, distance, kgml, members, study_of
 
 
 def found(study, compounds, columns=None):
     catalogue = Catalogue.of_pairs("table", [("P", compound) for compound in compounds])
-    return list(map(set, identify(feature_ids(study.features, columns), catalogue).values()))
+    return list(
+        map(set, identify_compounds(feature_ids(study.features, columns), catalogue).values())
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,9 +64,9 @@ def test_a_plain_name_prefers_the_l_form():
 
 
 def test_only_ids_split_at_commas_and_slashes():
-    assert split("C00123, C00407/C00183") == ["C00123", "C00407", "C00183"]
-    assert split("PC(16:0/18:1); 1,3-diol | NA") == ["PC(16:0/18:1)", "1,3-diol"]
-    assert split(np.nan) == []
+    assert split_entries("C00123, C00407/C00183") == ["C00123", "C00407", "C00183"]
+    assert split_entries("PC(16:0/18:1); 1,3-diol | NA") == ["PC(16:0/18:1)", "1,3-diol"]
+    assert split_entries(np.nan) == []
 
 
 def test_a_bare_number_is_chebi_only_under_that_header():

@@ -131,7 +131,7 @@ def test_components_stop_at_the_first_gain_under_two_percent():
 @pytest.mark.parametrize("model", [3, 4])
 def test_each_permutation_is_validated_as_if_it_were_the_real_labelling(model):
     settings = mk.pls.Settings(permutations=19)
-    problem = problems.Problem(problems.compare(small(), settings)[0][0], model, settings)
+    problem = problems.Problem(problems.plan_comparisons(small(), settings)[0][0], model, settings)
     labels = problem.relabel(np.random.default_rng(1)).labels
 
     def run(rows):

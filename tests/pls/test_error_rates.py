@@ -87,6 +87,6 @@ def test_permuting_within_batches_holds_after_normalization(crossing):
         samples = study.samples.assign(batch=np.where(second, "B", "A"))
         study = study.replace(values=study.values + shifts, samples=samples, log_base=2.0)
         study = normalized_study(study, mk.normalize.Settings(fixed=["batch"]))
-        problem = problems.Problem(problems.compare(study, settings)[0][0], 3, settings)
+        problem = problems.Problem(problems.plan_comparisons(study, settings)[0][0], 3, settings)
         found.append((study_of.q_values(problem, seed) < study_of.LEVEL).any())
     assert np.mean(found) <= 0.1

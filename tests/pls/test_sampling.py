@@ -28,7 +28,7 @@ def test_without_a_subject_column_models_1_to_3_run_and_find_the_response():
 @pytest.mark.parametrize(("model", "within"), [(3, "time"), (2, "group")])
 def test_labels_of_destructive_samples_move_within_a_time_and_times_within_a_group(model, within):
     study, settings = destructive_study(0, sizes=UNEVEN), mk.pls.Settings(model=model)
-    problem = problems.Problem(problems.compare(study, settings).each[0], model, settings)
+    problem = problems.Problem(problems.plan_comparisons(study, settings).each[0], model, settings)
     labels = pd.DataFrame(problem.relabel(np.random.default_rng(0)).labels.T)
     assert (labels.groupby(study.design[within].to_numpy()).sum().nunique(axis=1) == 1).all()
     assert (labels.nunique(axis=1) == 2).all()

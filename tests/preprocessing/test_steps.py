@@ -7,7 +7,7 @@ from statsmodels.nonparametric.smoothers_lowess import lowess
 import metabkit as mk
 from metabkit.preprocessing.qc_summary import qc_cv
 from metabkit.preprocessing.settings import Settings
-from metabkit.preprocessing.steps import ready
+from metabkit.preprocessing.steps import ensure_preprocessed
 
 NAN = np.nan
 
@@ -37,7 +37,7 @@ def test_zeros_and_logs_happen_once(options, expected, base):
     for study in (once, mk.preprocess(once, **options), mk.preprocess(raw, settings=stored)):
         assert_allclose(study.values["x"], expected)
         assert (study.log_base, study.raw) == (base, raw)
-    assert ready(once) is once
+    assert ensure_preprocessed(once) is once
 
 
 @pytest.mark.parametrize("name", ["onion", "gao_simulated", "icarh_small"])

@@ -32,7 +32,7 @@ def study_of(frame, **keywords):
 
 
 def named(frame):
-    samples = flags.screen(mk.preprocess(study_of(frame)), mk.quality.Settings()).samples
+    samples = flags.flag_samples(mk.preprocess(study_of(frame)), mk.quality.Settings()).samples
     return dict(samples.loc[samples["flag"] != "", ["sample", "flag"]].to_numpy())
 
 

@@ -119,7 +119,7 @@ def test_a_list_too_long_for_its_page_says_so(plan, visit, tmp_path):
     assert len(listed.data.encode()) <= budget
     assert listed.names == list(fit.ranked()["feature"][: len(listed.names)])
     path = tmp_path / "page.html"
-    folders.write_text(path, pages.render("page.html", title="") + str(listed.html()))
+    folders.write_text(path, pages.render_page("page.html", title="") + str(listed.html()))
     page = visit(path).page
     assert f"the first {len(listed.names)} of 10 features" in page.inner_text(".mk-cut")
     page.fill("input", "absent")
@@ -133,7 +133,7 @@ def test_other_designs_are_drawn(plan, visit, tmp_path, without):
     study = study.replace(samples=samples, control=None if "group" in without else study.control)
     shown = mk.report.feature_list(mk.changes.fit(study))
     folders.write_text(
-        tmp_path / "page.html", pages.render("page.html", title="") + shown._repr_html_()
+        tmp_path / "page.html", pages.render_page("page.html", title="") + shown._repr_html_()
     )
     seen = visit(tmp_path / "page.html")
     assert "{" not in seen.page.inner_text("body")

@@ -54,7 +54,7 @@ class Column:
         if mark is None:
             for i, cell in enumerate(self.cells):
                 if "," in cell and numbers.is_number(cell):
-                    raise numbers.ambiguous(self.where(i), cell)
+                    raise numbers.ambiguous_number_error(self.where(i), cell)
         known = {
             cell: np.nan if numbers.is_missing(cell) else numbers.to_number(cell, mark or ".")
             for cell in set(self.cells)
@@ -86,7 +86,7 @@ def looks_like_id(cell: str) -> bool:
 
 def lookup(columns: Sequence[Column], name: str) -> Column | None:
     """The column of this name, whatever its letter case."""
-    position = words.find(name, [column.name for column in columns])
+    position = words.find_name(name, [column.name for column in columns])
     return None if position is None else columns[position]
 
 

@@ -91,7 +91,7 @@ def _inspect(path: Path) -> dict[str, Patches]:
         if file.read(2) != b"PK":
             return {}
     with zipfile.ZipFile(path) as archive:
-        allowed = opening.allowance(path.stat().st_size, MAX_UNPACKED)
+        allowed = opening.expansion_limit(path.stat().st_size, MAX_UNPACKED)
         if sum(member.file_size for member in archive.infolist()) > allowed:
             raise opening.expands_too_far(path, allowed)
         parts = _sheet_parts(archive, str(path))

@@ -15,7 +15,7 @@ import numpy as np
 from metabkit.errors import InputError
 from metabkit.io.cells import excel, opening, words
 from metabkit.io.cells.opening import check_size
-from metabkit.io.csv_output import unguard
+from metabkit.io.csv_output import unescape_formula
 
 MAX_LINE = 20_000_000
 
@@ -27,7 +27,7 @@ def clean(cell: str) -> str:
     """A cell as its author meant it: no stray spaces, composed accents, no formula guard."""
     if cell[:1].isalnum() and cell[-1].isalnum() and cell.isascii():
         return cell
-    return unguard(unicodedata.normalize("NFC", cell.strip(_PADDING)).replace("\xa0", " "))
+    return unescape_formula(unicodedata.normalize("NFC", cell.strip(_PADDING)).replace("\xa0", " "))
 
 
 class Grid:
@@ -119,7 +119,7 @@ def read_grids(path: Path, *, encoding: str | None = None) -> dict[str, Grid]:
     return {"": _read_delimited(path, encoding)}
 
 
-def read_rows(path: Path, *, encoding: str | None = None) -> list[tuple[int, list[str]]]:
+def read_text_rows(path: Path, *, encoding: str | None = None) -> list[tuple[int, list[str]]]:
     """A small table as numbered rows of text cells, all of one width; a workbook's first sheet."""
     grid = next(iter(read_grids(path, encoding=encoding).values()))
     return [(number, grid.row(i)) for i, number in enumerate(grid.numbers)]
@@ -132,7 +132,7 @@ def _read_workbook(path: Path) -> dict[str, Grid]:
             if len(grid := Grid.of(f'{path}, sheet "{title}"', rows)):
                 grids[title], grid.notes = grid, notes
     if not grids:
-        raise opening.empty(path)
+        raise opening.empty_file_error(path)
     return grids
 
 
@@ -162,7 +162,7 @@ def _read_delimited(path: Path, encoding: str | None) -> Grid:
             hint = "" if encoding else " (if accents look wrong, set encoding)"
             grid.notes.append(f"The text was read in the code page {file.encoding}{hint}.")
     if not len(grid):
-        raise opening.empty(path)
+        raise opening.empty_file_error(path)
     if not line.endswith("\n") and not tagged:
         grid.notes.append("The last row has no line end; check that the file is not truncated.")
     return grid

@@ -12,7 +12,7 @@ import numpy as np
 
 from metabkit.errors import InputError, listing
 from metabkit.io.cells.grid import SEP, Grid, clean
-from metabkit.io.cells.words import fold
+from metabkit.io.cells.words import caseless
 from metabkit.io.settings import Reading
 
 _CENSORED = re.compile(
@@ -81,7 +81,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return None
 
 
-def ambiguous(place: str, cell: str) -> InputError:
+def ambiguous_number_error(place: str, cell: str) -> InputError:
     """The refusal of a number such as ``1,234``."""
     mark, other = ",." if "," in cell else ".,"
     return InputError(
@@ -181,9 +181,9 @@ def read_block(
     notes = ["The comma was read as the decimal mark."] if decimal == "," else []
     if grouped:
         notes.append(f'Numbers such as "{grouped}" were read with thousands separators.')
-    unmeasured = set(map(fold, options.missing))
+    unmeasured = set(map(caseless, options.missing))
     censored: dict[str, list[int]] = {
-        word: [] for word in words if _CENSORED.fullmatch(word) and fold(word) not in unmeasured
+        word: [] for word in words if _CENSORED.fullmatch(word) and caseless(word) not in unmeasured
     }
     if censored:
         gaps = np.isnan(values)
@@ -243,7 +243,7 @@ def _settle(
     european = delimiter == ";" or (delimiter == "\t" and whole and padded)
     european = european or (delimiter == "\t" and "." in doubts and beside() == ",")
     if doubt := doubts.get(",") or (doubts.get(".") if european else None):
-        raise ambiguous(place(*doubt[:2]), doubt[2])
+        raise ambiguous_number_error(place(*doubt[:2]), doubt[2])
     return None
 
 
@@ -258,7 +258,7 @@ class _Parser:
         refusal: Callable[[int, int, str], InputError],
     ) -> None:
         self.decimal, self.place, self.refusal = decimal, place, refusal
-        self.missing = {fold(word) for word in missing}
+        self.missing = {caseless(word) for word in missing}
         self.blanks: dict[str, str] = {}
         self.grouped = ""  # the first cell with a thousands separator
 
@@ -306,7 +306,7 @@ class _Parser:
             if not self.grouped and {".": ",", ",": "."}[self.decimal] in cell:
                 self.grouped = cell
             return number
-        if is_missing(cell) or fold(cell) in self.missing:
+        if is_missing(cell) or caseless(cell) in self.missing:
             self.blanks[written] = "nan"
             return np.nan
         if is_number(cell):

@@ -48,7 +48,7 @@ def check_size(place: str, rows: int, columns: int, cells: int = MAX_CELLS) -> N
         )
 
 
-def allowance(size: int, limit: int) -> int:
+def expansion_limit(size: int, limit: int) -> int:
     """How far `size` compressed bytes may expand."""
     return min(limit, max(FREE_BYTES, MAX_EXPANSION * size))
 
@@ -80,8 +80,8 @@ def open_binary(path: Path, *, limit: int = MAX_BYTES) -> Iterator[IO[bytes]]:
             unpacked: Any = gzip.GzipFile(fileobj=file)
             with unpacked:
                 while unpacked.read(_CHUNK):
-                    if unpacked.tell() > allowance(file.tell(), limit):
-                        raise expands_too_far(path, allowance(file.tell(), limit))
+                    if unpacked.tell() > expansion_limit(file.tell(), limit):
+                        raise expands_too_far(path, expansion_limit(file.tell(), limit))
                 unpacked.seek(0)
                 yield unpacked
     except (EOFError, zlib.error, gzip.BadGzipFile):
@@ -100,7 +100,7 @@ def _not_a_file(path: Path) -> InputError:
     )
 
 
-def empty(name: object) -> InputError:
+def empty_file_error(name: object) -> InputError:
     """The refusal of a file without content."""
     return InputError(f"{name}, row 1, column 1: the file is empty. Export or copy it again.")
 
@@ -110,7 +110,7 @@ def read_bytes(path: Path, *, limit: int = MAX_BYTES) -> bytes:
     with open_binary(path, limit=limit) as file:
         content = file.read()
     if not content:
-        raise empty(path)
+        raise empty_file_error(path)
     return content
 
 
@@ -137,7 +137,7 @@ def read_text(path: Path, *, encoding: str | None = None, limit: int = MAX_BYTES
     with open_text(path, encoding=encoding, limit=limit) as file:
         text = file.read()
     if not text.strip():
-        raise empty(path)
+        raise empty_file_error(path)
     return text
 
 

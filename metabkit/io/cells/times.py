@@ -11,7 +11,13 @@ import pandas as pd
 from metabkit.errors import InputError, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
-from metabkit.io.cells.numbers import ambiguous, decimal_mark, is_missing, is_number, to_number
+from metabkit.io.cells.numbers import (
+    ambiguous_number_error,
+    decimal_mark,
+    is_missing,
+    is_number,
+    to_number,
+)
 from metabkit.io.settings import DataSettings
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "day": 86400, "week": 604800}
@@ -56,7 +62,7 @@ class Times:
     cautions: list[tuple[str, str]] = field(default_factory=list)  # kind and text
 
 
-def quantity(cell: str, decimal: str | None = None) -> tuple[float, str] | None:
+def parse_time(cell: str, decimal: str | None = None) -> tuple[float, str] | None:
     """A time's number and unit. The unit is "" for a plain number and "#" for ``T2``."""
     if found := _CLOCK.fullmatch(cell):
         return int(found[1]) + int(found[2]) / 60 + int(found[3] or 0) / 3600, "h"
@@ -78,8 +84,8 @@ def _middle(cell: str, decimal: str | None) -> tuple[float, str] | None:
         return None  # 2h-1 is a replicate, and 03-04 a date
     unit = found[5] or found[1] or ""
     start, end = (
-        quantity(found[2] + (found[3] or unit), decimal),
-        quantity(found[4] + unit, decimal),
+        parse_time(found[2] + (found[3] or unit), decimal),
+        parse_time(found[4] + unit, decimal),
     )
     if start is None or end is None or (start[1] != end[1] and {start[1], end[1]} - set(_SECONDS)):
         return None
@@ -89,8 +95,8 @@ def _middle(cell: str, decimal: str | None) -> tuple[float, str] | None:
 
 def is_time(cell: str, settings: DataSettings) -> bool:
     """Whether a cell could be a time."""
-    named = words.fold(cell) in (*_START, *_END, *map(words.fold, settings.times))
-    return named or quantity(cell) is not None or _is_date(cell)
+    named = words.caseless(cell) in (*_START, *_END, *map(words.caseless, settings.times))
+    return named or parse_time(cell) is not None or _is_date(cell)
 
 
 def read_times(
@@ -101,10 +107,10 @@ def read_times(
     like: Times | None = None,
 ) -> Times:
     """A column of times. With `like`, on the scale of times that were read before."""
-    given = {words.fold(label): time for label, time in settings.times.items()}
+    given = {words.caseless(label): time for label, time in settings.times.items()}
     first: dict[str, int] = {}
     for i, cell in enumerate(column.cells):
-        if not is_missing(cell) and words.fold(cell) not in given:
+        if not is_missing(cell) and words.caseless(cell) not in given:
             first.setdefault(cell, i)
     if first and words.key(column.name).endswith("date") and all(map(_is_serial, first)):
         column = replace(column, cells=[_serial(c) if c in first else c for c in column.cells])
@@ -112,7 +118,7 @@ def read_times(
     if any(_is_date(cell) for cell in first):
         return _from_dates(column, first, settings, subjects, like)
     decimal = decimal_mark(first) or decimal
-    parsed = {cell: quantity(cell, decimal) for cell in first}
+    parsed = {cell: parse_time(cell, decimal) for cell in first}
     notes, doubts = list[str](), list[str]()
     if period := next((cell for cell in first if _middle(cell, decimal)), None):
         notes.append(f'A period such as "{period}" was read as the time at its middle.')
@@ -122,28 +128,28 @@ def read_times(
     numbers = [pair[0] for pair in parsed.values() if pair]
     for cell, i in first.items():
         if decimal is None and re.search(r"(?<!\d)[1-9]\d{0,2},\d{3}$", cell) and is_number(cell):
-            raise ambiguous(column.where(i), cell)
+            raise ambiguous_number_error(column.where(i), cell)
         if parsed[cell] is not None:
             continue
-        starts = {words.fold(other) for other in first} & set(_START)
+        starts = {words.caseless(other) for other in first} & set(_START)
         one_side = min(numbers, default=1) > 0 or max(numbers) < 0
-        if words.fold(cell) in _START and len(starts) == 1 and one_side:
+        if words.caseless(cell) in _START and len(starts) == 1 and one_side:
             parsed[cell] = 0, ""
-        elif words.fold(cell) in _END and not numbers and not given:
+        elif words.caseless(cell) in _END and not numbers and not given:
             parsed[cell] = 1, ""
         else:
-            others = [other for other in first if quantity(other)][:3]
+            others = [other for other in first if parse_time(other)][:3]
             raise InputError(
                 f'{column.where(i)}: "{cell}" is not a time. '
                 + (f"Other rows look like {', '.join(others)}. " if others else "")
                 + f'Correct it, or give its value with the setting times: {{"{cell}": ...}}.'
             )
-        notes.append(f'"{cell}" was read as time {int(words.fold(cell) in _END)}.')
+        notes.append(f'"{cell}" was read as time {int(words.caseless(cell) in _END)}.')
     known = {cell: pair for cell, pair in parsed.items() if pair}
     wanted = settings.time_unit or (like.unit if like else None)
     value, unit = _on_one_scale(known, wanted, column, first, notes)
     unit = unit or _unit_in_name(column.name) or settings.time_unit
-    value |= {c: given[words.fold(c)] for c in column.cells if words.fold(c) in given}
+    value |= {c: given[words.caseless(c)] for c in column.cells if words.caseless(c) in given}
     labels: dict[float, str] = {}
     for cell in column.cells:
         if cell in value and not is_number(cell):
@@ -158,7 +164,7 @@ def _hyphens(parsed: Parsed, notes: list[str], doubts: list[str]) -> Parsed:
     if not timed or not all(re.search(r"[^\W\d]-\d", cell) for cell in timed):
         return {}
     cell, written = next(iter(timed)), [pair[0] for pair in timed.values()]
-    starts = [n for n, label in enumerate(parsed) if words.fold(label) in _START]
+    starts = [n for n, label in enumerate(parsed) if words.caseless(label) in _START]
     rising = written == sorted(written)  # with the hyphen as a minus sign
     minus = bool(starts) and starts[0] > 0
     notes.append(f'The hyphen in "{cell}" was {"" if minus else "not "}read as a minus sign.')

@@ -8,7 +8,7 @@ _BRACKETS = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
 _ISA = re.compile(r"(?:factor value|characteristics|parameter value)\s*\[(.*)\]", re.I)
 
 
-def fold(text: str) -> str:
+def caseless(text: str) -> str:
     """Text without the differences of letter case and spacing."""
     return " ".join(text.translate(_NARROW).casefold().split())
 
@@ -20,13 +20,13 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]+", "", (_BRACKETS.sub("", name) or name).casefold())
 
 
-def find(name: str, names: Sequence[str]) -> int | None:
+def find_name(name: str, names: Sequence[str]) -> int | None:
     """The position of a name: as written, or else the one that differs only in its spelling."""
     if name in names:
         return names.index(name)
     if (qualified := _ISA.fullmatch(name)) and qualified[1] in names:
         return names.index(qualified[1])
-    for simplify in (fold, lambda text: re.sub(r"[\s_.]+", "", text.casefold())):
+    for simplify in (caseless, lambda text: re.sub(r"[\s_.]+", "", text.casefold())):
         wanted = simplify(name)
         found = [i for i, other in enumerate(names) if simplify(other) == wanted]
         if len(found) == 1:

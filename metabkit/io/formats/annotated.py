@@ -26,7 +26,7 @@ def library() -> Any:
     return anndata
 
 
-def load(path: Path) -> Any:
+def load_h5ad(path: Path) -> Any:
     """An h5ad file, unless it is over the limits."""
     anndata = library()
     import h5py

@@ -55,8 +55,8 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
 def _top_level(grid: Grid, header: int) -> Grid:
     """Related tables may stand under each compound, each moved one column to the right."""
     below = range(header + 1, len(grid))
-    at = words.find("Checked", grid.row(header)) or 0
-    outer = [words.fold(cell) not in ("", "tags") for cell in grid.column(at, below)]
+    at = words.find_name("Checked", grid.row(header)) or 0
+    outer = [words.caseless(cell) not in ("", "tags") for cell in grid.column(at, below)]
     inner = [grid.row(i) for i, is_outer in zip(below[:50], outer, strict=False) if not is_outer]
     if not any(sum(map(is_text, row)) > 3 and not any(map(is_number, row)) for row in inner):
         return grid  # no header of a nested table

@@ -11,8 +11,8 @@ from metabkit.io.cells.numbers import is_number
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import find_body
 from metabkit.io.layouts.names import distinct_names
-from metabkit.io.layouts.sheets import key_column, match, read_sheet
-from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, lookup, unused
+from metabkit.io.layouts.sheets import key_column, match_ids, read_sheet
+from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, lookup, unique_name
 
 _ANNOTATION = re.compile(
     r"database(_identifier|_version)?|chemical_(formula|shift)|smiles|inchi(_?key)?|multiplicity"
@@ -50,7 +50,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     headings = body.heading(samples).cells
     ids: list[str] = []
     for heading in headings:  # published files do this, and nobody but their authors can mend them
-        ids.append(unused(heading, ids) if heading and heading in ids else heading)
+        ids.append(unique_name(heading, ids) if heading and heading in ids else heading)
     if twice := [name for name, heading in zip(ids, headings, strict=True) if name != heading]:
         notes.append(f"A duplicate sample id heads two columns; the later is now {listing(twice)}.")
     table = from_columns(body, request, kind, samples, about, ids=ids, features=names)
@@ -74,14 +74,14 @@ def _join_study(table: Table, headings: list[str], path: Path, encoding: str | N
 
     names, through = headings, []
     for file, sheet, samples in sheets("a_*.txt"):
-        rows = match(headings, key_column(sheet, headings, words.SAMPLE)[0].cells)
+        rows = match_ids(headings, key_column(sheet, headings, words.SAMPLE)[0].cells)
         files = lookup(sheet, "Metabolite Assignment File")
         if files and path.name in files.cells and max(rows) >= 0:
             names = [samples.cells[j] if j >= 0 else n for n, j in zip(headings, rows, strict=True)]
             through = [file]
             break
     for file, sheet, samples in sheets("s_*.txt"):
-        rows = match(names, samples.cells)
+        rows = match_ids(names, samples.cells)
         if max(rows) < 0:
             continue
         table.companions += [*through, file]

@@ -12,7 +12,7 @@ from metabkit.io.formats.recognise import also_missing, header_with
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import Body, find_body
 from metabkit.io.layouts.names import distinct_names, occurrences
-from metabkit.io.layouts.quantities import choose_quantity, ranked
+from metabkit.io.layouts.quantities import choose_quantity, ranked_quantities
 from metabkit.io.layouts.rows import from_rows
 from metabkit.io.layouts.table import Request, Table
 
@@ -51,7 +51,9 @@ def _chosen(
     for title, columns in blocks:
         for name, j in columns.items():
             sets.setdefault(name.lower(), []).append((title, j))
-    offered = [q for q in ranked(list(sets)) if any(any(body.probe[j]) for _, j in sets[q])]
+    offered = [
+        q for q in ranked_quantities(list(sets)) if any(any(body.probe[j]) for _, j in sets[q])
+    ]
     if not offered:
         raise InputError(
             f"{body.grid.place(body.header)}: this is {_KIND}, but it has no areas, heights or "

@@ -22,7 +22,7 @@ from metabkit.io.layouts.sheets import (
     read_sheet,
     sheet_notes,
 )
-from metabkit.io.layouts.table import Request, Table, unused
+from metabkit.io.layouts.table import Request, Table, unique_name
 
 _NAME = words.Words("biochemical(name)?|chemicalname", "plotname|metabolite(name)?")
 _OWN = "compid|chem(ical)?id|(pathway)?sortorder|biochemical(name)?|platform"
@@ -56,7 +56,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     ]
     # The corner heads both its row and its column: "Group      HMDB".
     *label, body.names[corner] = re.split(r"\s{2,}|(?<=^Group)\s+", body.names[corner])
-    heading = unused("".join(label) or "Label", (column.name for column in fields))
+    heading = unique_name("".join(label) or "Label", (column.name for column in fields))
     fields.append(replace(body.heading(samples), name=heading))
     distinct = {c.name: c for c in fields if len(set(c.cells) - {""}) == len(samples)}
     if not distinct:

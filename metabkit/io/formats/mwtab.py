@@ -12,7 +12,7 @@ from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import find_body
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import join_samples
-from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, unused
+from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, unique_name
 
 _DATA = re.compile(r"((?:MS|NMR)_METABOLITE_DATA|NMR_BINNED_DATA)_START")
 
@@ -85,7 +85,7 @@ def _add_sample(
     """A sample may be listed once for each of its raw files, under the same factors."""
     _, record = records.setdefault(tuple(design.items()), (place, dict(design)))
     for key, value in extra:
-        name, text = unused(key.strip(), design), "" if value in ("-", None) else str(value)
+        name, text = unique_name(key.strip(), design), "" if value in ("-", None) else str(value)
         record[name] = "; ".join(filter(None, dict.fromkeys([record.get(name, ""), text])))
 
 
@@ -101,7 +101,7 @@ def _pairs(text: str, between: str, within: str) -> list[tuple[str, str]]:
 def _record(sample: str, subject: str, pairs: Sequence[tuple[str, Any]]) -> dict[str, str]:
     record = {"Sample": clean(str(sample)), "Subject": "" if subject == "-" else str(subject)}
     for name, value in pairs:
-        record[unused(name.strip(), record)] = "" if value in ("-", None) else str(value)
+        record[unique_name(name.strip(), record)] = "" if value in ("-", None) else str(value)
     return record
 
 

@@ -15,7 +15,7 @@ from metabkit.io.layouts.rows import from_rows
 from metabkit.io.layouts.sheets import (
     join_features,
     key_column,
-    match,
+    match_ids,
     pick_sheet,
     read_sheet,
     sheet_notes,
@@ -52,7 +52,7 @@ def read_workbook(
     grids: Mapping[str, Grid], sheet: str | None, request: Request, path: Path
 ) -> Table | None:
     """The sheet Results, with the samples' tags and the biomarkers' annotation."""
-    if words.find(sheet or "Results", list(grids)) is None:
+    if words.find_name(sheet or "Results", list(grids)) is None:
         return None
     results = pick_sheet(grids, sheet or "Results", path)
     if (table := read(results, request, path)) is None:
@@ -62,7 +62,7 @@ def read_workbook(
         body, corner, _ = _samples(grids[_TAGS], header)
         listed = body.column(corner).cells
         turns = zip(listed, occurrences(listed), strict=True)
-        rows = match(
+        rows = match_ids(
             table.ids.cells if table.ids else [], [f"{c} ({n})" if n > 1 else c for c, n in turns]
         )
         flags = _flags(body, [j for j in body.positions if j > corner])

@@ -13,8 +13,8 @@ from metabkit.io.layouts.quantities import choose_quantity, split_quantities
 from metabkit.io.layouts.rows import (
     class_codes,
     describe_sheet,
-    located,
     peel_totals,
+    positions_of,
     surely_design,
 )
 from metabkit.io.layouts.table import Column, Request, Table, lookup, stated_limits
@@ -26,8 +26,8 @@ def read_columns(body: Body, request: Request) -> Table:
     labels = _label_rows(body, request)
     full, body = body, body.without(list(labels))
     body, _ = peel_totals(body)
-    other = located(body.names, [*chosen.other, *filter(None, [chosen.feature])])
-    measured = located(body.names, chosen.measured)
+    other = positions_of(body.names, [*chosen.other, *filter(None, [chosen.feature])])
+    measured = positions_of(body.names, chosen.measured)
     other |= before_raw_files(body, request)
     about = [
         j
@@ -106,8 +106,8 @@ def is_annotation(body: Body, j: int, request: Request) -> bool:
         return False
     if j in body.textual:
         decimals = any(is_number(cell) and not cell.isdigit() for cell in body.probe[j])
-        extra = {words.fold(word) for word in request.options.missing}
-        unmeasured = all(words.fold(c) in extra for c in body.probe[j] if is_text(c))
+        extra = {words.caseless(word) for word in request.options.missing}
+        unmeasured = all(words.caseless(c) in extra for c in body.probe[j] if is_text(c))
         return name in words.ANNOTATION or not (decimals or unmeasured)
     return name in words.ANNOTATION and j not in body.unnamed
 
@@ -115,8 +115,8 @@ def is_annotation(body: Body, j: int, request: Request) -> bool:
 def _label_rows(body: Body, request: Request) -> dict[int, str]:
     """The rows that describe the samples, with their names."""
     first = body.column(body.positions[0]).cells
-    named = located(first, request.named)
-    measured = located(first, request.options.columns.measured)
+    named = positions_of(first, request.named)
+    measured = positions_of(first, request.options.columns.measured)
     numeric = [j for j in body.positions[1:200] if body.names[j] not in words.ANNOTATION]
     last = body.grid.row(body.rows[-1])
     numeric = [j for j in numeric if not is_text(last[j])] or numeric
@@ -153,7 +153,7 @@ def from_columns(
 
     `ids` and `fields` have a cell for each of `samples`.
     """
-    other = located(body.names, request.options.columns.other)
+    other = positions_of(body.names, request.options.columns.other)
     kept = [n for n, j in enumerate(samples) if j not in other]
     about = [*about, *sorted(other.intersection(samples))]
     samples, ids = [samples[n] for n in kept], ids and [ids[n] for n in kept]

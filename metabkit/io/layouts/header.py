@@ -10,7 +10,7 @@ from metabkit.errors import InputError, count
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_number, is_text
-from metabkit.io.layouts.table import Column, unused
+from metabkit.io.layouts.table import Column, unique_name
 
 _SEARCHED = 60  # rows in which a header is looked for
 _PROBED = 24  # rows that show what kind of cells a column has
@@ -65,7 +65,7 @@ class Body:
         """These columns as text, under distinct names."""
         found: list[Column] = []
         for j, cells in zip(positions, self.grid.columns(positions, self.rows), strict=True):
-            name = unused(self.names[j], (column.name for column in found))
+            name = unique_name(self.names[j], (column.name for column in found))
             found.append(Column(name, cells, self.places))
         return found
 
@@ -91,7 +91,7 @@ class Body:
 
     def find(self, name: str) -> int | None:
         """The position of a column."""
-        return words.find(name, self.names)
+        return words.find_name(name, self.names)
 
     def without(self, rows: Sequence[int]) -> "Body":
         """The same table without these rows."""

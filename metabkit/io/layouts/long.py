@@ -11,7 +11,7 @@ from metabkit.io.cells import words
 from metabkit.io.cells.numbers import read_block
 from metabkit.io.cells.opening import check_size
 from metabkit.io.layouts.header import Body
-from metabkit.io.layouts.rows import located, peel_feature_rows, peel_totals, skipped_above
+from metabkit.io.layouts.rows import peel_feature_rows, peel_totals, positions_of, skipped_above
 from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column, stated_limits
 
 
@@ -24,7 +24,7 @@ def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
     for name in (chosen.value, chosen.feature if asked or chosen.value else None):
         if name is not None and body.find(name) is None:
             raise no_column(body.grid.name, name, body.names)
-    named = located(body.names, request.named)
+    named = positions_of(body.names, request.named)
     free = {body.names[j]: j for j in body.positions if j not in named}
     numeric = [
         name
@@ -137,7 +137,7 @@ def _merge_spellings(
 ) -> tuple[np.ndarray, list[str]]:
     """Names that differ only in case are one feature, unless a sample has a value for both."""
     names = list(dict.fromkeys(feature.cells))
-    folded = pd.factorize(np.array([words.fold(name) for name in names], dtype=object))[0]
+    folded = pd.factorize(np.array([words.caseless(name) for name in names], dtype=object))[0]
     if folded.max() + 1 == len(names):
         return across, []
     pairs = pd.DataFrame({"sample": rows, "feature": folded[across]})
@@ -200,18 +200,20 @@ def from_long(
     names = feature.take(first_across).cells
     if respelt:
         notes.append(f"Read as the feature that differs only in case: {listing(respelt)}.")
-    uses = Counter(map(words.fold, names))
-    if alike := [name for name in names if uses[words.fold(name)] > 1]:
+    uses = Counter(map(words.caseless, names))
+    if alike := [name for name in names if uses[words.caseless(name)] > 1]:
         notes.append(f"The features {listing(alike)} differ only in case and are kept apart.")
     if values.size > size:
         notes.append(f"{count(values.size - size, 'value')} without a row: missing.")
     fields, annotations, varying = [], [], []
-    named = located([column.name for column in columns], request.named)
+    named = positions_of([column.name for column in columns], request.named)
     for j, column in enumerate(columns):
         is_role = any(column.name in kind for kind in words.ROLES.values())
         codes = _codes([column], size)
         if is_role:
-            spellings = pd.factorize(np.array([words.fold(c) for c in dict.fromkeys(column.cells)]))
+            spellings = pd.factorize(
+                np.array([words.caseless(c) for c in dict.fromkeys(column.cells)])
+            )
             codes = spellings[0][codes]
         differs = codes != codes[first_row][rows]
         annotates = j not in named and (codes == codes[first_across][across]).all()

@@ -21,7 +21,9 @@ def fill_right(row: Column) -> Column:
 
 def distinct_names(names: Column, fallback: Sequence[str], notes: list[str]) -> Column:
     """Names for a format in which identifications may be absent or shared between rows."""
-    cells = ["" if words.fold(c) in ("", "null", "unknown", "na", "-") else c for c in names.cells]
+    cells = [
+        "" if words.caseless(c) in ("", "null", "unknown", "na", "-") else c for c in names.cells
+    ]
     uses = Counter(cells)
     if shared := [name for name, n in uses.items() if name and n > 1]:
         notes.append(f"Rows that share a name have their id added to it: {listing(shared, 4)}.")

@@ -9,8 +9,8 @@ from metabkit.errors import InputError
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number, is_text, to_number
 from metabkit.io.layouts.header import Body
-from metabkit.io.layouts.rows import class_codes, located
-from metabkit.io.layouts.sheets import match
+from metabkit.io.layouts.rows import class_codes, positions_of
+from metabkit.io.layouts.sheets import match_ids
 from metabkit.io.layouts.table import Request
 from metabkit.io.layouts.wide import split_time
 
@@ -34,13 +34,13 @@ def samples_in_rows(body: Body, request: Request) -> tuple[bool, str]:
     first = body.column(body.positions[0]).cells
     if request.ids:
         ids = list(request.ids)
-        across, down = (sum(j >= 0 for j in match(cells, ids)) for cells in (names, first))
+        across, down = (sum(j >= 0 for j in match_ids(cells, ids)) for cells in (names, first))
         numbered = all(name.isdigit() for name in ids)
         if max(across, down) > 1 and not (numbered and min(across, down) > 1):
             return down >= across, ""
     chosen = request.options.columns
     roles = [name for name in request.named if name not in (chosen.sample, "sample", *chosen.other)]
-    across, down = len(located(names[1:], roles)), len(located(first[:_LOOKED_AT], roles))
+    across, down = len(positions_of(names[1:], roles)), len(positions_of(first[:_LOOKED_AT], roles))
     if across != down:
         return across > down, ""
     return _by_headings(body, names, first) or _by_names(names, first) or _by_values(body)

@@ -38,7 +38,7 @@ def choose_quantity(offered: Sequence[str], request: Request, name: str) -> tupl
     return chosen, [f'The values are its "{chosen}" (or set quantity: {others}).'] * bool(others)
 
 
-def ranked(names: Sequence[str]) -> list[str]:
+def ranked_quantities(names: Sequence[str]) -> list[str]:
     """Those of these names that are quantities, the plainest first."""
     left = list(dict.fromkeys(names))
     found = []
@@ -51,7 +51,7 @@ def quantity_column(body: Body, request: Request) -> tuple[int, list[str]] | Non
     """The column of values of a long table, among its quantities that hold any number."""
     if (given := body.find(request.options.columns.value or "")) is not None:
         return given, []
-    columns = {name.lower(): body.names.index(name) for name in ranked(body.names)}
+    columns = {name.lower(): body.names.index(name) for name in ranked_quantities(body.names)}
     offered = [name for name, j in columns.items() if any(map(is_number, body.column(j).cells))]
     if not offered:
         return None
@@ -85,4 +85,4 @@ def split_quantities(body: Body) -> Quantities:
         cuts = [m for m in re.finditer(r"[ ._:]+", name) if name[: m.start()] in samples]
         for cut in cuts[-1:]:
             columns.setdefault(name[cut.end() :].lower(), {})[name[: cut.start()]] = j
-    return Quantities(ranked(list(columns)), columns)
+    return Quantities(ranked_quantities(list(columns)), columns)

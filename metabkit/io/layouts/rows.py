@@ -22,16 +22,16 @@ _UNIT = re.compile(
 _CALENDAR = re.compile(r"\b(days?|weeks?|months?|years?|date|collected|sampled)\b", re.I)
 
 
-def located(names: Sequence[str], wanted: Sequence[str]) -> set[int]:
+def positions_of(names: Sequence[str], wanted: Sequence[str]) -> set[int]:
     """The positions of those of the `wanted` names that exist."""
-    return {j for name in wanted if (j := words.find(name, names)) is not None}
+    return {j for name in wanted if (j := words.find_name(name, names)) is not None}
 
 
 def split_columns(body: Body, request: Request) -> tuple[list[int], list[int], list[str]]:
     """The columns that describe samples, those that measure them, and notes on the choice."""
-    named = located(body.names, request.named)
-    measured = located(body.names, request.options.columns.measured)
-    extra = {words.fold(word) for word in request.options.missing}
+    named = positions_of(body.names, request.named)
+    measured = positions_of(body.names, request.options.columns.measured)
+    extra = {words.caseless(word) for word in request.options.missing}
     fields: list[int] = []
     features: list[int] = []
     guessed: list[str] = []
@@ -44,7 +44,9 @@ def split_columns(body: Body, request: Request) -> tuple[list[int], list[int], l
         elif j in body.textual:
             # Decimals among words are a measurement with many unknown ways of saying "none".
             decimals = any(is_number(c) and not c.isdigit() for c in cells)
-            unmeasured = all(words.fold(c) in extra for c in cells if is_text(c)) and bool(extra)
+            unmeasured = all(words.caseless(c) in extra for c in cells if is_text(c)) and bool(
+                extra
+            )
             is_feature = (bool(fields or features) and decimals) or unmeasured
             (features if is_feature and name not in words.DESIGN else fields).append(j)
         elif (j not in body.unnamed or not features) and _is_design(body, j, bool(features)):
@@ -122,9 +124,11 @@ def surely_design(name: str, cells: Sequence[str]) -> bool:
 def sample_id(fields: Sequence[Column], request: Request) -> Column | None:
     """The column that identifies samples, if there is one."""
     names, columns = [column.name for column in fields], request.options.columns
-    if columns.sample is not None and (j := words.find(columns.sample, names)) is not None:
+    if columns.sample is not None and (j := words.find_name(columns.sample, names)) is not None:
         return fields[j]
-    roles = located(names, [name for name in columns.roles().values() if isinstance(name, str)])
+    roles = positions_of(
+        names, [name for name in columns.roles().values() if isinstance(name, str)]
+    )
     free = [column for j, column in enumerate(fields) if j not in roles]
     if request.ids:
         shared = [len(request.ids.intersection(column.cells)) for column in fields]
@@ -159,7 +163,7 @@ def read_rows(body: Body, request: Request) -> Table:
         raise describe_sheet(body)
     heading = body.heading(features)
     heading.require_unique("feature name")
-    named = {body.names[j] for j in located(body.names, request.named)}
+    named = {body.names[j] for j in positions_of(body.names, request.named)}
     body.heading([j for j in body.positions if body.names[j] in named]).require_unique("name")
     fields = body.columns(positions)
     ids = sample_id(fields, request)
@@ -195,11 +199,11 @@ def from_rows(
 
     `annotations` and the `stated` limits are laid out like `features`.
     """
-    moved = located(features.cells, [n for n in request.named if lookup(fields, n) is None])
-    no_value = {words.fold(word) for word in request.options.missing}
+    moved = positions_of(features.cells, [n for n in request.named if lookup(fields, n) is None])
+    no_value = {words.caseless(word) for word in request.options.missing}
     for n, j in enumerate(positions):  # remarks that were added by hand
         cells = set(body.column(j).cells) if j in body.textual else set()
-        if any(is_text(c) and words.fold(c) not in no_value for c in cells) and not any(
+        if any(is_text(c) and words.caseless(c) not in no_value for c in cells) and not any(
             map(is_number, cells)
         ):
             moved.add(n)
@@ -245,7 +249,7 @@ def peel_feature_rows(body: Body, named: Sequence[str] = ()) -> tuple[Body, dict
     found = {}
     if named := [name for name in named if body.find(name) is None]:
         labels = [next(filter(None, body.grid.row(i)), "") for i in body.rows]
-        found = {body.rows[n]: labels[n] for n in sorted(located(labels, named))}
+        found = {body.rows[n]: labels[n] for n in sorted(positions_of(labels, named))}
     for i in [i for i in body.rows if i not in found][: min(8, len(body.rows) - 1)]:
         row = body.grid.row(i)
         label, *cells = (row[j] for j in body.positions[:200])

@@ -9,7 +9,7 @@ from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_number, to_number
 from metabkit.io.layouts.header import find_body
-from metabkit.io.layouts.table import Column, Table, lookup, unused
+from metabkit.io.layouts.table import Column, Table, lookup, unique_name
 
 _QUALIFIED = re.compile(r"(?:Factor Value|Characteristics|Parameter Value) ?\[(.*)\]", re.I)
 _PLUMBING = re.compile(r"(Term Source REF|Term Accession Number|Protocol REF)( \(\d+\))?", re.I)
@@ -25,13 +25,13 @@ def _as_r_name(name: str) -> str:
 _PROCESSED_FILE = re.compile(words.RAW_FILE.pattern.removesuffix("$") + "( .*)?$")
 _SPELLINGS: list[Callable[[str], str]] = [
     str,
-    words.fold,
-    lambda name: _PROCESSED_FILE.sub("", words.fold(name)),
+    words.caseless,
+    lambda name: _PROCESSED_FILE.sub("", words.caseless(name)),
     _as_r_name,
 ]
 
 
-def match(wanted: Sequence[str], offered: Sequence[str]) -> list[int]:
+def match_ids(wanted: Sequence[str], offered: Sequence[str]) -> list[int]:
     """The position of each wanted id among those offered, or -1. Only one-to-one matches count."""
     found = [-1] * len(wanted)
     for spelling in _SPELLINGS:
@@ -54,14 +54,14 @@ def match(wanted: Sequence[str], offered: Sequence[str]) -> list[int]:
 
 
 def unmatched(offered: Sequence[str], rows: Sequence[int]) -> list[str]:
-    """The offered ids that `match` did not use."""
+    """The offered ids that `match_ids` did not use."""
     used = set(rows)
     return [cell for j, cell in enumerate(offered) if cell and j not in used]
 
 
 def pick_sheet(grids: Mapping[str, Grid], name: str, path: object) -> Grid:
     """The worksheet of this name."""
-    if (position := words.find(name, list(grids))) is None:
+    if (position := words.find_name(name, list(grids))) is None:
         hint = suggest(name, grids) if "" not in grids else "It is not a workbook."
         raise InputError(f'{path} has no sheet "{name}" with content. {hint}')
     return list(grids.values())[position]
@@ -97,7 +97,7 @@ def _tidy_isa(columns: Sequence[Column]) -> list[Column]:
                 cells = [f"{a} {b}".strip() for a, b in zip(last.cells, column.cells, strict=True)]
                 kept[-1] = replace(last, cells=cells)
             name = f"{last.name} unit"
-        kept.append(replace(column, name=unused(name, (other.name for other in kept))))
+        kept.append(replace(column, name=unique_name(name, (other.name for other in kept))))
     return kept
 
 
@@ -133,7 +133,7 @@ def _respelt(kind: str, wanted: Sequence[str], key: Column, rows: Sequence[int])
 
 def same_cell(a: str, b: str) -> bool:
     """Whether two cells say the same, apart from letter case and the writing of numbers."""
-    if words.fold(a) == words.fold(b):
+    if words.caseless(a) == words.caseless(b):
         return True
     readings = [{to_number(cell, mark) for mark in ".,"} - {None} for cell in (a, b)]
     return is_number(a) and bool(readings[0] & readings[1])
@@ -146,7 +146,7 @@ def _add(existing: list[Column], new: Sequence[Column], name: str, notes: list[s
         if old is not None and all(map(same_cell, old.cells, column.cells)):
             continue
         if old is not None:
-            renamed = unused(f"{old.name} (data)", (c.name for c in existing))
+            renamed = unique_name(f"{old.name} (data)", (c.name for c in existing))
             existing[existing.index(old)] = replace(old, name=renamed)
             notes.append(
                 f'"{column.name}" differs between the data and {name}. The sheet\'s is used, and '
@@ -187,14 +187,14 @@ def join_samples(
         found, shared = key_column(sheet, subjects.cells, words.SUBJECT)
         if shared and (ids is None or len(set(found.cells)) == len(found.cells)):
             ids, key, kind = subjects, found, "subject"
-            table.notes.append(f"{short(name)} was joined by subject.")
+            table.notes.append(f"{file_name(name)} was joined by subject.")
     if ids is None:
         raise InputError(
             f"{table.name} has no sample ids by which to join {name}. Name their column: "
             "columns: {sample: ...}."
         )
     key = key or lookup(sheet, ids.name or "sample") or sheet[0]
-    rows = match(ids.cells, key.cells)
+    rows = match_ids(ids.cells, key.cells)
     if -1 in rows:
         absent = [i for i, j in enumerate(rows) if j < 0]
         spare = unmatched(key.cells, rows)
@@ -211,12 +211,14 @@ def join_samples(
     key.take(j for j, cell in enumerate(key.cells) if cell in used).require_unique(f"{kind} id")
     table.notes += _respelt(f"{kind} id", ids.cells, key, rows)
     if spare := [cell for cell in key.cells if cell and cell not in used]:
-        table.notes.append(f"In {short(name)} but without measurements: {listing(spare, 4)}.")
-        table.dropped |= dict.fromkeys(spare, f"in {short(name)} but not in the data")
-    _add(table.fields, [c.take(rows) for c in sheet if c is not key], short(name), table.notes)
+        table.notes.append(f"In {file_name(name)} but without measurements: {listing(spare, 4)}.")
+        table.dropped |= dict.fromkeys(spare, f"in {file_name(name)} but not in the data")
+    _add(table.fields, [c.take(rows) for c in sheet if c is not key], file_name(name), table.notes)
     if not ids.name:
         table.ids = replace(ids, name=key.name)
-    elif lookup(table.fields, key.name) is None and words.fold(key.name) != words.fold(ids.name):
+    elif lookup(table.fields, key.name) is None and words.caseless(key.name) != words.caseless(
+        ids.name
+    ):
         table.fields.append(key.take(rows))
 
 
@@ -232,7 +234,7 @@ def join_features(table: Table, sheet: Sequence[Column], name: str) -> None:
             f"{name}: no column holds the names of the features, such as {listing(names[:3])}. "
             "Add a column that does."
         )
-    rows = match(names, key.cells)
+    rows = match_ids(names, key.cells)
     used = {key.cells[j] for j in rows if j >= 0}
     first: dict[str, int] = {}
     for j, cell in enumerate(key.cells):
@@ -242,15 +244,15 @@ def join_features(table: Table, sheet: Sequence[Column], name: str) -> None:
     table.notes += _respelt("feature name", names, key, rows)
     if absent := [feature for feature, j in zip(names, rows, strict=True) if j < 0]:
         table.notes.append(
-            f"{short(name)} does not annotate {count(len(absent), 'feature')}: "
+            f"{file_name(name)} does not annotate {count(len(absent), 'feature')}: "
             f"{listing(absent, 4)}."
         )
     # The key stays if it is a database id, by which pathways may be matched.
     columns = [c.take(rows) for c in sheet if c is not key or c.name in words.CHEMISTRY]
-    _add(table.annotations, columns, short(name), table.notes)
+    _add(table.annotations, columns, file_name(name), table.notes)
 
 
-def short(name: str) -> str:
+def file_name(name: str) -> str:
     """A file's name without its folder, for sentences that reports repeat."""
     file, comma, sheet = name.partition(', sheet "')
     return re.split(r"[/\\]", file)[-1] + comma + sheet

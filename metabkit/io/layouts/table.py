@@ -34,7 +34,7 @@ def stated_limits(annotations: Sequence[Column], decimal: str | None) -> dict[st
     return found
 
 
-def unused(name: str, taken: Iterable[str]) -> str:
+def unique_name(name: str, taken: Iterable[str]) -> str:
     """`name`, numbered if it is taken."""
     taken = set(taken)
     options = (f"{name} ({n})" if n > 1 else name for n in range(1, len(taken) + 2))

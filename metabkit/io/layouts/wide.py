@@ -8,9 +8,9 @@ import numpy as np
 
 from metabkit.errors import InputError, count, listing
 from metabkit.io.cells import words
-from metabkit.io.cells.times import quantity
+from metabkit.io.cells.times import parse_time
 from metabkit.io.layouts.header import Body
-from metabkit.io.layouts.table import Column, Request, Table, lookup, unused
+from metabkit.io.layouts.table import Column, Request, Table, lookup, unique_name
 
 _NUMBER = r"-?\d+(?:[.,]\d+)?"
 _MARKED = (
@@ -57,7 +57,7 @@ def unstack_times(table: Table, request: Request) -> Table:
     names = [column.name for column in table.fields]
     asked = request.options.layout == "wide"
     if isinstance(chosen.time, str):
-        timed = words.find(chosen.time, names) is not None
+        timed = words.find_name(chosen.time, names) is not None
     else:
         timed = bool(chosen.time or words.TIME.best(n for n in names if "date" not in n.lower()))
     if timed and not asked:
@@ -82,7 +82,7 @@ def unstack_times(table: Table, request: Request) -> Table:
 def _crossed(names: list[str], plain: bool, asked: bool) -> list[tuple[str, str] | None] | None:
     """Each name split, if most of them are of features that were measured at several times."""
     parts = [split_time(name, plain) for name in names]
-    uses = Counter(words.fold(part[0]) for part in parts if part)
+    uses = Counter(words.caseless(part[0]) for part in parts if part)
     repeated = sum(n for n in uses.values() if n > 1)
     times = {part[1] for part in parts if part}
     if asked:
@@ -100,7 +100,7 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request
     order: tuple[dict[object, int], dict[object, int]] = ({}, {})
     fields, notes = list(table.fields), list(table.notes)
     # Names that differ only in case are one feature, unless a time has a column for both.
-    spellings = Counter((words.fold(name), time) for name, time in set(filter(None, parts)))
+    spellings = Counter((words.caseless(name), time) for name, time in set(filter(None, parts)))
     apart = {name for (name, _), n in spellings.items() if n > 1}
     for j, part in enumerate(parts):
         if part is None:
@@ -109,8 +109,8 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request
             ]
             fields.append(Column(table.features[j], text, places))
             continue
-        name = part[0] if words.fold(part[0]) in apart else words.fold(part[0])
-        time = quantity(part[1]) or words.fold(part[1])
+        name = part[0] if words.caseless(part[0]) in apart else words.caseless(part[0])
+        time = parse_time(part[1]) or words.caseless(part[1])
         features.setdefault(name, part[0])
         times.setdefault(time, part[1])
         cell = order[0].setdefault(time, len(order[0])), order[1].setdefault(name, len(order[1]))
@@ -134,7 +134,7 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request
     named = chosen.subject if isinstance(chosen.subject, str) else words.SUBJECT.best(names)
     subject = (lookup(fields, named) if named else None) or table.ids
     if subject is None:
-        subject = Column(unused("subject", names), [str(n + 1) for n in range(size)], places)
+        subject = Column(unique_name("subject", names), [str(n + 1) for n in range(size)], places)
         fields.append(subject)
     keys = subject.cells
     group = chosen.group if isinstance(chosen.group, str) else words.GROUP.best(names)
@@ -148,7 +148,7 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request
     if missed:
         notes.append(f"{count(len(missed), 'visit')} without any value: {listing(missed, 4)}.")
     at_rows = [places[i] for i in rows]
-    time_name = unused(chosen.time if isinstance(chosen.time, str) else "time", names)
+    time_name = unique_name(chosen.time if isinstance(chosen.time, str) else "time", names)
     return replace(
         table,
         kind="a table with one column per feature and time",

@@ -15,14 +15,14 @@ from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.csv_output import sha256
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import (
+    file_name,
     join_features,
     join_samples,
     key_column,
     pick_sheet,
     read_sheet,
-    short,
 )
-from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unused
+from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unique_name
 from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings, Derived, Reading
 from metabkit.io.study import design_columns
@@ -113,7 +113,7 @@ def _best_sheet(grids: list[Grid], ids: Sequence[str], kind: words.Words) -> Gri
     return max(grids, key=score)
 
 
-def mentioned(options: Reading, *more: Sequence[str]) -> list[str]:
+def named_columns(options: Reading, *more: Sequence[str]) -> list[str]:
     """The sample columns that settings name."""
     columns = options.columns
     specs = [
@@ -132,18 +132,18 @@ def read_tables(settings: DataSettings, files: Files, named: Sequence[str]) -> T
         sheet = read_sheet(grids[0])
         name = settings.columns.sample or words.SAMPLE.best(column.name for column in sheet)
         known = frozenset((lookup(sheet, name or "") or sheet[0]).cells) - {""}
-    names = mentioned(settings, named, list(settings.qc), list(settings.keep))
+    names = named_columns(settings, named, list(settings.qc), list(settings.keep))
     table = files.data(Request(settings, names, known))
     if grids:
         grid = _best_sheet(grids, table.ids.cells if table.ids else [], words.SAMPLE)
         subject = settings.columns.subject if isinstance(settings.columns.subject, str) else None
         join_samples(table, read_sheet(grid), grid.name, subject=subject)
         table.name += f" and {grid.name}"
-        table.notes += [f"{short(grid.name)}: {note}" for note in grid.notes]
+        table.notes += [f"{file_name(grid.name)}: {note}" for note in grid.notes]
     if settings.features:
         grid = _best_sheet(files.sheets(settings.features), table.features, words.FEATURE)
         join_features(table, read_sheet(grid), grid.name)
-    if (name := settings.columns.feature) and words.find(name, [table.named_by]) is None:
+    if (name := settings.columns.feature) and words.find_name(name, [table.named_by]) is None:
         _rename_features(table, name)
     return table
 
@@ -153,7 +153,7 @@ def _rename_features(table: Table, name: str) -> None:
     column = lookup(table.annotations, name)
     if column is None:
         raise no_column(table.name, name, (other.name for other in table.annotations))
-    old = unused("name in the data", (other.name for other in table.annotations))
+    old = unique_name("name in the data", (other.name for other in table.annotations))
     table.annotations.append(replace(column, name=old, cells=table.features))
     table.features = distinct_names(column, table.features, table.notes).cells
 
@@ -170,7 +170,7 @@ def read_study(settings: DataSettings, base: Path, *, named: Sequence[str] = ())
     if (options := settings.omics) is not None:
         inherited = {"encoding": options.encoding or settings.encoding}
         ids = frozenset(table.ids.cells if table.ids else ())
-        names = mentioned(options, mentioned(settings))
+        names = named_columns(options, named_columns(settings))
         omics = files.data(Request(options.model_copy(update=inherited), names, ids))
     study = build_study(table, settings, named, omics)
     data = settings.data if isinstance(settings.data, str) else settings.data[0]
@@ -192,7 +192,7 @@ def build_study(
 ) -> Study:
     """The study that a table and its settings make."""
     columns = settings.columns
-    if columns.sample is not None and words.find(columns.sample, [table.named_by]) is None:
+    if columns.sample is not None and words.find_name(columns.sample, [table.named_by]) is None:
         ids = design_columns.column_for(table, columns.sample)
         # Ids that were made from this column and a time or a file name already tell samples apart.
         if table.ids is None or table.ids.name or len(set(ids.cells)) == len(ids.cells):
@@ -283,7 +283,7 @@ def _features(table: Table, names: pd.Index) -> pd.DataFrame:
     data = {}
     for column in table.annotations:
         reserved = column.name in ("source", "feature")
-        name = unused(f"{column.name} (file)", taken) if reserved else column.name
+        name = unique_name(f"{column.name} (file)", taken) if reserved else column.name
         is_id = words.key(name).endswith(("id", "identifier", "pubchem", "chebi", "cas"))
         data[name] = column.text() if is_id else column.typed(table.decimal)
     features = pd.DataFrame(data, index=names)

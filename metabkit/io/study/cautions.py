@@ -37,7 +37,7 @@ def reading_cautions(
     unused = [
         name
         for name in structure.spare_columns(study)
-        if words.find(name, [*named, *settings.columns.other]) is None
+        if words.find_name(name, [*named, *settings.columns.other]) is None
     ]
     for name in structure.pooled_factors(study, unused):
         yield _pooled(study, name, group)

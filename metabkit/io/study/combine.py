@@ -8,7 +8,7 @@ import numpy as np
 
 from metabkit.errors import InputError, count, listing, suggest
 from metabkit.io.cells import words
-from metabkit.io.layouts.sheets import match, same_cell, short, unmatched
+from metabkit.io.layouts.sheets import file_name, match_ids, same_cell, unmatched
 from metabkit.io.layouts.table import Column, Table, lookup
 from metabkit.io.settings import Derived, Reading
 from metabkit.io.study.design_columns import Roles, make_ids
@@ -27,7 +27,7 @@ def combine(tables: Sequence[Table], options: Reading) -> Table:
     )
     said = Counter(note for part in tables for note in set(part.notes))
     notes = [
-        note if said[note] == len(tables) else f"{short(part.name)}: {note}"
+        note if said[note] == len(tables) else f"{file_name(part.name)}: {note}"
         for part in tables
         for note in part.notes
     ]
@@ -63,12 +63,12 @@ def _sources(roles: Roles) -> list[str]:
 
 def _how(tables: Sequence[Table], roles: Roles) -> str:
     a, b = tables[:2]
-    mine, theirs = (set(map(words.fold, table.features)) for table in (a, b))
+    mine, theirs = (set(map(words.caseless, table.features)) for table in (a, b))
     if len(mine & theirs) <= min(len(mine), len(theirs)) / 2:
         return "join"
     if _by_file(roles) or a.ids is None or b.ids is None or a.ids.name in words.COUNTER:
         return "stack"
-    if sum(j >= 0 for j in match(a.ids.cells, b.ids.cells)) <= len(a.ids.cells) / 2:
+    if sum(j >= 0 for j in match_ids(a.ids.cells, b.ids.cells)) <= len(a.ids.cells) / 2:
         return "stack"
     raise InputError(
         f"{a.name} and {b.name} share both their sample ids and their feature names. Set "
@@ -81,9 +81,11 @@ def _stack(tables: Sequence[Table], ids_may_repeat: bool) -> Table:
     spelling: dict[str, str] = {}
     for part in tables:  # a later file may differ in letter case; within a file, case matters
         known = set(spelling.values())
-        folded = {words.fold(name): name for name in sorted(known - set(part.features))}
+        folded = {words.caseless(name): name for name in sorted(known - set(part.features))}
         for name in part.features:
-            spelling.setdefault(name, name if name in known else folded.pop(words.fold(name), name))
+            spelling.setdefault(
+                name, name if name in known else folded.pop(words.caseless(name), name)
+            )
     features = {name: j for j, name in enumerate(dict.fromkeys(spelling.values()))}
     values = np.full((sum(len(part.values) for part in tables), len(features)), np.nan)
     limits = np.full_like(values, np.nan) if _any_censored(tables) else None
@@ -97,7 +99,7 @@ def _stack(tables: Sequence[Table], ids_may_repeat: bool) -> Table:
         start += len(part.values)
         if absent := set(features) - {spelling[name] for name in part.features}:
             notes.append(
-                f"{short(part.name)} lacks {count(len(absent), 'feature')}, missing in its "
+                f"{file_name(part.name)} lacks {count(len(absent), 'feature')}, missing in its "
                 f"samples: {listing(sorted(absent), 4)}."
             )
         for column in part.annotations:
@@ -105,8 +107,8 @@ def _stack(tables: Sequence[Table], ids_may_repeat: bool) -> Table:
             cells = annotations.setdefault(column.name, blank).cells
             for j, cell in zip(positions, column.cells, strict=True):
                 cells[j] = cells[j] or cell
-    names = {words.fold(c.name): c.name for part in reversed(tables) for c in part.fields}
-    order = dict.fromkeys(words.fold(c.name) for part in tables for c in part.fields)
+    names = {words.caseless(c.name): c.name for part in reversed(tables) for c in part.fields}
+    order = dict.fromkeys(words.caseless(c.name) for part in tables for c in part.fields)
     fields = [_end_to_end(tables, [lookup(t.fields, names[n]) for t in tables]) for n in order]
     origins = [origin for part in tables for origin in part.origins]
     ids = None
@@ -163,7 +165,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
     for table in tables[1:]:
         theirs = _keys(table, roles)
         for mine, other, name in ((ids, theirs, table.name), (theirs, ids, first.name)):
-            rows = match(mine.cells, other.cells)
+            rows = match_ids(mine.cells, other.cells)
             if -1 in rows:
                 i = rows.index(-1)
                 spare = unmatched(other.cells, rows)
@@ -172,7 +174,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
                     "same samples must list the same ids; if they hold different samples, set "
                     "combine: stack." + (f" {suggest(mine.cells[i], spare)}" if spare else "")
                 )
-        parts.append(table.take(match(ids.cells, theirs.cells)))
+        parts.append(table.take(match_ids(ids.cells, theirs.cells)))
     sources = [part.origins[0] for part in parts]
     design = _sources(roles)
     fields = list(first.fields)
@@ -190,7 +192,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
             differ = [i for i, c in enumerate(other.cells) if not same_cell(c, column.cells[i])]
             if not differ or column is first.ids:
                 continue
-            if words.find(column.name, design) is not None:
+            if words.find_name(column.name, design) is not None:
                 i = differ[0]
                 raise InputError(
                     f'{other.where(i)}: "{other.cells[i]}" contradicts "{column.cells[i]}" in '

@@ -12,9 +12,9 @@ from metabkit.io.cells.grid import SEP, Grid
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import read_rows
 from metabkit.io.layouts.sheets import join_features
-from metabkit.io.layouts.table import Request, Table, unused
+from metabkit.io.layouts.table import Request, Table, unique_name
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.assemble import build_study, mentioned
+from metabkit.io.study.assemble import build_study, named_columns
 from metabkit.study import Study
 
 
@@ -66,7 +66,7 @@ def _with_index(frame: pd.DataFrame, default: str) -> tuple[pd.DataFrame, str]:
     levels = [frame.index.get_level_values(n) for n in range(frame.index.nlevels)]
     ids = ["_".join(map(as_text, parts)) for parts in zip(*levels, strict=True)]
     taken = list(map(str, frame.columns))
-    name = unused(str(frame.index.name or default), taken)
+    name = unique_name(str(frame.index.name or default), taken)
     extra = {lv.name: lv for lv in levels if len(levels) > 1 and lv.name and lv.name not in taken}
     first = pd.DataFrame({name: ids, **extra}, index=frame.index)
     return pd.concat([first.reset_index(drop=True), frame.reset_index(drop=True)], axis=1), name
@@ -97,13 +97,13 @@ def study_from_frame(
         omics, name = _with_index(omics, "sample")
         written["omics"] = {"data": "omics", "columns": {"sample": name}}
     settings = DataSettings.parse(written)
-    table = _read(frame, "The frame", Request(settings, mentioned(settings, list(settings.qc))))
+    table = _read(frame, "The frame", Request(settings, named_columns(settings, list(settings.qc))))
     if features is not None:
         body = frame_body(_with_index(features, "feature")[0], "features")
         join_features(table, body.columns(body.positions), "features")
     second = None
     if omics is not None and settings.omics is not None:
-        second = _read(omics, "omics", Request(settings.omics, mentioned(settings.omics)))
+        second = _read(omics, "omics", Request(settings.omics, named_columns(settings.omics)))
         if second.ids is not None:
             second.ids.require_unique("sample id")
     return build_study(table, settings, (), second)

@@ -13,11 +13,11 @@ from metabkit.errors import InputError, listing, suggest
 from metabkit.io.cells import words
 from metabkit.io.cells.column import BLANKS, Column, lookup
 from metabkit.io.cells.numbers import is_number
-from metabkit.io.cells.times import Times, is_time, quantity, read_times
+from metabkit.io.cells.times import Times, is_time, parse_time, read_times
 from metabkit.io.layouts.sheets import same_cell
-from metabkit.io.layouts.table import Table, no_column, unused
+from metabkit.io.layouts.table import Table, no_column, unique_name
 from metabkit.io.settings import DataSettings, Role
-from metabkit.io.study.groups import crossed, is_genotype, relabel, spellings
+from metabkit.io.study.groups import combine_factors, is_genotype, recode_groups, spellings
 
 RESERVED = ("sample", "subject", "group", "time", "dose", "qc")
 
@@ -31,7 +31,7 @@ def column_for(table: Table, name: str, roles: Roles | None = None) -> Column:
         return role_column(table, roles[name])
     if found is not None:
         return found
-    if table.ids is not None and words.fold(name) in ("sample", words.fold(table.ids.name)):
+    if table.ids is not None and words.caseless(name) in ("sample", words.caseless(table.ids.name)):
         return table.ids
     if name == "file" and table.origins:
         return Column("file", table.origins, table.origins, axis="")
@@ -46,7 +46,7 @@ def role_column(table: Table, spec: Role, needed: Sequence[bool] | None = None) 
     if isinstance(spec, str):
         return column_for(table, spec)
     if isinstance(spec, list):
-        return crossed([column_for(table, name) for name in spec])
+        return combine_factors([column_for(table, name) for name in spec])
     column = column_for(table, spec.source)
     if spec.pattern is None:
         return column
@@ -70,7 +70,7 @@ def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ())
     free = {
         column.name: column
         for column in fields
-        if not BLANKS.issuperset(column.cells) and words.find(column.name, taken) is None
+        if not BLANKS.issuperset(column.cells) and words.find_name(column.name, taken) is None
     }
 
     def levels(name: str) -> int:
@@ -164,7 +164,7 @@ def chosen_by(
 
 
 def _same_time(cell: str, value: str) -> bool:
-    a, b = quantity(cell), quantity(value)
+    a, b = parse_time(cell), parse_time(value)
     return a is not None and b is not None and a[0] == b[0] and (b[1] in ("", a[1]) or not a[0])
 
 
@@ -204,12 +204,12 @@ def read_design(
                 f"No subject is given for {listing(alone, 4)}. Like every other sample, each is "
                 "taken to have a subject to itself."
             )
-        folded = Counter(map(words.fold, set(subjects.cells)))
-        if alike := sorted({cell for cell in subjects.cells if folded[words.fold(cell)] > 1}):
+        folded = Counter(map(words.caseless, set(subjects.cells)))
+        if alike := sorted({cell for cell in subjects.cells if folded[words.caseless(cell)] > 1}):
             notes.append(f"The subjects {listing(alike)} differ only in case and are kept apart.")
     if "group" in columns:
-        levels = relabel(list(factors.values()) or [columns["group"]], settings, notes)
-        data["group"] = crossed(levels).text()
+        levels = recode_groups(list(factors.values()) or [columns["group"]], settings, notes)
+        data["group"] = combine_factors(levels).text()
     if (column := columns.get("time")) is not None:
         pairs = zip(column.cells, needed, strict=True)
         cells = [cell if need or is_number(cell) else "" for cell, need in pairs]
@@ -294,7 +294,7 @@ def other_columns(table: Table, design: DesignColumns, named: Sequence[str]) -> 
         elif column in (*design.used, table.ids):
             continue
         elif column.name in RESERVED:
-            name = unused(f"{column.name} (file)", (c.name for c in table.fields))
+            name = unique_name(f"{column.name} (file)", (c.name for c in table.fields))
             design.notes.append(f'The column "{column.name}" has no role and is kept as "{name}".')
             kept.append(replace(column, name=name))
         else:

@@ -25,7 +25,7 @@ def spellings(cells: Sequence[str], preferred: object = None) -> dict[str, list[
     uses = Counter(cell for cell in cells if cell not in BLANKS and not is_genotype(cell))
     alike: dict[str, list[str]] = {}
     for label in uses:
-        alike.setdefault(words.fold(label), []).append(label)
+        alike.setdefault(words.caseless(label), []).append(label)
     return {
         max(labels, key=lambda s: (s == preferred, uses[s], not s.isupper())): labels
         for labels in alike.values()
@@ -33,14 +33,16 @@ def spellings(cells: Sequence[str], preferred: object = None) -> dict[str, list[
     }
 
 
-def crossed(factors: Sequence[Column]) -> Column:
+def combine_factors(factors: Sequence[Column]) -> Column:
     """The combinations of these columns' levels. A sample that lacks a level has none."""
     rows = zip(*(column.cells for column in factors), strict=True)
     cells = [" / ".join(row) if BLANKS.isdisjoint(row) else "" for row in rows]
     return replace(factors[0], name=" / ".join(column.name for column in factors), cells=cells)
 
 
-def relabel(factors: Sequence[Column], settings: DataSettings, notes: list[str]) -> list[Column]:
+def recode_groups(
+    factors: Sequence[Column], settings: DataSettings, notes: list[str]
+) -> list[Column]:
     """The group column, or each factor, with one spelling a label and `groups` applied."""
     merged = _merged(factors, settings, notes)
     relabelled = []

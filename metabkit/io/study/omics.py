@@ -10,8 +10,8 @@ import pandas as pd
 from metabkit.errors import InputError, count, listing, suggest
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
-from metabkit.io.cells.times import Times, quantity, read_times
-from metabkit.io.layouts.sheets import match, short
+from metabkit.io.cells.times import Times, parse_time, read_times
+from metabkit.io.layouts.sheets import file_name, match_ids
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings, Omics
 from metabkit.io.study.design_columns import Roles, role_column
@@ -34,9 +34,9 @@ def attach_omics(
     by_design = bool(options.columns.roles()) and options.columns.sample is None
     if table.ids is not None and not by_design:
         # Numbers in an unnamed column may be times that happen to equal some of the ids.
-        numbered = table.ids.name in words.COUNTER and all(map(quantity, table.ids.cells))
+        numbered = table.ids.name in words.COUNTER and all(map(parse_time, table.ids.cells))
         if not numbered or set(table.ids.cells) <= set(samples.index):
-            rows = match(list(samples.index), table.ids.cells)
+            rows = match_ids(list(samples.index), table.ids.cells)
     if max(rows) < 0:
         columns = _visit_columns(table, options, samples, roles, notes)
         rows = _match_visits(columns, samples, times, settings, table.decimal)
@@ -51,7 +51,7 @@ def attach_omics(
     if labels != names:
         notes.append("Taxa are named by their lowest known rank.")
     summary = (
-        f"The second omic ({short(table.name.split(' and ')[0])}"
+        f"The second omic ({file_name(table.name.split(' and ')[0])}"
         f"{' and others' * (' and ' in table.name)}) has {count(len(table.features), 'variable')} "
         f"for {(found >= 0).sum():,} of {count(len(samples), 'sample')}."
     )
@@ -83,7 +83,7 @@ def _visit_columns(
             columns["subject"] = Column("file", [min(o) for o in owners], table.origins, axis="")
             notes.append("Each file's subject was taken from its name.")
     if "time" in samples and "time" not in columns and names[:1] == ["column 1"]:
-        parsed = [quantity(cell) for cell in table.fields[0].cells]
+        parsed = [parse_time(cell) for cell in table.fields[0].cells]
         if all(time and time[0] in set(samples["time"]) for time in parsed):
             columns["time"] = table.fields[0]
             notes.append("Its unnamed first column was taken as the time.")
@@ -119,7 +119,7 @@ def _match_visits(
             theirs.append(list(read.values.round(6)))
             mine.append(list(samples[role].round(6)))
         else:
-            spell = words.fold if role == "group" else str
+            spell = words.caseless if role == "group" else str
             merged = {
                 spell(a): b
                 for b, labels in settings.groups.items()
@@ -170,7 +170,7 @@ def _transform(
         names, labels = list(values.columns), short_names(list(values.columns))
         chosen = []
         for name in options.variables:
-            j = words.find(name, names if name in names else labels)
+            j = words.find_name(name, names if name in names else labels)
             if j is None:
                 raise InputError(f'{table.name}: no variable "{name}". {suggest(name, labels)}')
             chosen.append(names[j])

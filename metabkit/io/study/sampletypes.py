@@ -115,10 +115,10 @@ def _unlike(own: np.ndarray, others: np.ndarray) -> bool:
 def _asked_for(table: Table, settings: DataSettings, roles: Roles) -> np.ndarray:
     control = settings.control if isinstance(settings.control, list) else [settings.control]
     lists = (control, *settings.groups.values(), *settings.keep.values())
-    named = {words.fold(label) for labels in lists for label in labels if label}
+    named = {words.caseless(label) for labels in lists for label in labels if label}
     named = {label for label in named if words.sample_type(label) in _TECHNICAL}
     asked = np.zeros(len(table.values), dtype=bool)
     groups = [role_column(table, roles["group"])] if "group" in roles else []
     for column in filter(None, (*table.fields, *groups, table.ids)) if named else ():
-        asked |= [words.fold(cell) in named for cell in column.cells]
+        asked |= [words.caseless(cell) in named for cell in column.cells]
     return asked

@@ -46,7 +46,7 @@ def _excluded(table: Table, names: list[str]) -> np.ndarray:
     assert table.ids is not None
     ids, excluded = table.ids.cells, np.zeros(len(table.values), dtype=bool)
     for name in names:
-        if (position := words.find(name, ids)) is not None:
+        if (position := words.find_name(name, ids)) is not None:
             excluded[position] = True
         elif name not in table.dropped:
             raise InputError(

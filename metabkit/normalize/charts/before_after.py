@@ -26,7 +26,7 @@ def confounders(fit: Result, feature: str | None) -> charts.Chart:
     ranked = list(dict.fromkeys([*chain(*zip(most_removed, evidence, strict=False)), *evidence]))
     size = len(study.values)
     most = min(1000, _MAX_VALUES // (2 * size))
-    names, parameter, subtitle = common.pick(fit, feature, ranked, most)
+    names, parameter, subtitle = common.feature_picker(fit, feature, ranked, most)
     sources = common.confounder_values(fit)
     terms = {name: column for _, columns in sources for name, column in columns.items()}
     if not terms:
@@ -72,7 +72,7 @@ def confounders(fit: Result, feature: str | None) -> charts.Chart:
         {"filter": "isValid(datum.value)"},
     ]
     chart = alt.VConcatChart(
-        vconcat=panels, data=common.inline(rows), transform=unpack, params=[parameter.param]
+        vconcat=panels, data=common.list_data(rows), transform=unpack, params=[parameter.param]
     )
     subtitle += [common.CENSORED] * any(any(row["censored"]) for row in rows)
     return charts.finish(chart, _TITLE, subtitle)

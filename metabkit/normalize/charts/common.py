@@ -11,7 +11,7 @@ from metabkit import charts
 from metabkit.errors import InputError, suggest
 from metabkit.normalize.result import Result
 from metabkit.normalize.stages import stages
-from metabkit.normalize.terms import rebuild
+from metabkit.normalize.terms import rebuild_terms
 from metabkit.preprocessing.covariates import by_source, find_column
 from metabkit.study import Study
 
@@ -28,7 +28,7 @@ def by_evidence(fit: Result) -> list[str]:
     return list(best.sort_values(["q_mixed", "p_mixed"], kind="stable").index)
 
 
-def pick(
+def feature_picker(
     fit: Result, feature: str | None, ranked: Sequence[str], most: int
 ) -> tuple[list[str], alt.Parameter, list[str]]:
     """The features to embed, the parameter that `PICKED` filters by, and a subtitle line."""
@@ -47,7 +47,7 @@ def pick(
     return names, alt.param(name="picked", value=0, bind=menu), [line]
 
 
-def packed(values: np.ndarray) -> list[float | None]:
+def rounded_list(values: np.ndarray) -> list[float | None]:
     """Numbers as a short JSON list, to a thousandth of their spread or finer."""
     known = values[~np.isnan(values)]
     spread = np.ptp(known) if len(known) else 0
@@ -55,7 +55,7 @@ def packed(values: np.ndarray) -> list[float | None]:
     return [None if np.isnan(x) else x for x in values.round(digits).tolist()]
 
 
-def inline(rows: list[dict[str, Any]]) -> dict[str, Any]:
+def list_data(rows: list[dict[str, Any]]) -> dict[str, Any]:
     """Chart data whose cells are lists, which a chart unpacks with ``flatten``."""
     return {"values": rows}
 
@@ -76,10 +76,10 @@ def sample_points(study: Study, feature: str, rows: Any = slice(None)) -> dict[s
     """A feature's ``value`` in these samples, at the limit where it is ``censored``."""
     values = study.values[feature].to_numpy()[rows]
     if study.limits is None:
-        return {"value": packed(values), "censored": []}
+        return {"value": rounded_list(values), "censored": []}
     limits = study.limits[feature].to_numpy()[rows]
     return {
-        "value": packed(np.fmax(values, limits)),
+        "value": rounded_list(np.fmax(values, limits)),
         "censored": np.isfinite(limits).astype(int).tolist(),
     }
 
@@ -109,7 +109,7 @@ def sample_groups(study: Study) -> tuple[pd.Series, alt.Color]:
 def confounder_values(fit: Result) -> list[tuple[np.ndarray, dict[str, pd.Series]]]:
     """Per data file: its features' positions, and each removed term as floats or as text."""
     found = []
-    models = rebuild(fit.study, fit.settings)
+    models = rebuild_terms(fit.study, fit.settings)
     for model, (table, features) in zip(models, by_source(fit.study), strict=True):
         columns = {}
         for term in (term for term in (*model.random, *model.fixed) if term.removed):

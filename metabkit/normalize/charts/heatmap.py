@@ -62,7 +62,7 @@ def heatmap(fit: Result, top: int, width: float | None, height: float | None) ->
         {
             "feature": names[i],
             "y": below + row * place,
-            "value": common.packed(matrix[:, i]),
+            "value": common.rounded_list(matrix[:, i]),
             "censored": np.flatnonzero(censored[columns, i]).tolist(),
         }
         for place, i in enumerate(rows)
@@ -71,7 +71,7 @@ def heatmap(fit: Result, top: int, width: float | None, height: float | None) ->
     scale = alt.Scale(scheme={"name": charts.DIVERGING}, domain=[-reach, reach], clamp=True)
     unit = "SDs" if study.log_base is None else charts.value_title(study).removesuffix(" level")
     x, y = alt.X("x:Q", scale=None), alt.Y("y:Q", scale=None)
-    by_feature = alt.Chart(common.inline(cells))
+    by_feature = alt.Chart(common.list_data(cells))
     layers = [
         by_feature.transform_flatten(["value"])
         .transform_window(place="row_number()", groupby=["y"])

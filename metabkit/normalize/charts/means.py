@@ -11,7 +11,7 @@ from metabkit.inference.design import Design
 from metabkit.normalize import screen
 from metabkit.normalize.charts import common
 from metabkit.normalize.result import Result
-from metabkit.normalize.tables import with_folds
+from metabkit.normalize.tables import with_fold_changes
 
 _MOST_VALUES = 60_000
 _CURVE_POINTS = 30
@@ -30,7 +30,7 @@ def means(fit: Result, feature: str | None) -> charts.Chart:
     )
     if with_samples:
         most = min(most, _MOST_VALUES // (3 * len(design.rows) + 60 * len(design.groups)))
-    names, parameter, subtitle = common.pick(fit, feature, common.by_evidence(fit), most)
+    names, parameter, subtitle = common.feature_picker(fit, feature, common.by_evidence(fit), most)
     keys = {name: key for key, name in enumerate(names)}
     groups, timed = design.groups, design.is_time_course
     # Groups stand a few pixels apart, so that their bars do not hide each other.
@@ -115,7 +115,7 @@ def _unpacked(chart: alt.Chart, rows: list[dict[str, Any]]) -> alt.Chart:
         {"flatten": ["time", "value", "censored"]},
         {"filter": "isValid(datum.value)"},
     ]
-    return chart.properties(data=common.inline(rows), transform=steps)
+    return chart.properties(data=common.list_data(rows), transform=steps)
 
 
 def _curves(table: pd.DataFrame, design: Design, aside: dict[str, float]) -> list[dict[str, Any]]:
@@ -127,7 +127,11 @@ def _curves(table: pd.DataFrame, design: Design, aside: dict[str, float]) -> lis
             values = design.basis_at(times) @ own["mean"].to_numpy()
         else:
             values = np.interp(times, own["time"], own["mean"])
-        lists = {"time": common.packed(times), "value": common.packed(values), "censored": []}
+        lists = {
+            "time": common.rounded_list(times),
+            "value": common.rounded_list(values),
+            "censored": [],
+        }
         rows.append({"key": int(key), "group": group, "aside": aside[group], **lists})
     return rows
 
@@ -156,7 +160,7 @@ def _sizes(fit: Result, table: pd.DataFrame, x: alt.X | None) -> alt.LayerChart:
     lines = _lines((times - study.times[0]) / np.ptp(study.times)) if x else [0]
     pairs = table["group"] + " vs " + table["reference"]
     sign = np.select([np.isinf(table["upper"]), np.isinf(table["lower"])], ["≥", "≤"], "")
-    table = with_folds(table, study.log_base).assign(pair=pairs, sign=sign)
+    table = with_fold_changes(table, study.log_base).assign(pair=pairs, sign=sign)
     line = table["time"].map(dict(zip(times, lines, strict=True))) if x else 0
     table = table.assign(down=(line - max(lines) / 2) * _LINE).dropna(subset=size)
     table = table[["key", "pair", "time", "down", "sign", size, statistic, "passed"]]

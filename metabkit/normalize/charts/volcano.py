@@ -10,7 +10,7 @@ from metabkit.normalize import screen
 from metabkit.normalize.charts import common
 from metabkit.normalize.phrases import time_in_words
 from metabkit.normalize.result import Result
-from metabkit.normalize.tables import with_folds
+from metabkit.normalize.tables import with_fold_changes
 
 _MAX_PANELS = 24
 _STATES = ["Higher, passes", "Lower, passes", "Does not pass"]
@@ -38,8 +38,8 @@ def volcano(
         return charts.message("Volcano plots", "No comparison between groups could be tested.")
 
     times = table["time"].nunique() if len(study.times) > 1 else 1
-    parts = [rows for _, rows in screen.comparisons(table, study)]
-    subtitle = [f"Coloured points pass the screen: {screen.describe(fit.settings)}."]
+    parts = [rows for _, rows in screen.rows_by_comparison(table, study)]
+    subtitle = [f"Coloured points pass the screen: {screen.condition(fit.settings)}."]
     if len(parts) > _MAX_PANELS:
         subtitle.append(f"The {_MAX_PANELS} of {len(parts)} comparisons where most features pass.")
         best = np.argsort([-rows["passed"].sum() for rows in parts], kind="stable")[:_MAX_PANELS]
@@ -56,7 +56,7 @@ def volcano(
     if len(points) < sum(map(len, parts)):
         subtitle.append("Where points overlap, one is drawn for all.")
     state = np.where(points["passed"], np.where(points["x"] > 0, *_STATES[:2]), _STATES[2])
-    points = with_folds(points, study.log_base)
+    points = with_fold_changes(points, study.log_base)
     shown = ["feature", "fold" if ratios else "difference", statistic]
     if points["censored"].any():
         subtitle.append("A triangle is a bound: one group was below the limit of detection.")

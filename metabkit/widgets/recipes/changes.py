@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-from metabkit.changes.comparisons import Levels, comparisons
+from metabkit.changes.comparisons import LevelContrasts, comparisons
 from metabkit.changes.result import Result
 from metabkit.changes.settings import Settings
 from metabkit.errors import count
@@ -21,7 +21,7 @@ class Changes(Recipe):
     labels: ClassVar = {"q_threshold": "Limit for q"}
 
     def preview(self, project: Project, settings: Settings) -> Figure:
-        asked = [c.question for c in comparisons(Levels(Design.of(project.normalized)))]
+        asked = [c.question for c in comparisons(LevelContrasts(Design.of(project.normalized)))]
         parts = [
             f"{name} ({count(asked.count(name), 'comparison')})" for name in dict.fromkeys(asked)
         ]

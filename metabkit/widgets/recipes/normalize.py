@@ -9,7 +9,7 @@ from metabkit.errors import InputError, count, number
 from metabkit.normalize import terms
 from metabkit.normalize.result import Result
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
-from metabkit.preprocessing.covariates import by_source, fold
+from metabkit.preprocessing.covariates import by_source, column_key
 from metabkit.project import Project
 from metabkit.study import DESIGN
 from metabkit.widgets import roles
@@ -47,7 +47,7 @@ class Normalize(Recipe):
             study = project.raw
         except InputError:
             return {}  # as text, a misspelt column can still be mended
-        named = set(map(fold, settings.sample_columns()))
+        named = set(map(column_key, settings.sample_columns()))
         found = {
             name: column[~study.is_qc]
             for table, _ in by_source(study)
@@ -57,14 +57,14 @@ class Normalize(Recipe):
         # A column that is the same throughout has no effect to remove.
         columns = {
             name: _holds(found[name])
-            for name in sorted(found, key=lambda name: fold(name) not in named)
-            if fold(name) in named or found[name].nunique() > 1
+            for name in sorted(found, key=lambda name: column_key(name) not in named)
+            if column_key(name) in named or found[name].nunique() > 1
         }
         return {roles.FIELDS: roles.Roles(columns, list(study.values.columns))}
 
     def preview(self, project: Project, settings: Settings) -> Figure:
         study = project.study
-        models = terms.build(study, settings)
+        models = terms.build_terms(study, settings)
         kinds = {"slope": "a straight line", "levels": "a mean for each level"}
         rows = [
             (name, "compared", "a mean for each")

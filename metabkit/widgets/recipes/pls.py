@@ -14,7 +14,7 @@ from metabkit.pls.settings import THRESHOLDS, Settings
 from metabkit.project import Project
 from metabkit.study import DESIGN
 from metabkit.widgets.display import Figure
-from metabkit.widgets.editors import Choice, Editor, Ticks
+from metabkit.widgets.editors import Checkboxes, Choice, Editor
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
 _MODELS = {
@@ -60,13 +60,13 @@ class Pls(Recipe):
             name: name for name in [*columns, settings.permute_within] if name is not None
         }
         return {
-            ("response_times",): Ticks(labels, lambda ticked: ticked or None),
+            ("response_times",): Checkboxes(labels, lambda ticked: ticked or None),
             ("permute_within",): Choice(strata),
         }
 
     def preview(self, project: Project, settings: Settings) -> Figure:
         study = project.study
-        comparisons = problems.compare(study, settings)[0]
+        comparisons = problems.plan_comparisons(study, settings)[0]
         first, model = comparisons[0], findings.leading_model(settings)
         code = np.where(first.responds & (model in problems.TIMED), settings.response_weight, 1.0)
         lines = {first.group: code}

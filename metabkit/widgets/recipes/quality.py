@@ -28,7 +28,7 @@ class Quality(Recipe):
         return {("run_order",): Choice({None: "by its name"} | {name: name for name in names})}
 
     def preview(self, project: Project, settings: Settings) -> Figure:
-        samples = flags.screen(project.study, settings).samples
+        samples = flags.flag_samples(project.study, settings).samples
         flagged = samples.loc[samples["flag"] != "", ["sample", "flag", "reason"]]
         text = f"These choices flag {len(flagged):,} of {len(samples):,} samples."
         return Figure(text, table=flagged.rename(columns=str.capitalize))
