@@ -15,8 +15,8 @@ import pandas as pd
 import metabkit as mk
 from benchmarks._measure import shared
 from metabkit.changes.comparisons import LevelContrasts, comparisons
-from metabkit.changes.listing import q_values
-from metabkit.changes.noise import log2_values
+from metabkit.changes.fitted_levels import log2_values
+from metabkit.changes.ranking import q_values
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.normalize.method import normalized_study

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from metabkit.errors import InputError
+from metabkit.io.assembly import structure
+from metabkit.io.assembly.assemble import Files, build_study, read_tables, settle_roles
+from metabkit.io.assembly.cautions import missing_codes
 from metabkit.io.cells import words
 from metabkit.io.cells.times import parse_time
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import ROLES, Derived
-from metabkit.io.study import structure
-from metabkit.io.study.assemble import Files, build_study, read_tables, settle_roles
-from metabkit.io.study.cautions import missing_codes
 from metabkit.preprocessing.covariates import batch_column
 from metabkit.preprocessing.limits import low_share
 from metabkit.preprocessing.scale import apparent_base, stray_zeros

@@ -52,7 +52,7 @@ class Project:
     @cached_property
     def raw(self) -> Study:
         """The study as read."""
-        from metabkit.io.study.assemble import read_study
+        from metabkit.io.assembly.assemble import read_study
 
         settings = self.settings
         sections = [settings.preprocess, *map(settings.section, settings.analyses)]

@@ -170,7 +170,7 @@ class Study:
         >>> Study.from_frame(frame, group=["line", "fed"]).groups
         ['WT / no', 'WT / yes', 'ko / no', 'ko / yes']
         """
-        from metabkit.io.study.dataframes import study_from_frame
+        from metabkit.io.assembly.dataframes import study_from_frame
 
         roles = {"sample": sample, "subject": subject, "time": time, "group": group, "dose": dose}
         return study_from_frame(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit import curves as samples
-from metabkit.changes.listing import KINDS, comparison_names
+from metabkit.changes.ranking import KINDS, comparison_names
 from metabkit.errors import InputError, suggest
 
 if TYPE_CHECKING:

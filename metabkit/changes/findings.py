@@ -8,7 +8,7 @@ import pandas as pd
 import metabkit
 from metabkit.changes import asca, pathway_tests, patterns, power
 from metabkit.changes.comparisons import WITHIN
-from metabkit.changes.listing import comparison_names
+from metabkit.changes.ranking import comparison_names
 from metabkit.confounders import methods_sentence
 from metabkit.errors import count, listing, number, unit_in_words
 from metabkit.inference import engine, fdr

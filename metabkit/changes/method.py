@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit import parallel
-from metabkit.changes import asca, findings, listing, pathway_tests, patterns, power, sizes
+from metabkit.changes import asca, findings, pathway_tests, patterns, power, ranking, sizes
 from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
-from metabkit.changes.noise import FittedLevels, log2_values
+from metabkit.changes.fitted_levels import FittedLevels, log2_values
 from metabkit.changes.result import Result
 from metabkit.changes.settings import Settings
 from metabkit.errors import InputError
@@ -27,7 +27,7 @@ NAME = "The list of changes"
 
 _KEYS = ("question", "group", "reference")
 _NUMBERS = (
-    *listing.SIZE,
+    *ranking.SIZE,
     "average",
     "average_lower",
     "average_upper",
@@ -209,11 +209,11 @@ def _sizes(comparison: Comparison, fitted: MixedFit, features: np.ndarray) -> pd
 def _tests(
     asked: list[Comparison], p: np.ndarray, largest: Sequence[list[pd.DataFrame]]
 ) -> pd.DataFrame:
-    q = listing.q_values(p, np.array([comparison.question for comparison in asked]))
+    q = ranking.q_values(p, np.array([comparison.question for comparison in asked]))
     parts = [block[number] for number in range(len(asked)) for block in largest]
     table = pd.concat(parts, ignore_index=True).assign(p=p.ravel(), q=q.ravel())
-    table["direction"] = listing.direction(table["estimate"])
-    return table[["feature", *_KEYS, "p", "q", *listing.SIZE, "direction", *_NUMBERS[4:], "factor"]]
+    table["direction"] = ranking.direction(table["estimate"])
+    return table[["feature", *_KEYS, "p", "q", *ranking.SIZE, "direction", *_NUMBERS[4:], "factor"]]
 
 
 def _t_values(comparison: Comparison, fitted: MixedFit) -> np.ndarray:
@@ -234,7 +234,7 @@ def _pathways(
 ) -> pd.DataFrame:
     if sets.names.empty:
         return pd.DataFrame(columns=pathway_tests.COLUMNS)
-    q = listing.q_values(p, np.array([comparison.question for comparison in asked]))
+    q = ranking.q_values(p, np.array([comparison.question for comparison in asked]))
     named = pd.DataFrame({"pathway": sets.names, "members": sets.matrix.sum(axis=0).astype(int)})
     directions = [sets.directions(np.vstack(blocks)) for blocks in zip(*t, strict=True)]
     parts = [

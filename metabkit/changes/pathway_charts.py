@@ -10,7 +10,7 @@ import pandas as pd
 from metabkit import charts
 from metabkit.changes import findings, pathway_tests
 from metabkit.changes.charts import headed_panels, size_title
-from metabkit.changes.listing import comparison_names
+from metabkit.changes.ranking import comparison_names
 from metabkit.errors import InputError, suggest
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse, stats
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from metabkit.changes.listing import KINDS
+from metabkit.changes.ranking import KINDS
 from metabkit.errors import InputError
 from metabkit.inference.covariance import Covariance
 from metabkit.inference.engine import FeatureTests

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metabkit.changes.noise import FittedLevels
+from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.confounders import orthonormal_basis
 from metabkit.inference.hypotheses import indicators
 

@@ -15,7 +15,7 @@ from scipy import optimize, special
 
 from metabkit import parallel
 from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
-from metabkit.changes.noise import log2_values, ols_residuals
+from metabkit.changes.fitted_levels import log2_values, ols_residuals
 from metabkit.changes.pathway_tests import Membership, member_means
 from metabkit.errors import InputError
 from metabkit.inference.covariance import Covariance

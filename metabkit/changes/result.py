@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from metabkit import results
-from metabkit.changes import findings, listing, pathway_tests, patterns, power
-from metabkit.changes.noise import FittedLevels
+from metabkit.changes import findings, pathway_tests, patterns, power, ranking
+from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.changes.settings import Settings
 from metabkit.errors import InputError
 from metabkit.io.csv_output import write_table
@@ -79,7 +79,7 @@ class Result(results.Result):
         """The result that a fit with this limit for q would give, without fitting again."""
         given = {} if q_threshold is None else {"q_threshold": q_threshold}
         settings = Settings.resolve(self.settings, given)
-        listed = listing.ranked_features(self.tests, self.study, settings.q_threshold)
+        listed = ranking.ranked_features(self.tests, self.study, settings.q_threshold)
         listed = listed.merge(self.listed[["feature", "note"]], how="left", on="feature")
         kind, names = patterns.features_to_cluster(listed)
         shapes, labels = patterns.cluster(

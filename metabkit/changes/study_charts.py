@@ -10,7 +10,7 @@ from metabkit import charts
 from metabkit.changes import patterns as shapes
 from metabkit.changes import power as planting
 from metabkit.changes.charts import headed_panels, size_title
-from metabkit.changes.noise import FittedLevels
+from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.errors import count
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
+from metabkit.io.assembly.assemble import build_study, named_columns
 from metabkit.io.formats import annotated
 from metabkit.io.layouts.table import Request
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.assemble import build_study, named_columns
 from metabkit.storage import design_entry, design_fields
 from metabkit.study import DESIGN, Step, Study
 

@@ -9,11 +9,11 @@ from metabkit.errors import count, listing
 from metabkit.inference.censoring import fill_censored
 from metabkit.normalize import findings, screen, tables
 from metabkit.normalize.anova import effects_of
-from metabkit.normalize.caution import caution
+from metabkit.normalize.cautions import caution
 from metabkit.normalize.detection import detection
 from metabkit.normalize.estimates import run_tests
 from metabkit.normalize.manuscript import methods_paragraph, references
-from metabkit.normalize.model import FittedBlock, fit_features, gather, limits_of
+from metabkit.normalize.mixed_model import FittedBlock, fit_features, gather, limits_of
 from metabkit.normalize.published import CellStatistics
 from metabkit.normalize.result import Result
 from metabkit.normalize.robust import robust_tests

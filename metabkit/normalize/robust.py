@@ -17,7 +17,7 @@ from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import simes
 from metabkit.inference.hypotheses import Hypothesis, Question, Questions
 from metabkit.normalize.anova import TIME, Effect
-from metabkit.normalize.model import limits_of
+from metabkit.normalize.mixed_model import limits_of
 from metabkit.normalize.terms import ModelTerms
 from metabkit.study import Study
 

@@ -12,7 +12,7 @@ from metabkit.inference.storey import storey
 from metabkit.normalize import published
 from metabkit.normalize.anova import Effect
 from metabkit.normalize.estimates import EFFECT_NUMBERS, MIN_SUBJECTS
-from metabkit.normalize.model import FittedBlock, gather
+from metabkit.normalize.mixed_model import FittedBlock, gather
 from metabkit.normalize.robust import RobustP
 
 

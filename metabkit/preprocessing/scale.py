@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from metabkit.errors import count
-from metabkit.io.study.cautions import stands_apart
+from metabkit.io.assembly.cautions import stands_apart
 from metabkit.preprocessing.settings import Settings
 from metabkit.study import Caution, Study
 

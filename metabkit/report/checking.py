@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from metabkit import studyfile
 from metabkit.errors import InputError, count
 from metabkit.io import describe
+from metabkit.io.assembly.structure import planned_visits
 from metabkit.io.layouts.table import NoMeasurements
-from metabkit.io.study.structure import planned_visits
 from metabkit.pathways.describe import describe as describe_pathways
 from metabkit.project import Project
 from metabkit.study import Caution

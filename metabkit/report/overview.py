@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 from markupsafe import Markup
 
-from metabkit.changes.listing import comparison_names
+from metabkit.changes.ranking import comparison_names
 from metabkit.changes.result import Result
 from metabkit.project import Project
 from metabkit.quality.flags import flagged_caution

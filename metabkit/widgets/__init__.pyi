@@ -1,2 +1,2 @@
-from .console import panel as panel
+from .control_panel import panel as panel
 from .search import feature_search as feature_search

@@ -6,7 +6,7 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit.priors import Prior
-from metabkit.widgets.display import Figure
+from metabkit.widgets.elements import Figure
 
 _CURVES = ("your choice", "default")
 _FARTHEST = 1e12

@@ -19,7 +19,7 @@ from metabkit.errors import InputError
 from metabkit.options import Options
 from metabkit.studyfile import parse_yaml
 from metabkit.widgets import yamledit
-from metabkit.widgets.display import box
+from metabkit.widgets.elements import box
 from metabkit.widgets.slider_values import BOUNDS, Range
 
 AUTOMATIC = "automatic"

@@ -12,7 +12,7 @@ from metabkit.errors import InputError
 from metabkit.options import Options, field_default
 from metabkit.project import Project
 from metabkit.widgets import density, editors
-from metabkit.widgets.display import Canvas, Figure, box, notice, text_widget
+from metabkit.widgets.elements import Canvas, Figure, box, notice, text_widget
 from metabkit.widgets.recipe import Recipe
 
 MAIN, PRIORS, MORE = "Main choices", "Priors", "More settings"

@@ -7,13 +7,13 @@ from typing import Any
 
 from metabkit.drafting import draft_study_file
 from metabkit.errors import InputError
+from metabkit.io.assembly.assemble import Files, read_tables, settle_roles
 from metabkit.io.settings import ROLES
-from metabkit.io.study.assemble import Files, read_tables, settle_roles
 from metabkit.options import merge
 from metabkit.project import Project
 from metabkit.studyfile import SUFFIXES, parse_yaml
-from metabkit.widgets.display import box, text_widget
 from metabkit.widgets.editors import Choice
+from metabkit.widgets.elements import box, text_widget
 
 _INTRODUCTION = (
     "This is a table with no study file, so these were guessed from its column names. Check them: "

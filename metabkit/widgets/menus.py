@@ -5,7 +5,7 @@ from typing import Any
 
 import ipywidgets as widgets
 
-from metabkit.widgets.display import box, text_widget
+from metabkit.widgets.elements import box, text_widget
 
 _FEW, _MANY = 6, 20
 _MOST_LISTED = 300

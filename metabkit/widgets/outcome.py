@@ -7,7 +7,7 @@ from typing import Any
 import ipywidgets as widgets
 
 from metabkit.results import Result
-from metabkit.widgets.display import Canvas, Figure, box, explain, notice, text_widget
+from metabkit.widgets.elements import Canvas, Figure, box, explain, notice, text_widget
 from metabkit.widgets.menus import Menu
 from metabkit.widgets.recipe import Page, Recipe
 

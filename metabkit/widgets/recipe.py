@@ -9,8 +9,8 @@ from metabkit import curves
 from metabkit.priors import Prior
 from metabkit.project import Project
 from metabkit.study import Study
-from metabkit.widgets.display import Figure
 from metabkit.widgets.editors import Editor
+from metabkit.widgets.elements import Figure
 
 _NAME_COLUMN = re.compile(
     r"(?i)biochemical|((compound|chemical|metabolite)[ ._]?)?name|metabolite|compound"

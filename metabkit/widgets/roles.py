@@ -7,8 +7,8 @@ from html import escape
 import ipywidgets as widgets
 
 from metabkit.preprocessing.covariates import column_key
-from metabkit.widgets.display import box, text_widget
 from metabkit.widgets.editors import Editor
+from metabkit.widgets.elements import box, text_widget
 
 FIELDS = ("fixed", "random", "categorical")
 _ROLES = {

@@ -4,8 +4,8 @@ from typing import Any
 
 from metabkit.preprocessing.steps import ensure_preprocessed
 from metabkit.study import Study
-from metabkit.widgets.display import Canvas, Figure, explain
-from metabkit.widgets.frame import ControlBox
+from metabkit.widgets.control_box import ControlBox
+from metabkit.widgets.elements import Canvas, Figure, explain
 from metabkit.widgets.menus import Menu
 from metabkit.widgets.recipe import feature_page
 

@@ -8,7 +8,7 @@ import pytest
 
 import metabkit as mk
 from benchmarks._planting import listed as benchmarked
-from metabkit.changes.listing import q_values
+from metabkit.changes.ranking import q_values
 from metabkit.timecourse import simulated_study
 
 HERE = Path(__file__).parent

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from metabkit.errors import InputError
-from metabkit.io.study.structure import planned_visits
+from metabkit.io.assembly.structure import planned_visits
 from metabkit.timecourse import arrange
 from tests.studies import doubts, study, table
 

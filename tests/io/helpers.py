@@ -3,11 +3,11 @@
 import pytest
 
 from metabkit.errors import InputError
+from metabkit.io.assembly.assemble import named_columns
 from metabkit.io.describe import export
 from metabkit.io.layouts.table import Request
 from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.assemble import named_columns
 from metabkit.project import Project
 
 CLEAN = """\

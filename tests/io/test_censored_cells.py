@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
+from metabkit.io.assembly.combine import combine
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.times import read_times
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.combine import combine
 
 NO, INF = np.nan, np.inf
 ROWS = "sample,Ala,Gly,Ser\nLOD,0.5,0.25,\nLLOQ,2,1,\ns1,<LOD,< LLOQ,below LOD\ns2,NA,<0.05,3.5\n"

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
-from metabkit.io.study.omics import short_names
+from metabkit.io.assembly.omics import short_names
 from tests.io.helpers import CLEAN, notes, rows
 
 

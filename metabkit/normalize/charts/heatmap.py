@@ -11,7 +11,7 @@ from metabkit import charts
 from metabkit.errors import InputError
 from metabkit.inference.design import Design
 from metabkit.normalize.charts import common
-from metabkit.normalize.model import limits_of
+from metabkit.normalize.mixed_model import limits_of
 from metabkit.normalize.published import visit_means
 from metabkit.normalize.result import Result
 

@@ -7,7 +7,7 @@ import pandas as pd
 from metabkit import charts
 from metabkit.inference.censoring import fill_censored
 from metabkit.normalize.charts import common
-from metabkit.normalize.model import limits_of
+from metabkit.normalize.mixed_model import limits_of
 from metabkit.normalize.result import Result
 from metabkit.normalize.stages import AFTER, AS_READ, BEFORE, QC_COLUMNS
 from metabkit.study import Study

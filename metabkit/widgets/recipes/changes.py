@@ -9,7 +9,7 @@ from metabkit.changes.settings import Settings
 from metabkit.errors import count
 from metabkit.inference.design import Design
 from metabkit.project import Project
-from metabkit.widgets.display import Figure
+from metabkit.widgets.elements import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page, feature_page
 
 

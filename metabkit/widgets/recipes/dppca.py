@@ -12,7 +12,7 @@ from metabkit.dppca.settings import Settings
 from metabkit.priors import Normal, Prior
 from metabkit.project import Project
 from metabkit.widgets import density
-from metabkit.widgets.display import Figure
+from metabkit.widgets.elements import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from metabkit.icarh.specification import specify
 from metabkit.priors import Normal, Prior
 from metabkit.project import Project
 from metabkit.widgets import density
-from metabkit.widgets.display import Figure
 from metabkit.widgets.editors import Choice, Editor
+from metabkit.widgets.elements import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from metabkit.preprocessing.covariates import by_source, column_key
 from metabkit.project import Project
 from metabkit.study import DESIGN
 from metabkit.widgets import roles
-from metabkit.widgets.display import Figure
 from metabkit.widgets.editors import Editor
+from metabkit.widgets.elements import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
 

@@ -13,8 +13,8 @@ from metabkit.pls.result import Result
 from metabkit.pls.settings import THRESHOLDS, Settings
 from metabkit.project import Project
 from metabkit.study import DESIGN
-from metabkit.widgets.display import Figure
 from metabkit.widgets.editors import Checkboxes, Choice, Editor
+from metabkit.widgets.elements import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page
 
 _MODELS = {

@@ -7,8 +7,8 @@ from metabkit.project import Project
 from metabkit.quality import charts, flags
 from metabkit.quality.result import Result
 from metabkit.quality.settings import Settings
-from metabkit.widgets.display import Figure
 from metabkit.widgets.editors import Choice, Editor
+from metabkit.widgets.elements import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page, feature_page
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import ipywidgets as widgets
 from IPython.display import DisplayHandle, display
 
-from metabkit.widgets.display import style_sheet, text_widget
+from metabkit.widgets.elements import style_sheet, text_widget
 from metabkit.widgets.notebook_cells import kernel_cells
 
 BUSY = "The notebook is running a cell. The controls will answer when it has finished."

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, count, listing, suggest
+from metabkit.io.assembly.design_columns import Roles, role_column
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.times import Times, parse_time, read_times
 from metabkit.io.layouts.sheets import file_name, match_ids
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings, Omics
-from metabkit.io.study.design_columns import Roles, role_column
 from metabkit.study import Step
 
 _LONG_NAME = 40

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
+from metabkit.io.assembly.assemble import build_study, named_columns
 from metabkit.io.cells.column import as_text
 from metabkit.io.cells.grid import SEP, Grid
 from metabkit.io.layouts.header import Body
@@ -14,7 +15,6 @@ from metabkit.io.layouts.rows import read_rows
 from metabkit.io.layouts.sheets import join_features
 from metabkit.io.layouts.table import Request, Table, unique_name
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.assemble import build_study, named_columns
 from metabkit.study import Study
 
 

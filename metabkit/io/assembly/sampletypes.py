@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import count, listing
+from metabkit.io.assembly.design_columns import Roles, chosen_by, role_column
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.design_columns import Roles, chosen_by, role_column
 from metabkit.study import Step
 
 _TECHNICAL = ("blank", "standard", "calibrator")

@@ -9,6 +9,14 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
+from metabkit.io.assembly import design_columns
+from metabkit.io.assembly.cautions import reading_cautions
+from metabkit.io.assembly.combine import combine
+from metabkit.io.assembly.design_columns import Roles
+from metabkit.io.assembly.groups import choose_control
+from metabkit.io.assembly.omics import attach_omics
+from metabkit.io.assembly.sampletypes import pooled_qcs
+from metabkit.io.assembly.selection import select_samples
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid, read_grids
@@ -25,14 +33,6 @@ from metabkit.io.layouts.sheets import (
 from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unique_name
 from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings, Derived, Reading
-from metabkit.io.study import design_columns
-from metabkit.io.study.cautions import reading_cautions
-from metabkit.io.study.combine import combine
-from metabkit.io.study.design_columns import Roles
-from metabkit.io.study.groups import choose_control
-from metabkit.io.study.omics import attach_omics
-from metabkit.io.study.sampletypes import pooled_qcs
-from metabkit.io.study.selection import select_samples
 from metabkit.study import Caution, Step, Study
 
 

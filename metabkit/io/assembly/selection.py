@@ -3,11 +3,11 @@
 import numpy as np
 
 from metabkit.errors import InputError, count, listing, suggest
+from metabkit.io.assembly.design_columns import Roles, chosen_by
+from metabkit.io.assembly.sampletypes import set_aside
 from metabkit.io.cells import words
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.design_columns import Roles, chosen_by
-from metabkit.io.study.sampletypes import set_aside
 from metabkit.study import Step
 
 

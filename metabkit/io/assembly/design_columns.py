@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError, listing, suggest
+from metabkit.io.assembly.groups import combine_factors, is_genotype, recode_groups, spellings
 from metabkit.io.cells import words
 from metabkit.io.cells.column import BLANKS, Column, lookup
 from metabkit.io.cells.numbers import is_number
@@ -17,7 +18,6 @@ from metabkit.io.cells.times import Times, is_time, parse_time, read_times
 from metabkit.io.layouts.sheets import same_cell
 from metabkit.io.layouts.table import Table, no_column, unique_name
 from metabkit.io.settings import DataSettings, Role
-from metabkit.io.study.groups import combine_factors, is_genotype, recode_groups, spellings
 
 RESERVED = ("sample", "subject", "group", "time", "dose", "qc")
 

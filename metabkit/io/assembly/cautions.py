@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import count, listing
+from metabkit.io.assembly import structure
 from metabkit.io.cells import words
 from metabkit.io.settings import DataSettings
-from metabkit.io.study import structure
 from metabkit.study import Caution, Study
 
 _NEGATIVE_CODES = (-1, -9, -99, -999, -9999, -99999, -99.9, -999.9, -666, -777, -888, -88)

@@ -18,12 +18,12 @@ from metabkit.project import Project
 from metabkit.results import Result
 from metabkit.settings import ANALYSES, settings_class
 from metabkit.widgets import saving, wording
-from metabkit.widgets.display import Tone, box, explain, notice, text_widget
+from metabkit.widgets.control_box import ControlBox
+from metabkit.widgets.elements import Tone, box, explain, notice, text_widget
 from metabkit.widgets.exploration import Exploration
 from metabkit.widgets.files import FilePicker
 from metabkit.widgets.fitting import Job, Stopped
 from metabkit.widgets.form import Form
-from metabkit.widgets.frame import ControlBox
 from metabkit.widgets.guesses import Guesses
 from metabkit.widgets.notebook_cells import kernel_cells
 from metabkit.widgets.outcome import Outcome

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from metabkit.errors import InputError, count, listing, suggest
+from metabkit.io.assembly.design_columns import Roles, make_ids
 from metabkit.io.cells import words
 from metabkit.io.layouts.sheets import file_name, match_ids, same_cell, unmatched
 from metabkit.io.layouts.table import Column, Table, lookup
 from metabkit.io.settings import Derived, Reading
-from metabkit.io.study.design_columns import Roles, make_ids
 
 
 def combine(tables: Sequence[Table], options: Reading) -> Table:
