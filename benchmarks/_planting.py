@@ -204,7 +204,7 @@ def listed(study: mk.Study, seed: int) -> pd.DataFrame:
     engine = FeatureTests.of(design, *log2_values(study, design), seed=seed)
     asked = comparisons(LevelContrasts(design))
     questions = np.array([comparison.question for comparison in asked])
-    q = q_values(np.array([engine.answer(own.hypothesis)[0] for own in asked]), questions)
+    q = q_values(np.array([engine.answer(own.hypothesis).p for own in asked]), questions)
     rows = pd.MultiIndex.from_product([questions, study.values], names=["question", "feature"])
     return pd.DataFrame({"q": q.ravel()}, rows).reset_index()
 

@@ -77,7 +77,7 @@ def measured(subjects: int, fold: float, seeds: range) -> float:
         responses = np.outer(np.resize([1, -1], 20) * np.log2(fold), SHAPES[1])
         study = with_responses(simulated(subjects, seed), responses)
         engine = FeatureTests.of(Design.of(study), study.values.to_numpy())
-        found.append(benjamini_hochberg(engine.p(engine.ask.difference([0, 1])))[:20] < 0.05)
+        found.append(benjamini_hochberg(engine.test(engine.ask.difference([0, 1])).p)[:20] < 0.05)
     return float(np.mean(found))
 
 

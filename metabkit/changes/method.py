@@ -82,9 +82,10 @@ def fit(
 
     def test(comparison: Comparison, tick: parallel.Tick) -> tuple[np.ndarray, np.ndarray, str]:
         tick(0)
-        answer = _answer(engine, sets, comparison)
+        p, unanswered, evidence = engine.answer(comparison.hypothesis)
+        of_sets = sets.p(evidence)
         tick(len(features))
-        return answer
+        return p, of_sets, unanswered
 
     def estimate(block: slice, tick: parallel.Tick) -> tuple[Any, ...]:
         tick(0)
@@ -159,23 +160,6 @@ def _plan(study: Study) -> tuple[LevelContrasts, list[Comparison]]:
         "{subject: ...}, or pool groups with groups: {name: [A, B]}. quality and study.plot show "
         "the data without a test."
     )
-
-
-def _answer(
-    engine: FeatureTests, sets: pathway_tests.Membership, comparison: Comparison
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """p of the features and of the pathways, from the same evidence, or else why there is none."""
-    p, of_sets = np.full(engine.values.shape[1], np.nan), np.full(len(sets.names), np.nan)
-    try:
-        hypothesis = comparison.hypothesis(engine.ask).distinct()
-    except Unanswerable as reason:
-        return p, of_sets, str(reason)
-    engine = engine.filled_for(hypothesis)
-    tested, evidence = engine.evidence(hypothesis)
-    if tested.any():
-        p[tested] = hypothesis.p(evidence)
-        of_sets = sets.p(engine, hypothesis, tested, evidence)
-    return p, of_sets, ""
 
 
 def _supported(

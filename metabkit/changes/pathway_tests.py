@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from metabkit.changes.ranking import KINDS
 from metabkit.errors import InputError
 from metabkit.inference.covariance import Covariance
-from metabkit.inference.engine import FeatureTests
+from metabkit.inference.engine import Evidence
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.hypotheses import Hypothesis
 from metabkit.pathways.collection import Pathways
@@ -76,26 +76,27 @@ class Membership:
         cells = np.ones(len(codes)), (features.get_indexer(members["feature"]), codes)
         return cls(names, sparse.csr_array(cells, shape=(len(features), len(names))))
 
-    def p(
-        self, engine: FeatureTests, hypothesis: Hypothesis, tested: np.ndarray, evidence: np.ndarray
-    ) -> np.ndarray:
+    def p(self, evidence: Evidence | None) -> np.ndarray:
         """Each pathway's p, given the features' `evidence` under the hypothesis's labellings.
 
         A pathway must not rest on one member. If the others give no sign of a change without the
         strongest, their p stands.
         """
+        p = np.full(len(self.names), np.nan)
+        if evidence is None:
+            return p
+        tested, observed = evidence.tested, evidence.log_bayes_factors[0]
         matrix = sparse.csc_array(self.matrix * tested[:, None])
         matrix.eliminate_zeros()
-        p = np.full(len(self.names), np.nan)
         if not len(enough := np.flatnonzero(matrix.sum(axis=0) > 1)):
             return p
         matrix, real = matrix[:, enough], np.zeros(len(tested))
-        real[tested] = evidence[0] - evidence[0].min() + 1
+        real[tested] = observed - observed.min() + 1
         strongest = sparse.csc_array(matrix * real[:, None]).argmax(axis=0)
         cells = np.ones(len(enough)), (strongest, np.arange(len(enough)))
         both = sparse.hstack([matrix, matrix - sparse.csc_array(cells, shape=matrix.shape)])
-        scores = _scores(engine, hypothesis, sparse.csr_array(both), tested, evidence)
-        whole, rest = (hypothesis.p(half) for half in np.hsplit(scores, 2))
+        scores = _scores(evidence, sparse.csr_array(both))
+        whole, rest = (evidence.hypothesis.p(half) for half in np.hsplit(scores, 2))
         p[enough] = np.where(rest > _SIGN_OF_CHANGE, np.maximum(whole, rest), whole)
         return p
 
@@ -191,18 +192,13 @@ def member_means(
     return weighted
 
 
-def _scores(
-    engine: FeatureTests,
-    hypothesis: Hypothesis,
-    matrix: sparse.csr_array,
-    tested: np.ndarray,
-    evidence: np.ndarray,
-) -> np.ndarray:
+def _scores(of_features: Evidence, matrix: sparse.csr_array) -> np.ndarray:
     """Labellings × sets, on a scale where the null's tail is about exponential.
 
     The members' mean is tested as one more feature, and finds those that move together however
     little. The sum of their evidence finds those that move apart.
     """
+    engine, hypothesis, tested, evidence = of_features
     sets, (least, most) = matrix.shape[1], _EVIDENCE_RANGE
     companions = engine.values[:, :: -(-engine.values.shape[1] // _COMPANIONS)]
     values = np.hstack([member_means(engine.values, hypothesis, matrix), companions])

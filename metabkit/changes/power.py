@@ -145,7 +145,7 @@ def _planted(
         made = np.zeros((len(design.rows), len(errors)))
         made[rows] = np.where(seen, left * enlargement * flips[number], np.nan)
         made[np.ix_(rows, chosen[number])] += np.outer(effect, shifts[number])
-        return replace(engine, values=made).p(hypothesis)[chosen[number]]
+        return replace(engine, values=made).test(hypothesis).p[chosen[number]]
 
     p = parallel.run([partial(trial, i) for i in range(rounds)], label="Power", total=rounds)
     sides = comparison.sides or [design.group == group for group in np.unique(design.group)]

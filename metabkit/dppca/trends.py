@@ -136,7 +136,7 @@ def trend_table(course: TimeCourse, settings: Settings, seed: int = DEFAULT_SEED
     for code, group in enumerate(course.groups):
         blocks = _blocks(values[course.group_codes == code])
         degree = np.concatenate([MixedModels.fit(b, basis, settings).degrees() for b in blocks])
-        p, why = tests.answer(partial(Questions.time, groups=[code]))
+        p, why, _ = tests.answer(partial(Questions.time, groups=[code]))
         table = {"degree": degree, "p": p, "q": np.nan, "untested": why}
         tables.append(pd.DataFrame({"group": group, "feature": course.features, **table}))
     trends = pd.concat(tables, ignore_index=True)
@@ -150,8 +150,8 @@ def comparison_table(course: TimeCourse, seed: int = DEFAULT_SEED) -> pd.DataFra
     """
     tests, others = FeatureTests.of_visits(course, seed=seed), range(1, len(course.groups))
     answers = [tests.answer(partial(Questions.response, groups=[0, code])) for code in others]
-    p = np.array([own for own, _ in answers], dtype=float).ravel()
-    why = [reason for _, reason in answers for _ in course.features]
+    p = np.array([answer.p for answer in answers], dtype=float).ravel()
+    why = [answer.unanswered for answer in answers for _ in course.features]
     levels = [course.groups[1:], course.groups[:1], course.features]
     table = pd.MultiIndex.from_product(levels, names=["group", "reference", "feature"])
     return table.to_frame(index=False).assign(p=p, q=benjamini_hochberg(p), untested=why)

@@ -51,7 +51,7 @@ def permute_treatment(
     known = (spec.observed | spec.censored)[cells]
     with progress.task("iCARH: permuting treatments", len(effects)) as advance:
         for effect, name in enumerate(effects["treatment"]):
-            own, why = tests.answer(partial(_question, spec, effect, omics))
+            own, why, _ = tests.answer(partial(_question, spec, effect, omics))
             treated = spec.treatment.columns[..., effect][cells] != 0
             compared = known[treated].any(axis=0)
             if not spec.treatment.by_dose:

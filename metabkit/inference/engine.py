@@ -1,7 +1,7 @@
 """The test of every feature under a hypothesis: moderated evidence against a permutation null."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,23 @@ _FEWEST_LABELLINGS, _MOST_LABELLINGS = 100, 500
 _HANDICAP = 0.5  # in log Bayes factor
 _ROUNDS = 3  # of the samples' weights, enough for groups whose spreads differ twofold
 _ONE_SUBJECT = 0.95
+
+
+class Evidence(NamedTuple):
+    """What the features' p-values were read from, for tests of sets of features."""
+
+    engine: "FeatureTests"  # with censored values filled in under the null
+    hypothesis: Hypothesis
+    tested: np.ndarray  # which features
+    log_bayes_factors: np.ndarray  # labellings × tested features
+
+
+class Answer(NamedTuple):
+    """Each feature's p. It is NaN throughout if `unanswered` says why the design allows no test."""
+
+    p: np.ndarray
+    unanswered: str = ""
+    evidence: Evidence | None = None  # None if no feature was tested
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,21 +103,23 @@ class FeatureTests:
             values = fill_censored(values, limits, np.hstack(fixed), list(design.random.values()))
         return replace(self, values=values, limits=None)
 
-    def p(self, hypothesis: Hypothesis) -> np.ndarray:
-        """Each feature's p, which is NaN if the held terms leave nothing of it."""
+    def test(self, hypothesis: Hypothesis) -> Answer:
+        """Test every feature. Its p is NaN if the held terms leave nothing of it."""
         hypothesis = hypothesis.distinct()
-        tested, evidence = self.filled_for(hypothesis).evidence(hypothesis)
+        filled = self.filled_for(hypothesis)
+        tested, evidence = filled.evidence(hypothesis)
         p = np.full(len(tested), np.nan)
-        if tested.any():
-            p[tested] = hypothesis.p(evidence)
-        return p
+        if not tested.any():
+            return Answer(p)
+        p[tested] = hypothesis.p(evidence)
+        return Answer(p, evidence=Evidence(filled, hypothesis, tested, evidence))
 
-    def answer(self, question: Question) -> tuple[np.ndarray, str]:
-        """`p` of the hypothesis that `question` makes, or else NaN and why the design has none."""
+    def answer(self, question: Question) -> Answer:
+        """The `test` of the hypothesis that `question` makes, or else why the design has none."""
         try:
-            return self.p(question(self.ask)), ""
+            return self.test(question(self.ask))
         except Unanswerable as reason:
-            return np.full(self.values.shape[1], np.nan), str(reason)
+            return Answer(np.full(self.values.shape[1], np.nan), str(reason))
 
     def evidence(self, hypothesis: Hypothesis) -> tuple[np.ndarray, np.ndarray]:
         """Which features can be tested, and labellings × those: their log Bayes factors."""

@@ -45,7 +45,7 @@ def robust_tests(
 
     def job(tests: FeatureTests, features: np.ndarray, column: int, tick: parallel.Tick) -> None:
         answers = [tests.answer(question) for question in asked[column]]
-        if known := [own for own, why_not in answers if not why_not]:
+        if known := [answer.p for answer in answers if not answer.unanswered]:
             p[features, column], answered[features, column] = simes(np.transpose(known)), True
         tick(1)
 

@@ -23,7 +23,7 @@ def feature_tests(problem: Problem, seed: int) -> tuple[dict[str, np.ndarray], s
     """
     course, most = problem.comparison.course, problem.settings.permutations
     tests = FeatureTests.of_visits(course, seed=seed, labellings=most)
-    p, why = tests.answer(lambda ask: _hypothesis(problem, ask))
+    p, why, _ = tests.answer(lambda ask: _hypothesis(problem, ask))
     columns = {"p_permutation": p, "q": benjamini_hochberg(p)}
     return {name: np.nan_to_num(column, nan=1) for name, column in columns.items()}, why
 

@@ -30,7 +30,7 @@ def noise(design, seed, features=200):
 
 
 def p_of(design, values, question, limits=None):
-    p, why = FeatureTests.of(design, values, limits, labellings=60).answer(question)
+    p, why, _ = FeatureTests.of(design, values, limits, labellings=60).answer(question)
     assert why == ""
     return p
 
