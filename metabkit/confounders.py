@@ -37,10 +37,18 @@ def removed_columns(study: Study) -> pd.DataFrame:
     )
 
 
-def orthonormal_basis(columns: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of columns of about unit size, without those that are only rounding."""
+def orthonormal_basis(columns: np.ndarray, *, relative: bool = False) -> np.ndarray:
+    """A basis of the columns, without the directions that are only rounding.
+
+    Those are judged against columns of about unit size, or if `relative` against the largest.
+    """
     vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
-    return vectors[:, sizes > 1e-7]
+    return vectors[:, sizes > 1e-7 * (sizes.max(initial=0) if relative else 1)]
+
+
+def centred_basis(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the centred columns, whatever their size."""
+    return orthonormal_basis(columns - columns.mean(axis=0), relative=True)
 
 
 def impute_by_projection(values: np.ndarray, seen: np.ndarray, span: np.ndarray) -> np.ndarray:

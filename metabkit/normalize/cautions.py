@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from metabkit.confounders import centred_basis
 from metabkit.errors import listing
 from metabkit.inference.design import Design
-from metabkit.normalize.terms import ModelTerms, Term, centred_basis
+from metabkit.normalize.terms import ModelTerms, Term
 
 MAX_INFLATION = 1.1  # of a variance, at which a test at 5% rejects about 6%
 

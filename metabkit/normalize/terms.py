@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth
 
+from metabkit.confounders import centred_basis
 from metabkit.errors import InputError, count, listing
 from metabkit.inference.design import Design, pair_codes
 from metabkit.normalize.phrases import joined
@@ -278,9 +278,3 @@ def _check_aliasing(design: Design, fixed: list[Term], random: list[Term]) -> li
             f"several samples per {design.name}, or fewer fixed terms."
         )
     return cautions
-
-
-def centred_basis(columns: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the centred columns."""
-    centred = columns - columns.mean(axis=0)
-    return orth(centred, rcond=1e-7) if centred.any() else centred[:, :0]
