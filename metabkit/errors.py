@@ -1,6 +1,7 @@
 """The one exception for bad input, and the wording that its messages share."""
 
 import difflib
+import math
 from collections.abc import Iterable
 
 
@@ -36,6 +37,23 @@ def count(number: int, noun: str, plural: str | None = None) -> str:
 def number(value: float) -> str:
     """A number to three digits, or whole if it is large."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def unsigned_size(
+    estimate: float, lower: float, upper: float, log_base: float | None
+) -> tuple[str, str | None, str | None]:
+    """A difference and the near and far ends of its interval as text, whichever way it points.
+
+    On a log scale they are fold changes. An infinite end is None.
+    """
+    if estimate < 0:
+        estimate, lower, upper = -estimate, -upper, -lower
+
+    def text(value: float) -> str:
+        return number(log_base ** min(value, 300) if log_base else value)
+
+    near, far = (None if math.isinf(end) else text(end) for end in (lower, upper))
+    return text(estimate), near, far
 
 
 def unit_in_words(unit: str | None, *, plural: bool) -> str:

@@ -10,7 +10,7 @@ from metabkit.changes import asca, pathway_tests, patterns, power
 from metabkit.changes.comparisons import WITHIN
 from metabkit.changes.ranking import comparison_names
 from metabkit.confounders import methods_sentence
-from metabkit.errors import count, listing, number, unit_in_words
+from metabkit.errors import count, listing, unit_in_words, unsigned_size
 from metabkit.inference import engine, fdr
 from metabkit.inference.design import Design
 from metabkit.study import Study
@@ -186,27 +186,22 @@ def _patterns(result: "Result") -> list[str]:
     return [f"By their shape, the {what} form {count(len(rows), 'pattern')}: {'; '.join(parts)}."]
 
 
-def fold(study: Study, estimate: float, lower: float, upper: float) -> tuple[str, str]:
-    """A size and its interval, without the sign: ``("2.1-fold", "95% interval ...")``."""
-    if estimate < 0:
-        estimate, lower, upper = -estimate, -upper, -lower
-    numbers = np.array([estimate, lower, upper])
-    size, low, high = map(
-        number, numbers if study.log_base is None else np.exp2(numbers.clip(max=999))
-    )
-    unit = " units" if study.log_base is None else "-fold"
-    if np.isinf(upper) and lower <= 0:
+def _size_and_interval(study: Study, row: Any) -> tuple[str, str]:
+    """A row's size without its sign: ``("2.1-fold", "95% interval ...")``."""
+    base, unit = (None, " units") if study.log_base is None else (2, "-fold")
+    size, near, far = unsigned_size(row.estimate, row.lower, row.upper, base)
+    if far is None and row.lower <= 0 <= row.upper:
         return f"about {size}{unit} or more", "one side was never detected"
-    if np.isinf(upper):
-        return f"more than {low}{unit}", "a 95% bound, as one side was never detected"
-    return size + unit, f"95% interval {'below' if np.isinf(lower) else f'{low} to'} {high}"
+    if far is None:
+        return f"more than {near}{unit}", "a 95% bound, as one side was never detected"
+    return size + unit, f"95% interval {'below' if near is None else f'{near} to'} {far}"
 
 
 def _example(study: Study, row: Any) -> str:
     """One row of the list or of the tests as a clause."""
     if np.isnan(row.estimate):
         return str(row.feature)
-    size, interval = fold(study, row.estimate, row.lower, row.upper)
+    size, interval = _size_and_interval(study, row)
     up, timed = row.estimate > 0, len(study.times) > 1
     when = "" if np.isnan(row.time) or not timed else f" at {_when(study, row.time)}"
     higher, pair = "higher" if up else "lower", f'in "{row.group}" than in "{row.reference}"'

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-import numpy as np
 import pandas as pd
 
+from metabkit.errors import unsigned_size
 from metabkit.study import Study
 
 
@@ -24,17 +24,12 @@ def time_in_words(study: Study, time: float) -> str:
 
 def size_in_words(row: pd.Series, log_base: float | None) -> str:
     """A row's tested difference and interval: ``2.1-fold lower, 95% interval 1.6 to 2.8``."""
-    sign, direction = (1, "higher") if row["difference"] > 0 else (-1, "lower")
-    size, near, far = sign * row["difference"], *sorted(sign * row[["lower", "upper"]])
-
-    def shown(value: float) -> str:
-        value = log_base ** min(value, 300) if log_base else value
-        return f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:.3g}"
-
-    if np.isinf(near):
+    size, near, far = unsigned_size(row["difference"], row["lower"], row["upper"], log_base)
+    if near is None:
         return "of unknown size"
-    least, end = ("at least ", "or more") if np.isinf(far) else ("", f"to {shown(far)}")
-    amount = f"{least}{shown(size)}-fold {direction}"
+    direction = "higher" if row["difference"] > 0 else "lower"
+    least, end = ("at least ", "or more") if far is None else ("", f"to {far}")
+    amount = f"{least}{size}-fold {direction}"
     if not log_base:
-        amount = f"{direction} by {least}{shown(size)}"
-    return f"{amount}, 95% interval {shown(near)} {end}"
+        amount = f"{direction} by {least}{size}"
+    return f"{amount}, 95% interval {near} {end}"
