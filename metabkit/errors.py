@@ -39,6 +39,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+def exact_text(value: object) -> str:
+    """A value as text, and a float to ten digits without trailing zeros."""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
 def unsigned_size(
     estimate: float, lower: float, upper: float, log_base: float | None
 ) -> tuple[str, str | None, str | None]:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
@@ -75,6 +76,12 @@ class Columns(Options):
     def roles(self) -> dict[str, Role]:
         """The design columns that were named."""
         return {role: getattr(self, role) for role in ROLES if getattr(self, role) is not None}
+
+
+def role_columns(roles: Mapping[str, Role]) -> list[str]:
+    """The columns that the design comes from. Crossed factors have several."""
+    specs = [spec.source if isinstance(spec, Derived) else spec for spec in roles.values()]
+    return [name for spec in specs for name in ([spec] if isinstance(spec, str) else spec)]
 
 
 class Reading(Options):

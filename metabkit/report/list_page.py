@@ -15,6 +15,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from metabkit import charts, curves
+from metabkit.errors import exact_text
 from metabkit.report import pages
 from metabkit.report.display import Output
 from metabkit.study import Study
@@ -216,7 +217,7 @@ def _number(value: Any, digits: int = 5) -> float | None:
 
 
 def _text(value: Any) -> str:
-    return "" if pd.isna(value) else f"{value:.10g}" if isinstance(value, float) else str(value)
+    return "" if pd.isna(value) else exact_text(value)
 
 
 def _json(value: Any) -> Markup:

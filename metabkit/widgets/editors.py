@@ -15,7 +15,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import ipywidgets as widgets
 from pydantic.fields import FieldInfo
 
-from metabkit.errors import InputError
+from metabkit.errors import InputError, exact_text
 from metabkit.options import Options
 from metabkit.studyfile import parse_yaml
 from metabkit.widgets import yamledit
@@ -67,7 +67,7 @@ class Number(Editor):
         self._offset = int(optional)
         options = [AUTOMATIC] * optional + self._values
         self.slider = widgets.SelectionSlider(
-            options=[(_digits(stop), stop) for stop in options], readout=False
+            options=[(exact_text(stop), stop) for stop in options], readout=False
         )
         self.text = widgets.Text(continuous_update=False, placeholder=AUTOMATIC * optional)
         self.widget = box("mk-number", self.slider, self.text)
@@ -77,7 +77,7 @@ class Number(Editor):
         self._watch(self.text, lambda: _number(self.text.value, optional))
 
     def _show(self, value: Any) -> None:
-        self.text.value = "" if value is None else _digits(value)
+        self.text.value = "" if value is None else exact_text(value)
         if isinstance(value, int | float):
             nearest = min(self._values, key=lambda own: abs(own - value))
             self.slider.index = self._offset + self._values.index(nearest)
@@ -199,7 +199,7 @@ def _several(item: Any, optional: bool, or_one: bool, labels: Mapping[Any, str])
         return pack([_number(part, False) if numeric else part for part in parts])
 
     def write(value: Any) -> str:
-        return ", ".join(map(_digits, value if isinstance(value, list) else [value]))
+        return ", ".join(map(exact_text, value if isinstance(value, list) else [value]))
 
     return TextEditor(read, write, AUTOMATIC if optional else "none; separate several by commas")
 
@@ -214,10 +214,6 @@ def _alternatives(kind: Any, notes: Sequence[Any] = ()) -> list[tuple[Any, dict[
         return [pair for branch in get_args(kind) for pair in _alternatives(branch, notes)]
     found = ((name, getattr(note, name, None)) for note in notes for name in BOUNDS)
     return [(kind, {name: bound for name, bound in found if bound is not None})]
-
-
-def _digits(value: Any) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _number(text: str, optional: bool) -> Any:

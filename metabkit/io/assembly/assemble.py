@@ -32,7 +32,7 @@ from metabkit.io.layouts.sheets import (
 )
 from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unique_name
 from metabkit.io.reader import read_data
-from metabkit.io.settings import DataSettings, Derived, Reading
+from metabkit.io.settings import DataSettings, Reading, role_columns
 from metabkit.study import Caution, Step, Study
 
 
@@ -116,10 +116,7 @@ def _best_sheet(grids: list[Grid], ids: Sequence[str], kind: words.Words) -> Gri
 def named_columns(options: Reading, *more: Sequence[str]) -> list[str]:
     """The sample columns that settings name."""
     columns = options.columns
-    specs = [
-        spec.source if isinstance(spec, Derived) else spec for spec in columns.roles().values()
-    ]
-    roles = [name for spec in specs for name in ([spec] if isinstance(spec, str) else spec)]
+    roles = role_columns(columns.roles())
     names = [columns.sample, *roles, *columns.other, *(name for part in more for name in part)]
     return [name for name in names if name is not None]
 

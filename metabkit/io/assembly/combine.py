@@ -11,7 +11,7 @@ from metabkit.io.assembly.design_columns import Roles, make_ids
 from metabkit.io.cells import words
 from metabkit.io.layouts.sheets import file_name, match_ids, same_cell, unmatched
 from metabkit.io.layouts.table import Column, Table, lookup
-from metabkit.io.settings import Derived, Reading
+from metabkit.io.settings import Reading, role_columns
 
 
 def combine(tables: Sequence[Table], options: Reading) -> Table:
@@ -52,13 +52,7 @@ def _limits(table: Table) -> np.ndarray:
 
 
 def _by_file(roles: Roles) -> bool:
-    return "file" in _sources(roles)
-
-
-def _sources(roles: Roles) -> list[str]:
-    """The columns that the design comes from. Crossed factors have several."""
-    specs = [spec.source if isinstance(spec, Derived) else spec for spec in roles.values()]
-    return [name for spec in specs for name in ([spec] if isinstance(spec, str) else spec)]
+    return "file" in role_columns(roles)
 
 
 def _how(tables: Sequence[Table], roles: Roles) -> str:
@@ -176,7 +170,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
                 )
         parts.append(table.take(match_ids(ids.cells, theirs.cells)))
     sources = [part.origins[0] for part in parts]
-    design = _sources(roles)
+    design = role_columns(roles)
     fields = list(first.fields)
     own: dict[str, list[Column]] = {}
     for column in (column for part in parts[1:] for column in part.fields):

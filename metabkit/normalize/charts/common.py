@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.errors import InputError, suggest
+from metabkit.errors import InputError, exact_text, suggest
 from metabkit.normalize.result import Result
 from metabkit.normalize.stages import stages
 from metabkit.normalize.terms import rebuild_terms
@@ -117,7 +117,7 @@ def confounder_values(fit: Result) -> list[tuple[np.ndarray, dict[str, pd.Series
             if term.kind == "slope":
                 columns[term.name] = pd.to_numeric(column, errors="coerce").astype(float)
             else:
-                columns[term.name] = column.astype(object).map(_label, na_action="ignore")
+                columns[term.name] = column.astype(object).map(exact_text, na_action="ignore")
         found.append((features, columns))
     return found
 
@@ -125,7 +125,3 @@ def confounder_values(fit: Result) -> list[tuple[np.ndarray, dict[str, pd.Series
 def ordered_levels(column: pd.Series) -> list[str]:
     """Labels in a natural order: 2 before 10."""
     return sorted(column.dropna().unique(), key=lambda label: (len(label), label))
-
-
-def _label(value: object) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
