@@ -78,7 +78,7 @@ def sizes(result: "Result", top: int) -> charts.Chart:
             layer.encoding.color = colour.legend(legend if len(names) > 1 else None)
         notes = [
             *names * (len(names) == 1),
-            *[f"the clearest {top} of {len(rows):,}"] * (len(rows) > top),
+            *[f"the first {top} of {len(rows):,}"] * (len(rows) > top),
         ]
         heading = (
             _HEADINGS[kind] if len(result.study.times) > 1 or kind != "constant gap" else "Gaps"

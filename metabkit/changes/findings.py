@@ -39,7 +39,7 @@ _QUESTIONS = {
 
 
 def findings(result: "Result") -> list[str]:
-    """What was found, kind by kind with the strongest of each, then what could not be asked."""
+    """What was found, kind by kind with the first of each, then what could not be asked."""
     study, listed, questions = result.study, result.listed, result.questions
     answered = set(questions.loc[questions["unanswered"].isna(), "question"])
     kinds = {kind: rows for kind, rows in listed.groupby("kind") if kind != "none"}
@@ -52,11 +52,11 @@ def findings(result: "Result") -> list[str]:
         shown = rows.dropna(subset="estimate").head(_NAMED)
         text = f"{total} {singular if len(rows) == 1 else plural}{'' if lines else f' ({limit})'}."
         if len(shown):
-            lead = " The clearest: " if len(rows) > 1 else " "
+            lead = f" {_clearest(rows, shown)}: " if len(rows) > 1 else " "
             text += f"{lead}{_example(study, next(shown.itertuples()))}."
         if others := [f"{row.feature} ({row.direction})" for row in shown[1:].itertuples()]:
             text += f" Next come{'s' * (len(others) == 1)} {' and '.join(others)}."
-        lines.append(text)
+        lines.append(text + _stronger_later(rows, result.tests, "feature"))
 
     if "response" in kinds:
         course = "a different course over time between groups"
@@ -98,6 +98,29 @@ def findings(result: "Result") -> list[str]:
         *_unanswered(questions),
         *_untested(listed),
     ]
+
+
+def _clearest(rows: pd.DataFrame, shown: pd.DataFrame) -> str:
+    """What the first of `shown` is the clearest of, among the `rows` of one kind."""
+    if rows["differed_at_start"].any() and not shown["differed_at_start"].iloc[0]:
+        return "The clearest of those that did not already differ at the start"
+    return "The clearest" if shown.index[0] == rows.index[0] else "The clearest with a size"
+
+
+def _stronger_later(rows: pd.DataFrame, tests: pd.DataFrame, noun: str) -> str:
+    """A sentence on the responses that follow the first of `rows` despite a smaller p."""
+    if not rows["differed_at_start"].any():
+        return ""
+    responses = tests[tests["question"] == "response"]
+    keys = [noun, "group", "reference"]
+    p = rows[keys].merge(responses, how="left", on=keys)["p"].set_axis(rows[noun])
+    if (stronger := p[p < p.iloc[0]].sort_values(kind="stable")).empty:
+        return ""
+    return (
+        f" {count(len(stronger), f'{noun} has', f'{noun}s have')} stronger evidence of a response "
+        f"but come{'s' * (len(stronger) == 1)} later in the list, because the groups already "
+        f"differed at the start: {listing(stronger.index, _NAMED)}."
+    )
 
 
 def without_findings(result: "Result") -> list[str]:
@@ -167,10 +190,11 @@ def _pathways(result: "Result") -> list[str]:
     ways = shown["direction"].replace({"both": "both ways"}).fillna("changed")
     parts = [f'"{name}" ({way})' for name, way in zip(shown["pathway"], ways, strict=True)]
     where = f", for {names.iloc[0]}" * (len(result.study.groups) > 1)
-    lead = f". The clearest{where}" if len(rows) > len(shown) else where
+    lead = f". {_clearest(rows, shown)}{where}" if len(rows) > len(shown) else where
     what = _NOTHING[rows["question"].iloc[0]]
     return [
         f"In {len(rows):,} of {count(tested, 'pathway')}, members {what}{lead}: {', '.join(parts)}."
+        + _stronger_later(rows, result.pathways, "pathway")
     ]
 
 

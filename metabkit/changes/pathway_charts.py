@@ -57,7 +57,7 @@ def overview(result: "Result", top: int, icarh: pd.DataFrame | None) -> charts.C
     ).properties(width=width, height=len(rows) * (10 + 14 * lines))
     notes = [*filter(None, [findings.no_pathway(result)]), *[f"{what[0]}."] * (not varied)]
     notes += ["A point is a member, at the time when its change is largest."]
-    notes += [f"These are the clearest {top} of {len(found):,}."] * (len(found) > top)
+    notes += [f"These are the first {top} of {len(found):,}."] * (len(found) > top)
     return charts.finish(chart, title, notes)
 
 

@@ -74,6 +74,25 @@ def test_each_kind_is_told_from_the_others_with_its_size(fit):
     assert fit.warnings == []
 
 
+def test_a_response_is_not_called_the_clearest_when_stronger_ones_follow(fit):
+    assert "The clearest: " in fit.findings[0]
+    assert "later in the list" not in fit.findings[0]
+    study = planted()
+    values, samples = study.values.copy(), study.samples
+    treated, late = samples["group"] == "1", samples["time"] >= 2
+    values["M06"] += 4 * (treated & late)  # on top of its constant gap
+    values[["M01", "M02", "M03", "M04", "M05"]] += 0.8 * (treated & late).to_numpy()[:, None]
+    other = mk.changes.fit(study.replace(values=values))
+    responses = other.ranked().query("kind == 'response'")
+    assert responses.query("differed_at_start")["feature"].tolist() == ["M06"]
+    first, sentence = responses["feature"].iloc[0], other.findings[0]
+    assert f"The clearest of those that did not already differ at the start: {first} " in sentence
+    assert sentence.endswith(
+        "1 feature has stronger evidence of a response but comes later in the list, because the "
+        'groups already differed at the start: "M06".'
+    )
+
+
 def test_the_tables_agree(fit):
     assert list(fit.features.columns[:4]) == ["feature", "q", "kind", "pattern"]
     found = fit.features.set_index("feature")["kind"] != "none"
