@@ -130,3 +130,47 @@ def test_the_demo_raises_no_caution():
 def test_public_studies_raise_no_false_caution(shared, name):
     expected = {"zeros"} if name == "infants" else set()  # a third of its values are zeros
     assert set(doubts(mk.load(shared / "studies" / f"{name}.yml"))) == expected
+
+
+def long_table(names, written=None):
+    """Twelve samples. `written` maps a sample and a name to another name, or to None for no row."""
+    rng, lines = np.random.default_rng(0), ["sample,group,metabolite,value"]
+    for i in range(12):
+        for name in filter(None, ((written or {}).get((i, name), name) for name in names)):
+            lines.append(f"s{i},{'ab'[i % 2]},{name},{rng.lognormal(5):.2f}")
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize("slip", ["Alanine.", "Alanine .", "alanine_", "Alaninee", "Alanin"])
+@pytest.mark.parametrize("sample", [0, 4])
+def test_a_stray_character_in_a_long_table(folder, slip, sample):
+    text = long_table(["Glucose", "Alanine", "Serine"], {(sample, "Alanine"): slip})
+    caution = doubts(folder.read(text))["stray-character"]
+    place = f'data.csv, row {3 * sample + 3}, column "metabolite"'
+    assert f'{place}: "{slip}" differs from "Alanine"' in caution
+    assert "correct the name in the file" in caution
+    assert not folder.read(text, columns={"measured": [slip]}).cautions
+
+
+def test_a_stray_full_stop_in_a_sparse_long_table(folder):
+    written = {(i, "Alanine"): None for i in range(6)} | {(8, "Alanine"): "Alanine."}
+    assert "stray-character" in doubts(folder.read(long_table(["Glucose", "Alanine"], written)))
+
+
+@pytest.mark.parametrize(
+    ("name", "other"), [("PC 34:1", "PC 34:2"), ("PC 34:1", "PC 34:10"), ("M1", "M12")]
+)
+def test_isomers_and_numbered_features_are_no_slips(folder, name, other):
+    text = long_table(["Glucose", "Serine", name], {(4, name): other})
+    assert "stray-character" not in doubts(folder.read(text))
+
+
+@pytest.mark.parametrize("other", ["NADH", "NAD+", "NAD*"])
+def test_rare_features_of_a_sparse_long_table_are_no_slips(folder, other):
+    written = {(i, "Serine"): None for i in range(5)} | {(4, "NAD"): other}
+    text = long_table(["Glucose", "Serine", "NAD"], written)
+    assert "stray-character" not in doubts(folder.read(text))
+
+
+def test_names_that_share_a_sample_are_no_slips(folder):
+    assert not folder.read(long_table(["Glucose", "Unknown", "Unknown."])).cautions

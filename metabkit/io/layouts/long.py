@@ -14,6 +14,11 @@ from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import peel_feature_rows, peel_totals, positions_of, skipped_above
 from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column, stated_limits
 
+# These end no name, unlike the signs of NAD+, 5' or Metabolon's asterisk.
+_PUNCTUATION = frozenset('.,;:_!?/\\|`´"')
+_FULL = 0.95  # of the cells have a row, in a table where a gap is remarkable
+_MOST_NAMED = 5
+
 
 def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
     """The columns of feature names and of values, if the table has one row per value."""
@@ -147,6 +152,42 @@ def _merge_spellings(
     return pd.factorize(target[across])[0], [names[j] for j in own[target != own]]
 
 
+def _stray_characters(
+    names: Column, present: np.ndarray, confirmed: Sequence[str]
+) -> list[tuple[str, str]]:
+    """A caution about names that are another's but for the last character, and fill its gaps.
+
+    `present` is samples × features, true where the file has a row. Punctuation is always suspect.
+    Another character can make a real name, as in NAD and NADH, so it counts only if its single row
+    is the other's only gap in a table that is otherwise full. A longer number never counts.
+    """
+    folded = [words.caseless(name) for name in names.cells]
+    position, uses = {name: j for j, name in enumerate(folded)}, present.sum(axis=0)
+    found = []
+    for longer, name in enumerate(folded):
+        shorter = position.get(name[:-1].rstrip())
+        if shorter is None or name[-2:].isdigit() or present[:, [shorter, longer]].all(1).any():
+            continue
+        rare, usual = (shorter, longer) if uses[shorter] < uses[longer] else (longer, shorter)
+        only_gap = uses[rare] == 1 and uses[usual] == len(present) - 1 > 2
+        full = uses.sum() >= _FULL * len(present) * (len(uses) - 1)
+        if (name[-1] in _PUNCTUATION or (only_gap and full)) and names.cells[rare] not in confirmed:
+            found.append(
+                f'{names.where(rare)}: "{names.cells[rare]}" differs from "{names.cells[usual]}" '
+                f"only by a last character, and was read as a feature of its own with "
+                f"{count(int(uses[rare]), 'value')}."
+            )
+    if not found:
+        return []
+    rest = len(found) - _MOST_NAMED
+    more = f" The same goes for {count(rest, 'other name')}." if rest > 0 else ""
+    remedy = (
+        "If it is a slip, correct the name in the file. If it is another feature, list it under "
+        "columns: {measured: [...]}."
+    )
+    return [("stray-character", f"{' '.join(found[:_MOST_NAMED])}{more} {remedy}")]
+
+
 def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> Table:
     """A table with one row per sample and feature."""
     body, _ = peel_totals(peel_feature_rows(body)[0])
@@ -233,6 +274,9 @@ def from_long(
     if varying:
         notes.append(f"Not used, since they vary within samples and features: {listing(varying)}.")
     is_id = len(keys) == 1 and keys[0].name not in words.TIME
+    present = np.zeros(values.shape, dtype=bool)
+    present[rows, across] = True
+    confirmed = request.options.columns.measured
     return Table(
         body.grid.name,
         kind,
@@ -246,4 +290,5 @@ def from_long(
         named_by=feature.name,
         quantity=body.names[at_value],
         limits=None if limits is None else spread(limits),
+        cautions=_stray_characters(feature.take(first_across), present, confirmed),
     )
