@@ -56,7 +56,10 @@ def engines() -> None:
         return [tables.IdentifiedFit(panel, draws, at)]
 
     rows = []
-    runs = {"gibbs": lambda: method.sample([panel], settings, stored, seed), "nuts": with_nuts}
+    runs = {
+        "gibbs": lambda: method.sample_and_identify([panel], settings, stored, seed),
+        "nuts": with_nuts,
+    }
     for engine, run in runs.items():
         seconds, fits = timed(run)
         tree = tables.posterior_tree(

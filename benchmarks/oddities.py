@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from metabkit.io.layouts.table import Request
+from metabkit.io.layouts.table import ReadRequest
 from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings
 
@@ -35,7 +35,7 @@ def simulate(rng: np.random.Generator) -> np.ndarray:
 
 def main() -> None:
     """Print the share of tables with a caution: the planted column's, or any without one."""
-    request = Request(DataSettings.parse({"data": "table.csv"}))
+    request = ReadRequest(DataSettings.parse({"data": "table.csv"}))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table.csv"
         for name, annotation in ANNOTATIONS.items():

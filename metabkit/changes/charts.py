@@ -49,7 +49,7 @@ def headed_panels(
     return charts.finish(chart, title, notes)
 
 
-def sizes(result: "Result", top: int) -> charts.Chart:
+def effect_sizes(result: "Result", top: int) -> charts.Chart:
     """A block of intervals for each kind of finding."""
     title, blocks = "What changed, and by how much", []
     listed = result.listed[result.listed["kind"] != "none"].dropna(subset="estimate")

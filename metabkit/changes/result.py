@@ -200,7 +200,7 @@ class Result(results.Result):
         """The sizes of the `top` findings of each kind, with their intervals."""
         from metabkit.changes import charts
 
-        return charts.sizes(self, top)
+        return charts.effect_sizes(self, top)
 
     def plot_volcano(self) -> "Chart":
         """Each feature's evidence against its size, in a panel per question."""
@@ -248,7 +248,7 @@ class Result(results.Result):
         """ASCA's leading components of time, group and their interaction, with 95% bands."""
         from metabkit.changes import study_charts
 
-        return study_charts.components(self)
+        return study_charts.asca_components(self)
 
     def plot_power(self) -> "Chart":
         """Power against the number of subjects, with sliders for that and for the fold change."""

@@ -88,7 +88,7 @@ def variation(result: "Result") -> charts.Chart:
     return charts.finish(chart, title, note)
 
 
-def components(result: "Result") -> charts.Chart:
+def asca_components(result: "Result") -> charts.Chart:
     """A panel per term and component, headed by the features that follow it most."""
     title, study, table = "The main movements (ASCA)", result.study, result.components
     if table.empty:

@@ -133,7 +133,7 @@ def fit(
     course, panels, cautions = prepare(study, settings)
     sampling, checking = np.random.SeedSequence(seed).spawn(2)
     stored = tables.draws_to_store(course, len(panels), settings)
-    fits = sample(panels, settings, stored, sampling)
+    fits = sample_and_identify(panels, settings, stored, sampling)
 
     rotations, alignment = tables.align(fits[0], course, settings)
     tree = tables.posterior_tree(fits, course, rotations, stored)
@@ -190,7 +190,7 @@ def fit(
     return findings.with_findings(result, course, [own.draws for own in fits], cautions, untested)
 
 
-def sample(
+def sample_and_identify(
     panels: Sequence[PanelData],
     settings: Settings,
     stored: np.ndarray,

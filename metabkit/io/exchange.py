@@ -11,7 +11,7 @@ import pandas as pd
 from metabkit.errors import InputError
 from metabkit.io.assembly.assemble import build_study, named_columns
 from metabkit.io.formats import annotated
-from metabkit.io.layouts.table import Request
+from metabkit.io.layouts.table import ReadRequest
 from metabkit.io.settings import DataSettings
 from metabkit.storage import design_entry, design_fields
 from metabkit.study import DESIGN, Step, Study
@@ -132,7 +132,7 @@ def from_anndata(
         control = saved["control"]
     written = {"columns": roles, "control": control, "qc": qc or {}, "quantity": layer}
     settings = DataSettings.parse({"data": "AnnData", **written})
-    table = annotated.to_table(data, "AnnData", Request(settings, named_columns(settings)))
+    table = annotated.to_table(data, "AnnData", ReadRequest(settings, named_columns(settings)))
     study = build_study(table, settings, ())
 
     def restored(name: str) -> pd.DataFrame:

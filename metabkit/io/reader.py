@@ -43,7 +43,7 @@ from metabkit.io.layouts.sheets import (
     read_sheet,
     sheet_notes,
 )
-from metabkit.io.layouts.table import NoMeasurements, Request, Table, lookup
+from metabkit.io.layouts.table import NoMeasurements, ReadRequest, Table, lookup
 from metabkit.io.layouts.wide import join_headers, unstack_times
 
 MAX_JSON_BYTES = 200_000_000
@@ -76,7 +76,7 @@ _FEATURE_SHEET = words.Words(
 )
 
 
-def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
+def read_data(path: Path, request: ReadRequest, sheet: str | None = None) -> Table:
     """Read a file of measurements. Its content, not its extension, says what it is."""
     table = _read_file(path, request, sheet)
     wanted = request.options.quantity
@@ -87,7 +87,7 @@ def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
     return table
 
 
-def _read_file(path: Path, request: Request, sheet: str | None) -> Table:
+def _read_file(path: Path, request: ReadRequest, sheet: str | None) -> Table:
     with opening.open_binary(path) as file:
         start = file.read(4096)
     if start.startswith(b"\x89HDF"):
@@ -108,7 +108,7 @@ def _read_file(path: Path, request: Request, sheet: str | None) -> Table:
     return _read_workbook(grids, sheet, request, path)
 
 
-def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
+def _read_grid(grid: Grid, request: ReadRequest, path: Path) -> Table:
     options = request.options
     for reader, layout in _FORMATS:
         allowed = options.layout in (None, layout) or layout == "any"
@@ -132,11 +132,11 @@ def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
     return unstack_times(table, request) if options.layout in (None, "wide") and in_rows else table
 
 
-def _read_json(path: Path, request: Request) -> Table:
+def _read_json(path: Path, request: ReadRequest) -> Table:
     text = opening.read_text(path, encoding=request.options.encoding, limit=MAX_JSON_BYTES)
     try:
         document = json.loads(text, object_pairs_hook=mwtab.keep_repeats)
-        return mwtab.read_json(document, str(path), request)
+        return mwtab.read_mwtab_json(document, str(path), request)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, row {error.lineno}, column {error.colno}: the JSON is truncated or damaged. "
@@ -147,7 +147,7 @@ def _read_json(path: Path, request: Request) -> Table:
 
 
 def _read_workbook(
-    grids: dict[str, Grid], sheet: str | None, request: Request, path: Path
+    grids: dict[str, Grid], sheet: str | None, request: ReadRequest, path: Path
 ) -> Table:
     """The sheet of measurements, joined to the sheets that are named for samples or features."""
     if sheet is not None:
@@ -182,7 +182,7 @@ def _numeric_cells(grid: Grid) -> int:
     return len(grid) * sum(cell[-1:].isdigit() and not cell[0].isalpha() for cell in middle)
 
 
-def _with_peaks(request: Request, data: Grid, peaks: Grid | None) -> Request:
+def _with_peaks(request: ReadRequest, data: Grid, peaks: Grid | None) -> ReadRequest:
     """Beside a Peak sheet, the features are exactly the columns that it names."""
     names = lookup(read_sheet(peaks), "Name") if peaks and peaks is not data else None
     header = data.row(0)
@@ -196,7 +196,7 @@ def _with_peaks(request: Request, data: Grid, peaks: Grid | None) -> Request:
     return replace(request, options=options, named=[*request.named, *rest])
 
 
-def _join_sheet(table: Table, name: str, grid: Grid, request: Request) -> bool:
+def _join_sheet(table: Table, name: str, grid: Grid, request: ReadRequest) -> bool:
     if name in _SAMPLE_SHEET and table.ids and not getattr(request.options, "samples", None):
         sheet = read_sheet(grid)
         if key_column(sheet, table.ids.cells, words.SAMPLE)[1]:
@@ -210,7 +210,7 @@ def _join_sheet(table: Table, name: str, grid: Grid, request: Request) -> bool:
     return False
 
 
-def _read_with_metadata(grid: Grid, request: Request, path: Path) -> Table:
+def _read_with_metadata(grid: Grid, request: ReadRequest, path: Path) -> Table:
     """Workflow4Metabolomics keeps sampleMetadata and variableMetadata beside dataMatrix."""
     name, sheets = path.name.lower(), {}
     if "datamatrix" in name:

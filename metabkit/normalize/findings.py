@@ -22,7 +22,7 @@ _EFFECTS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Wording:
+class Findings:
     """Findings at a false discovery rate, and the warnings that qualify them."""
 
     study: Study

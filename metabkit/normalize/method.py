@@ -70,12 +70,12 @@ def fit(
     found = {
         **screen.apply(contrasts, tables.mean_table(features, blocks, cells, censored), settings),
         "effects": tables.effects(features, blocks, of_effects, effects),
-        "variances": tables.variance_table(features, blocks),
+        "variances": tables.variance_components(features, blocks),
         "features": tables.diagnostics(features, blocks, cells, before, censored),
         "detection": detection(study, design),
         "qc": qc_table(stages(study, normalized)),
     }
-    wording = findings.Wording(normalized, before, models, found, screen.fdr(settings))
+    wording = findings.Findings(normalized, before, models, found, screen.fdr(settings))
     methods = methods_paragraph(normalized, models, found["features"], pi0)
     return Result(
         settings=settings,

@@ -165,7 +165,7 @@ class Result(results.Result):
         changes: dict[str, Any] = screen.apply(self.contrasts, self.means, settings)
         if (fdr := screen.fdr(settings)) != screen.fdr(self.settings):
             models = rebuild_terms(self.study, settings)
-            wording = findings.Wording(self.study, self.before, models, vars(self), fdr)
+            wording = findings.Findings(self.study, self.before, models, vars(self), fdr)
             changes["findings"] = wording.findings()
         return dataclasses.replace(self, settings=settings, **changes)
 

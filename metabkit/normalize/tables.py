@@ -125,7 +125,7 @@ def mean_table(
     return tidy(features, cells.design.labels(sampled), by_feature)
 
 
-def variance_table(features: pd.Index, blocks: list[FittedBlock]) -> pd.DataFrame:
+def variance_components(features: pd.Index, blocks: list[FittedBlock]) -> pd.DataFrame:
     """Each source's variance in the model that normalizes, and its share of their sum."""
     parts = []
     for block in blocks:

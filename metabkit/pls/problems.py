@@ -57,7 +57,7 @@ class GroupPair:
         return np.fmax.reduce(self.filled, axis=(0, 1)) > np.fmin.reduce(self.filled, axis=(0, 1))
 
 
-class Comparisons(NamedTuple):
+class ComparisonPlan(NamedTuple):
     """What `plan_comparisons` makes of a study."""
 
     each: list[GroupPair]
@@ -183,7 +183,7 @@ class Problem:
         return permutation.Relabelling(labels[:, rows], drawn.possible)
 
 
-def plan_comparisons(study: Study, settings: Settings) -> Comparisons:
+def plan_comparisons(study: Study, settings: Settings) -> ComparisonPlan:
     """Each group against the control, and notes for the reader. Refuses what cannot be fitted."""
     course = arrange(study, "PLS")
     settings, facts = _suited(course, settings)
@@ -207,7 +207,7 @@ def plan_comparisons(study: Study, settings: Settings) -> Comparisons:
                 f"{listing(map(study.time_label, times))}." + f" {_OWN_TIMES}" * int(many)
             )
     samples = int(course.samples_in[used].sum())
-    return Comparisons(comparisons, settings, samples, [*course.notes, *facts], cautions)
+    return ComparisonPlan(comparisons, settings, samples, [*course.notes, *facts], cautions)
 
 
 def _suited(course: TimeCourse, settings: Settings) -> tuple[Settings, list[str]]:

@@ -107,7 +107,7 @@ def _list_and_workbook(plan: Plan, listed: list[Entry], *, running: bool) -> dic
     if "changes" in current and MANIFEST in current["changes"].record["files"]:
         from metabkit.report import overview
 
-        lists = overview.overview(plan.project, plan.out, current)
+        lists = overview.build_overview(plan.project, plan.out, current)
         entry = current["changes"]
         record = {**entry.record, "warnings": [*entry.record["warnings"], *lists.cautions]}
         opening = {"entry": replace(entry, record=record), **lists._asdict()}

@@ -39,7 +39,7 @@ class Overview(NamedTuple):
     cautions: list[str]
 
 
-def overview(project: Project, out: Path, analyses: Collection[str]) -> Overview:
+def build_overview(project: Project, out: Path, analyses: Collection[str]) -> Overview:
     """What changed, beside the results of `analyses`."""
     folder = out / "changes"
     fit, listed, flagged = _read(project, folder, (folder / MANIFEST).stat().st_mtime_ns)

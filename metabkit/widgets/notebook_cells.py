@@ -30,7 +30,7 @@ _NOTICE = (
 )
 
 
-class Source(Protocol):
+class PanelSource(Protocol):
     """A panel, as the cells see it."""
 
     @property
@@ -50,7 +50,7 @@ class Cells:
 
     def __init__(self, shell: Any) -> None:
         self.controls: WeakSet[Any] = WeakSet()  # widgets that cannot answer while a cell runs
-        self._sources: WeakKeyDictionary[Result, Source] = WeakKeyDictionary()
+        self._sources: WeakKeyDictionary[Result, PanelSource] = WeakKeyDictionary()
         self._shell, self._lock = shell, threading.Lock()
         self._shown: dict[str, _Shown] = {}
         self._derived: dict[str, set[Result]] = {}  # by variable, the fits that it was made from
@@ -59,7 +59,7 @@ class Cells:
             shell.events.register("pre_run_cell", self._before)
             shell.events.register("post_run_cell", self._after)
 
-    def hand_out(self, fit: Result, panel: Source) -> None:
+    def hand_out(self, fit: Result, panel: PanelSource) -> None:
         """Take note that the running cell has asked a panel for its fit."""
         self._sources[fit] = panel
         self._uses({fit})

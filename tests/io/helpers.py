@@ -5,7 +5,7 @@ import pytest
 from metabkit.errors import InputError
 from metabkit.io.assembly.assemble import named_columns
 from metabkit.io.describe import export
-from metabkit.io.layouts.table import Request
+from metabkit.io.layouts.table import ReadRequest
 from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings
 from metabkit.project import Project
@@ -66,7 +66,7 @@ class Folder:
 
 def read_table(path, **settings):
     settings = DataSettings.parse({"data": path.name, **settings})
-    table = read_data(path, Request(settings, named_columns(settings)), settings.sheet)
+    table = read_data(path, ReadRequest(settings, named_columns(settings)), settings.sheet)
     table.origins = [path.stem] * len(table.values)
     return table
 

@@ -30,7 +30,7 @@ from metabkit.io.layouts.sheets import (
     pick_sheet,
     read_sheet,
 )
-from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unique_name
+from metabkit.io.layouts.table import ReadRequest, Table, no_column, to_frame, unique_name
 from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings, Reading, role_columns
 from metabkit.study import Caution, Step, Study
@@ -54,7 +54,7 @@ class Files:
         path = self.base / Path(written).expanduser()
         return path if path.exists() else self.base / Path(written.replace("\\", "/")).expanduser()
 
-    def data(self, request: Request) -> Table:
+    def data(self, request: ReadRequest) -> Table:
         """The files of a `data` setting as one table."""
         options, written = request.options, []
         for name in [options.data] if isinstance(options.data, str) else options.data:
@@ -130,7 +130,7 @@ def read_tables(settings: DataSettings, files: Files, named: Sequence[str]) -> T
         name = settings.columns.sample or words.SAMPLE.best(column.name for column in sheet)
         known = frozenset((lookup(sheet, name or "") or sheet[0]).cells) - {""}
     names = named_columns(settings, named, list(settings.qc), list(settings.keep))
-    table = files.data(Request(settings, names, known))
+    table = files.data(ReadRequest(settings, names, known))
     if grids:
         grid = _best_sheet(grids, table.ids.cells if table.ids else [], words.SAMPLE)
         subject = settings.columns.subject if isinstance(settings.columns.subject, str) else None
@@ -168,7 +168,7 @@ def read_study(settings: DataSettings, base: Path, *, named: Sequence[str] = ())
         inherited = {"encoding": options.encoding or settings.encoding}
         ids = frozenset(table.ids.cells if table.ids else ())
         names = named_columns(options, named_columns(settings))
-        omics = files.data(Request(options.model_copy(update=inherited), names, ids))
+        omics = files.data(ReadRequest(options.model_copy(update=inherited), names, ids))
     study = build_study(table, settings, named, omics)
     data = settings.data if isinstance(settings.data, str) else settings.data[0]
     return study.replace(title=settings.title or Path(data).name, inputs=files.hashes)

@@ -13,7 +13,7 @@ from metabkit.io.cells.grid import SEP, Grid
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import read_rows
 from metabkit.io.layouts.sheets import join_features
-from metabkit.io.layouts.table import Request, Table, unique_name
+from metabkit.io.layouts.table import ReadRequest, Table, unique_name
 from metabkit.io.settings import DataSettings
 from metabkit.study import Study
 
@@ -72,7 +72,7 @@ def _with_index(frame: pd.DataFrame, default: str) -> tuple[pd.DataFrame, str]:
     return pd.concat([first.reset_index(drop=True), frame.reset_index(drop=True)], axis=1), name
 
 
-def _read(frame: pd.DataFrame, name: str, request: Request) -> Table:
+def _read(frame: pd.DataFrame, name: str, request: ReadRequest) -> Table:
     table = read_rows(frame_body(frame, name), request)
     table.kind = "a data frame"
     return table
@@ -97,13 +97,15 @@ def study_from_frame(
         omics, name = _with_index(omics, "sample")
         written["omics"] = {"data": "omics", "columns": {"sample": name}}
     settings = DataSettings.parse(written)
-    table = _read(frame, "The frame", Request(settings, named_columns(settings, list(settings.qc))))
+    table = _read(
+        frame, "The frame", ReadRequest(settings, named_columns(settings, list(settings.qc)))
+    )
     if features is not None:
         body = frame_body(_with_index(features, "feature")[0], "features")
         join_features(table, body.columns(body.positions), "features")
     second = None
     if omics is not None and settings.omics is not None:
-        second = _read(omics, "omics", Request(settings.omics, named_columns(settings.omics)))
+        second = _read(omics, "omics", ReadRequest(settings.omics, named_columns(settings.omics)))
         if second.ids is not None:
             second.ids.require_unique("sample id")
     return build_study(table, settings, (), second)

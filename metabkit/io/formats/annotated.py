@@ -12,7 +12,7 @@ from metabkit.io.cells.column import as_text
 from metabkit.io.cells.numbers import blank_out
 from metabkit.io.cells.opening import check_size
 from metabkit.io.layouts.quantities import choose_quantity
-from metabkit.io.layouts.table import Column, Request, Table
+from metabkit.io.layouts.table import Column, ReadRequest, Table
 
 
 def library() -> Any:
@@ -51,7 +51,7 @@ def _columns(frame: pd.DataFrame, places: Sequence[str]) -> list[Column]:
     return [Column(str(name), list(map(as_text, cells)), places) for name, cells in frame.items()]
 
 
-def to_table(data: Any, name: str, request: Request) -> Table:
+def to_table(data: Any, name: str, request: ReadRequest) -> Table:
     """X or a layer as the values, obs as the sample columns and var as the annotations."""
     layers = {"X": data.X, **{k: v for k, v in data.layers.items() if k is not None}}
     layers = {key: matrix for key, matrix in layers.items() if matrix is not None}

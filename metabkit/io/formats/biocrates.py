@@ -16,7 +16,7 @@ from metabkit.io.cells.numbers import decimal_mark
 from metabkit.io.formats.recognise import also_missing, header_with
 from metabkit.io.layouts.header import Body, find_body
 from metabkit.io.layouts.rows import from_rows, surely_design
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _OF_SAMPLE = words.Words(
     "(plate|sample)barcode|sample(type|identification|description|volume)|submissionname",
@@ -31,7 +31,7 @@ _NO_VALUE = (
 )
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """A row for each well. Rows without a sample give the class and each plate's limits."""
     header = header_with(
         grid, "platebarcode|measurementtime|submissionname", "samplebarcode|sampleidentification"
@@ -86,7 +86,7 @@ def _corner(body: Body) -> int:
 
 
 def _metabolites(
-    body: Body, corner: int, request: Request
+    body: Body, corner: int, request: ReadRequest
 ) -> tuple[list[int], dict[str, int], list[int]]:
     """The columns of values, those of their statuses, and those that someone added by hand."""
     positions, statuses, added = list[int](), {}, []

@@ -13,7 +13,7 @@ from metabkit.io.formats.recognise import header_with, row_matching, table_at
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.quantities import choose_quantity
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 # R and the program's own "R-friendly" headers rewrite the punctuation.
 _AREA = (
@@ -23,7 +23,7 @@ _AREA = (
 _OF_A_FILE = re.compile(r"[ .(]F\d+[).]?$")
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """A table with ``Area: <file> (F1)`` or ``Norm. Area: <file> (F1)`` for each sample."""
     if (header := row_matching(grid, _AREA)) is None:
         return None

@@ -15,7 +15,7 @@ from metabkit.io.layouts.long import from_long
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.quantities import quantity_column
 from metabkit.io.layouts.rows import peel_feature_rows, peel_totals
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _LEADING = words.Words(
     "label|(meta)?groupid|goodpeakcount|medmz|medrt|maxquality|adductname|isotopelabel|note",
@@ -26,7 +26,7 @@ _LEADING = words.Words(
 _KIND = "an El-MAVEN report"
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """The report of groups has a column for each sample, and that of peaks a row."""
     if (header := header_with(grid, "groupid", "sample", "peakareatop")) is not None:
         return _read_peaks(table_at(grid, header), request)
@@ -62,7 +62,7 @@ def _names(body: Body, columns: Sequence[Column]) -> Column:
     )
 
 
-def _read_peaks(body: Body, request: Request) -> Table | None:
+def _read_peaks(body: Body, request: ReadRequest) -> Table | None:
     if (value := quantity_column(body, request)) is None:
         return None
     columns = body.columns([j for j in body.positions if j != value[0]])

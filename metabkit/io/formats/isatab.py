@@ -12,7 +12,14 @@ from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import find_body
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import key_column, match_ids, read_sheet
-from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, lookup, unique_name
+from metabkit.io.layouts.table import (
+    Column,
+    NoMeasurements,
+    ReadRequest,
+    Table,
+    lookup,
+    unique_name,
+)
 
 _ANNOTATION = re.compile(
     r"database(_identifier|_version)?|chemical_(formula|shift)|smiles|inchi(_?key)?|multiplicity"
@@ -23,7 +30,7 @@ _ANNOTATION = re.compile(
 )
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """An assignment file (m_), with the factors of the study file (s_) if that is beside it."""
     header = [name.lower() for name in grid.row(0)[:100]]
     if "metabolite_identification" not in header or "database_identifier" not in header:

@@ -14,7 +14,7 @@ from metabkit.io.layouts.header import Body, find_body
 from metabkit.io.layouts.names import distinct_names, occurrences
 from metabkit.io.layouts.quantities import choose_quantity, ranked_quantities
 from metabkit.io.layouts.rows import from_rows
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _TITLE = re.compile(r"(.+) (Results|Method)", re.I)
 _QUALIFIER = re.compile(r"Qualifier\b", re.I)
@@ -23,7 +23,7 @@ _KIND = "a MassHunter batch table"
 Blocks = list[tuple[str, dict[str, int]]]  # a title, and the columns under it by name
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """Two header rows: compounds above their quantities, or samples above theirs."""
     top = header_with(grid, r"\w+results|compoundmethod")
     if top is None or top + 2 >= len(grid) or not any(map(_TITLE.fullmatch, grid.row(top))):
@@ -44,7 +44,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
 
 
 def _chosen(
-    body: Body, request: Request, blocks: Blocks
+    body: Body, request: ReadRequest, blocks: Blocks
 ) -> tuple[str, list[str], list[tuple[str, int]]]:
     """The quantity, notes on it, and its column under each title."""
     sets: dict[str, list[tuple[str, int]]] = {}
@@ -65,7 +65,7 @@ def _chosen(
     return which, notes, sets[which]
 
 
-def _by_sample(body: Body, request: Request, blocks: Blocks) -> Table:
+def _by_sample(body: Body, request: ReadRequest, blocks: Blocks) -> Table:
     titled = [(_TITLE.fullmatch(title), columns) for title, columns in blocks]
     own = [(m, columns) for m, columns in titled if m and not _QUALIFIER.match(m[1])]
     results = [(m[1], columns) for m, columns in own if m[2].lower() == "results"]
@@ -98,7 +98,7 @@ def _by_sample(body: Body, request: Request, blocks: Blocks) -> Table:
     return table.of_quantity(which, notes)
 
 
-def _by_compound(body: Body, request: Request, blocks: Blocks) -> Table:
+def _by_compound(body: Body, request: ReadRequest, blocks: Blocks) -> Table:
     samples = [block for block in blocks if block[0] and not _TITLE.fullmatch(block[0])]
     which, notes, found = _chosen(body, request, samples)
     about = [j for title, own in blocks if _TITLE.fullmatch(title) for j in own.values()]

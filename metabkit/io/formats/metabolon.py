@@ -22,7 +22,7 @@ from metabkit.io.layouts.sheets import (
     read_sheet,
     sheet_notes,
 )
-from metabkit.io.layouts.table import Request, Table, unique_name
+from metabkit.io.layouts.table import ReadRequest, Table, unique_name
 
 _NAME = words.Words("biochemical(name)?|chemicalname", "plotname|metabolite(name)?")
 _OWN = "compid|chem(ical)?id|(pathway)?sortorder|biochemical(name)?|platform"
@@ -32,7 +32,7 @@ _IMPUTED = re.compile(r"imp(ut|data|\b)|log", re.I)
 _KIND = "a Metabolon data table"
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """The layout with a column for each sample, and all that describes it above the header."""
     if not (header := _header(grid)):
         return None
@@ -74,7 +74,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
 
 
 def read_workbook(
-    grids: Mapping[str, Grid], sheet: str | None, request: Request, path: Path
+    grids: Mapping[str, Grid], sheet: str | None, request: ReadRequest, path: Path
 ) -> Table | None:
     """Each sheet of values is a quantity. Peak areas come first, and imputed values last."""
     chemicals = next(
@@ -126,7 +126,7 @@ def _header(grid: Grid) -> int | None:
 
 
 def _by_chemical_id(
-    grid: Grid, request: Request, about: list[Column], name: str, known: set[str]
+    grid: Grid, request: ReadRequest, about: list[Column], name: str, known: set[str]
 ) -> Table:
     """The layout with a row for each sample, whose columns are headed by CHEM_ID."""
     body = find_body(grid, grid.numbers[0])

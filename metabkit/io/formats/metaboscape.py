@@ -9,7 +9,7 @@ from metabkit.io.cells.grid import Grid
 from metabkit.io.formats.recognise import after_annotations, header_with, table_at
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.names import distinct_names
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _LEADING = words.Words(
     "sharedname|featureid|rt|pepmass|ccs|sigmascore|name(metaboscape)?|molecularformula|adduct",
@@ -20,7 +20,7 @@ _LEADING = words.Words(
 _BY_GROUP = re.compile(r".*(Mean|Max|Median)[ _]?Intensity", re.I)
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """The export for GNPS, or the feature table as the program shows it."""
     header = header_with(grid, "featureid", "pepmass")
     if header is None:

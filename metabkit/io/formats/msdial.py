@@ -8,12 +8,12 @@ from metabkit.io.cells.grid import Grid
 from metabkit.io.formats.recognise import row_matching, table_at
 from metabkit.io.layouts.columns import from_columns, is_annotation
 from metabkit.io.layouts.names import distinct_names
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _LABELS = ("class", "filetype", "injectionorder", "batchid")
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """An alignment result: class rows above the header, and class means after the samples."""
     if (header := row_matching(grid, "Alignment ID")) is None:
         return None

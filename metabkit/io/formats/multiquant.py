@@ -10,14 +10,14 @@ from metabkit.io.formats.recognise import also_missing, header_with, table_at
 from metabkit.io.layouts.long import from_long
 from metabkit.io.layouts.names import number_repeats, occurrences
 from metabkit.io.layouts.quantities import quantity_column
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _NO_VALUE = ("No Root", "No Peak", "degenerate", "<2 points", "Infinity", "-Infinity")
 _INJECTION = words.Words("sampleindex|originalfilename|acquisitiondatetime")
 _OF_COMPONENT = words.Words(r"component\w+|massinfo|is(name)?|expectedrt|concunits|polarity")
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """A row for each injection and component."""
     if (header := header_with(grid, "samplename", "componentname")) is None:
         return None

@@ -12,7 +12,7 @@ from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import find_body
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import join_samples
-from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, unique_name
+from metabkit.io.layouts.table import Column, NoMeasurements, ReadRequest, Table, unique_name
 
 _DATA = re.compile(r"((?:MS|NMR)_METABOLITE_DATA|NMR_BINNED_DATA)_START")
 
@@ -20,7 +20,7 @@ Record = tuple[str, dict[str, str]]  # where it was written, and its fields
 Design = tuple[tuple[str, str], ...]  # sample, subject and factors
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """The text form."""
     if not grid.raw(0, 1)[0].startswith("#METABOLOMICS WORKBENCH"):
         return None
@@ -41,7 +41,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     return _table(grid.name, data, about, list(records.values()), request)
 
 
-def read_json(document: Mapping[str, Any], name: str, request: Request) -> Table:
+def read_mwtab_json(document: Mapping[str, Any], name: str, request: ReadRequest) -> Table:
     """The JSON form."""
     records: dict[Design, Record] = {}
     for n, item in enumerate(document["SUBJECT_SAMPLE_FACTORS"], 1):
@@ -124,7 +124,7 @@ def _block(grid: Grid, tags: list[str], name: str) -> Grid | None:
 
 
 def _table(
-    name: str, data: Grid | None, about: Grid | None, records: list[Record], request: Request
+    name: str, data: Grid | None, about: Grid | None, records: list[Record], request: ReadRequest
 ) -> Table:
     if data is None:
         raise NoMeasurements(

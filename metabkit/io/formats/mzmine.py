@@ -10,7 +10,7 @@ from metabkit.io.formats.recognise import row_matching, table_at
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.quantities import choose_quantity
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _FORMS = (
     re.compile(r"(?P<file>.+)[ ._]Peak[ ._](?P<what>.+)", re.I),  # R and pandas rewrite the spaces
@@ -21,7 +21,7 @@ _IDENTITY = re.compile(
 )
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """A feature list, with ``<file> Peak area`` or ``datafile:<file>:area`` columns."""
     header = row_matching(grid, r"datafile:[^\0]+:(area|height)|row[ ._](ID|m.z|retention.time)")
     if header is None:

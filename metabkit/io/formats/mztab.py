@@ -12,13 +12,13 @@ from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.quantities import choose_quantity
-from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table
+from metabkit.io.layouts.table import Column, NoMeasurements, ReadRequest, Table
 
 _SECTIONS = {"molecules": ("SMH", "SML"), "features": ("SFH", "SMF")}
 _ABUNDANCE = r"(?:smallmolecule_)?abundance_({}\[\d+\])"
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """Each assay is a sample, and each row of the summary section a feature."""
     if grid.column(0, [0])[0] not in ("MTD", "MTH", "COM"):
         return None

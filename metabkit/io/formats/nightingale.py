@@ -20,13 +20,13 @@ from metabkit.io.layouts.sheets import (
     read_sheet,
     sheet_notes,
 )
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _OF_BIOMARKER = words.Words("units?|success|(sub)?group")
 _TAGS, _ANNOTATIONS = "Quality control tags and notes", "Biomarker annotations"
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """Long names above the header; unit, success rate and groups below it; flags to the left."""
     header, success = header_with(grid, "sampleid"), header_with(grid, "success|subgroup")
     if header is None or success is None or not header < success < header + 6:
@@ -49,7 +49,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
 
 
 def read_workbook(
-    grids: Mapping[str, Grid], sheet: str | None, request: Request, path: Path
+    grids: Mapping[str, Grid], sheet: str | None, request: ReadRequest, path: Path
 ) -> Table | None:
     """The sheet Results, with the samples' tags and the biomarkers' annotation."""
     if words.find_name(sheet or "Results", list(grids)) is None:

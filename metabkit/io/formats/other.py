@@ -6,7 +6,7 @@ from pathlib import Path
 from metabkit.errors import InputError, count
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_text
-from metabkit.io.layouts.table import NoMeasurements, Request
+from metabkit.io.layouts.table import NoMeasurements, ReadRequest
 
 PATHWAY_ROOT = re.compile(r"<(pathway|sbml)[\s>]")
 _PATHWAYS = "In a study file it belongs under pathways: {source: ...}."
@@ -28,7 +28,7 @@ def refuse_markup(path: Path, start: str) -> None:
     raise InputError(f"{path}, row 1: this is XML, not a table. Save the table as CSV or xlsx.")
 
 
-def refuse_sets(grid: Grid, request: Request, path: Path) -> None:
+def refuse_sets(grid: Grid, request: ReadRequest, path: Path) -> None:
     """Say so if a grid is a GMT file or Reactome's mapping."""
     top = [list(filter(None, grid.raw(i, 400)[:400])) for i in range(min(len(grid), 10))]
     if all(len(row) > 3 and re.fullmatch(r"R-[A-Z]{3}-\d+", row[1]) for row in top):

@@ -8,7 +8,7 @@ from metabkit.io.formats.recognise import row_matching, table_at
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.names import distinct_names, fill_right
 from metabkit.io.layouts.quantities import choose_quantity
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _TAIL = re.compile(
     r"Accepted .*|Adducts|Formula|(Fragmentation )?Score|Mass Error.*|Isotope Similarity"
@@ -17,7 +17,7 @@ _TAIL = re.compile(
 )
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """Compound measurements: a row that names blocks, a row of conditions, then the header."""
     top = row_matching(grid, "(Normali[sz]ed|Raw) abundance")
     if top is None or top + 2 >= len(grid):

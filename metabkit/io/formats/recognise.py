@@ -9,7 +9,7 @@ from metabkit.io.cells.grid import Grid
 from metabkit.io.layouts.columns import is_annotation
 from metabkit.io.layouts.header import Body, find_body
 from metabkit.io.layouts.rows import peel_feature_rows, peel_totals
-from metabkit.io.layouts.table import Request
+from metabkit.io.layouts.table import ReadRequest
 
 
 def header_with(grid: Grid, *patterns: str) -> int | None:
@@ -31,14 +31,14 @@ def table_at(grid: Grid, header: int) -> Body:
     return peel_totals(peel_feature_rows(find_body(grid, grid.numbers[header]))[0])[0]
 
 
-def also_missing(request: Request, cells: Sequence[str]) -> Request:
+def also_missing(request: ReadRequest, cells: Sequence[str]) -> ReadRequest:
     """The request with a program's own words for no value."""
     missing = [*request.options.missing, *cells]
     return replace(request, options=request.options.model_copy(update={"missing": missing}))
 
 
 def after_annotations(
-    body: Body, request: Request, leading: words.Words
+    body: Body, request: ReadRequest, leading: words.Words
 ) -> tuple[list[int], list[int]]:
     """The samples and the annotations of a table whose program writes `leading` columns first."""
     known = [j for j in body.positions if body.names[j] in leading]

@@ -15,7 +15,7 @@ from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.long import from_long
 from metabkit.io.layouts.names import distinct_names, occurrences
 from metabkit.io.layouts.quantities import choose_quantity, quantity_column, split_quantities
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _MOLECULE = words.Words(
     "molecule(name)?|precursorionname", "peptidemodifiedsequence", "peptide(sequence)?"
@@ -34,7 +34,7 @@ _OF_MOLECULE = words.Words(*_MOLECULE.patterns, *_PRECURSOR.patterns, *_PRODUCT.
 _KIND = "a Skyline report"
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """A feature is a transition, or a precursor where the values are sums over transitions."""
     molecule = "|".join([*_MOLECULE.patterns, "productmz"])
     if (header := header_with(grid, molecule, rf"{_OWN}|\w+(total|normali[sz]ed)area")) is None:
@@ -70,7 +70,9 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     return table.of_quantity(which, notes)
 
 
-def _read_long(body: Body, request: Request, replicate: int, at: int, notes: list[str]) -> Table:
+def _read_long(
+    body: Body, request: ReadRequest, replicate: int, at: int, notes: list[str]
+) -> Table:
     others = [j for j in body.positions if j != at]
     names = _names(body, body.columns(others), body.names[at])
     body, names = _once_each(body, names, [at], [names.cells, body.column(replicate).cells])

@@ -13,7 +13,7 @@ from metabkit.io.layouts.columns import before_raw_files, feature_names, from_co
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.rows import describe_sheet
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _SUMMARY = re.compile(
     r"(mean|sd)\d+|maxint|peakidx|peakgroup|usernotes|metlin|updown|(multi_)?(count|perc)"
@@ -27,7 +27,7 @@ _NETWORK = words.Words(
 )
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """A peak table or diffreport, in which ``npeaks`` is followed by a count for each class."""
     if (header := row_matching(grid, "npeaks")) is None:
         return None

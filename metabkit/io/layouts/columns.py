@@ -17,10 +17,10 @@ from metabkit.io.layouts.rows import (
     positions_of,
     surely_design,
 )
-from metabkit.io.layouts.table import Column, Request, Table, lookup, stated_limits
+from metabkit.io.layouts.table import Column, ReadRequest, Table, lookup, stated_limits
 
 
-def read_columns(body: Body, request: Request) -> Table:
+def read_columns(body: Body, request: ReadRequest) -> Table:
     """A table with one column per sample."""
     chosen = request.options.columns
     labels = _label_rows(body, request)
@@ -87,7 +87,7 @@ def read_columns(body: Body, request: Request) -> Table:
     return table
 
 
-def before_raw_files(body: Body, request: Request) -> set[int]:
+def before_raw_files(body: Body, request: ReadRequest) -> set[int]:
     """Where the table ends in raw-file names, what comes before them is no sample."""
     files = [j for j in body.positions if words.RAW_FILE.search(body.names[j])]
     if len(files) < 2 or files != body.positions[-len(files) :]:
@@ -99,7 +99,7 @@ def before_raw_files(body: Body, request: Request) -> set[int]:
     }
 
 
-def is_annotation(body: Body, j: int, request: Request) -> bool:
+def is_annotation(body: Body, j: int, request: ReadRequest) -> bool:
     """Whether a column of a table with samples in columns describes the features."""
     name = body.names[j]
     if name in request.ids or name in request.options.columns.measured:
@@ -112,7 +112,7 @@ def is_annotation(body: Body, j: int, request: Request) -> bool:
     return name in words.ANNOTATION and j not in body.unnamed
 
 
-def _label_rows(body: Body, request: Request) -> dict[int, str]:
+def _label_rows(body: Body, request: ReadRequest) -> dict[int, str]:
     """The rows that describe the samples, with their names."""
     first = body.column(body.positions[0]).cells
     named = positions_of(first, request.named)
@@ -140,7 +140,7 @@ def _label_rows(body: Body, request: Request) -> dict[int, str]:
 
 def from_columns(
     body: Body,
-    request: Request,
+    request: ReadRequest,
     kind: str,
     samples: Sequence[int],
     about: Sequence[int],

@@ -12,7 +12,7 @@ from metabkit.io.cells.numbers import read_block
 from metabkit.io.cells.opening import check_size
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import peel_feature_rows, peel_totals, positions_of, skipped_above
-from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column, stated_limits
+from metabkit.io.layouts.table import Column, ReadRequest, Table, lookup, no_column, stated_limits
 
 # These end no name, unlike the signs of NAD+, 5' or Metabolon's asterisk.
 _PUNCTUATION = frozenset('.,;:_!?/\\|`´"')
@@ -20,7 +20,7 @@ _FULL = 0.95  # of the cells have a row, in a table where a gap is remarkable
 _MOST_NAMED = 5
 
 
-def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
+def long_columns(body: Body, request: ReadRequest) -> tuple[int, int] | None:
     """The columns of feature names and of values, if the table has one row per value."""
     chosen, asked = request.options.columns, request.options.layout == "long"
     quantity = body.find(request.options.quantity or "")
@@ -109,7 +109,7 @@ def _codes(columns: Sequence[Column], size: int) -> np.ndarray:
     return codes
 
 
-def _sample_keys(columns: list[Column], feature: Column, request: Request) -> list[Column]:
+def _sample_keys(columns: list[Column], feature: Column, request: ReadRequest) -> list[Column]:
     """The fewest columns that, with the feature, tell the rows of a long table apart."""
     chosen, size = request.options.columns, len(feature.cells)
     names = [column.name for column in columns]
@@ -188,7 +188,7 @@ def _stray_characters(
     return [("stray-character", f"{' '.join(found[:_MOST_NAMED])}{more} {remedy}")]
 
 
-def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> Table:
+def read_long(body: Body, request: ReadRequest, at_feature: int, at_value: int) -> Table:
     """A table with one row per sample and feature."""
     body, _ = peel_totals(peel_feature_rows(body)[0])
     feature = body.column(at_feature)
@@ -199,7 +199,7 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
 
 def from_long(
     body: Body,
-    request: Request,
+    request: ReadRequest,
     kind: str,
     feature: Column,
     keys: list[Column],

@@ -8,7 +8,7 @@ from metabkit.errors import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.layouts.sheets import same_cell
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 
 def fill_right(row: Column) -> Column:
@@ -44,7 +44,7 @@ def occurrences(keys: Iterable[Hashable]) -> list[int]:
     return found
 
 
-def study_samples(table: Table, request: Request) -> list[int]:
+def study_samples(table: Table, request: ReadRequest) -> list[int]:
     """The rows that are neither blanks, standards or QCs nor left out by the settings."""
     ids, types = table.ids.cells if table.ids else [], table.sample_types()
     labels = [c.cells for c in table.fields if c.name in words.GROUP or c.name in words.TYPE]
@@ -64,7 +64,7 @@ def study_samples(table: Table, request: Request) -> list[int]:
     return rows
 
 
-def number_repeats(table: Table, request: Request) -> Table:
+def number_repeats(table: Table, request: ReadRequest) -> Table:
     """Tell apart the injections that an instrument's export lists under one name."""
     ids = table.ids
     assert ids is not None

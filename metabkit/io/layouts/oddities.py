@@ -16,7 +16,7 @@ from metabkit.errors import count
 from metabkit.io.cells import words
 from metabkit.io.cells.column import BLANKS
 from metabkit.io.layouts.names import study_samples
-from metabkit.io.layouts.table import Request, Table
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _LOOKED_AT = 500  # features that show what a sample is like
 _EDGE = 3  # ordinary features in a row that show where the annotation has ended
@@ -28,7 +28,7 @@ _STATISTIC = words.Words(
 )
 
 
-def find_oddities(table: Table, request: Request) -> list[tuple[str, str]]:
+def find_oddities(table: Table, request: ReadRequest) -> list[tuple[str, str]]:
     """Cautions that name them. Those that the user has listed as `measured` are passed over."""
     cautions, measured = [], request.options.columns.measured
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # rows without values

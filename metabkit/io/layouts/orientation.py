@@ -11,7 +11,7 @@ from metabkit.io.cells.numbers import is_number, is_text, to_number
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.rows import class_codes, positions_of
 from metabkit.io.layouts.sheets import match_ids
-from metabkit.io.layouts.table import Request
+from metabkit.io.layouts.table import ReadRequest
 from metabkit.io.layouts.wide import split_time
 
 _LOOKED_AT = 300
@@ -28,7 +28,7 @@ def names_first(body: Body) -> Body:
     return replace(body, positions=[last, first, *middle])
 
 
-def samples_in_rows(body: Body, request: Request) -> tuple[bool, str]:
+def samples_in_rows(body: Body, request: ReadRequest) -> tuple[bool, str]:
     """The orientation, and the reason where it is a guess. Surer signs are tried first."""
     names = [body.names[j] for j in body.positions]
     first = body.column(body.positions[0]).cells

@@ -8,7 +8,7 @@ from metabkit.errors import InputError, suggest
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number
 from metabkit.io.layouts.header import Body
-from metabkit.io.layouts.table import Request
+from metabkit.io.layouts.table import ReadRequest
 
 _SUFFIXED = re.compile(
     r"(?P<sample>.+?)[ ._:]+(?P<quantity>((total|normali[sz]ed|peak|max|calculated)[ ._]?)?"
@@ -26,7 +26,9 @@ def same_quantity(a: str, b: str) -> bool:
     )
 
 
-def choose_quantity(offered: Sequence[str], request: Request, name: str) -> tuple[str, list[str]]:
+def choose_quantity(
+    offered: Sequence[str], request: ReadRequest, name: str
+) -> tuple[str, list[str]]:
     """Which of a file's sets of values to read, by default the first, and a note saying so."""
     wanted = request.options.quantity
     if wanted is not None and wanted not in offered:
@@ -47,7 +49,7 @@ def ranked_quantities(names: Sequence[str]) -> list[str]:
     return found
 
 
-def quantity_column(body: Body, request: Request) -> tuple[int, list[str]] | None:
+def quantity_column(body: Body, request: ReadRequest) -> tuple[int, list[str]] | None:
     """The column of values of a long table, among its quantities that hold any number."""
     if (given := body.find(request.options.columns.value or "")) is not None:
         return given, []

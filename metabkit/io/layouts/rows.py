@@ -14,7 +14,7 @@ from metabkit.io.cells.column import looks_like_id, lookup
 from metabkit.io.cells.numbers import is_missing, is_number, is_text, read_block
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.names import number_repeats
-from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, stated_limits
+from metabkit.io.layouts.table import Column, NoMeasurements, ReadRequest, Table, stated_limits
 
 _UNIT = re.compile(
     r"[(\[]?([fpnuµμmk]?(m|mol|g|l)(/\w+)?|a\.?u\.?|%|cps|counts?|pp[mb]|units?|area)[)\]]?", re.I
@@ -27,7 +27,7 @@ def positions_of(names: Sequence[str], wanted: Sequence[str]) -> set[int]:
     return {j for name in wanted if (j := words.find_name(name, names)) is not None}
 
 
-def split_columns(body: Body, request: Request) -> tuple[list[int], list[int], list[str]]:
+def split_columns(body: Body, request: ReadRequest) -> tuple[list[int], list[int], list[str]]:
     """The columns that describe samples, those that measure them, and notes on the choice."""
     named = positions_of(body.names, request.named)
     measured = positions_of(body.names, request.options.columns.measured)
@@ -121,7 +121,7 @@ def surely_design(name: str, cells: Sequence[str]) -> bool:
     return all(c.isdigit() and len(c) < 4 for c in filled) or len(set(filled)) <= len(filled) / 2
 
 
-def sample_id(fields: Sequence[Column], request: Request) -> Column | None:
+def sample_id(fields: Sequence[Column], request: ReadRequest) -> Column | None:
     """The column that identifies samples, if there is one."""
     names, columns = [column.name for column in fields], request.options.columns
     if columns.sample is not None and (j := words.find_name(columns.sample, names)) is not None:
@@ -154,7 +154,7 @@ def sample_id(fields: Sequence[Column], request: Request) -> Column | None:
     return None
 
 
-def read_rows(body: Body, request: Request) -> Table:
+def read_rows(body: Body, request: ReadRequest) -> Table:
     """A table with one row per sample."""
     body, about = peel_feature_rows(body, request.options.columns.other)
     body, totals = peel_totals(body)
@@ -186,7 +186,7 @@ def read_rows(body: Body, request: Request) -> Table:
 
 def from_rows(
     body: Body,
-    request: Request,
+    request: ReadRequest,
     kind: str,
     features: Column,
     positions: Sequence[int],

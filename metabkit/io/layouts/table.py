@@ -42,7 +42,7 @@ def unique_name(name: str, taken: Iterable[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """How to read a file, and what the rest of the study says about it."""
 
     options: Reading

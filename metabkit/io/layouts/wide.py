@@ -10,7 +10,7 @@ from metabkit.errors import InputError, count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.times import parse_time
 from metabkit.io.layouts.header import Body
-from metabkit.io.layouts.table import Column, Request, Table, lookup, unique_name
+from metabkit.io.layouts.table import Column, ReadRequest, Table, lookup, unique_name
 
 _NUMBER = r"-?\d+(?:[.,]\d+)?"
 _MARKED = (
@@ -51,7 +51,7 @@ def join_headers(body: Body) -> Body:
     return replace(body, header=body.header - 1, names=names, notes=[*body.notes, note])
 
 
-def unstack_times(table: Table, request: Request) -> Table:
+def unstack_times(table: Table, request: ReadRequest) -> Table:
     """The table with one row per subject and time, if its columns are features at times."""
     chosen = request.options.columns
     names = [column.name for column in table.fields]
@@ -91,7 +91,7 @@ def _crossed(names: list[str], plain: bool, asked: bool) -> list[tuple[str, str]
     return parts if repeated > 0.6 * len(names) and dense else None
 
 
-def _unstack(table: Table, parts: list[tuple[str, str] | None], request: Request) -> Table:
+def _unstack(table: Table, parts: list[tuple[str, str] | None], request: ReadRequest) -> Table:
     chosen, size = request.options.columns, len(table.values)
     places = table.fields[0].places if table.fields else [table.name] * size
     features: dict[str, str] = {}
