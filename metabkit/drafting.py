@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from metabkit.errors import InputError
+from metabkit.io.assembly import structure
+from metabkit.io.assembly.assemble import Files, build_study, read_tables, settle_roles
+from metabkit.io.assembly.cautions import missing_codes
 from metabkit.io.cells import words
-from metabkit.io.cells.times import quantity
+from metabkit.io.cells.times import parse_time
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import ROLES, Derived
-from metabkit.io.study import structure
-from metabkit.io.study.assemble import Files, build_study, read_tables, settle_roles
-from metabkit.io.study.cautions import missing_codes
 from metabkit.preprocessing.covariates import batch_column
 from metabkit.preprocessing.limits import low_share
 from metabkit.preprocessing.scale import apparent_base, stray_zeros
@@ -185,7 +185,7 @@ def _guess_details(draft: Draft) -> None:
     for name in structure.spare_columns(study) if time and not study.time_unit else ():
         units = study.samples[name].dropna().unique()
         if re.fullmatch(f"({words.key(time)}|time)units?", words.key(name)) and len(units) == 1:
-            found = quantity(f"1 {units[0]}")
+            found = parse_time(f"1 {units[0]}")
             if found and found[1] not in ("", "m", "#"):
                 draft.note(f'from "{name}"', time_unit=found[1])
     if visits := structure.planned_visits(study):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit import curves as samples
-from metabkit.changes.listing import KINDS, comparison_names
+from metabkit.changes.ranking import KINDS, comparison_names
 from metabkit.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def headed_panels(
     return charts.finish(chart, title, notes)
 
 
-def sizes(result: "Result", top: int) -> charts.Chart:
+def effect_sizes(result: "Result", top: int) -> charts.Chart:
     """A block of intervals for each kind of finding."""
     title, blocks = "What changed, and by how much", []
     listed = result.listed[result.listed["kind"] != "none"].dropna(subset="estimate")
@@ -78,7 +78,7 @@ def sizes(result: "Result", top: int) -> charts.Chart:
             layer.encoding.color = colour.legend(legend if len(names) > 1 else None)
         notes = [
             *names * (len(names) == 1),
-            *[f"the clearest {top} of {len(rows):,}"] * (len(rows) > top),
+            *[f"the first {top} of {len(rows):,}"] * (len(rows) > top),
         ]
         heading = (
             _HEADINGS[kind] if len(result.study.times) > 1 or kind != "constant gap" else "Gaps"
@@ -143,7 +143,7 @@ def volcano(result: "Result") -> charts.Chart:
     return charts.finish(chart.resolve_scale(x="independent", y="independent"), title, notes)
 
 
-def clearest(listed: pd.DataFrame, top: int) -> pd.Series:
+def top_features(listed: pd.DataFrame, top: int) -> pd.Series:
     """The first features of the list, shared among its kinds. Time alone gets what is left."""
     found = listed[listed["kind"] != "none"]
     turn = found.groupby("kind").cumcount() + top * (found["kind"] == "time only")
@@ -154,7 +154,7 @@ def curves(result: "Result", features: str | Sequence[str] | None, top: int) -> 
     """The model's levels with their intervals, over the samples."""
     study, title = result.study, "Fitted levels"
     if features is None:
-        features = list(clearest(result.listed, top))
+        features = list(top_features(result.listed, top))
     names = list(dict.fromkeys([features] if isinstance(features, str) else features))
     for name in names:
         if name not in study.values:

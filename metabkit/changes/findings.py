@@ -8,9 +8,9 @@ import pandas as pd
 import metabkit
 from metabkit.changes import asca, pathway_tests, patterns, power
 from metabkit.changes.comparisons import WITHIN
-from metabkit.changes.listing import comparison_names
+from metabkit.changes.ranking import comparison_names
 from metabkit.confounders import methods_sentence
-from metabkit.errors import count, listing, number, unit_in_words
+from metabkit.errors import count, listing, unit_in_words, unsigned_size
 from metabkit.inference import engine, fdr
 from metabkit.inference.design import Design
 from metabkit.study import Study
@@ -39,7 +39,7 @@ _QUESTIONS = {
 
 
 def findings(result: "Result") -> list[str]:
-    """What was found, kind by kind with the strongest of each, then what could not be asked."""
+    """What was found, kind by kind with the first of each, then what could not be asked."""
     study, listed, questions = result.study, result.listed, result.questions
     answered = set(questions.loc[questions["unanswered"].isna(), "question"])
     kinds = {kind: rows for kind, rows in listed.groupby("kind") if kind != "none"}
@@ -52,11 +52,11 @@ def findings(result: "Result") -> list[str]:
         shown = rows.dropna(subset="estimate").head(_NAMED)
         text = f"{total} {singular if len(rows) == 1 else plural}{'' if lines else f' ({limit})'}."
         if len(shown):
-            lead = " The clearest: " if len(rows) > 1 else " "
+            lead = f" {_clearest(rows, shown)}: " if len(rows) > 1 else " "
             text += f"{lead}{_example(study, next(shown.itertuples()))}."
         if others := [f"{row.feature} ({row.direction})" for row in shown[1:].itertuples()]:
             text += f" Next come{'s' * (len(others) == 1)} {' and '.join(others)}."
-        lines.append(text)
+        lines.append(text + _stronger_later(rows, result.tests, "feature"))
 
     if "response" in kinds:
         course = "a different course over time between groups"
@@ -84,7 +84,7 @@ def findings(result: "Result") -> list[str]:
     empty = [name for name in without_findings(result) if name != power.PATHWAYS]
     nothing = [
         f"No feature was found to {_NOTHING[name]} ({limit}, {tested:,} tested). "
-        + _reach(result, name)
+        + _power_sentence(result, name)
         for name in empty
     ]
     first = int("difference" in empty)
@@ -100,6 +100,29 @@ def findings(result: "Result") -> list[str]:
     ]
 
 
+def _clearest(rows: pd.DataFrame, shown: pd.DataFrame) -> str:
+    """What the first of `shown` is the clearest of, among the `rows` of one kind."""
+    if rows["differed_at_start"].any() and not shown["differed_at_start"].iloc[0]:
+        return "The clearest of those that did not already differ at the start"
+    return "The clearest" if shown.index[0] == rows.index[0] else "The clearest with a size"
+
+
+def _stronger_later(rows: pd.DataFrame, tests: pd.DataFrame, noun: str) -> str:
+    """A sentence on the responses that follow the first of `rows` despite a smaller p."""
+    if not rows["differed_at_start"].any():
+        return ""
+    responses = tests[tests["question"] == "response"]
+    keys = [noun, "group", "reference"]
+    p = rows[keys].merge(responses, how="left", on=keys)["p"].set_axis(rows[noun])
+    if (stronger := p[p < p.iloc[0]].sort_values(kind="stable")).empty:
+        return ""
+    return (
+        f" {count(len(stronger), f'{noun} has', f'{noun}s have')} stronger evidence of a response "
+        f"but come{'s' * (len(stronger) == 1)} later in the list, because the groups already "
+        f"differed at the start: {listing(stronger.index, _NAMED)}."
+    )
+
+
 def without_findings(result: "Result") -> list[str]:
     """The questions that were asked of features and found none, and then pathways if so."""
     asked, limit = result.tests.dropna(subset="p"), result.settings.q_threshold
@@ -107,16 +130,18 @@ def without_findings(result: "Result") -> list[str]:
     if "difference" not in found or (result.listed["kind"] == "response").any():
         found.add("response")  # a response is a kind of difference, and is not said twice
     empty = [name for name in _NOTHING if name in set(asked["question"]) - found]
-    return empty + [power.PATHWAYS] * bool(result.pathways["p"].count() and _led(result).empty)
+    return empty + [power.PATHWAYS] * bool(
+        result.pathways["p"].count() and _leading_pathways(result).empty
+    )
 
 
-def _led(result: "Result") -> pd.DataFrame:
+def _leading_pathways(result: "Result") -> pd.DataFrame:
     """The pathways found, less those that only change over time if there is more to ask."""
     found = result.ranked_pathways()
     return found[(found["kind"] != "time only") | (power.main_question(result.questions) == "time")]
 
 
-def _reach(result: "Result", question: str) -> str:
+def _power_sentence(result: "Result", question: str) -> str:
     """What would have been found four times in five."""
     curves = [power.curve_of(result, question, share) for share in (power.SHARE, 0)]
     several, alone = (curve.detectable() if curve else np.inf for curve in curves)
@@ -132,7 +157,7 @@ def _reach(result: "Result", question: str) -> str:
     change = "lasting change" if len(result.study.times) > 1 else "difference"
     change = "slope per SD of the dose" if asked == "dose" else change
     would = "would have been found four times in five"
-    scope = power.scope(result, question)
+    scope = power.scope_sentence(result, question)
     if question == power.PATHWAYS:
         where = "in all members of one pathway"
         return f"A {change} of about {size(alone)} {where} {would}. {scope}".strip()
@@ -148,7 +173,7 @@ def no_pathway(result: "Result") -> str:
         return "No pathways with measured members were given. Name a source under pathways:."
     if not tested:
         return "No pathway has two members that could be tested."
-    if len(_led(result)):
+    if len(_leading_pathways(result)):
         return ""
     what, limit = _NOTHING[power.main_question(result.questions)], result.settings.q_threshold
     return f"No pathway was found to {what} (q < {limit:g}, {tested:,} tested)."
@@ -157,18 +182,19 @@ def no_pathway(result: "Result") -> str:
 def _pathways(result: "Result") -> list[str]:
     if not (tested := result.pathways.dropna(subset="p")["pathway"].nunique()):
         return []
-    if (found := _led(result)).empty:
-        return [f"{no_pathway(result)} {_reach(result, power.PATHWAYS)}"]
+    if (found := _leading_pathways(result)).empty:
+        return [f"{no_pathway(result)} {_power_sentence(result, power.PATHWAYS)}"]
     rows = found[found["kind"] == found["kind"].iloc[0]]
     names = pd.Series(comparison_names(rows), rows.index)
     shown = rows[names == names.iloc[0]].head(_NAMED_PATHWAYS)
     ways = shown["direction"].replace({"both": "both ways"}).fillna("changed")
     parts = [f'"{name}" ({way})' for name, way in zip(shown["pathway"], ways, strict=True)]
     where = f", for {names.iloc[0]}" * (len(result.study.groups) > 1)
-    lead = f". The clearest{where}" if len(rows) > len(shown) else where
+    lead = f". {_clearest(rows, shown)}{where}" if len(rows) > len(shown) else where
     what = _NOTHING[rows["question"].iloc[0]]
     return [
         f"In {len(rows):,} of {count(tested, 'pathway')}, members {what}{lead}: {', '.join(parts)}."
+        + _stronger_later(rows, result.pathways, "pathway")
     ]
 
 
@@ -184,27 +210,22 @@ def _patterns(result: "Result") -> list[str]:
     return [f"By their shape, the {what} form {count(len(rows), 'pattern')}: {'; '.join(parts)}."]
 
 
-def fold(study: Study, estimate: float, lower: float, upper: float) -> tuple[str, str]:
-    """A size and its interval, without the sign: ``("2.1-fold", "95% interval ...")``."""
-    if estimate < 0:
-        estimate, lower, upper = -estimate, -upper, -lower
-    numbers = np.array([estimate, lower, upper])
-    size, low, high = map(
-        number, numbers if study.log_base is None else np.exp2(numbers.clip(max=999))
-    )
-    unit = " units" if study.log_base is None else "-fold"
-    if np.isinf(upper) and lower <= 0:
+def _size_and_interval(study: Study, row: Any) -> tuple[str, str]:
+    """A row's size without its sign: ``("2.1-fold", "95% interval ...")``."""
+    base, unit = (None, " units") if study.log_base is None else (2, "-fold")
+    size, near, far = unsigned_size(row.estimate, row.lower, row.upper, base)
+    if far is None and row.lower <= 0 <= row.upper:
         return f"about {size}{unit} or more", "one side was never detected"
-    if np.isinf(upper):
-        return f"more than {low}{unit}", "a 95% bound, as one side was never detected"
-    return size + unit, f"95% interval {'below' if np.isinf(lower) else f'{low} to'} {high}"
+    if far is None:
+        return f"more than {near}{unit}", "a 95% bound, as one side was never detected"
+    return size + unit, f"95% interval {'below' if near is None else f'{near} to'} {far}"
 
 
 def _example(study: Study, row: Any) -> str:
     """One row of the list or of the tests as a clause."""
     if np.isnan(row.estimate):
         return str(row.feature)
-    size, interval = fold(study, row.estimate, row.lower, row.upper)
+    size, interval = _size_and_interval(study, row)
     up, timed = row.estimate > 0, len(study.times) > 1
     when = "" if np.isnan(row.time) or not timed else f" at {_when(study, row.time)}"
     higher, pair = "higher" if up else "lower", f'in "{row.group}" than in "{row.reference}"'

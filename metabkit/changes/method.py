@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit import parallel
-from metabkit.changes import asca, findings, listing, pathway_tests, patterns, power, sizes
-from metabkit.changes.comparisons import Comparison, Levels, comparisons
-from metabkit.changes.noise import Fitted, log2_values
+from metabkit.changes import asca, findings, pathway_tests, patterns, power, ranking, sizes
+from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
+from metabkit.changes.fitted_levels import FittedLevels, log2_values
 from metabkit.changes.result import Result
 from metabkit.changes.settings import Settings
 from metabkit.errors import InputError
@@ -20,14 +20,14 @@ from metabkit.inference.hypotheses import Questions, Unanswerable
 from metabkit.inference.mixed import MixedFit, block_size
 from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.pathways.collection import Pathways
-from metabkit.preprocessing.steps import ready
+from metabkit.preprocessing.steps import ensure_preprocessed
 from metabkit.study import Study
 
 NAME = "The list of changes"
 
 _KEYS = ("question", "group", "reference")
 _NUMBERS = (
-    *listing.SIZE,
+    *ranking.SIZE,
     "average",
     "average_lower",
     "average_upper",
@@ -71,20 +71,21 @@ def fit(
     >>> fit.ranked()["kind"].iloc[0]
     'response'
     """
-    study, settings = ready(study), Settings.resolve(settings, options)
+    study, settings = ensure_preprocessed(study), Settings.resolve(settings, options)
     levels, asked = _plan(study)
     design, features = levels.design, study.values.columns.to_numpy(dtype=object)
     values, limits = log2_values(study, design)
     engine = FeatureTests.of(design, values, limits, seed=seed)
 
-    members, reactions = pathway_tests.tables(pathways, study.values.columns)
+    members, reactions = pathway_tests.member_tables(pathways, study.values.columns)
     sets = pathway_tests.Membership.of(members, study.values.columns)
 
     def test(comparison: Comparison, tick: parallel.Tick) -> tuple[np.ndarray, np.ndarray, str]:
         tick(0)
-        answer = _answer(engine, sets, comparison)
+        p, unanswered, evidence = engine.answer(comparison.hypothesis)
+        of_sets = sets.p(evidence)
         tick(len(features))
-        return answer
+        return p, of_sets, unanswered
 
     def estimate(block: slice, tick: parallel.Tick) -> tuple[Any, ...]:
         tick(0)
@@ -95,7 +96,7 @@ def fit(
         t = [_t_values(c, fits[c.model]) for c in asked if len(members)]
         tick(len(features[block]))
         whole = fits[levels.model]
-        return largest, t, sizes.estimates(levels, whole, features[block]), whole.problem
+        return largest, t, sizes.estimate_table(levels, whole, features[block]), whole.problem
 
     size = block_size(levels.model.fixed, list(design.random.values()))
     jobs: list[Any] = [partial(test, comparison) for comparison in asked]
@@ -129,17 +130,17 @@ def fit(
         patterns=pd.DataFrame(columns=patterns.COLUMNS),
         planted=pd.DataFrame(columns=power.COLUMNS),
         inputs=dict(pathways.inputs) if pathways else {},
-        **asca.decompose(Fitted.of(study, estimates, names), names, seed),
+        **asca.decompose(FittedLevels.of(study, estimates, names), names, seed),
     ).with_thresholds()
 
 
 def check(study: Study, pathways: Pathways | None = None, *, settings: Settings) -> None:
     """Raise `InputError` if the design can answer none of the questions."""
-    _plan(ready(study))
+    _plan(ensure_preprocessed(study))
 
 
-def _plan(study: Study) -> tuple[Levels, list[Comparison]]:
-    levels = Levels(Design.of(study, NAME))
+def _plan(study: Study) -> tuple[LevelContrasts, list[Comparison]]:
+    levels = LevelContrasts(Design.of(study, NAME))
     asked, ask = comparisons(levels), Questions(levels.design, 10, DEFAULT_SEED)
     reasons: dict[str, None] = {}
     for comparison in asked:
@@ -159,23 +160,6 @@ def _plan(study: Study) -> tuple[Levels, list[Comparison]]:
         "{subject: ...}, or pool groups with groups: {name: [A, B]}. quality and study.plot show "
         "the data without a test."
     )
-
-
-def _answer(
-    engine: FeatureTests, sets: pathway_tests.Membership, comparison: Comparison
-) -> tuple[np.ndarray, np.ndarray, str]:
-    """p of the features and of the pathways, from the same evidence, or else why there is none."""
-    p, of_sets = np.full(engine.values.shape[1], np.nan), np.full(len(sets.names), np.nan)
-    try:
-        hypothesis = comparison.hypothesis(engine.ask).distinct()
-    except Unanswerable as reason:
-        return p, of_sets, str(reason)
-    engine = engine.filled_for(hypothesis)
-    tested, evidence = engine.evidence(hypothesis)
-    if tested.any():
-        p[tested] = hypothesis.p(evidence)
-        of_sets = sets.p(engine, hypothesis, tested, evidence)
-    return p, of_sets, ""
 
 
 def _supported(
@@ -203,17 +187,17 @@ def _keys(comparison: Comparison) -> dict[str, str | None]:
 
 def _sizes(comparison: Comparison, fitted: MixedFit, features: np.ndarray) -> pd.DataFrame:
     columns = {"feature": features, **_keys(comparison), **dict.fromkeys(_NUMBERS, np.nan)}
-    return pd.DataFrame(columns | sizes.largest(comparison, fitted))
+    return pd.DataFrame(columns | sizes.largest_effects(comparison, fitted))
 
 
 def _tests(
     asked: list[Comparison], p: np.ndarray, largest: Sequence[list[pd.DataFrame]]
 ) -> pd.DataFrame:
-    q = listing.q_values(p, np.array([comparison.question for comparison in asked]))
+    q = ranking.q_values(p, np.array([comparison.question for comparison in asked]))
     parts = [block[number] for number in range(len(asked)) for block in largest]
     table = pd.concat(parts, ignore_index=True).assign(p=p.ravel(), q=q.ravel())
-    table["direction"] = listing.direction(table["estimate"])
-    return table[["feature", *_KEYS, "p", "q", *listing.SIZE, "direction", *_NUMBERS[4:], "factor"]]
+    table["direction"] = ranking.direction(table["estimate"])
+    return table[["feature", *_KEYS, "p", "q", *ranking.SIZE, "direction", *_NUMBERS[4:], "factor"]]
 
 
 def _t_values(comparison: Comparison, fitted: MixedFit) -> np.ndarray:
@@ -234,7 +218,7 @@ def _pathways(
 ) -> pd.DataFrame:
     if sets.names.empty:
         return pd.DataFrame(columns=pathway_tests.COLUMNS)
-    q = listing.q_values(p, np.array([comparison.question for comparison in asked]))
+    q = ranking.q_values(p, np.array([comparison.question for comparison in asked]))
     named = pd.DataFrame({"pathway": sets.names, "members": sets.matrix.sum(axis=0).astype(int)})
     directions = [sets.directions(np.vstack(blocks)) for blocks in zip(*t, strict=True)]
     parts = [

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from metabkit import results
-from metabkit.changes import findings, listing, pathway_tests, patterns, power
-from metabkit.changes.noise import Fitted
+from metabkit.changes import findings, pathway_tests, patterns, power, ranking
+from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.changes.settings import Settings
 from metabkit.errors import InputError
 from metabkit.io.csv_output import write_table
@@ -79,11 +79,11 @@ class Result(results.Result):
         """The result that a fit with this limit for q would give, without fitting again."""
         given = {} if q_threshold is None else {"q_threshold": q_threshold}
         settings = Settings.resolve(self.settings, given)
-        listed = listing.strongest(self.tests, self.study, settings.q_threshold)
+        listed = ranking.ranked_features(self.tests, self.study, settings.q_threshold)
         listed = listed.merge(self.listed[["feature", "note"]], how="left", on="feature")
-        kind, names = patterns.grouped(listed)
-        shapes, labels = patterns.find(
-            Fitted.of(self.study, self.estimates, names), kind, self.seed
+        kind, names = patterns.features_to_cluster(listed)
+        shapes, labels = patterns.cluster(
+            FittedLevels.of(self.study, self.estimates, names), kind, self.seed
         )
         pattern = listed["feature"].map(dict(zip(names, labels, strict=True)))
         features = listed[["feature", "q", "kind"]].assign(pattern=pattern)
@@ -130,7 +130,7 @@ class Result(results.Result):
             whose members mostly ``differed_at_start`` follow the others.
         """
         limit = self.settings.q_threshold
-        table = pathway_tests.ranked(self)
+        table = pathway_tests.ranked_pathways(self)
         if icarh is None:
             return table
         if "correlation_control" not in getattr(icarh, "columns", ()):
@@ -177,7 +177,7 @@ class Result(results.Result):
         curve = power.curve_of(self, share=share)
         if curve is None:
             raise InputError("No feature varies within groups and times, so power is unknown.")
-        table = power.table(curve, self.study, subjects, fold_change)
+        table = power.power_table(curve, self.study, subjects, fold_change)
         single = np.isscalar(subjects) and np.isscalar(fold_change)
         return float(table["power"].iloc[0]) if single else table
 
@@ -193,14 +193,14 @@ class Result(results.Result):
     def _write_extras(self, folder: Path) -> None:
         curve = power.curve_of(self)
         empty = pd.DataFrame(columns=["subjects", "fold_change", "power"])
-        table = power.table(curve, self.study, None, None) if curve else empty
+        table = power.power_table(curve, self.study, None, None) if curve else empty
         write_table(table, folder / "power.csv")
 
     def plot_list(self, *, top: int = 25) -> "Chart":
         """The sizes of the `top` findings of each kind, with their intervals."""
         from metabkit.changes import charts
 
-        return charts.sizes(self, top)
+        return charts.effect_sizes(self, top)
 
     def plot_volcano(self) -> "Chart":
         """Each feature's evidence against its size, in a panel per question."""
@@ -248,7 +248,7 @@ class Result(results.Result):
         """ASCA's leading components of time, group and their interaction, with 95% bands."""
         from metabkit.changes import study_charts
 
-        return study_charts.components(self)
+        return study_charts.asca_components(self)
 
     def plot_power(self) -> "Chart":
         """Power against the number of subjects, with sliders for that and for the fold change."""

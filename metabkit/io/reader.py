@@ -35,15 +35,15 @@ from metabkit.io.layouts.orientation import names_first, require_header, samples
 from metabkit.io.layouts.quantities import same_quantity
 from metabkit.io.layouts.rows import describe_sheet, read_rows
 from metabkit.io.layouts.sheets import (
+    file_name,
     join_features,
     join_samples,
     key_column,
     pick_sheet,
     read_sheet,
     sheet_notes,
-    short,
 )
-from metabkit.io.layouts.table import NoMeasurements, Request, Table, lookup
+from metabkit.io.layouts.table import NoMeasurements, ReadRequest, Table, lookup
 from metabkit.io.layouts.wide import join_headers, unstack_times
 
 MAX_JSON_BYTES = 200_000_000
@@ -76,7 +76,7 @@ _FEATURE_SHEET = words.Words(
 )
 
 
-def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
+def read_data(path: Path, request: ReadRequest, sheet: str | None = None) -> Table:
     """Read a file of measurements. Its content, not its extension, says what it is."""
     table = _read_file(path, request, sheet)
     wanted = request.options.quantity
@@ -87,13 +87,13 @@ def read_data(path: Path, request: Request, sheet: str | None = None) -> Table:
     return table
 
 
-def _read_file(path: Path, request: Request, sheet: str | None) -> Table:
+def _read_file(path: Path, request: ReadRequest, sheet: str | None) -> Table:
     with opening.open_binary(path) as file:
         start = file.read(4096)
     if start.startswith(b"\x89HDF"):
         from metabkit.io.formats import annotated
 
-        return annotated.to_table(annotated.load(path), str(path), request)
+        return annotated.to_table(annotated.load_h5ad(path), str(path), request)
     text = start.decode("utf-8", "ignore").replace("\0", "").lstrip("\ufeff \r\n\t")
     if re.match(r"<(\?xml|!doctype|html|sbml|pathway)", text, re.I):
         other.refuse_markup(path, text)
@@ -108,7 +108,7 @@ def _read_file(path: Path, request: Request, sheet: str | None) -> Table:
     return _read_workbook(grids, sheet, request, path)
 
 
-def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
+def _read_grid(grid: Grid, request: ReadRequest, path: Path) -> Table:
     options = request.options
     for reader, layout in _FORMATS:
         allowed = options.layout in (None, layout) or layout == "any"
@@ -132,11 +132,11 @@ def _read_grid(grid: Grid, request: Request, path: Path) -> Table:
     return unstack_times(table, request) if options.layout in (None, "wide") and in_rows else table
 
 
-def _read_json(path: Path, request: Request) -> Table:
+def _read_json(path: Path, request: ReadRequest) -> Table:
     text = opening.read_text(path, encoding=request.options.encoding, limit=MAX_JSON_BYTES)
     try:
         document = json.loads(text, object_pairs_hook=mwtab.keep_repeats)
-        return mwtab.read_json(document, str(path), request)
+        return mwtab.read_mwtab_json(document, str(path), request)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}, row {error.lineno}, column {error.colno}: the JSON is truncated or damaged. "
@@ -147,7 +147,7 @@ def _read_json(path: Path, request: Request) -> Table:
 
 
 def _read_workbook(
-    grids: dict[str, Grid], sheet: str | None, request: Request, path: Path
+    grids: dict[str, Grid], sheet: str | None, request: ReadRequest, path: Path
 ) -> Table:
     """The sheet of measurements, joined to the sheets that are named for samples or features."""
     if sheet is not None:
@@ -182,7 +182,7 @@ def _numeric_cells(grid: Grid) -> int:
     return len(grid) * sum(cell[-1:].isdigit() and not cell[0].isalpha() for cell in middle)
 
 
-def _with_peaks(request: Request, data: Grid, peaks: Grid | None) -> Request:
+def _with_peaks(request: ReadRequest, data: Grid, peaks: Grid | None) -> ReadRequest:
     """Beside a Peak sheet, the features are exactly the columns that it names."""
     names = lookup(read_sheet(peaks), "Name") if peaks and peaks is not data else None
     header = data.row(0)
@@ -196,7 +196,7 @@ def _with_peaks(request: Request, data: Grid, peaks: Grid | None) -> Request:
     return replace(request, options=options, named=[*request.named, *rest])
 
 
-def _join_sheet(table: Table, name: str, grid: Grid, request: Request) -> bool:
+def _join_sheet(table: Table, name: str, grid: Grid, request: ReadRequest) -> bool:
     if name in _SAMPLE_SHEET and table.ids and not getattr(request.options, "samples", None):
         sheet = read_sheet(grid)
         if key_column(sheet, table.ids.cells, words.SAMPLE)[1]:
@@ -210,7 +210,7 @@ def _join_sheet(table: Table, name: str, grid: Grid, request: Request) -> bool:
     return False
 
 
-def _read_with_metadata(grid: Grid, request: Request, path: Path) -> Table:
+def _read_with_metadata(grid: Grid, request: ReadRequest, path: Path) -> Table:
     """Workflow4Metabolomics keeps sampleMetadata and variableMetadata beside dataMatrix."""
     name, sheets = path.name.lower(), {}
     if "datamatrix" in name:
@@ -225,5 +225,5 @@ def _read_with_metadata(grid: Grid, request: Request, path: Path) -> Table:
     for part, (file, sheet) in sheets.items():
         if _join_sheet(table, part, sheet, request):
             table.companions.append(file)
-            table.notes.append(f"{short(sheet.name)}, which lies beside it, was joined.")
+            table.notes.append(f"{file_name(sheet.name)}, which lies beside it, was joined.")
     return table

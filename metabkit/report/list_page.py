@@ -15,6 +15,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from metabkit import charts, curves
+from metabkit.errors import exact_text
 from metabkit.report import pages
 from metabkit.report.display import Output
 from metabkit.study import Study
@@ -121,7 +122,7 @@ class FeatureList:
             for label, features in (others or {}).items()
         }
         return Markup(
-            pages.render("features.html", listed=self, others=_json(found), gallery=gallery)
+            pages.render_page("features.html", listed=self, others=_json(found), gallery=gallery)
         )
 
 
@@ -198,7 +199,7 @@ def _design(study: Study) -> dict[str, Any]:
 
 def _curves(study: Study, names: list[str]) -> dict[str, Any]:
     """Each value as 16 bits within its feature's range, feature by feature. Zero is missing."""
-    values, censored = curves.levels(study, names)
+    values, censored = curves.plotted_values(study, names)
     values = values.where(np.isfinite(values))
     low, span = values.min().fillna(0), (values.max() - values.min()).fillna(0)
     steps = ((values - low) / span.where(span > 0, 1) * _STEPS).round().to_numpy(dtype=float)
@@ -216,7 +217,7 @@ def _number(value: Any, digits: int = 5) -> float | None:
 
 
 def _text(value: Any) -> str:
-    return "" if pd.isna(value) else f"{value:.10g}" if isinstance(value, float) else str(value)
+    return "" if pd.isna(value) else exact_text(value)
 
 
 def _json(value: Any) -> Markup:

@@ -15,11 +15,11 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import ipywidgets as widgets
 from pydantic.fields import FieldInfo
 
-from metabkit.errors import InputError
+from metabkit.errors import InputError, exact_text
 from metabkit.options import Options
 from metabkit.studyfile import parse_yaml
 from metabkit.widgets import yamledit
-from metabkit.widgets.display import box
+from metabkit.widgets.elements import box
 from metabkit.widgets.slider_values import BOUNDS, Range
 
 AUTOMATIC = "automatic"
@@ -67,7 +67,7 @@ class Number(Editor):
         self._offset = int(optional)
         options = [AUTOMATIC] * optional + self._values
         self.slider = widgets.SelectionSlider(
-            options=[(_digits(stop), stop) for stop in options], readout=False
+            options=[(exact_text(stop), stop) for stop in options], readout=False
         )
         self.text = widgets.Text(continuous_update=False, placeholder=AUTOMATIC * optional)
         self.widget = box("mk-number", self.slider, self.text)
@@ -77,7 +77,7 @@ class Number(Editor):
         self._watch(self.text, lambda: _number(self.text.value, optional))
 
     def _show(self, value: Any) -> None:
-        self.text.value = "" if value is None else _digits(value)
+        self.text.value = "" if value is None else exact_text(value)
         if isinstance(value, int | float):
             nearest = min(self._values, key=lambda own: abs(own - value))
             self.slider.index = self._offset + self._values.index(nearest)
@@ -99,7 +99,7 @@ class Choice(Editor):
         self.widget.value = self._values.index(value)
 
 
-class Ticks(Editor):
+class Checkboxes(Editor):
     """Any number of a few values. `pack` turns the ticked ones into the setting's value."""
 
     def __init__(self, labels: Mapping[Any, str], pack: Callable[[list[Any]], Any] = list) -> None:
@@ -117,7 +117,7 @@ class Ticks(Editor):
             tick.value = own in (value if isinstance(value, list) else [value])
 
 
-class Typed(Editor):
+class TextEditor(Editor):
     """A line of text, which `read` turns into a value and `write` makes from one."""
 
     def __init__(self, read: Callable[[str], Any], write: Callable[[Any], str], hint: str) -> None:
@@ -177,8 +177,10 @@ def for_field(field: FieldInfo, start: Any, labels: Mapping[Any, str] | None = N
     if len(kinds) == 1 and isinstance(kind, type) and issubclass(kind, Options):
         return Parameters(kind, start, optional=optional)
     if len(kinds) == 1 and kind is str:
-        return Typed(lambda text: text or (None if optional else ""), str, AUTOMATIC * optional)
-    return Typed(_yaml, yamledit.spell, "as in a study file")
+        return TextEditor(
+            lambda text: text or (None if optional else ""), str, AUTOMATIC * optional
+        )
+    return TextEditor(_yaml, yamledit.format_yaml, "as in a study file")
 
 
 def _several(item: Any, optional: bool, or_one: bool, labels: Mapping[Any, str]) -> Editor:
@@ -188,7 +190,7 @@ def _several(item: Any, optional: bool, or_one: bool, labels: Mapping[Any, str])
     (kind, bounds), *others = _alternatives(item)
     if kind is int and bounds.get("le", 100) - bounds.get("ge", 0) < 10:
         numbers = Range(bounds, whole=True).slider_values(None)
-        return Ticks({n: labels.get(n, str(n)) for n in numbers}, pack)
+        return Checkboxes({n: labels.get(n, str(n)) for n in numbers}, pack)
     numeric = kind in (int, float)
 
     def read(text: str) -> Any:
@@ -197,9 +199,9 @@ def _several(item: Any, optional: bool, or_one: bool, labels: Mapping[Any, str])
         return pack([_number(part, False) if numeric else part for part in parts])
 
     def write(value: Any) -> str:
-        return ", ".join(map(_digits, value if isinstance(value, list) else [value]))
+        return ", ".join(map(exact_text, value if isinstance(value, list) else [value]))
 
-    return Typed(read, write, AUTOMATIC if optional else "none; separate several by commas")
+    return TextEditor(read, write, AUTOMATIC if optional else "none; separate several by commas")
 
 
 def _alternatives(kind: Any, notes: Sequence[Any] = ()) -> list[tuple[Any, dict[str, float]]]:
@@ -212,10 +214,6 @@ def _alternatives(kind: Any, notes: Sequence[Any] = ()) -> list[tuple[Any, dict[
         return [pair for branch in get_args(kind) for pair in _alternatives(branch, notes)]
     found = ((name, getattr(note, name, None)) for note in notes for name in BOUNDS)
     return [(kind, {name: bound for name, bound in found if bound is not None})]
-
-
-def _digits(value: Any) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
 def _number(text: str, optional: bool) -> Any:

@@ -12,7 +12,7 @@ from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import find_body
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import join_samples
-from metabkit.io.layouts.table import Column, NoMeasurements, Request, Table, unused
+from metabkit.io.layouts.table import Column, NoMeasurements, ReadRequest, Table, unique_name
 
 _DATA = re.compile(r"((?:MS|NMR)_METABOLITE_DATA|NMR_BINNED_DATA)_START")
 
@@ -20,7 +20,7 @@ Record = tuple[str, dict[str, str]]  # where it was written, and its fields
 Design = tuple[tuple[str, str], ...]  # sample, subject and factors
 
 
-def read(grid: Grid, request: Request, path: Path) -> Table | None:
+def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """The text form."""
     if not grid.raw(0, 1)[0].startswith("#METABOLOMICS WORKBENCH"):
         return None
@@ -41,7 +41,7 @@ def read(grid: Grid, request: Request, path: Path) -> Table | None:
     return _table(grid.name, data, about, list(records.values()), request)
 
 
-def read_json(document: Mapping[str, Any], name: str, request: Request) -> Table:
+def read_mwtab_json(document: Mapping[str, Any], name: str, request: ReadRequest) -> Table:
     """The JSON form."""
     records: dict[Design, Record] = {}
     for n, item in enumerate(document["SUBJECT_SAMPLE_FACTORS"], 1):
@@ -85,7 +85,7 @@ def _add_sample(
     """A sample may be listed once for each of its raw files, under the same factors."""
     _, record = records.setdefault(tuple(design.items()), (place, dict(design)))
     for key, value in extra:
-        name, text = unused(key.strip(), design), "" if value in ("-", None) else str(value)
+        name, text = unique_name(key.strip(), design), "" if value in ("-", None) else str(value)
         record[name] = "; ".join(filter(None, dict.fromkeys([record.get(name, ""), text])))
 
 
@@ -101,7 +101,7 @@ def _pairs(text: str, between: str, within: str) -> list[tuple[str, str]]:
 def _record(sample: str, subject: str, pairs: Sequence[tuple[str, Any]]) -> dict[str, str]:
     record = {"Sample": clean(str(sample)), "Subject": "" if subject == "-" else str(subject)}
     for name, value in pairs:
-        record[unused(name.strip(), record)] = "" if value in ("-", None) else str(value)
+        record[unique_name(name.strip(), record)] = "" if value in ("-", None) else str(value)
     return record
 
 
@@ -124,7 +124,7 @@ def _block(grid: Grid, tags: list[str], name: str) -> Grid | None:
 
 
 def _table(
-    name: str, data: Grid | None, about: Grid | None, records: list[Record], request: Request
+    name: str, data: Grid | None, about: Grid | None, records: list[Record], request: ReadRequest
 ) -> Table:
     if data is None:
         raise NoMeasurements(

@@ -11,11 +11,16 @@ from metabkit.io.cells import words
 from metabkit.io.cells.numbers import read_block
 from metabkit.io.cells.opening import check_size
 from metabkit.io.layouts.header import Body
-from metabkit.io.layouts.rows import located, peel_feature_rows, peel_totals, skipped_above
-from metabkit.io.layouts.table import Column, Request, Table, lookup, no_column, stated_limits
+from metabkit.io.layouts.rows import peel_feature_rows, peel_totals, positions_of, skipped_above
+from metabkit.io.layouts.table import Column, ReadRequest, Table, lookup, no_column, stated_limits
+
+# These end no name, unlike the signs of NAD+, 5' or Metabolon's asterisk.
+_PUNCTUATION = frozenset('.,;:_!?/\\|`´"')
+_FULL = 0.95  # of the cells have a row, in a table where a gap is remarkable
+_MOST_NAMED = 5
 
 
-def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
+def long_columns(body: Body, request: ReadRequest) -> tuple[int, int] | None:
     """The columns of feature names and of values, if the table has one row per value."""
     chosen, asked = request.options.columns, request.options.layout == "long"
     quantity = body.find(request.options.quantity or "")
@@ -24,7 +29,7 @@ def long_columns(body: Body, request: Request) -> tuple[int, int] | None:
     for name in (chosen.value, chosen.feature if asked or chosen.value else None):
         if name is not None and body.find(name) is None:
             raise no_column(body.grid.name, name, body.names)
-    named = located(body.names, request.named)
+    named = positions_of(body.names, request.named)
     free = {body.names[j]: j for j in body.positions if j not in named}
     numeric = [
         name
@@ -104,7 +109,7 @@ def _codes(columns: Sequence[Column], size: int) -> np.ndarray:
     return codes
 
 
-def _sample_keys(columns: list[Column], feature: Column, request: Request) -> list[Column]:
+def _sample_keys(columns: list[Column], feature: Column, request: ReadRequest) -> list[Column]:
     """The fewest columns that, with the feature, tell the rows of a long table apart."""
     chosen, size = request.options.columns, len(feature.cells)
     names = [column.name for column in columns]
@@ -137,7 +142,7 @@ def _merge_spellings(
 ) -> tuple[np.ndarray, list[str]]:
     """Names that differ only in case are one feature, unless a sample has a value for both."""
     names = list(dict.fromkeys(feature.cells))
-    folded = pd.factorize(np.array([words.fold(name) for name in names], dtype=object))[0]
+    folded = pd.factorize(np.array([words.caseless(name) for name in names], dtype=object))[0]
     if folded.max() + 1 == len(names):
         return across, []
     pairs = pd.DataFrame({"sample": rows, "feature": folded[across]})
@@ -147,7 +152,43 @@ def _merge_spellings(
     return pd.factorize(target[across])[0], [names[j] for j in own[target != own]]
 
 
-def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> Table:
+def _stray_characters(
+    names: Column, present: np.ndarray, confirmed: Sequence[str]
+) -> list[tuple[str, str]]:
+    """A caution about names that are another's but for the last character, and fill its gaps.
+
+    `present` is samples × features, true where the file has a row. Punctuation is always suspect.
+    Another character can make a real name, as in NAD and NADH, so it counts only if its single row
+    is the other's only gap in a table that is otherwise full. A longer number never counts.
+    """
+    folded = [words.caseless(name) for name in names.cells]
+    position, uses = {name: j for j, name in enumerate(folded)}, present.sum(axis=0)
+    found = []
+    for longer, name in enumerate(folded):
+        shorter = position.get(name[:-1].rstrip())
+        if shorter is None or name[-2:].isdigit() or present[:, [shorter, longer]].all(1).any():
+            continue
+        rare, usual = (shorter, longer) if uses[shorter] < uses[longer] else (longer, shorter)
+        only_gap = uses[rare] == 1 and uses[usual] == len(present) - 1 > 2
+        full = uses.sum() >= _FULL * len(present) * (len(uses) - 1)
+        if (name[-1] in _PUNCTUATION or (only_gap and full)) and names.cells[rare] not in confirmed:
+            found.append(
+                f'{names.where(rare)}: "{names.cells[rare]}" differs from "{names.cells[usual]}" '
+                f"only by a last character, and was read as a feature of its own with "
+                f"{count(int(uses[rare]), 'value')}."
+            )
+    if not found:
+        return []
+    rest = len(found) - _MOST_NAMED
+    more = f" The same goes for {count(rest, 'other name')}." if rest > 0 else ""
+    remedy = (
+        "If it is a slip, correct the name in the file. If it is another feature, list it under "
+        "columns: {measured: [...]}."
+    )
+    return [("stray-character", f"{' '.join(found[:_MOST_NAMED])}{more} {remedy}")]
+
+
+def read_long(body: Body, request: ReadRequest, at_feature: int, at_value: int) -> Table:
     """A table with one row per sample and feature."""
     body, _ = peel_totals(peel_feature_rows(body)[0])
     feature = body.column(at_feature)
@@ -158,7 +199,7 @@ def read_long(body: Body, request: Request, at_feature: int, at_value: int) -> T
 
 def from_long(
     body: Body,
-    request: Request,
+    request: ReadRequest,
     kind: str,
     feature: Column,
     keys: list[Column],
@@ -200,18 +241,20 @@ def from_long(
     names = feature.take(first_across).cells
     if respelt:
         notes.append(f"Read as the feature that differs only in case: {listing(respelt)}.")
-    uses = Counter(map(words.fold, names))
-    if alike := [name for name in names if uses[words.fold(name)] > 1]:
+    uses = Counter(map(words.caseless, names))
+    if alike := [name for name in names if uses[words.caseless(name)] > 1]:
         notes.append(f"The features {listing(alike)} differ only in case and are kept apart.")
     if values.size > size:
         notes.append(f"{count(values.size - size, 'value')} without a row: missing.")
     fields, annotations, varying = [], [], []
-    named = located([column.name for column in columns], request.named)
+    named = positions_of([column.name for column in columns], request.named)
     for j, column in enumerate(columns):
         is_role = any(column.name in kind for kind in words.ROLES.values())
         codes = _codes([column], size)
         if is_role:
-            spellings = pd.factorize(np.array([words.fold(c) for c in dict.fromkeys(column.cells)]))
+            spellings = pd.factorize(
+                np.array([words.caseless(c) for c in dict.fromkeys(column.cells)])
+            )
             codes = spellings[0][codes]
         differs = codes != codes[first_row][rows]
         annotates = j not in named and (codes == codes[first_across][across]).all()
@@ -231,6 +274,9 @@ def from_long(
     if varying:
         notes.append(f"Not used, since they vary within samples and features: {listing(varying)}.")
     is_id = len(keys) == 1 and keys[0].name not in words.TIME
+    present = np.zeros(values.shape, dtype=bool)
+    present[rows, across] = True
+    confirmed = request.options.columns.measured
     return Table(
         body.grid.name,
         kind,
@@ -244,4 +290,5 @@ def from_long(
         named_by=feature.name,
         quantity=body.names[at_value],
         limits=None if limits is None else spread(limits),
+        cautions=_stray_characters(feature.take(first_across), present, confirmed),
     )

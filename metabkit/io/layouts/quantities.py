@@ -8,7 +8,7 @@ from metabkit.errors import InputError, suggest
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number
 from metabkit.io.layouts.header import Body
-from metabkit.io.layouts.table import Request
+from metabkit.io.layouts.table import ReadRequest
 
 _SUFFIXED = re.compile(
     r"(?P<sample>.+?)[ ._:]+(?P<quantity>((total|normali[sz]ed|peak|max|calculated)[ ._]?)?"
@@ -26,7 +26,9 @@ def same_quantity(a: str, b: str) -> bool:
     )
 
 
-def choose_quantity(offered: Sequence[str], request: Request, name: str) -> tuple[str, list[str]]:
+def choose_quantity(
+    offered: Sequence[str], request: ReadRequest, name: str
+) -> tuple[str, list[str]]:
     """Which of a file's sets of values to read, by default the first, and a note saying so."""
     wanted = request.options.quantity
     if wanted is not None and wanted not in offered:
@@ -38,7 +40,7 @@ def choose_quantity(offered: Sequence[str], request: Request, name: str) -> tupl
     return chosen, [f'The values are its "{chosen}" (or set quantity: {others}).'] * bool(others)
 
 
-def ranked(names: Sequence[str]) -> list[str]:
+def ranked_quantities(names: Sequence[str]) -> list[str]:
     """Those of these names that are quantities, the plainest first."""
     left = list(dict.fromkeys(names))
     found = []
@@ -47,11 +49,11 @@ def ranked(names: Sequence[str]) -> list[str]:
     return found
 
 
-def quantity_column(body: Body, request: Request) -> tuple[int, list[str]] | None:
+def quantity_column(body: Body, request: ReadRequest) -> tuple[int, list[str]] | None:
     """The column of values of a long table, among its quantities that hold any number."""
     if (given := body.find(request.options.columns.value or "")) is not None:
         return given, []
-    columns = {name.lower(): body.names.index(name) for name in ranked(body.names)}
+    columns = {name.lower(): body.names.index(name) for name in ranked_quantities(body.names)}
     offered = [name for name, j in columns.items() if any(map(is_number, body.column(j).cells))]
     if not offered:
         return None
@@ -85,4 +87,4 @@ def split_quantities(body: Body) -> Quantities:
         cuts = [m for m in re.finditer(r"[ ._:]+", name) if name[: m.start()] in samples]
         for cut in cuts[-1:]:
             columns.setdefault(name[cut.end() :].lower(), {})[name[: cut.start()]] = j
-    return Quantities(ranked(list(columns)), columns)
+    return Quantities(ranked_quantities(list(columns)), columns)

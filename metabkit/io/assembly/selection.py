@@ -3,11 +3,11 @@
 import numpy as np
 
 from metabkit.errors import InputError, count, listing, suggest
+from metabkit.io.assembly.design_columns import Roles, chosen_by
+from metabkit.io.assembly.sampletypes import set_aside
 from metabkit.io.cells import words
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings
-from metabkit.io.study.design_columns import Roles, chosen_by
-from metabkit.io.study.sampletypes import set_aside
 from metabkit.study import Step
 
 
@@ -46,7 +46,7 @@ def _excluded(table: Table, names: list[str]) -> np.ndarray:
     assert table.ids is not None
     ids, excluded = table.ids.cells, np.zeros(len(table.values), dtype=bool)
     for name in names:
-        if (position := words.find(name, ids)) is not None:
+        if (position := words.find_name(name, ids)) is not None:
             excluded[position] = True
         elif name not in table.dropped:
             raise InputError(

@@ -9,30 +9,30 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import InputError
+from metabkit.io.assembly import design_columns
+from metabkit.io.assembly.cautions import reading_cautions
+from metabkit.io.assembly.combine import combine
+from metabkit.io.assembly.design_columns import Roles
+from metabkit.io.assembly.groups import choose_control
+from metabkit.io.assembly.omics import attach_omics
+from metabkit.io.assembly.sampletypes import pooled_qcs
+from metabkit.io.assembly.selection import select_samples
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.csv_output import sha256
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import (
+    file_name,
     join_features,
     join_samples,
     key_column,
     pick_sheet,
     read_sheet,
-    short,
 )
-from metabkit.io.layouts.table import Request, Table, no_column, to_frame, unused
+from metabkit.io.layouts.table import ReadRequest, Table, no_column, to_frame, unique_name
 from metabkit.io.reader import read_data
-from metabkit.io.settings import DataSettings, Derived, Reading
-from metabkit.io.study import design_columns
-from metabkit.io.study.cautions import reading_cautions
-from metabkit.io.study.combine import combine
-from metabkit.io.study.design_columns import Roles
-from metabkit.io.study.groups import choose_control
-from metabkit.io.study.omics import attach_omics
-from metabkit.io.study.sampletypes import pooled_qcs
-from metabkit.io.study.selection import select_samples
+from metabkit.io.settings import DataSettings, Reading, role_columns
 from metabkit.study import Caution, Step, Study
 
 
@@ -54,7 +54,7 @@ class Files:
         path = self.base / Path(written).expanduser()
         return path if path.exists() else self.base / Path(written.replace("\\", "/")).expanduser()
 
-    def data(self, request: Request) -> Table:
+    def data(self, request: ReadRequest) -> Table:
         """The files of a `data` setting as one table."""
         options, written = request.options, []
         for name in [options.data] if isinstance(options.data, str) else options.data:
@@ -113,13 +113,10 @@ def _best_sheet(grids: list[Grid], ids: Sequence[str], kind: words.Words) -> Gri
     return max(grids, key=score)
 
 
-def mentioned(options: Reading, *more: Sequence[str]) -> list[str]:
+def named_columns(options: Reading, *more: Sequence[str]) -> list[str]:
     """The sample columns that settings name."""
     columns = options.columns
-    specs = [
-        spec.source if isinstance(spec, Derived) else spec for spec in columns.roles().values()
-    ]
-    roles = [name for spec in specs for name in ([spec] if isinstance(spec, str) else spec)]
+    roles = role_columns(columns.roles())
     names = [columns.sample, *roles, *columns.other, *(name for part in more for name in part)]
     return [name for name in names if name is not None]
 
@@ -132,18 +129,18 @@ def read_tables(settings: DataSettings, files: Files, named: Sequence[str]) -> T
         sheet = read_sheet(grids[0])
         name = settings.columns.sample or words.SAMPLE.best(column.name for column in sheet)
         known = frozenset((lookup(sheet, name or "") or sheet[0]).cells) - {""}
-    names = mentioned(settings, named, list(settings.qc), list(settings.keep))
-    table = files.data(Request(settings, names, known))
+    names = named_columns(settings, named, list(settings.qc), list(settings.keep))
+    table = files.data(ReadRequest(settings, names, known))
     if grids:
         grid = _best_sheet(grids, table.ids.cells if table.ids else [], words.SAMPLE)
         subject = settings.columns.subject if isinstance(settings.columns.subject, str) else None
         join_samples(table, read_sheet(grid), grid.name, subject=subject)
         table.name += f" and {grid.name}"
-        table.notes += [f"{short(grid.name)}: {note}" for note in grid.notes]
+        table.notes += [f"{file_name(grid.name)}: {note}" for note in grid.notes]
     if settings.features:
         grid = _best_sheet(files.sheets(settings.features), table.features, words.FEATURE)
         join_features(table, read_sheet(grid), grid.name)
-    if (name := settings.columns.feature) and words.find(name, [table.named_by]) is None:
+    if (name := settings.columns.feature) and words.find_name(name, [table.named_by]) is None:
         _rename_features(table, name)
     return table
 
@@ -153,7 +150,7 @@ def _rename_features(table: Table, name: str) -> None:
     column = lookup(table.annotations, name)
     if column is None:
         raise no_column(table.name, name, (other.name for other in table.annotations))
-    old = unused("name in the data", (other.name for other in table.annotations))
+    old = unique_name("name in the data", (other.name for other in table.annotations))
     table.annotations.append(replace(column, name=old, cells=table.features))
     table.features = distinct_names(column, table.features, table.notes).cells
 
@@ -170,8 +167,8 @@ def read_study(settings: DataSettings, base: Path, *, named: Sequence[str] = ())
     if (options := settings.omics) is not None:
         inherited = {"encoding": options.encoding or settings.encoding}
         ids = frozenset(table.ids.cells if table.ids else ())
-        names = mentioned(options, mentioned(settings))
-        omics = files.data(Request(options.model_copy(update=inherited), names, ids))
+        names = named_columns(options, named_columns(settings))
+        omics = files.data(ReadRequest(options.model_copy(update=inherited), names, ids))
     study = build_study(table, settings, named, omics)
     data = settings.data if isinstance(settings.data, str) else settings.data[0]
     return study.replace(title=settings.title or Path(data).name, inputs=files.hashes)
@@ -192,7 +189,7 @@ def build_study(
 ) -> Study:
     """The study that a table and its settings make."""
     columns = settings.columns
-    if columns.sample is not None and words.find(columns.sample, [table.named_by]) is None:
+    if columns.sample is not None and words.find_name(columns.sample, [table.named_by]) is None:
         ids = design_columns.column_for(table, columns.sample)
         # Ids that were made from this column and a time or a file name already tell samples apart.
         if table.ids is None or table.ids.name or len(set(ids.cells)) == len(ids.cells):
@@ -283,7 +280,7 @@ def _features(table: Table, names: pd.Index) -> pd.DataFrame:
     data = {}
     for column in table.annotations:
         reserved = column.name in ("source", "feature")
-        name = unused(f"{column.name} (file)", taken) if reserved else column.name
+        name = unique_name(f"{column.name} (file)", taken) if reserved else column.name
         is_id = words.key(name).endswith(("id", "identifier", "pubchem", "chebi", "cas"))
         data[name] = column.text() if is_id else column.typed(table.decimal)
     features = pd.DataFrame(data, index=names)

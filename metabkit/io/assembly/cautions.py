@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import count, listing
+from metabkit.io.assembly import structure
 from metabkit.io.cells import words
 from metabkit.io.settings import DataSettings
-from metabkit.io.study import structure
 from metabkit.study import Caution, Study
 
 _NEGATIVE_CODES = (-1, -9, -99, -999, -9999, -99999, -99.9, -999.9, -666, -777, -888, -88)
@@ -37,7 +37,7 @@ def reading_cautions(
     unused = [
         name
         for name in structure.spare_columns(study)
-        if words.find(name, [*named, *settings.columns.other]) is None
+        if words.find_name(name, [*named, *settings.columns.other]) is None
     ]
     for name in structure.pooled_factors(study, unused):
         yield _pooled(study, name, group)
