@@ -195,6 +195,13 @@ def test_pymc_model_has_the_published_density():
     assert density(point) == pytest.approx(expected, rel=1e-7)
 
 
+def z_of_mean(terms):
+    """For ... × draw × scalar. Hall's (1992) correction keeps z normal where terms are skewed."""
+    size, skew = terms.shape[-2], stats.skew(terms, axis=-2)
+    t = terms.mean(axis=-2) / terms.std(axis=-2)
+    return np.sqrt(size) * (t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / (6 * size))
+
+
 def test_gibbs_draws_balance_the_gradient_of_the_pymc_model():
     """Under the model's own posterior, E[∇ log p] = 0 and E[(θ − Eθ) ∇ log p] = −1 (Stein)."""
     from metabkit.dppca.model import censored_cells
@@ -231,8 +238,9 @@ def test_gibbs_draws_balance_the_gradient_of_the_pymc_model():
     # Each scalar alone, then each variable as a whole, which shows a small bias that all share.
     starts = np.cumsum([0, *(own[0].size for own in points.values())])[:-1]
     for terms in (moments, np.add.reduceat(moments, starts, axis=2)):
-        z = terms.mean(axis=1) / terms.std(axis=1) * np.sqrt(size)
-        assert np.abs(z).max() < 4.5
+        assert np.abs(z_of_mean(terms)).max() < 4.5
+    too_wide = (theta - theta.mean(axis=0)) * slopes * 1.05**2 + 1
+    assert np.abs(z_of_mean(np.add.reduceat(too_wide, starts, axis=1))).max() > 4.5
         assert np.mean(z**2) ** 0.5 < 1.5
 
 
