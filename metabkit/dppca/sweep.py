@@ -23,7 +23,7 @@ from metabkit.dppca.volatility import update_ar_centred, update_ar_noncentred, u
 from metabkit.stats.compiled import entry_point, kernel
 
 
-@entry_point()
+@entry_point
 def advance(
     rng: Generator,
     data: Packed,

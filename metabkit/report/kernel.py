@@ -62,6 +62,7 @@ def preload(analysis: str | None) -> None:
 
     from metabkit import rendering
 
+    gc.disable()
     disable_debug_mode()  # a chart is validated once when it is shown, not part by part as well
     rendering.enable(compiled=False)
     importlib.import_module("metabkit.report.notebook")
@@ -69,6 +70,7 @@ def preload(analysis: str | None) -> None:
     if analysis in _COMPILERS:
         pkgutil.resolve_name(_COMPILERS[analysis])()
     gc.freeze()  # or every collection would walk through the libraries again
+    gc.enable()
 
 
 def enter(folder: str, threads: int, project: str | None) -> None:

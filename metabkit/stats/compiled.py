@@ -14,6 +14,7 @@ import numba
 from filelock import FileLock
 
 from metabkit import progress
+from metabkit.stats.linking import LinkedOnly
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -42,36 +43,29 @@ _INNER = _accepted(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 def kernel(function: F) -> F:
     """Compile a function that allocates nothing, and that only compiled functions call."""
-    return cast(F, numba.njit(**_OPTIONS, **_UNCOUNTED, **_INNER)(function))
+    return cast(
+        F, numba.njit(**_OPTIONS, **_UNCOUNTED, **_INNER, pipeline_class=LinkedOnly)(function)
+    )
 
 
-def inlined(function: F) -> F:
-    """A kernel with one caller that calls others. Each level of calls is optimized over again."""
-    return cast(F, numba.njit(inline="always", **_OPTIONS, **_UNCOUNTED)(function))
-
-
-def entry_point(*, allocates: bool = False) -> Callable[[F], F]:
-    """Compile a function that Python calls, and keep it on disk if any folder can be written.
+def entry_point(function: F) -> F:
+    """Compile a kernel that Python calls, and keep it on disk if any folder can be written.
 
     numba notices edits of the function's own file only. Here an edit counts in any file of its
     folder, or of this one, that imports this module or numba.
     """
-
-    def decorate(function: F) -> F:
-        folders = (Path(__file__).parent, Path(inspect.getfile(function)).parent)
-        texts = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
-        sources = [text for text in texts if b"stats.compiled" in text or b"numba" in text]
-        digest = hashlib.sha256(b"".join(sources)).hexdigest()
-        function.__qualname__ += f"_{digest[:12]}"  # which names the files of the cache
-        options = _OPTIONS | _accepted(no_cfunc_wrapper=True) | ({} if allocates else _UNCOUNTED)
-        # numba tries NUMBA_CACHE_DIR, the installation and the home folder, then raises.
-        with suppress(RuntimeError):
-            return cast(F, numba.njit(cache=True, **options)(function))
-        with suppress(RuntimeError, OSError), _temporary_cache():
-            return cast(F, numba.njit(cache=True, **options)(function))
-        return cast(F, numba.njit(**options)(function))
-
-    return decorate
+    folders = (Path(__file__).parent, Path(inspect.getfile(function)).parent)
+    texts = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
+    sources = [text for text in texts if b"stats.compiled" in text or b"numba" in text]
+    digest = hashlib.sha256(b"".join(sources)).hexdigest()
+    function.__qualname__ += f"_{digest[:12]}"  # which names the files of the cache
+    options = _OPTIONS | _accepted(no_cfunc_wrapper=True) | _UNCOUNTED
+    # numba tries NUMBA_CACHE_DIR, the installation and the home folder, then raises.
+    with suppress(RuntimeError):
+        return cast(F, numba.njit(cache=True, **options)(function))
+    with suppress(RuntimeError, OSError), _temporary_cache():
+        return cast(F, numba.njit(cache=True, **options)(function))
+    return cast(F, numba.njit(**options)(function))
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from metabkit.stats.compiled import compiling, entry_point, kernel
 def first(values):
     return values[:1][0]
 
-@entry_point()
+@entry_point
 def double(values):
     return 2 * first(values)
 

@@ -8,7 +8,7 @@ from metabkit.icarh.gibbs.effects import CHANGE, OFFSET, SPARE, innovate, neighb
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import NOISE, THETA, Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import add_rows, assign, clear, dot, draw_normal, slice_sampler
-from metabkit.stats.compiled import inlined, kernel
+from metabkit.stats.compiled import kernel
 
 
 @kernel
@@ -53,7 +53,7 @@ def _scale_density(log_factor: float, given: tuple[float, float, float]) -> floa
 _draw_scale = slice_sampler(_scale_density)
 
 
-@inlined
+@kernel
 def update_collinear(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:

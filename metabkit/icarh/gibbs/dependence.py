@@ -19,7 +19,7 @@ from metabkit.icarh.gibbs.tools import (
     slice_sampler,
     total,
 )
-from metabkit.stats.compiled import inlined, kernel
+from metabkit.stats.compiled import kernel
 
 
 @kernel
@@ -144,7 +144,7 @@ def _update_covariance(
         add_rows(covariance[i, : i + 1], column, first, work.counting[:size], np.int64(0))
 
 
-@inlined
+@kernel
 def update_component(
     g: int, c: int, data: Data, graph: Graph, state: State, work: Work, rng: Generator
 ) -> None:
@@ -195,7 +195,7 @@ def _ridge_density(step: float, given: Any) -> float:
 _draw_ridge = slice_sampler(_ridge_density)
 
 
-@inlined
+@kernel
 def update_ridge(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:

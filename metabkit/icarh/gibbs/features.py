@@ -22,7 +22,7 @@ from metabkit.icarh.gibbs.missing import update_gaps, update_missing_values, upd
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import ARM, NOISE, SUBJECT, THETA, Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import clear, dot, slice_sampler
-from metabkit.stats.compiled import inlined, kernel
+from metabkit.stats.compiled import kernel
 
 
 @kernel
@@ -132,7 +132,7 @@ def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generat
     state.arm_variance[m], state.sigma[m] = point[ARM], 1 / point[NOISE]
 
 
-@inlined
+@kernel
 def update_feature(
     m: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:

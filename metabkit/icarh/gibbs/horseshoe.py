@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from metabkit.icarh.gibbs.state import Data, State, Work
 from metabkit.icarh.gibbs.tools import assign, dot, draw_normal, slice_sampler
-from metabkit.stats.compiled import inlined, kernel
+from metabkit.stats.compiled import kernel
 
 _WIDTH = 8.0  # of a slice of a log scale
 
@@ -48,7 +48,7 @@ _draw_global = slice_sampler(_global_density)
 _draw_stretch = slice_sampler(_stretch_density)
 
 
-@inlined
+@kernel
 def update_shrinkage(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw ω and b from the equations of β that `normal_equations` left. β is drawn afterwards."""
     first, size, local = data.n_fixed, len(state.columns), state.local_scale[m]

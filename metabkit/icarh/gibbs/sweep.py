@@ -19,11 +19,11 @@ from metabkit.icarh.gibbs.missing import shift_holes, shift_missed_visits, updat
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import NOISE, Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import assign, dot, draw_inverse_gamma
-from metabkit.stats.compiled import entry_point, inlined
+from metabkit.stats.compiled import entry_point, kernel
 from metabkit.stats.reference import reference
 
 
-@inlined
+@kernel
 def _update_mode(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
@@ -40,7 +40,7 @@ def _update_mode(
     draw_effects(members, w, data, state, work, rng)
 
 
-@inlined
+@kernel
 def _update_shared_noise(data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw the one σ², which is conjugate. Needs fresh traces."""
     before, squares = state.sigma[0], 0.0
@@ -57,7 +57,7 @@ def _update_shared_noise(data: Data, state: State, work: Work, rng: Generator) -
         assign(work.forms[p], (before / sigma) ** 2, work.forms[p])
 
 
-@inlined
+@kernel
 def _sweep(
     data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
@@ -85,7 +85,7 @@ def _sweep(
         _update_shared_noise(data, state, work, rng)
 
 
-@entry_point()
+@entry_point
 def advance(
     sweeps: int,
     likelihood: bool,
