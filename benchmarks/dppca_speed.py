@@ -7,7 +7,7 @@ import metabkit as mk
 from benchmarks._measure import show, timed
 from metabkit.dppca import method, model, tables
 from metabkit.dppca.draws import identify
-from metabkit.dppca.panels import prepare
+from metabkit.dppca.panels import prepare_panels
 from metabkit.stats.convergence import diagnose
 from metabkit.stats.nuts import compile_model, nuts
 
@@ -41,10 +41,10 @@ def whole_analysis() -> None:
 def engines() -> None:
     """One fit of all groups. Times include drawing and rotating, but not compiling."""
     settings, stored = mk.dppca.Settings(by_group=False), np.arange(1)
-    course, (panel,), _ = prepare(mk.dppca.simulate().study, settings)
+    course, (panel,), _ = prepare_panels(mk.dppca.simulate().study, settings)
     seed = np.random.SeedSequence(1)
-    built = model.build(panel, settings)
-    model.start(built, panel, settings)
+    built = model.build_model(panel, settings)
+    model.set_initial_values(built, panel, settings)
     compiling, compiled = timed(lambda: compile_model(built))
 
     def with_nuts() -> list[tables.IdentifiedFit]:

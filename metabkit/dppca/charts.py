@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import ndimage
 
 from metabkit import charts
-from metabkit.dppca.draws import evenly
+from metabkit.dppca.draws import thinned_positions
 from metabkit.dppca.result import Result
 from metabkit.dppca.trends import curve_table
 from metabkit.errors import InputError, suggest
@@ -255,7 +255,7 @@ def trace(result: Result, fit: str | None) -> charts.Chart:
     draws = result.posterior["posterior"]["persistence"].sel(fit=fits)
     draws = draws.isel(chain=slice(8), parameter=slice(6)).reset_coords(drop=True)
     parameters, length = list(map(str, draws["parameter"].to_numpy())), draws.sizes["draw"]
-    shown = draws.isel(draw=evenly(length, min(100, 3600 * length // draws.size)))
+    shown = draws.isel(draw=thinned_positions(length, min(100, 3600 * length // draws.size)))
     lines = shown.round(3).to_dataframe("value").reset_index()
     traces = alt.Chart(lines, width=170, height=55).mark_line(strokeWidth=0.6, opacity=0.8)
     traces = traces.encode(

@@ -119,7 +119,7 @@ def loadings_given(
     return loadings, scores
 
 
-def evenly(size: int, most: int) -> np.ndarray:
+def thinned_positions(size: int, most: int) -> np.ndarray:
     """At most `most` positions, spread over `size`."""
     most = min(size, most)
     return np.arange(most) * size // most
@@ -154,7 +154,7 @@ def identify(
         return np.concatenate(parts)
 
     to_store = np.arange(chains)[:, None] * length + stored
-    first = np.union1d(evenly(len(scores), _SUMMARIZED), to_store)
+    first = np.union1d(thinned_positions(len(scores), _SUMMARIZED), to_store)
     held = rotated(first, slice(None))
     mean = held.mean(axis=0, dtype=float)
     leaders = np.argsort(-np.abs(mean[0]), kind="stable")[: settings.influential]

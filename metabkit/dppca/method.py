@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit import parallel
-from metabkit.dppca.panels import PanelData, components_above_noise, prepare, spectrum
+from metabkit.dppca.panels import PanelData, components_above_noise, prepare_panels, spectrum
 from metabkit.dppca.settings import Settings
 from metabkit.errors import InputError, suggest
 from metabkit.options import DEFAULT_SEED, lists_settings
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 def check(study: Study, *, settings: Settings) -> int:
     """The number of study samples that `fit` will use. Raises `InputError` if it would refuse."""
-    course, panels, _ = prepare(ensure_preprocessed(study), settings)
+    course, panels, _ = prepare_panels(ensure_preprocessed(study), settings)
     return int(course.samples_in[panels[0].visited].sum())
 
 
@@ -48,7 +48,7 @@ def suggest_components(study: Study, *, settings: Settings | None = None, **opti
     2
     """
     settings = Settings.resolve(settings, {**options, "components": 1, "by_group": False})
-    course, panels, _ = prepare(ensure_preprocessed(study), settings)
+    course, panels, _ = prepare_panels(ensure_preprocessed(study), settings)
     return max(1, components_above_noise(spectrum(panels[0], course.times)))
 
 
@@ -87,14 +87,14 @@ def pymc_model(
     >>> model.coords["parameter"]
     ('noise', 'PC1')
     """
-    from metabkit.dppca.model import build
+    from metabkit.dppca.model import build_model
 
     settings = Settings.resolve(settings, {**options, "by_group": group is not None})
-    course, panels, _ = prepare(ensure_preprocessed(study), settings)
+    course, panels, _ = prepare_panels(ensure_preprocessed(study), settings)
     if group is not None and group not in course.groups:
         raise InputError(f'There is no group "{group}". {suggest(group, course.groups)}')
     panel = next((own for own in panels[1:] if own.name == group), panels[0])
-    return build(panel, settings, {"time": course.times, "feature": course.features})
+    return build_model(panel, settings, {"time": course.times, "feature": course.features})
 
 
 @lists_settings(Settings)
@@ -130,7 +130,7 @@ def fit(
     from metabkit.dppca.result import Result
 
     settings, study = Settings.resolve(settings, options), ensure_preprocessed(study)
-    course, panels, cautions = prepare(study, settings)
+    course, panels, cautions = prepare_panels(study, settings)
     sampling, checking = np.random.SeedSequence(seed).spawn(2)
     stored = tables.draws_to_store(course, len(panels), settings)
     fits = sample_and_identify(panels, settings, stored, sampling)

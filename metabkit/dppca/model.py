@@ -33,7 +33,7 @@ def censored_cells(panel: PanelData) -> tuple[np.ndarray, ...]:
     return np.nonzero(~np.isnan(panel.limits.transpose(1, 0, 2)))
 
 
-def build(
+def build_model(
     panel: PanelData, settings: Settings, labels: Mapping[str, Sequence[Any]] | None = None
 ) -> pm.Model:
     """x_it ~ N(0, W_t' diag(exp λ_t) W_t + exp(η_t) I). η is process 0 and λ_j is process j.
@@ -131,7 +131,7 @@ def _draw_values(
     return rng.normal(np.einsum("ats,atp->tsp", scores, loadings), sd[0, ..., None]) * seen
 
 
-def start(model: pm.Model, panel: PanelData, settings: Settings) -> None:
+def set_initial_values(model: pm.Model, panel: PanelData, settings: Settings) -> None:
     """Let chains start at each time's PPCA, before jitter.
 
     From random starts two components can settle in opposite orders at different times, a minor mode
@@ -153,12 +153,12 @@ def sample(
     censored = any(panel.censored.any() for panel in panels)
     for panel, seed in zip(panels, seeds, strict=True):
         if censored or not found:
-            model = build(panel, settings)
-            start(model, panel, settings)
+            model = build_model(panel, settings)
+            set_initial_values(model, panel, settings)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Loop fusion failed")  # a missed optimization
                 compiled = compile_model(model)
-        start(model, panel, settings)
+        set_initial_values(model, panel, settings)
         rng = np.random.default_rng(seed)
         posterior, statistics = nuts(
             compiled.with_data(**data_of(panel)),

@@ -115,7 +115,9 @@ def procrustes(moving: np.ndarray, target: np.ndarray) -> np.ndarray:
     return left @ right
 
 
-def prepare(study: Study, settings: Settings) -> tuple[TimeCourse, list[PanelData], list[str]]:
+def prepare_panels(
+    study: Study, settings: Settings
+) -> tuple[TimeCourse, list[PanelData], list[str]]:
     """The arranged study, the panel of all series followed by each group's, and cautions.
 
     Facts that qualify no finding are added to the notes of the arranged study.

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metabkit.dppca.draws import Draws, evenly, loadings_given
+from metabkit.dppca.draws import Draws, loadings_given, thinned_positions
 from metabkit.dppca.panels import PanelData
 from metabkit.dppca.settings import Settings
 from metabkit.parallel import Tick
@@ -32,7 +32,7 @@ def covariance_check(
     p, per_time = panel.values.shape[2], settings.center == "time"
     chosen = rng.choice(p, min(p, MOST_FEATURES), replace=False)
     log_variance = np.concatenate(draws.log_variance)
-    picks, rows = evenly(len(log_variance), REPLICATES), []
+    picks, rows = thinned_positions(len(log_variance), REPLICATES), []
     for t in panel.used:
         values, seen = (part[:, chosen] for part in panel.at(t))
         loadings, scores = loadings_given(panel, draws, t, picks, settings.loading_sd, rng)

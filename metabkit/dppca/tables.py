@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from metabkit.dppca.draws import Draws, RotatedDraws, evenly
+from metabkit.dppca.draws import Draws, RotatedDraws, thinned_positions
 from metabkit.dppca.panels import PanelData, ppca, procrustes
 from metabkit.dppca.settings import Settings
 from metabkit.parallel import Tick
@@ -31,7 +31,7 @@ class IdentifiedFit:
 def draws_to_store(course: TimeCourse, fits: int, settings: Settings) -> np.ndarray:
     """The draws of each chain whose loadings all go into the posterior file."""
     each = settings.chains * fits * len(course.times) * len(course.features) * settings.components
-    return evenly(settings.draws, max(1, min(_STORED_DRAWS, _STORED_LOADINGS // each)))
+    return thinned_positions(settings.draws, max(1, min(_STORED_DRAWS, _STORED_LOADINGS // each)))
 
 
 def align(

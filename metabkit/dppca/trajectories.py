@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from metabkit import charts
-from metabkit.dppca.draws import evenly
+from metabkit.dppca.draws import thinned_positions
 from metabkit.dppca.result import Result
 from metabkit.dppca.tables import visits_of
 from metabkit.errors import InputError, suggest
@@ -63,7 +63,9 @@ def subject_paths(
     means, series = _means(visits), visits["series"].unique()
     followed = len(series) < len(visits)
     each = "Thin: each subject." if followed else "Dots: single samples."
-    shown = series[evenly(len(series), max(1, _MOST_VISITS * len(series) // len(visits)))]
+    shown = series[
+        thinned_positions(len(series), max(1, _MOST_VISITS * len(series) // len(visits)))
+    ]
     if len(shown) < len(series):
         notes.append(f"{len(shown):,} of {len(series):,} series are drawn. Means are of all.")
     visits = visits[visits["series"].isin(shown)]
@@ -204,7 +206,7 @@ def _placed(table: pd.DataFrame, plane: _Plane, named: bool = False) -> pd.DataF
     ahead = table.groupby("series")[["x", "y"]].shift(-1).to_numpy() - points
     step = np.nan_to_num(ahead * plane.pixels)
     times = np.unique(table["time"])
-    labelled = [*times[evenly(len(times) - 1, _MOST_LABELS - 1)], times[-1]]
+    labelled = [*times[thinned_positions(len(times) - 1, _MOST_LABELS - 1)], times[-1]]
     label = table["when"].where(table["time"].isin(labelled), "")
     first = ~table["series"].duplicated()
     if named:

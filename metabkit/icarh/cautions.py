@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.errors import listing
-from metabkit.icarh.draws import unit
+from metabkit.icarh.draws import unit_scale
 from metabkit.icarh.specification import Specification
 
 _MOST_NAMED = 4
@@ -98,7 +98,7 @@ def _unsuitable_settings(
     settings, sentences = spec.settings, []
     # Data that had their say would leave the posterior far narrower than the prior.
     prior_sd = settings.treatment_prior.sd * np.repeat(
-        unit(spec, "alpha"), len(spec.treatment.effects)
+        unit_scale(spec, "alpha"), len(spec.treatment.effects)
     )
     kept = (treatment["sd"] / prior_sd)[treatment["q"].notna()]
     if len(kept) and kept.median() > 0.7:

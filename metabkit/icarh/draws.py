@@ -192,7 +192,7 @@ def posterior_of(spec: Specification, recorded: Recorded) -> xr.Dataset:
     posterior, present = posterior.assign_coords(labels), list(map(str, posterior))
     arrays = {name: posterior[name].to_numpy() for name in present}
     for name, array in arrays.items():
-        array *= unit(spec, name)
+        array *= unit_scale(spec, name)
     if "intercept" in arrays:
         arrays["intercept"] += x.centre - (arrays["beta"] @ y.centre if y.names else 0)
     if "imputed" in arrays:
@@ -229,7 +229,7 @@ def _join(arrays: Sequence[np.ndarray], places: Sequence[np.ndarray], axis: int)
     return joined
 
 
-def unit(spec: Specification, name: str) -> np.ndarray | float:
+def unit_scale(spec: Specification, name: str) -> np.ndarray | float:
     """What a standardized variable is multiplied by to be in the data's own units."""
     spread = spec.x.spread
     match name:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from metabkit.icarh.draws import Draws, unit
+from metabkit.icarh.draws import Draws, unit_scale
 from metabkit.icarh.specification import Specification
 
 
@@ -26,12 +26,16 @@ def nuisance(spec: Specification, draws: Draws) -> Nuisance:
     posterior, shape = draws.posterior, (len(spec.x.names), len(spec.y.names))
 
     def mean(name: str) -> np.ndarray:
-        return draws.mean(name) / unit(spec, name) if name in posterior else np.zeros(shape[0])
+        return (
+            draws.mean(name) / unit_scale(spec, name) if name in posterior else np.zeros(shape[0])
+        )
 
     beta = square = np.zeros(shape)
     if spec.y.names:
         beta = mean("beta")
-        square = beta**2 + posterior["beta"].to_numpy().var(axis=(0, 1)) / unit(spec, "beta") ** 2
+        square = (
+            beta**2 + posterior["beta"].to_numpy().var(axis=(0, 1)) / unit_scale(spec, "beta") ** 2
+        )
     omics, missing = spec.y.values.copy(), np.isnan(spec.y.values)
     omics[missing] = draws.imputed_mean[len(draws.imputed_mean) - missing.sum() :]
     # σ² is the variance given the neighbours, and the tests take one feature at a time.

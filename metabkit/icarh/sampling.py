@@ -82,7 +82,7 @@ class Chain:
             self.recorder.add(self.state, self.work.likelihood)
 
 
-def prepare() -> None:
+def compile_sampler() -> None:
     """Compile the Gibbs sampler, or load it from disk, so that a later fit need not."""
     study = simulate(subjects=4, times=2, features=1, omics=0, pathways=0).study
     Chain(specify(study, None, Settings.resolve(None, {})), np.random.default_rng(0)).load()
@@ -165,7 +165,7 @@ def _lagging(tables: dict[Part, pd.DataFrame], allowed: list[Part]) -> list[Part
     whole = pd.concat(tables.values())
     if convergence.verdict(whole)[0]:
         return []
-    slow = {part: int((~convergence.settled(table)).sum()) for part, table in tables.items()}
+    slow = {part: int((~convergence.meets_limits(table)).sum()) for part, table in tables.items()}
     excess, chosen = sum(slow.values()) - 0.7 * (1 - convergence.SHARE_NEEDED) * len(whole), []
     for part in sorted(allowed, key=lambda part: -slow[part] / len(tables[part])):
         if (excess > 0 and slow[part]) or tables[part]["r_hat"].max() > convergence.R_HAT_WORST:

@@ -80,8 +80,9 @@ class Settings(Options):
         DEFAULT_TAU,
         ge=TAU_RANGE[0],
         le=TAU_RANGE[1],
-        description="τ, the degrees of freedom of the shrinkage prior on omic associations. 1 is "
-        "the horseshoe; larger values expect fewer large associations.",
+        description="τ: how hard associations with a second omic are pulled towards zero. Larger "
+        "values expect fewer large ones. It is the degrees of freedom of their prior, and 1 is the "
+        "horseshoe prior.",
     )
     shrunk_share: float | None = Field(
         None,

@@ -104,7 +104,9 @@ class Reading(Options):
     quantity: str | None = Field(
         None, description="Which values to read where a file has several, such as raw or height."
     )
-    encoding: str | None = Field(None, description="The code page of files that are not Unicode.")
+    encoding: str | None = Field(
+        None, description="The character set of files that are not Unicode."
+    )
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
     missing: Labels = Field([], description="More cell values that mean not measured, such as 0.")
 

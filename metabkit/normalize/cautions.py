@@ -26,9 +26,9 @@ def caution(models: list[ModelTerms]) -> str:
     return (
         f"Normalization removed {listing(dict.fromkeys(names))}, which the "
         f"{' and '.join(sorted(uneven))} do not share evenly. The q-values of differences in level "
-        "allow for that, so they miss a difference that such a term could explain. Estimates, "
-        "intervals and charts do not, and can overstate one. Compare with q_mixed in the "
-        "normalization report."
+        "and the sizes in the list of changes allow for that, so they miss a difference that such "
+        "a term could explain. Charts of the normalized values, iCARH's estimates and DPPCA's "
+        "curves do not allow for it, and can overstate one."
     )
 
 

@@ -30,7 +30,7 @@ class Settings(Options):
     screen: Literal["q", "p", "fold", "q_and_fold", "p_and_fold"] = Field(
         "q",
         description="What a comparison must pass to be listed and exported. The findings always "
-        "rest on the mixed model's q-values.",
+        "rest on q_mixed.",
     )
     test: Literal["mixed", "tukey"] = Field(
         "mixed",

@@ -19,7 +19,7 @@ class Settings(Options):
         3,
         description="One model or a list. On single samples: 1 predicts the group, 2 the time "
         "response, 3 their product. On whole series: 4 predicts the group, 5 group and time. "
-        "Left out, it is 2 with one group, and 1 with one time or one sample an arm.",
+        "Left out, it is 2 with one group, and 1 with one time or one sample per arm.",
     )
     response_times: list[float | str] | None = Field(
         None,

@@ -24,11 +24,8 @@ def settle_gaps(study: Study, settings: Settings, *, zeros: bool) -> Study:
     if not gaps.any():
         return study.replace(limits=None)
     study = study.replace(values=study.values.mask(gaps), limits=None)
-    kinds = ((zero, "zero"), (marked, "undetected value"))
-    what = " and ".join(count(int(cells.sum()), noun) for cells, noun in kinds if cells.any())
-    what += f" ({gaps.mean():.1%} of values)"
     if settings.zeros == "censored":
-        return _censor(study, zero, stated, settings.batch, what)
+        return _censor(study, zero, stated, settings.batch)
     meaning = "missing"
     if settings.zeros == "half_minimum":
         if study.log_base is None:
@@ -45,12 +42,17 @@ def settle_gaps(study: Study, settings: Settings, *, zeros: bool) -> Study:
         )
         study = study.with_cautions([Caution("zeros", text)])
     # Later steps take a step named "zeros" to mean that no zero of the file is a value.
-    return study.replace(Step("zeros" if zeros else "undetected", f"Set {what} to {meaning}."))
+    summary = f"Set {_counted(zero, marked)} to {meaning}."
+    return study.replace(Step("zeros" if zeros else "undetected", summary))
 
 
-def _censor(
-    study: Study, zero: np.ndarray, stated: np.ndarray, batch: str | None, what: str
-) -> Study:
+def _counted(zero: np.ndarray, marked: np.ndarray) -> str:
+    kinds = ((zero, "zero"), (marked, "undetected value"))
+    what = " and ".join(count(int(cells.sum()), noun) for cells, noun in kinds if cells.any())
+    return f"{what} ({(zero | marked).mean():.1%} of values)" if what else "no zeros"
+
+
+def _censor(study: Study, zero: np.ndarray, stated: np.ndarray, batch: str | None) -> Study:
     marked = ~np.isnan(stated)
     if (column := LIMITS["LOD"].best(study.features.columns)) and study.log_base is None:
         own = pd.to_numeric(study.features[column], errors="coerce").to_numpy(dtype=float)
@@ -66,13 +68,13 @@ def _censor(
     if (censored & ~known).any():
         within = f" within each {listing(batches)}" if batches else ""
         sources.append(f"taken as each feature's smallest value{within}")
-    summary = f"Treated {what} as below the limit of detection"
+    summary = f"Treated {_counted(zero & ~missed, marked)} as below the limit of detection"
     summary += f", {' or else '.join(sources)}." if sources else "."
     if missed.any():
         names = study.values.columns[missed]
         summary += (
             f" The zeros of {count(len(names), 'feature')} do not lie at the low end, and are "
-            f"missing instead: {listing(names, 4)}."
+            f"missing instead ({(zero & missed).mean():.1%} of values): {listing(names, 4)}."
         )
     limits = np.where(censored, limits, np.nan)
     table = pd.DataFrame(limits, study.values.index, study.values.columns)

@@ -164,14 +164,16 @@ def run_task(
                 name, lender = f"{task.name}/{analysis}", task.lenders.get(analysis)
                 # Under --force, what the lender holds during the first turn may be its old result.
                 usable = lender and not (first and task.force)
-                if lender and usable and job.borrow(plan, analysis, lender / analysis):
+                if lender and usable and job.reuse_result(plan, analysis, lender / analysis):
                     terminal.say(f"{name}: copied from {lender.name}")
                     outcomes[analysis] = None
                 elif not (lender and first):
-                    attend = partial(runner.attend, plan, analysis, name, pool, threads, terminal)
-                    failure = attend(stopped)
+                    attempt = partial(
+                        runner.run_with_progress, plan, analysis, name, pool, threads, terminal
+                    )
+                    failure = attempt(stopped)
                     if failure and failure.kind == "KernelDied":  # as when a node is taken away
-                        failure = attend(stopped)
+                        failure = attempt(stopped)
                     outcomes[analysis] = failure
         finally:
             waits = len(outcomes) < len(plan.templates)

@@ -64,7 +64,7 @@ def read_result_table(folder: Path, name: str) -> pd.DataFrame | None:
     return storage.read(entry, folder, name) if entry.get("kind") == "table" else None
 
 
-def sizes(folder: Path) -> dict[str, int]:
+def file_sizes(folder: Path) -> dict[str, int]:
     """The size of each file below `folder`, by its relative path."""
     files = sorted(path for path in folder.rglob("*") if path.is_file())
     return {path.relative_to(folder).as_posix(): path.stat().st_size for path in files}
@@ -76,7 +76,7 @@ def finished(folder: Path) -> dict[str, Any]:
     files = record.get("files")
     if not isinstance(files, dict) or REPORT not in files:
         return {}
-    present = sizes(folder)
+    present = file_sizes(folder)
     # JupyterLab saves a notebook that was only looked at, so its size may change.
     intact = all(present.get(name) == size for name, size in files.items() if name != NOTEBOOK)
     return record if intact and NOTEBOOK in present else {}
@@ -96,7 +96,7 @@ def staging(folder: Path) -> Iterator[Path]:
 
 def publish(staged: Path, folder: Path) -> None:
     """Put `staged` in the place of `folder`, keeping any files that the user put there."""
-    for name in sizes(staged):
+    for name in file_sizes(staged):
         with (staged / name).open("rb+") as file:
             os.fsync(file.fileno())  # network disks report that they are full only now
     try:

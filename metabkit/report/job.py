@@ -92,7 +92,7 @@ def perform(
     return None
 
 
-def borrow(plan: Plan, analysis: str, source: Path) -> bool:
+def reuse_result(plan: Plan, analysis: str, source: Path) -> bool:
     """Copy another run's result if it is the one that this plan would give. Says if it was."""
     record, folder = folders.finished(source), plan.folder(analysis)
     if record.get("fingerprint") != plan.fingerprint(analysis):
@@ -126,7 +126,7 @@ def _write_report(
         analysis=analysis,
         title=study.title,
         simulated=study.simulated,
-        files=folders.sizes(staged),
+        files=folders.file_sizes(staged),
     )
     folders.write_text(staged / folders.REPORT, html)
     contents = manifest.get("contents", {})
@@ -140,7 +140,7 @@ def _write_report(
         "finished": now(),
         "seconds": round(seconds, 1),
         "fingerprint": {} if _edited(plan, analysis, manifest) else plan.fingerprint(analysis),
-        "files": folders.sizes(staged),
+        "files": folders.file_sizes(staged),
     }
     folders.write_text(staged / folders.RECORD, json.dumps(record, indent=1, ensure_ascii=False))
 

@@ -23,7 +23,7 @@ from metabkit import progress
 PROGRESS, PROJECT = "progress.jsonl", "project.pickle"
 
 _COMPILERS = {
-    "icarh": "metabkit.icarh.sampling:prepare",
+    "icarh": "metabkit.icarh.sampling:compile_sampler",
     "dppca": "metabkit.dppca.gibbs:compile_sampler",
 }
 

@@ -41,7 +41,7 @@ def run(request: RunRequest, pool: Pool, *, jobs: int | None = None) -> list[Fai
         plan.project.check(analysis)
     index.make_folder(plan.out)
     terminal = Terminal()
-    work = [partial(attend, plan, name, name, pool, threads, terminal) for name in order]
+    work = [partial(run_with_progress, plan, name, name, pool, threads, terminal) for name in order]
     outcomes: dict[str, Failure | None] = {}
     try:
         with closing(in_threads(work, jobs)) as results:
@@ -53,7 +53,7 @@ def run(request: RunRequest, pool: Pool, *, jobs: int | None = None) -> list[Fai
     return [failure for failure in outcomes.values() if failure]
 
 
-def attend(
+def run_with_progress(
     plan: Plan,
     analysis: str,
     name: str,

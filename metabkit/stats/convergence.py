@@ -94,7 +94,7 @@ def reported(
     return table
 
 
-def settled(diagnostics: pd.DataFrame) -> pd.Series:
+def meets_limits(diagnostics: pd.DataFrame) -> pd.Series:
     """Whether each parameter meets both limits."""
     return (diagnostics["r_hat"] <= R_HAT_LIMIT) & (diagnostics["ess_bulk"] >= ESS_LIMIT)
 
@@ -102,7 +102,7 @@ def settled(diagnostics: pd.DataFrame) -> pd.Series:
 def verdict(diagnostics: pd.DataFrame) -> tuple[bool, str]:
     """Whether a fit converged, and a sentence that says so with the figures."""
     r_hat, ess = diagnostics["r_hat"], diagnostics["ess_bulk"]
-    good = settled(diagnostics)
+    good = meets_limits(diagnostics)
     figures = (
         f"{good.sum():,} of {len(good):,} parameters have R-hat ≤ {R_HAT_LIMIT} and bulk ESS ≥ "
         f"{ESS_LIMIT} (largest R-hat {r_hat.max():.3f}, smallest ESS {ess.min():,.0f})."

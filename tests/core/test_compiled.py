@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from metabkit.stats import linking
 from metabkit.stats.truncated import draw_truncated
 
 MODULE = """
@@ -62,6 +63,17 @@ def test_it_runs_without_numbas_private_option_or_any_safe_cache(start, tmp_path
     process = start("from numba.core.cpu import _options_mixin; del _options_mixin._nrt")
     assert process.communicate()[0] == "2.0 0\n"
     assert not list(folder.iterdir())
+
+
+def test_this_numba_links_kernels_without_optimizing_them_twice():
+    assert linking.works()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="blocks the folders of POSIX")
+def test_it_runs_if_numba_cannot_do_that(start):
+    before = "from numba.core import codegen; del codegen.JITCodeLibrary"
+    process = start(f"{before}\nfrom metabkit.stats import linking; print(linking.works())")
+    assert process.communicate()[0] == "False\n2.0 0\n"
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ from scipy import linalg, stats
 
 import metabkit as mk
 from metabkit.dppca import gibbs
-from metabkit.dppca.draws import Draws, evenly, loadings_given
-from metabkit.dppca.panels import PanelData, ppca, prepare, procrustes
+from metabkit.dppca.draws import Draws, loadings_given, thinned_positions
+from metabkit.dppca.panels import PanelData, ppca, prepare_panels, procrustes
 from metabkit.stats.convergence import r_hat_and_ess
 from metabkit.timecourse import arrange, simulated_study
 
@@ -129,14 +129,14 @@ def small_study(censor=False):
 
 def small_problem(components=2, censor=False, **options):
     settings = mk.dppca.Settings.parse({"components": components, **PRIORS, **options})
-    return prepare(small_study(censor), settings)[1][0], settings
+    return prepare_panels(small_study(censor), settings)[1][0], settings
 
 
 def test_packing_keeps_the_gram_matrix_and_ignores_how_many_features_share_their_gaps():
     course = arrange(mk.dppca.simulate(features=2000).study, "DPPCA")
     course.values[4, 3, 5:] = np.nan
     study = simulated_study(course.values, course.series, course.times, title="Gap")
-    panel = prepare(study, mk.dppca.Settings())[1][0]
+    panel = prepare_panels(study, mk.dppca.Settings())[1][0]
     packed = gibbs.pack(panel)
     assert list(packed.columns[2:4]) == [15 + 2, 5 + 15 + 2]
     assert list(packed.spare[2:4]) == [2000 - 15, 1995 - 15]
@@ -238,10 +238,11 @@ def test_gibbs_draws_balance_the_gradient_of_the_pymc_model():
     # Each scalar alone, then each variable as a whole, which shows a small bias that all share.
     starts = np.cumsum([0, *(own[0].size for own in points.values())])[:-1]
     for terms in (moments, np.add.reduceat(moments, starts, axis=2)):
-        assert np.abs(z_of_mean(terms)).max() < 4.5
+        z = z_of_mean(terms)
+        assert np.abs(z).max() < 4.5
+        assert np.mean(z**2) ** 0.5 < 1.5
     too_wide = (theta - theta.mean(axis=0)) * slopes * 1.05**2 + 1
     assert np.abs(z_of_mean(np.add.reduceat(too_wide, starts, axis=1))).max() > 4.5
-        assert np.mean(z**2) ** 0.5 < 1.5
 
 
 def test_the_pymc_model_of_a_group_draws_from_its_prior():
@@ -265,12 +266,12 @@ def test_engines_agree(censor):
     from metabkit.stats.nuts import compile_model, nuts
 
     panel, settings = small_problem(draws=2000, censor=censor)
-    rng, picks = np.random.default_rng(0), evenly(8000, 8000)
+    rng, picks = np.random.default_rng(0), thinned_positions(8000, 8000)
     (fast,) = gibbs.sample([panel], settings, [np.random.SeedSequence(1)])
     ours = invariants(panel, fast, *loadings_given(panel, fast, 0, picks, 0.7, rng))
 
-    built = model.build(panel, settings)
-    model.start(built, panel, settings)
+    built = model.build_model(panel, settings)
+    model.set_initial_values(built, panel, settings)
     posterior, _ = nuts(compile_model(built), draws=2000, warmup=400, chains=4, seed=1)
     slow = model.with_scores(panel, posterior, rng)
     # NUTS's own loadings, in the order that `with_scores` gave the components.
@@ -312,7 +313,9 @@ def test_a_run_that_mixes_slowly_is_extended_up_to_the_cap(monkeypatch):
 
     def run(extensions):
         settings = mk.dppca.Settings(draws=301, extensions=extensions)
-        (draws,) = gibbs.sample(prepare(study, settings)[1], settings, [np.random.SeedSequence(0)])
+        (draws,) = gibbs.sample(
+            prepare_panels(study, settings)[1], settings, [np.random.SeedSequence(0)]
+        )
         assert draws.ar.shape[:2] == (4, 301)
         return draws.sweeps // 301, r_hat_and_ess(draws.log_variance)[1].min()
 

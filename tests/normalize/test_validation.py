@@ -1,4 +1,4 @@
-"""Error rates. With ``-m validation -s`` these print the figures that docs/normalize.md gives."""
+"""Error rates. With ``-m validation -s`` these print the figures in docs/validation.md."""
 
 import numpy as np
 import pandas as pd

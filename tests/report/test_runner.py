@@ -167,7 +167,7 @@ def result(folder, **files):
     for name, text in {"report.html": "", "notebook.ipynb": "", **files}.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text, "utf-8")
-    (folder / folders.RECORD).write_text(json.dumps({"files": folders.sizes(folder)}), "utf-8")
+    (folder / folders.RECORD).write_text(json.dumps({"files": folders.file_sizes(folder)}), "utf-8")
     return folder
 
 

@@ -7,7 +7,7 @@ import altair as alt
 import numpy as np
 
 from metabkit import charts
-from metabkit.dppca.panels import components_above_noise, prepare, spectrum
+from metabkit.dppca.panels import components_above_noise, prepare_panels, spectrum
 from metabkit.dppca.settings import Settings
 from metabkit.priors import Normal, Prior
 from metabkit.project import Project
@@ -40,7 +40,7 @@ class Dppca(Recipe):
     choices: ClassVar = {"center": {"once": "once, over all times", "time": "at each time"}}
 
     def preview(self, project: Project, settings: Settings) -> Figure:
-        course, panels, _ = prepare(project.normalized, settings)
+        course, panels, _ = prepare_panels(project.normalized, settings)
         table = spectrum(panels[0], course.times)
         suggested = max(1, components_above_noise(table))
         table = table[table["component"] <= max(8, settings.components + 2, suggested + 2)]
