@@ -6,6 +6,8 @@ A = k₀ I − k₁ (L + L') + k₂ L'L, with L the lag and k the group's row of
 gradient per visit is ``Work.visits[GRADIENT]``. A series' level is its subject plus its arm effect.
 """
 
+import math
+
 import numpy as np
 from numpy.random import Generator
 
@@ -147,11 +149,11 @@ def _step_levels(noisy: bool | np.bool_, data: Data, work: Work, rng: Generator)
     """The steps of the subject and arm effects: a draw if `noisy`, and else their means."""
     series, subjects, subject = work.series, work.subjects, data.subject
     for j in range(subjects.shape[1]):
-        noise = rng.standard_normal() * np.sqrt(subjects[PRECISION, j]) if noisy else 0.0
+        noise = rng.standard_normal() * math.sqrt(subjects[PRECISION, j]) if noisy else 0.0
         subjects[STEP, j] = (subjects[LINEAR, j] + noise) / subjects[PRECISION, j]
     clear(series[STEP])
     for i in range(len(subject) if data.arm_effects else 0):
-        noise = rng.standard_normal() * np.sqrt(series[PRECISION, i]) if noisy else 0.0
+        noise = rng.standard_normal() * math.sqrt(series[PRECISION, i]) if noisy else 0.0
         linear = series[LINEAR, i] - series[INFORMATION, i] * subjects[STEP, subject[i]]
         series[STEP, i] = (linear + noise) / series[PRECISION, i]
 

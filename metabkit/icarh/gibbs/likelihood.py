@@ -66,6 +66,10 @@ def visit_likelihood(data: Data, graph: Graph, state: State, work: Work) -> None
         sigma, innovation, observed = state.sigma[m], state.innovation[m], data.observed[m]
         constant = math.log(sigma) + _HALF_LOG_TWO_PI
         mapped = graph.edge_starts[m + 1] > graph.edge_starts[m]
+        if data.complete[m]:  # the same, in a form that runs on vector instructions
+            for k in range(len(out)):
+                out[k] -= innovation[k] * innovation[k] / 2 + constant
+            continue
         for k in range(len(out)):
             out[k] -= innovation[k] ** 2 / 2 * (observed[k] | mapped) + constant * observed[k]
         if not math.isnan(data.usual_limit[m]):
