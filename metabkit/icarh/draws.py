@@ -221,12 +221,8 @@ def _places(spec: Specification, part: Part, dim: str) -> np.ndarray:
 
 def _join(arrays: Sequence[np.ndarray], places: Sequence[np.ndarray], axis: int) -> np.ndarray:
     """One array that holds each of `arrays` at its `places` along `axis`."""
-    shape = list(arrays[0].shape)
-    shape[axis] = max(own.max(initial=-1) for own in places) + 1
-    joined = np.empty(shape, dtype=arrays[0].dtype)
-    for array, own in zip(arrays, places, strict=True):
-        np.moveaxis(joined, axis, -1)[..., own] = np.moveaxis(array, axis, -1)
-    return joined
+    order = np.unique(np.concatenate(places), return_index=True)[1]
+    return np.concatenate(arrays, axis).take(order, axis)
 
 
 def unit_scale(spec: Specification, name: str) -> np.ndarray | float:

@@ -174,7 +174,7 @@ def methods(spec: Specification, sweeps: np.ndarray, pathway_floor: np.ndarray) 
         *["Missing values were drawn within the model."]
         * int(not (spec.observed | spec.censored).all()),
         f"The posterior was explored by {sampler} in {count(settings.chains, 'chain')} of "
-        f"{length}, after {settings.warmup:,} of warm-up, and checked by "
+        f"{length}, after up to {settings.warmup:,} of warm-up, and checked by "
         "R-hat and bulk effective sample size (Vehtari et al. 2021) as in ArviZ.",
     ]
     if not spec.treatment.effects.empty:

@@ -29,6 +29,7 @@ from metabkit.stats import convergence
 from metabkit.stats.compiled import compiling
 
 _WARMUP_STAGES = 4
+_LEAST_WARMUP = 25
 _TIMED_SWEEPS = 5  # of each chain, from which the length of the run is foreseen
 _LONG_RUN = 90  # seconds
 
@@ -39,7 +40,7 @@ class Chain:
     def __init__(
         self, spec: Specification, rng: np.random.Generator, like: "Chain | None" = None
     ) -> None:
-        self.spec, self.rng, self.warmed = spec, rng, 0
+        self.spec, self.rng, self.warmed, self.warmup = spec, rng, 0, _warmup(spec)
         self.data: Data = like.data if like else build_data(spec)
         self.graph: Graph = like.graph if like else build_graph(spec.network, len(spec.x.names))
         self.gaps: list[np.ndarray] = like.gaps if like else find_gaps(spec)
@@ -73,13 +74,20 @@ class Chain:
 
     def run(self, spacing: int, tick: parallel.Tick) -> None:
         """Fill the recorder with a draw every `spacing` sweeps, after warm-up or thinning."""
-        self.warm_up(self.spec.settings.warmup, tick)
+        self.warm_up(self.warmup, tick)
         self.recorder.thin(spacing)
         while self.recorder.filled < self.spec.settings.draws:
             for left in range(spacing, 0, -8):  # short calls keep Ctrl-C prompt
                 self.advance(min(left, 8), likelihood=left <= 8)
                 tick(min(left, 8) * len(self.spec.x.names))
             self.recorder.add(self.state, self.work.likelihood)
+
+
+def _warmup(spec: Specification) -> int:
+    """Without pathways, gaps or omics, a chain chooses no moves and soon forgets its start."""
+    plain = not (spec.network.blocks or spec.y.names) and spec.observed[spec.visited].all()
+    warmup = spec.settings.warmup
+    return max(warmup // _WARMUP_STAGES, min(warmup, _LEAST_WARMUP)) if plain else warmup
 
 
 def compile_sampler() -> None:
@@ -130,9 +138,13 @@ def _sample_gibbs(spec: Specification, seed: np.random.SeedSequence) -> tuple[Dr
         "iCARH: starting",
         size * _TIMED_SWEEPS,
     )
-    sweeps = settings.warmup - _TIMED_SWEEPS + settings.draws
-    label = _foreseen((time.perf_counter() - start) * sweeps / _TIMED_SWEEPS)
-    run(lambda chain, tick: chain.run(1, tick), label, size * sweeps)
+    sweeps = sum(
+        len(part.features) * (chain.warmup - _TIMED_SWEEPS + settings.draws)
+        for part in parts
+        for chain in chains[part]
+    )
+    label = _foreseen((time.perf_counter() - start) * sweeps / (size * _TIMED_SWEEPS))
+    run(lambda chain, tick: chain.run(1, tick), label, sweeps)
 
     tables: dict[Part, pd.DataFrame] = {}
     # Thinning cannot give more effective draws than are kept.

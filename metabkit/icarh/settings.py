@@ -148,7 +148,8 @@ class Settings(Options):
         100,
         ge=20,
         le=100_000,
-        description="Draws discarded at the start of each chain. With nuts the default is 400.",
+        description="Draws discarded at the start of each chain. Features without pathways, gaps "
+        "or a second omic may use as few as a quarter of them. With nuts the default is 400.",
     )
     chains: int = Field(4, ge=1, le=32, description="Independent runs of the sampler.")
     extensions: int = Field(

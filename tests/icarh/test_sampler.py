@@ -225,3 +225,16 @@ def test_progress_is_shown_and_ctrl_c_stops_the_chains(small, request):
     with progress.listen(listener), pytest.raises(KeyboardInterrupt):
         mk.icarh.fit(small.study, small.pathways, warmup=100_000)
     assert 50 <= steps[-1][0] < steps[-1][1] / 10
+
+
+def test_plain_features_have_forgotten_their_start_after_their_short_warm_up():
+    study = mk.icarh.simulate(subjects=6, times=3, features=400, pathways=0, omics=0).study
+    chain = chain_of(specify(study, None, mk.icarh.Settings()))
+    assert chain.warmup == 25
+    draws = []
+    for _ in range(250):
+        chain.advance(1)
+        draws.append([chain.state.theta.copy(), np.log(chain.state.sigma)])
+    z = (draws - np.mean(draws[100:], axis=0)) / np.std(draws[100:], axis=0)
+    assert np.abs(z[0].mean(axis=1)).max() > 1
+    assert np.abs(z[chain.warmup].mean(axis=1)).max() < 0.25  # five standard errors

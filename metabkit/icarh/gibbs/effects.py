@@ -34,6 +34,7 @@ LINEAR, PRECISION, STEP, WEIGHT, INFORMATION, KEPT = range(6)
 def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work) -> None:
     """The products of the regression columns that all features share, from column `start` on."""
     times, later, lagged, columns = data.n_times, data.later, work.visits[SPARE], state.columns
+    overall = 3 * len(work.strength)
     for c in range(start, len(columns)):
         column = columns[c]
         for term in range(len(work.products)):
@@ -55,13 +56,14 @@ def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work)
                 row = work.products[3 * g + kind, c]
                 for d in range(c + 1):
                     row[d] = dot(lagged[first:last], columns[d, first:last])
+                    work.products[overall + kind, c, d] += row[d]
     for arms in range(len(data.level_counts)):
         sums = work.subject_sums if arms else work.series_sums
         weight = work.subjects[WEIGHT] if arms else work.series[WEIGHT]
         for j in range(len(weight)):
             weight[j] = arms == 0 or data.arms[j] == arms
         for pair in range(9 if data.level_counts[arms] else 0):
-            target = work.products[3 * len(work.strength) + 5 * arms + pair // 3 + pair % 3]
+            target = work.products[overall + 3 + 5 * arms + pair // 3 + pair % 3]
             add_crossproduct(target, start, sums[pair // 3], weight, sums[pair % 3], lagged)
 
 
@@ -162,9 +164,9 @@ def _step_levels(noisy: bool | np.bool_, data: Data, work: Work, rng: Generator)
 def _feature_precision(m: int, data: Data, state: State, work: Work) -> None:
     """H of one feature. Its k is (1, θ, θ²) / σ² in every group, so H is a polynomial in θ."""
     theta, k0, first = state.theta[m], work.strength[0, 0], 3 * len(work.strength)
-    factors, terms, size = work.factors, work.terms, first
-    for term in range(first):
-        terms[term], factors[term] = term, k0 * (1.0, -theta, theta * theta)[term % 3]
+    factors, terms, size = work.factors, work.terms, 3
+    for kind, power_of_theta in enumerate((1.0, -theta, theta * theta)):
+        terms[kind], factors[kind] = first + kind, k0 * power_of_theta
     information, kept = work.series[INFORMATION, 0], work.series[KEPT, 0]
     for arms in range(len(data.level_counts)):
         factor = -(k0**2) / work.series[PRECISION, 0]
@@ -173,7 +175,7 @@ def _feature_precision(m: int, data: Data, state: State, work: Work) -> None:
                 arms * information * kept + 1 / state.subject_variance[m]
             )
         for power in range(5 if data.level_counts[arms] else 0):
-            terms[size], factors[size] = first + 5 * arms + power, factor
+            terms[size], factors[size] = first + 3 + 5 * arms + power, factor
             factor, size = -theta * factor, size + 1
     clear(work.flat_equations)
     add_rows(work.flat_equations, factors, work.flat_products, terms[:size], np.int64(0))

@@ -61,9 +61,9 @@ def _collapsed_density(value: float, given: Any) -> float:
         prior, square, products = (subject if arms else arm) * scale**2, 0.0, moments[arms]
         for a in range(5):
             row = 0.0
-            for b in range(5):
+            for b in range(a):
                 row += products[5 * a + b] * weights[b]
-            square += weights[a] * row
+            square += weights[a] * (2 * row + products[6 * a] * weights[a])
         widened = 1 + prior * max(arms, 1) * length * passed
         total += prior * passed**2 * square / (2 * widened) - counts[arms] * math.log(widened) / 2
         if arms == 0:
@@ -77,7 +77,7 @@ _draw_collapsed = slice_sampler(_collapsed_density)
 @kernel
 def _add_products(moments: np.ndarray, sums: tuple[float, float, float, float, float]) -> None:
     for a in range(5):
-        for b in range(5):
+        for b in range(a + 1):
             moments[5 * a + b] += sums[a] * sums[b]
 
 

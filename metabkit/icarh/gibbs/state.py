@@ -96,7 +96,8 @@ class State(NamedTuple):
 class Work(NamedTuple):
     """Scratch space, since the updates allocate nothing."""
 
-    # Term × column × column. For each group X'X, X'LX + its transpose and X'L'LX, where L lags.
+    # Term × column × column. For each group X'X, X'LX + its transpose and X'L'LX, where L lags,
+    # and their sums over the groups.
     # Then for each kind of level in `Data.level_counts`, U U' as the five terms of a polynomial.
     products: np.ndarray
     flat_products: np.ndarray  # a view of the same, one row a term
@@ -112,7 +113,7 @@ class Work(NamedTuple):
     strength: np.ndarray  # group × 3: see `effects.project`
     equations: np.ndarray  # (column + 1)²
     flat_equations: np.ndarray  # a view of the same
-    moments: np.ndarray  # kind of level × 5²: see `features._collapsed_density`
+    moments: np.ndarray  # kind of level × 5², lower triangles: see `features._collapsed_density`
     forms: np.ndarray  # pathway × visit: ε'W_p ε
     trace: np.ndarray  # group × pathway: their sums
     likelihood: np.ndarray  # per visit
@@ -277,7 +278,7 @@ def build_work(graph: Graph, state: State) -> Work:
     block, component = (
         np.diff(ends).max(initial=1) for ends in (graph.member_starts, graph.feature_starts)
     )
-    n_terms = 3 * n_groups + 5 * (n_groups + 1)
+    n_terms = (3 + 5) * (n_groups + 1)
     products = np.zeros((n_terms, n_columns + 1, n_columns + 1))
     equations = np.zeros(products.shape[1:])
     return Work(

@@ -185,7 +185,7 @@ def slice_sampler(
 
     @kernel
     def draw(x: float, width: float, given: Any, rng: Generator) -> float:
-        level = log_density(x, given) + math.log(1 - rng.random())
+        level = log_density(x, given) - rng.standard_exponential()
         left = x - width * rng.random()
         right = left + width
         for _ in range(100):  # by then the interval is x to machine precision
