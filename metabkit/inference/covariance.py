@@ -16,7 +16,7 @@ from scipy import linalg
 
 from metabkit.inference.hypotheses import Hypothesis, indicators
 
-_RATIOS = np.array([0.03, 0.15, 0.5, 1.5, 5, 20, 100])
+_RATIOS = np.array([0, 0.12, 0.45, 1.5, 5, 20, 100])
 _SLOPE_SDS = (0, 0.25, 0.5, 1)  # per SD of time, in units of σ
 _LARGEST_SQUARE = 9  # of a standardized residual, so that no single feature sets a scale
 _PRIOR_FEATURES = 10  # the weight that draws a sample's scale to its series', and that to 1
