@@ -21,7 +21,9 @@ from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.project import Project
 from metabkit.timecourse import arrange
 
+# Subjects a group, whether members move both ways, and by how many SDs.
 SCENARIOS = [(7, False, 1.3), (4, False, 1.8), (7, True, 1.6), (4, True, 2.2)]
+SCENARIOS += [(subjects, both_ways, 0) for subjects, both_ways, _ in SCENARIOS]
 
 
 @cache
@@ -115,14 +117,14 @@ def findings(study: mk.Study) -> tuple[set[str], set[str], pd.Series]:
 
 
 def main(runs: int = 100) -> None:
-    """Shuffled labels, then a response planted in one set, with a quarter of the runs a row."""
+    """Shuffled labels, then a response planted in one set, or in none."""
     seeds, members = range(1000, 1000 + runs), humet()[2]
     any_found = np.mean([[bool(x) for x in findings(shuffled(seed))[:2]] for seed in seeds], axis=0)
     show(
         [{"Shuffled runs": runs, "With a finding": any_found[0], "By Fisher's test": any_found[1]}]
     )
     for subjects, both_ways, size in SCENARIOS:
-        drawn = [planted(seed, subjects, both_ways, size) for seed in seeds[: runs // 4]]
+        drawn = [planted(seed, subjects, both_ways, size) for seed in seeds]
         rows = []
         for (study, name), q in zip(drawn, fry([study for study, _ in drawn]), strict=True):
             ours, fisher, singly = findings(study)
@@ -131,8 +133,9 @@ def main(runs: int = 100) -> None:
             for label, term in (("fry, lasting", "step"), ("fry, true shape", "planted")):
                 found[label] = set(q.index[q[f"{term}.{kind}"] < 0.05])
             own = members.loc[members["pathway"] == name, "feature"]
+            true = {name} if size else set()
             rows += [
-                (test, name in sets, len(sets - {name}) / max(len(sets), 1), singly[own].mean())
+                (test, bool(sets & true), len(sets - true) / max(len(sets), 1), singly[own].mean())
                 for test, sets in found.items()
             ]
         table = pd.DataFrame(rows, columns=["Test", "Power", "False share", "Members found singly"])

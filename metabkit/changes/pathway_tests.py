@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 
 from metabkit.changes.ranking import KINDS
 from metabkit.errors import InputError
-from metabkit.inference.covariance import Covariance
+from metabkit.inference.covariance import Covariance, Rotation
 from metabkit.inference.engine import Evidence
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.hypotheses import Hypothesis
@@ -29,6 +29,7 @@ COLUMNS = ["pathway", *KEYS, "members", "direction", "p", "q", "factor"]
 _COMPANIONS = 300  # features tested beside the means, for the sample weights and latent factors
 _EVIDENCE_RANGE = -4, 6  # of a log Bayes factor: less is noise, and more lets one member decide
 _FEWEST_LABELLINGS = 6  # from which to estimate the spread of a sum
+_PRIOR_LABELLINGS = 100  # the weight of the spread that the members' correlation predicts
 _SIGN_OF_CHANGE = 0.05  # the p that a pathway needs without its strongest member
 _ONE_WAY = 0.6  # four fifths of the squared t on one side, less the fifth on the other
 _LARGEST_T = 6
@@ -176,20 +177,40 @@ def member_means(
 ) -> np.ndarray:
     """Samples × pathways: the members' mean, weighted by 1 / SD. Neither sees the labels."""
     used = np.flatnonzero(matrix.sum(axis=1))
-    own = values[np.ix_(hypothesis.rows, used)]
-    seen = ~np.isnan(own)
-    own = np.where(seen, own - np.nansum(own, axis=0) / np.maximum(seen.sum(axis=0), 1), 0)
-    unit = np.abs(own).max(axis=0)
-    unit[unit < 1e-12 * np.abs(np.nan_to_num(values[:, used])).max(axis=0)] = np.inf
-    unit[unit == 0] = np.inf
-    covariance = Covariance.of(hypothesis)
-    own = covariance.completed(own / unit, seen)
-    squares = covariance.rotation.squares(own)[-1]  # within subjects, if they are repeated
+    own, seen, unit, rotation = _completed(values[:, used], hypothesis)
+    squares = rotation.squares(own)[-1]  # within subjects, if they are repeated
     weights = np.where(squares > 1e-7, seen.mean(axis=0) / np.sqrt(squares), 0)
     total = (weights / unit) @ matrix[used]
     weighted = np.zeros((len(values), matrix.shape[1]))
     weighted[hypothesis.rows] = (own * weights) @ matrix[used] / np.where(total, total, 1)
     return weighted
+
+
+def _completed(
+    values: np.ndarray, hypothesis: Hypothesis
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Rotation]:
+    """The tested rows, centred and without gaps; the cells seen; the divisors; the contrasts."""
+    own = values[hypothesis.rows]
+    seen = ~np.isnan(own)
+    own = np.where(seen, own - np.nansum(own, axis=0) / np.maximum(seen.sum(axis=0), 1), 0)
+    unit = np.abs(own).max(axis=0)
+    unit[unit <= 1e-12 * np.abs(np.nan_to_num(values)).max(axis=0)] = np.inf
+    covariance = Covariance.of(hypothesis)
+    return covariance.completed(own / unit, seen), seen, unit, covariance.rotation
+
+
+def _redundancy(values: np.ndarray, hypothesis: Hypothesis, matrix: sparse.csr_array) -> np.ndarray:
+    """Each set's mean squared correlation, to which the variance of its mean evidence is tied."""
+    used = np.flatnonzero(matrix.sum(axis=1))
+    own, _, _, rotation = _completed(values[:, used], hypothesis)
+    white = rotation.contrasts @ own * np.sqrt(rotation.weights[rotation.likeliest(own)]).T
+    white /= np.maximum(np.linalg.norm(white, axis=0), 1e-150)
+    sets, chance = sparse.csc_array(matrix[used]), 1 / max(len(white), 2)
+    members = (white[:, own] for own in np.split(sets.indices, sets.indptr[1:-1]))
+    grams = (z.T @ z if z.shape[1] < len(z) else z @ z.T for z in members)
+    sizes = np.diff(sets.indptr)
+    squared = np.array([(gram**2).sum() for gram in grams]) / sizes**2
+    return np.maximum((squared - chance) / (1 - chance), 1 / sizes)
 
 
 def _scores(of_features: Evidence, matrix: sparse.csr_array) -> np.ndarray:
@@ -208,15 +229,21 @@ def _scores(of_features: Evidence, matrix: sparse.csr_array) -> np.ndarray:
     if len(evidence) < _FEWEST_LABELLINGS:
         return scores
     sums = np.logaddexp(0, np.minimum(evidence, most) - least) @ matrix[np.flatnonzero(tested)]
-    return np.logaddexp(_aligned(scores), _aligned(_minus_log_p(np.log(sums))))
+    apart = _minus_log_p(np.log(sums), _redundancy(engine.values, hypothesis, matrix))
+    return np.logaddexp(_aligned(scores), _aligned(apart))
 
 
-def _minus_log_p(sums: np.ndarray) -> np.ndarray:
-    """−log p of each labelling's sum among the others', whose spread holds the correlation."""
+def _minus_log_p(sums: np.ndarray, redundancy: np.ndarray) -> np.ndarray:
+    """−log p of each labelling's sum among the others'.
+
+    With few subjects the other labellings resemble the real one, so that an effect widens their
+    spread. That is therefore drawn toward the spread which the members' correlation predicts.
+    """
     count, centred = len(sums), sums - sums.mean(axis=0)
-    own = centred**2 * count / (count - 1)
-    variance = np.maximum((centred**2).sum(axis=0) - own, 1e-12) / (count - 2)
-    tail = stats.t.sf(np.sign(centred) * np.sqrt(own / variance), count - 2)
+    own, df = centred**2 * count / (count - 1), count - 2 + _PRIOR_LABELLINGS
+    predicted = redundancy * np.median(sums.var(axis=0, ddof=1) / redundancy)
+    squares = (centred**2).sum(axis=0) - own + _PRIOR_LABELLINGS * predicted
+    tail = stats.t.sf(np.sign(centred) * np.sqrt(own * df / np.maximum(squares, 1e-12)), df)
     return -np.log(np.maximum(tail, 1e-300))
 
 
