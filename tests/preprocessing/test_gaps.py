@@ -75,8 +75,11 @@ def test_far_above_the_other_limits_a_gap_is_a_missed_peak_unless_a_group_lacks_
     frame = frame.assign(**values.mask(values < 0.8, 0), missed=values["m0"] * 1e4)
     frame["absent"] = frame["missed"].where(frame["group"] == "treated", 0)
     frame.loc[["c0_1", "t2_3"], "missed"] = 0
-    counts = mk.preprocess(study(frame), zeros="censored").limits.count()
+    prepared = mk.preprocess(study(frame), zeros="censored")
+    counts = prepared.limits.count()
     assert (counts["missed"], counts["absent"]) == (0, 12)
+    summary = next(step.summary for step in prepared.steps if step.name == "zeros")
+    assert summary.startswith(f"Treated {counts.sum()} zeros")
 
 
 def test_features_seen_never_or_once_are_listed():
