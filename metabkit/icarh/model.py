@@ -177,14 +177,16 @@ def _with_missing(name: str, cube: np.ndarray, limits: np.ndarray) -> Tensor:
     if len(cells := np.flatnonzero(np.isnan(cube.ravel()) & np.isnan(limits))):
         values = pt.set_subtensor(values[cells], _flat(f"{name}_missing", pm.Normal, len(cells)))
     if len(cells := np.flatnonzero(~np.isnan(limits))):
-        depth = _flat(f"{name}_depth", pm.HalfNormal, len(cells))
+        # Softplus, since on a log scale the deep tail is so steep that NUTS diverges in it.
+        softplus = pm.distributions.transforms.log_exp_m1
+        depth = _flat(f"{name}_depth", pm.HalfNormal, len(cells), default_transform=softplus)
         values = pt.set_subtensor(values[cells], limits[cells] - depth)
     return values.reshape(cube.shape)
 
 
-def _flat(name: str, distribution: Any, size: int) -> Tensor:
+def _flat(name: str, distribution: Any, size: int, **options: Any) -> Tensor:
     """Unknowns without a density of their own. ``pm.Flat`` would forbid draws from the prior."""
-    unknown = distribution(name, shape=size)
+    unknown = distribution(name, shape=size, **options)
     pm.Potential(f"{name}_flat", -pm.logp(distribution.dist(), unknown).sum())
     return unknown
 
