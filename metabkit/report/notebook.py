@@ -158,8 +158,11 @@ def _disconnect(panel: Any, analysis: str) -> None:
 
 def _is_stale(fit: Result) -> bool:
     """Whether a panel made this fit and has since moved on. Reports never load the widgets."""
-    module = sys.modules.get("metabkit.widgets.notebook_cells")
-    return module is not None and module.cells().is_stale(fit)
+    if "metabkit.widgets.notebook_cells" not in sys.modules:
+        return False
+    from metabkit.widgets.notebook_cells import kernel_cells
+
+    return kernel_cells().is_stale(fit)
 
 
 def _attended() -> bool:
