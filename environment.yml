@@ -4,7 +4,8 @@ name: metabkit
 channels:
   - conda-forge
 dependencies:
-  - python>=3.11
+  # Not the newest Python, for which some of these packages have no wheel yet.
+  - python>=3.11,<3.14
   - pip
   - pip:
       - altair>=6
