@@ -1,7 +1,7 @@
 """How many planted responses each list finds, and how much of it is false, beside limma.
 
 The subjects of a public study are split at random, and a tenth of the features get a response in
-one half. The engine was developed on seeds under 1,000 of HuMet's ogtt, the seals and the infants.
+one half.
 
     python -m benchmarks.planted [studies | designs | analyses] [data sets] [null data sets]
 """
@@ -23,6 +23,7 @@ from metabkit.timecourse import arrange
 
 LEVEL = 0.05
 FIRST_SEED = 5000
+DEVELOPED_ON = ("HuMet ogtt", "seals", "infants")  # with seeds under 1,000
 SHORT = {"chains": 1, "draws": 60, "warmup": 60, "extensions": 0}
 SIZES = [((7, 7), 6), ((4, 4), 5), ((3, 3), 6), ((7, 7), 2), ((12, 12), 6)]
 DESIGNS = [
@@ -112,9 +113,12 @@ def table(scenarios: list[Scenario], methods: list[Method], planted: int, null: 
     names = [f"{s.sizes[0]}+{s.sizes[1]}, {s.times} times {s.kind}".strip() for s in scenarios]
     rows = [row(f"{s.source}: {n}", r) for s, n, r in zip(scenarios, names, results, strict=True)]
     if not any(scenario.kind for scenario in scenarios):
-        for name in dict.fromkeys(names):
-            alike = [r for n, r in zip(names, results, strict=True) if n == name]
-            rows.append(row(f"Mean of {name}", mean(alike)))
+        sources = [scenario.source for scenario in scenarios]
+        used = ["developed on" if source in DEVELOPED_ON else "held out" for source in sources]
+        for labels in (names, sources, used):
+            for label in dict.fromkeys(labels):
+                alike = [r for own, r in zip(labels, results, strict=True) if own == label]
+                rows.append(row(f"Mean of {label}", mean(alike)))
         rows.append(row("Mean", mean(results)))
     print(
         f"Recall / false share in {planted} data sets / null data sets of {null} with a finding\n"
