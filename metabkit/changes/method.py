@@ -155,10 +155,12 @@ def _plan(study: Study) -> tuple[LevelContrasts, list[Comparison]]:
             f"{NAME} needs two groups, two times or a dose. Name their columns in the study file, "
             "as in columns: {group: Diet, time: Day}. quality needs no design."
         )
+    cages = "If each cage or batch holds one group, read normalize's comparisons. "
     raise InputError(
-        f"This design can answer no question: not {'; not '.join(reasons)}. Check columns: "
-        "{subject: ...}, or pool groups with groups: {name: [A, B]}. quality and study.plot show "
-        "the data without a test."
+        f"This design can answer no question: not {'; not '.join(reasons)}. "
+        + cages * bool(levels.design.removed.size)
+        + "Check columns: {subject: ...}, or pool groups with groups: {name: [A, B]}. quality and "
+        "study.plot show the data without a test."
     )
 
 

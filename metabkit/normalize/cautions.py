@@ -23,13 +23,15 @@ def caution(models: list[ModelTerms]) -> str:
                 uneven.add(what)
     if not names:
         return ""
+    nested = any(model.aliased for model in models)
+    between = " To find such a difference, read q_mixed in normalize's report." * nested
     return (
         f"Normalization removed {listing(dict.fromkeys(names))}, which the "
         f"{' and '.join(sorted(uneven))} do not share evenly. The q-values of differences in level "
         "and the sizes in the list of changes allow for that, so they miss a difference that such "
         "a term could explain. Charts of the normalized values, iCARH's estimates and DPPCA's "
         "curves do not allow for it, and can overstate one."
-    )
+    ) + between
 
 
 def _of_groups(design: Design) -> np.ndarray:

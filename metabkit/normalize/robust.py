@@ -5,11 +5,12 @@ correlation. Real series break both, and then the mixed model's smallest p-value
 These tests see the values before normalization, and hold the removed terms equal.
 """
 
-from dataclasses import replace
 from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from metabkit import parallel
 from metabkit.inference.design import Design
@@ -27,11 +28,20 @@ class RobustP(NamedTuple):
 
     p: np.ndarray
     answered: np.ndarray  # false where the design allows no permutation test
+    df_between: np.ndarray  # features × 1: see `ModelTerms.df_between`
 
-    def beside(self, p_mixed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """p_robust, and the p for q: p_mixed stands in. What has no estimate has neither."""
+    def beside(
+        self, p_mixed: np.ndarray, f: np.ndarray, df_numerator: np.ndarray | int = 1
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """p_robust, and the p for q: p_mixed stands in. What has no estimate has neither.
+
+        Where a batch's variance is estimated as zero by chance, Satterthwaite counts the samples
+        and not the batches. So the stand-in has no more degrees of freedom than the batches give.
+        """
         p = np.where(np.isnan(p_mixed), np.nan, self.p)
-        return p, np.where(self.answered, p, p_mixed)
+        few = np.isfinite(self.df_between)
+        least = special.fdtrc(df_numerator, np.where(few, self.df_between, np.nan), f)
+        return p, np.where(self.answered, p, np.maximum(p_mixed, np.nan_to_num(least)))
 
 
 def robust_tests(
@@ -41,22 +51,30 @@ def robust_tests(
     design, values, limits = models[0].design, study.values.to_numpy(), limits_of(study)
     asked = [*_of_comparisons(design), *(_of_effect(design, effect) for effect in effects)]
     p = np.full((values.shape[1], len(asked)), np.nan)
-    answered = np.zeros(p.shape, dtype=bool)
+    answered, df = np.zeros(p.shape, dtype=bool), np.full((len(p), 1), np.inf)
 
-    def job(tests: FeatureTests, features: np.ndarray, column: int, tick: parallel.Tick) -> None:
-        answers = [tests.answer(question) for question in asked[column]]
-        if known := [answer.p for answer in answers if not answer.unanswered]:
-            p[features, column], answered[features, column] = simes(np.transpose(known)), True
+    def job(tests: list[FeatureTests], rows: np.ndarray, column: int, tick: parallel.Tick) -> None:
+        known: list[np.ndarray] = []
+        for question in asked[column]:
+            answers = (own.answer(question) for own in tests)
+            known += islice((answer.p for answer in answers if not answer.unanswered), 1)
+        if known:
+            p[rows, column], answered[rows, column] = simes(np.transpose(known)), True
         tick(1)
 
     jobs, first = [], len(design.comparisons[0])
     for model in models:
         own = np.ix_(design.rows, model.features)
-        held = replace(design, removed=model.held)
-        tests = FeatureTests.of(held, values[own], limits[own], seed=seed)
+        tests = [
+            FeatureTests.of(d, values[own], limits[own], seed=seed) for d in model.permutable()
+        ]
+        df[model.features] = model.df_between
         jobs += [partial(job, tests, model.features, column) for column in range(len(asked))]
     parallel.run(jobs, label="Permutation tests", total=len(jobs))
-    return RobustP(p[:, :first], answered[:, :first]), RobustP(p[:, first:], answered[:, first:])
+    return (
+        RobustP(p[:, :first], answered[:, :first], df),
+        RobustP(p[:, first:], answered[:, first:], df),
+    )
 
 
 def _of_comparisons(design: Design) -> list[list[Question]]:

@@ -53,7 +53,7 @@ def contrasts(
     for column in np.flatnonzero(~np.isnan(p_tukey).all(axis=0)):
         q_tukey[:, column], estimate = storey(p_tukey[:, column])
         pi0.append(estimate)
-    tests["p_robust"], p = robust.beside(tests["p"])
+    tests["p_robust"], p = robust.beside(tests["p"], (tests["difference"] / tests["se"]) ** 2)
     columns = {
         "fold_change": fold_change,
         "p_tukey": p_tukey,
@@ -90,7 +90,7 @@ def effects(
 ) -> pd.DataFrame:
     """F tests, each with its clearest single contrast. Each effect is one family for q."""
     found = dict(zip(EFFECT_NUMBERS, np.moveaxis(_tests(blocks, "effects"), 2, 0), strict=True))
-    p_robust, q = robust.beside(found["p_mixed"])
+    p_robust, q = robust.beside(found["p_mixed"], found["f"], found["df_numerator"])
     labels = np.empty(q.shape, dtype=object)
     for column, effect in enumerate(asked):
         q[:, column] = benjamini_hochberg(q[:, column])

@@ -1,12 +1,13 @@
 """The model's terms as matrices, and the checks that a study can carry them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from metabkit.confounders import centred_basis
 from metabkit.errors import InputError, count, listing
@@ -17,6 +18,7 @@ from metabkit.preprocessing.covariates import by_source, column_key, find_column
 from metabkit.study import Study
 
 _PARTLY_ALIASED = 0.15  # shared variation, beyond chance, from which the reader is told
+_WHOLLY = 1 - 1e-9
 _MAX_CELLS = 600
 
 
@@ -59,16 +61,52 @@ class ModelTerms:
         """The terms whose effects are subtracted."""
         return [term for term in (*self.fixed, *self.random) if term.removed]
 
+    @cached_property
+    def aliased(self) -> list[Term]:
+        """The removed random terms between whose levels alone some difference of cells shows."""
+        cells, rows = centred_basis(self.design.cells), self.design.rows
+        return [
+            term
+            for term in self.random
+            if term.removed and _shared(cells, centred_basis(term.columns[rows])) > _WHOLLY
+        ]
+
     @property
-    def held(self) -> np.ndarray:
-        """Study samples × columns that span the removed terms, and any removed earlier.
+    def df_between(self) -> float:
+        """The degrees of freedom that the levels of an aliased term leave to such a difference."""
+        rank, rows = np.linalg.matrix_rank, self.design.rows
+        ranks = [rank(np.hstack([self.matrix, term.columns[rows]])) for term in self.aliased]
+        return float(min(ranks, default=np.inf) - rank(self.matrix))
+
+    def permutable(self) -> list[Design]:
+        """The designs in which to permute, the best first. Each holds the removed terms equal.
+
+        Cages that hold one group each cannot be held equal. In a second design they are the
+        subjects, and their animals the replicates.
+        """
+        design, subject = self.design, self.design.subject
+        designs = [replace(design, removed=self._held(self.removed))]
+        cages = [
+            term
+            for term in self.aliased
+            if pair_codes(term.codes[design.rows], subject).max() == subject.max()
+        ]
+        if cages:
+            members = np.hstack([term.columns[design.rows] for term in cages])
+            units = connected_components(members @ members.T)[1]
+            held = self._held([term for term in self.removed if term not in cages])
+            designs.append(replace(design, subject=units, removed=held))
+        return designs
+
+    def _held(self, terms: list[Term]) -> np.ndarray:
+        """Study samples × columns that span these terms, and any removed earlier.
 
         A random term that only names the subjects is left to the tests' own subject terms.
         """
         rows, subject = self.design.rows, self.design.subject
         parts = [
             term.columns[rows]
-            for term in self.removed
+            for term in terms
             if term.kind != "random" or not _same_levels(term.codes[rows], subject)
         ]
         return centred_basis(np.hstack([self.design.removed, *parts])) * np.sqrt(len(rows))
@@ -229,6 +267,11 @@ def _same_levels(one: np.ndarray, other: np.ndarray) -> bool:
     return bool(one.max() == other.max() == pair_codes(one, other).max())
 
 
+def _shared(one: np.ndarray, other: np.ndarray) -> float:
+    """The first squared canonical correlation of two orthonormal bases."""
+    return float(np.linalg.norm(one.T @ other, 2) ** 2) if one.size and other.size else 0
+
+
 def _check_aliasing(design: Design, fixed: list[Term], random: list[Term]) -> list[str]:
     """Refuse terms that cannot be told from the design or each other; describe partial overlap."""
     cautions, rows = [], design.rows
@@ -254,13 +297,13 @@ def _check_aliasing(design: Design, fixed: list[Term], random: list[Term]) -> li
             )
         if not cells.shape[1]:
             continue
-        shared = np.linalg.norm(cells.T @ own, 2) ** 2  # the first squared canonical correlation
+        shared = _shared(cells, own)
         chance = max(cells.shape[1], own.shape[1]) / (len(rows) - 1)
-        if shared > 1 - 1e-9:
+        if shared > _WHOLLY:
             cautions.append(
                 f'"{term.name}" is partly aliased with {design.name}: some differences can be seen '
-                "only between its levels, never within one. The mixed-model tests allow for that "
-                "if there are many levels; the Tukey tests and the normalized values do not."
+                "only between its levels, never within one. q_mixed allows for that, and finds "
+                "little if there are few levels. The Tukey tests and the normalized values do not."
             )
         elif shared - chance > _PARTLY_ALIASED * (1 - chance):
             cautions.append(

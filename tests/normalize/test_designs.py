@@ -252,3 +252,34 @@ def test_check_loads_no_heavy_library():
         "sys.exit(bool({'numba', 'pymc', 'altair', 'statsmodels'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def caged(cage_of, seed, effect):
+    """Two groups of 12 at three times. The cages' SD equals the noise, and 20 features differ."""
+    rng, (subject, time) = np.random.default_rng(seed), np.divmod(np.arange(72), 3)
+    cage, treated = cage_of(subject, time), subject >= 12
+    values = rng.normal(size=(72, 200)) + rng.normal(size=(6, 200))[cage]
+    values[:, :20] += effect * (treated + time)[:, None]
+    design = {"subject": subject.astype(str), "group": np.where(treated, "b", "a"), "time": time}
+    table = pd.DataFrame(design | {"cage": [f"c{number}" for number in cage]})
+    table = table.join(pd.DataFrame(values).add_prefix("m")).rename(index="s{}".format)
+    study = mk.Study.from_frame(table, subject="subject", group="group", time="time")
+    return mk.normalize.fit(mk.preprocess(study, logged=2), random="cage")
+
+
+def test_cages_within_groups_are_the_units_of_the_test():
+    fits = [caged(lambda subject, _: subject // 4, seed, 6) for seed in range(3)]
+    found = np.array(
+        [fit.contrasts.groupby("feature", sort=False)["q_mixed"].min() for fit in fits]
+    )
+    assert all(fit.contrasts["p_robust"].notna().all() for fit in fits)
+    assert (found[:, :20] < 0.05).mean() > 0.7
+    assert (found[:, 20:] < 0.05).sum() <= 3
+
+
+def test_batches_within_times_give_the_test_of_time_their_degrees_of_freedom():
+    fit = caged(lambda subject, time: 2 * time + subject % 2, 0, 0)
+    effect = fit.effects.query("effect == 'time'")
+    p = np.maximum(stats.f.sf(effect["f"], 2, 3), effect["p_mixed"])  # 6 batches less 3 times
+    assert effect["p_robust"].isna().all()
+    assert_allclose(effect["q_mixed"], stats.false_discovery_control(p))
