@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from metabkit.inference.censoring import fill_censored
 from metabkit.inference.covariance import Covariance
@@ -154,13 +153,16 @@ class FeatureTests:
             if adjusted := covariance.without_factors(values[:, quiet]):
                 evidence = np.maximum((evidence + under(adjusted)) / 2, evidence - _HANDICAP)
         # Weights would break the tie among all labellings that leave such a subject where it is.
-        evidence[:, _of_one_subject(self.values[:, tested], hypothesis)] = evidence.min()
+        evidence[:, _of_one_subject(self.values, tested, hypothesis)] = evidence.min()
         return tested, evidence
 
 
-def _of_one_subject(values: np.ndarray, hypothesis: Hypothesis) -> np.ndarray:
-    """Whether nearly all of each feature's variation about its median lies in one subject."""
-    values = values[hypothesis.rows]
+def _of_one_subject(values: np.ndarray, tested: np.ndarray, hypothesis: Hypothesis) -> np.ndarray:
+    """Whether nearly all of a tested feature's variation about its median lies in one subject."""
+    values = values[np.ix_(hypothesis.rows, tested)].astype(float, copy=False)
     members = indicators(hypothesis.design.subject[hypothesis.rows])
-    squares = members.T @ np.nan_to_num(values - pd.DataFrame(values).median().to_numpy()) ** 2
+    last = (~np.isnan(values)).sum(axis=0) - 1  # np.nanmedian takes several times the memory
+    middle = np.array([last // 2, (last + 1) // 2])
+    values -= np.take_along_axis(np.sort(values, axis=0), middle, axis=0).mean(axis=0)
+    squares = members.T @ np.square(np.nan_to_num(values, copy=False), out=values)
     return squares.max(axis=0) > _ONE_SUBJECT * squares.sum(axis=0)

@@ -131,14 +131,14 @@ def _own_limit(larger: np.ndarray, labellings: int) -> np.ndarray:
 
 
 def _against_pool(cut: np.ndarray, null: np.ndarray, own: np.ndarray, weight: float) -> np.ndarray:
-    pool = np.sort(null, axis=None).astype(float)
+    pool = np.sort(null, axis=None)
     p = (weight + len(pool) - np.searchsorted(pool, cut)) / (weight + len(pool))
     # Few subjects give few labellings, and no count of them could show that an effect of ten
     # standard deviations is real. Beyond the pool the tail is continued as a Lomax distribution,
     # the forecast of an exponential from its top values, with a margin on its scale.
-    top = pool[:: -round(weight)][: _TAIL + 1]
+    top = pool[:: -round(weight)][: _TAIL + 1].astype(float)
     scale = _MARGIN * max(1, (top - top[-1]).sum() / max(len(top) - 1, 1))
-    beyond = (1 + np.maximum(cut - pool[-1], 0) / (scale * _TAIL)) ** -_TAIL
+    beyond = (1 + np.maximum(cut - top[0], 0) / (scale * _TAIL)) ** -_TAIL
     p = np.maximum(p * beyond, own)
     # Correlated features pass the pool together. However many do, the real labelling is only one
     # among the others, which bounds the q of the whole list.

@@ -1,5 +1,6 @@
 """Fit, validate, bootstrap and permute each model on each comparison."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -114,6 +115,7 @@ def _analyse(
     problem: Problem, fold_of: np.ndarray, study: Study, seed: int, tick: parallel.Tick
 ) -> tuple[dict[str, pd.DataFrame], str]:
     """The tables of one model and group, and a caution if its features could not be tested."""
+    problem = replace(problem)  # so that the arrays which it caches end with this job
     settings, comparison = problem.settings, problem.comparison
     # Every model starts from the same streams, so its numbers do not depend on which others run.
     shuffles, draws = np.random.default_rng(seed).spawn(2)
