@@ -137,20 +137,24 @@ def test_null_rates_far_in_the_tail(n):
 
 @pytest.mark.validation
 @pytest.mark.parametrize("name", ["infants", "seals", "humet"])
-def test_real_studies_with_times_shuffled_within_series(shared, name):
+@pytest.mark.parametrize(("question", "runs"), [("trends", 100), ("comparisons", 400)])
+def test_real_studies_with_times_shuffled_within_series(shared, name, question, runs):
     course = arrange(Project.open(shared / "studies" / f"{name}.yml").normalized, "DPPCA")
     rng, rows = np.random.default_rng(0), []
-    for _ in range(100):
+    for _ in range(runs):
         values = course.values.copy()
         for series, visited in zip(values, course.visited, strict=True):
             series[visited] = rng.permutation(series[visited])
         shuffled = dataclasses.replace(course, values=values)
-        tables = [trends.trend_table(shuffled, SETTINGS), trends.comparison_table(shuffled)]
-        rows.append([[(t["p"] < 0.05).mean(), (t["q"] < 0.05).any()] for t in tables])
-    rates = np.mean(rows, axis=0)
-    print(f"\n{name}: share of p < 0.05 and of runs with a finding {rates.round(3).tolist()}")
-    assert rates[:, 0].max() < 0.06
-    assert rates[:, 1].max() <= 0.1  # 5%, and 2.3 standard errors of 100 runs
+        if question == "trends":
+            table = trends.trend_table(shuffled, SETTINGS)
+        else:
+            table = trends.comparison_table(shuffled)
+        rows.append([(table["p"] < 0.05).mean(), (table["q"] < 0.05).any()])
+    small_p, any_finding = np.mean(rows, axis=0)
+    print(f"\n{name}: {small_p:.1%} of p < 0.05, {any_finding:.1%} of runs with a finding")
+    assert small_p < 0.06
+    assert any_finding <= 0.1
 
 
 @pytest.mark.parametrize("followed", [True, False])

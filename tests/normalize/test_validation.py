@@ -58,10 +58,10 @@ def test_shuffled_labels_give_no_findings(shared, name):
     assert false.iloc[:-2].max() <= stats.binom.ppf(0.99, shuffles, 0.05)
 
 
-@pytest.mark.parametrize(("features", "affected"), [(10, 2), (200, 20)])
-def test_false_discovery_rate_among_true_effects(features, affected):
+@pytest.mark.parametrize(("features", "affected", "studies"), [(10, 2, 400), (200, 20, 100)])
+def test_false_discovery_rate_among_true_effects(features, affected, studies):
     outcomes = []
-    for seed in range(100):
+    for seed in range(studies):
         sim = mk.normalize.simulate(groups=3, features=features, affected=affected, seed=seed)
         fit = mk.normalize.fit(sim.study, fixed="Mass", random="Batch")
         planted = set(sim.truth.query("difference != 0")["feature"])

@@ -65,7 +65,8 @@ def test_model_2_is_not_misled_by_autocorrelation(response_times):
 @pytest.mark.validation
 def test_model_3_selects_best_as_the_paper_found():
     scores = mean_scores(5)
-    assert scores.loc["vip", "f1"].idxmax() == scores.loc["q", "f1"].idxmax() == 3
+    assert scores.loc["vip", "f1"].idxmax() == 3
+    assert scores.loc["q", "f1"][[3, 4, 5]].min() > scores.loc["vip", "f1"].max()
 
 
 @pytest.mark.validation

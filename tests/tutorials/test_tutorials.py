@@ -192,7 +192,7 @@ def test_the_prose_of_reports(executed):
     assert sorted(v.lost_ties["pathway"]) == pitfalls.DECOUPLED
     assert v.lost_ties["members_changed"].sum() == 0
     assert not v.after.selection["found"].any()
-    assert any("q_mixed" in warning for warning in v.after.warnings)
+    assert any("do not share evenly" in warning for warning in v.after.warnings)
 
 
 @runs("infants")

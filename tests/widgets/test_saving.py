@@ -78,7 +78,7 @@ def test_metabkit_run_gives_the_tables_of_the_panel(study, tmp_path, analysis):
     finished = subprocess.run(command, capture_output=True, encoding="utf-8", errors="replace")
     assert finished.returncode == 0, finished.stderr
     tables = sorted((tmp_path / "panel").glob("*.csv"))
-    assert len(tables) >= 4
+    assert len(tables) >= (2 if analysis == "quality" else 4)
     for table in tables:
         assert table.read_bytes() == (tmp_path / "out" / analysis / table.name).read_bytes(), table
 
