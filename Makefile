@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: install demo lab test lint validate bench generated wheels docs tutorials gallery
+.PHONY: install demo lab test lint validate bench pinned generated wheels docs tutorials gallery
 
 install: $(VENV)/.installed
 
@@ -30,6 +30,9 @@ validate: install
 
 bench: install
 	$(BIN)/python -m benchmarks
+
+pinned: install
+	METABKIT_ACCEPT=1 $(BIN)/python -m pytest tests/pinned
 
 generated: install
 	$(BIN)/python scripts/generate.py
