@@ -20,7 +20,7 @@ dependencies:
       - jinja2>=3.1
       - jupyter-client>=8.0.3
       - jupyter-core>=5.7
-      - jupyterlab>=4.4
+      - jupyterlab>=4.7
       - lazy-loader>=0.4
       - markupsafe>=2.1
       - mistune>=3
@@ -36,6 +36,7 @@ dependencies:
       - pyarrow>=16
       - pydantic>=2.11
       - pygments>=2.18
+      - pygoslin>=2.2
       - pymc>=5.28
       - python-calamine>=0.4
       - requests>=2.32
@@ -45,7 +46,7 @@ dependencies:
       - threadpoolctl>=3.5
       - tqdm>=4.66
       - typer>=0.16
-      - vl-convert-python>=1.8
+      - vl-convert-python>=1.9
       - xarray>=2025.1
       - xlsxwriter>=3.2
       - argon2-cffi-bindings<26; sys_platform == 'darwin' and platform_machine == 'x86_64'

@@ -17,11 +17,11 @@ from benchmarks._measure import shared
 from metabkit.changes.comparisons import LevelContrasts, comparisons
 from metabkit.changes.fitted_levels import log2_values
 from metabkit.changes.ranking import q_values
+from metabkit.core.timecourse import arrange
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.normalize.method import normalized_study
-from metabkit.project import Project
-from metabkit.timecourse import arrange
+from metabkit.project.opening import Project
 
 FEATURES = 300
 SOURCES = {

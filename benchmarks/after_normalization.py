@@ -18,10 +18,10 @@ import metabkit as mk
 from benchmarks._measure import show
 from benchmarks._planting import listed
 from benchmarks.pls_error_rates import FEATURES, LEVEL, PERMUTATIONS, noise_study, q_values
+from metabkit.core.timecourse import arrange
 from metabkit.dppca import trends
 from metabkit.normalize.method import normalized_study
 from metabkit.pls import problems
-from metabkit.timecourse import arrange
 
 RESPONDING = 40
 ICARH_FEATURES = 60

@@ -6,7 +6,7 @@ import pandas as pd
 import metabkit as mk
 from benchmarks._measure import isolated, show, timed
 from benchmarks._planting import limma
-from metabkit.timecourse import simulated_study
+from metabkit.core.timecourse import simulated_study
 
 
 def study_of(features: int) -> mk.Study:

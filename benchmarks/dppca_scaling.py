@@ -5,7 +5,7 @@ from pathlib import Path
 
 import metabkit as mk
 from benchmarks._measure import isolated, shared, show, timed
-from metabkit.stats.convergence import verdict
+from metabkit.sampling.convergence import verdict
 
 
 def measure(source: int | Path) -> dict[str, object]:

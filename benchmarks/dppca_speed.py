@@ -8,8 +8,8 @@ from benchmarks._measure import show, timed
 from metabkit.dppca import method, model, tables
 from metabkit.dppca.draws import identify
 from metabkit.dppca.panels import prepare_panels
-from metabkit.stats.convergence import diagnose
-from metabkit.stats.nuts import compile_model, nuts
+from metabkit.sampling.convergence import diagnose
+from metabkit.sampling.nuts import compile_model, nuts
 
 WATCHED = ["persistence", "log_variance", "leading_loadings"]
 

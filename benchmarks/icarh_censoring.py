@@ -5,7 +5,7 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import show
-from metabkit.timecourse import simulated_study
+from metabkit.core.timecourse import simulated_study
 
 SUBJECTS, TIMES, FEATURES, EFFECT, CENSORED = 20, 5, 300, 1.0, 0.35
 NOISE = (0.3, 1.0, 2.5)

@@ -8,7 +8,7 @@ import numpy as np
 import metabkit as mk
 from benchmarks._measure import shared, show
 from metabkit.inference.permutation import relabel
-from metabkit.project import Project
+from metabkit.project.opening import Project
 
 # The tests use only posterior means, which short chains give well enough.
 SHORT = {"chains": 1, "draws": 150, "warmup": 100, "permutations": 1999}

@@ -9,7 +9,7 @@ import numpy as np
 import metabkit as mk
 from benchmarks._measure import isolated, show, timed
 from metabkit.icarh.specification import specify
-from metabkit.stats import convergence
+from metabkit.sampling import convergence
 
 CASE = {"subjects": 24, "times": 9, "features": 56, "omics": 6, "pathways": 11}
 # Pathways keep their size, about 14 members.
@@ -41,7 +41,7 @@ def engines() -> list[dict[str, Any]]:
     Both engines get the same two short chains, since NUTS is too slow for more.
     """
     from metabkit.icarh import model, nuts_engine, sampling
-    from metabkit.stats.nuts import compile_model
+    from metabkit.sampling.nuts import compile_model
 
     first_fit()
     truth, seed = mk.icarh.simulate(**CASE), np.random.SeedSequence(1)

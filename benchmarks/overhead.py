@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks._measure import show, timed
-from metabkit.settings import ANALYSES
+from metabkit.core.analysis import ANALYSES
 
 OUTSIDE = ("between cells", "opening the study", "charts and tables", "saving")
 

@@ -15,11 +15,11 @@ import metabkit as mk
 from benchmarks._measure import shared, show
 from benchmarks._planting import shapes
 from metabkit.changes.pathway_tests import Membership
+from metabkit.core.timecourse import arrange
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.project import Project
-from metabkit.timecourse import arrange
+from metabkit.project.opening import Project
 
 # Subjects a group, whether members move both ways, and by how many SDs.
 SCENARIOS = [(7, False, 1.3), (4, False, 1.8), (7, True, 1.6), (4, True, 2.2)]

@@ -18,8 +18,8 @@ import pandas as pd
 import metabkit as mk
 from benchmarks._measure import show
 from benchmarks._planting import SOURCES, Scenario, calibrated, limma, listed
+from metabkit.core.timecourse import arrange
 from metabkit.dppca.trends import comparison_table
-from metabkit.timecourse import arrange
 
 LEVEL = 0.05
 FIRST_SEED = 5000

@@ -13,10 +13,10 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import show
+from metabkit.core.timecourse import simulated_study
 from metabkit.inference.permutation import p_values
 from metabkit.pls import problems, validation
-from metabkit.stats.resampling import folds
-from metabkit.timecourse import simulated_study
+from metabkit.pls.resampling import folds
 
 DESIGNS: dict[str, dict[str, Any]] = {
     "4 a group and time": {},

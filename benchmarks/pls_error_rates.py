@@ -13,10 +13,10 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import shared, show
+from metabkit.core.timecourse import simulated_study
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.pls import algorithm, problems, significance
 from metabkit.pls.problems import Problem
-from metabkit.timecourse import simulated_study
 
 LEVEL = 0.05
 PERMUTATIONS = 200

@@ -10,7 +10,7 @@ from scipy import stats
 
 import metabkit as mk
 from benchmarks._measure import shared, show
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from metabkit.quality import flags, measures
 from metabkit.quality.method import principal_components
 from tests.quality.test_quality import named, simulate

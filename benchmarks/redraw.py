@@ -20,7 +20,8 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import SHARED, show, timed
-from metabkit import bundled, rendering
+from metabkit import bundled
+from metabkit.charts import rendering
 
 MOVES = 10
 ONION = SHARED / "studies" / "onion.yml"

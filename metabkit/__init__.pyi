@@ -10,11 +10,11 @@ from . import priors as priors
 from . import quality as quality
 from . import report as report
 from . import widgets as widgets
-from .errors import InputError as InputError
+from .core.errors import InputError as InputError
+from .core.study import Study as Study
 from .preprocessing.steps import preprocess as preprocess
-from .project import load as load
-from .project import load_pathways as load_pathways
-from .project import read as read
-from .study import Study as Study
+from .project.opening import load as load
+from .project.opening import load_pathways as load_pathways
+from .project.opening import read as read
 
 __version__: str

@@ -13,7 +13,8 @@ import typer
 
 import metabkit
 from metabkit import bundled
-from metabkit.errors import InputError, count
+from metabkit.core.errors import InputError
+from metabkit.core.wording import count
 
 if TYPE_CHECKING:
     from metabkit.report.pool import Pool
@@ -85,7 +86,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a study file and notebooks to work in."""
-    from metabkit.drafting import cautions_in
+    from metabkit.project.drafting import cautions_in
     from metabkit.report import workspace
 
     folder = folder.expanduser()

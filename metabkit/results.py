@@ -17,10 +17,11 @@ from typing import Any, ClassVar, Self, get_type_hints
 import pandas as pd
 
 import metabkit
-from metabkit import storage
-from metabkit.errors import InputError
-from metabkit.options import Options, add_keywords
-from metabkit.study import Study
+from metabkit.core import storage
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError
+from metabkit.core.options import Options, add_keywords
+from metabkit.core.study import Study
 
 FORMAT_VERSION = 3
 MANIFEST = "run.json"
@@ -64,6 +65,36 @@ class Result:
     def ranked(self) -> pd.DataFrame:
         """The analysis's main table, strongest evidence first. Every analysis has one."""
         raise NotImplementedError
+
+    def found(self) -> pd.DataFrame:
+        """What this fit found at its own limit for q, in the same form for every analysis.
+
+        Returns
+        -------
+        DataFrame
+            A row per ``claim`` and ``name``, with the smallest ``q`` behind it. ``unit`` says
+            whether the name is that of a feature or of a pathway.
+
+        Examples
+        --------
+        >>> import metabkit as mk
+        >>> fit = mk.changes.fit(mk.load(mk.datasets.fetch("demo"), normalized=True))
+        >>> list(fit.found())
+        ['claim', 'unit', 'name', 'q']
+        """
+        rows = []
+        for claim in ANALYSES[self.analysis].claims:
+            table = getattr(self, claim.table)
+            if table.empty or claim.q not in table:
+                continue
+            if claim.rows:
+                table = table.query(claim.rows)
+            passed = table[table[claim.q] < self.settings.model_dump()["q_threshold"]]
+            for name, q in zip(passed[claim.unit], passed[claim.q], strict=True):
+                rows.append((claim.label, claim.unit, name, q))
+        found = pd.DataFrame(rows, columns=["claim", "unit", "name", "q"])
+        found = found.sort_values("q", kind="stable")
+        return found.drop_duplicates(["claim", "name"], ignore_index=True)
 
     def save(self, folder: str | Path) -> Path:
         """Write the tables and ``run.json``, which the analysis's ``load`` reads.

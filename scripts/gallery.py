@@ -16,7 +16,7 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 import metabkit as mk
-from metabkit.settings import ANALYSES
+from metabkit.core.analysis import ANALYSES
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 ENTRY = re.compile(r"^`(.+)`\n\n!\[.*\]\((gallery/.+\.png)\)$", re.MULTILINE)

@@ -16,9 +16,10 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import TypeAdapter
 from pydantic.fields import FieldInfo
 
-from metabkit.options import DEFAULT_SEED, Options, field_default
-from metabkit.priors import Prior
-from metabkit.settings import ANALYSES, StudyFile, settings_class
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.options import DEFAULT_SEED, Options, field_default
+from metabkit.core.priors import Prior
+from metabkit.project.settings import StudyFile, settings_class
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit import curves as samples
 from metabkit.changes.ranking import KINDS, comparison_names
-from metabkit.errors import InputError, suggest
+from metabkit.charts import curves as samples
+from metabkit.core.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result

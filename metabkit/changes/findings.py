@@ -9,11 +9,11 @@ import metabkit
 from metabkit.changes import asca, pathway_tests, patterns, power
 from metabkit.changes.comparisons import WITHIN
 from metabkit.changes.ranking import comparison_names
-from metabkit.confounders import methods_sentence
-from metabkit.errors import count, listing, unit_in_words, unsigned_size
+from metabkit.core.study import Study
+from metabkit.core.wording import count, listing, unit_in_words, unsigned_size
 from metabkit.inference import engine, fdr
+from metabkit.inference.confounders import methods_sentence
 from metabkit.inference.design import Design
-from metabkit.study import Study
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result

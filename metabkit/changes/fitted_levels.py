@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from metabkit.changes.comparisons import LevelContrasts
-from metabkit.confounders import impute_by_projection, orthonormal_basis
+from metabkit.core.columns import orthonormal_basis
+from metabkit.core.study import Study
 from metabkit.inference.censoring import fill_censored
+from metabkit.inference.confounders import impute_by_projection
 from metabkit.inference.design import Design, interaction_columns
-from metabkit.study import Study
 
 
 def log2_values(study: Study, design: Design) -> tuple[np.ndarray, np.ndarray | None]:

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit import parallel
 from metabkit.changes import asca, findings, pathway_tests, patterns, power, ranking, sizes
 from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
 from metabkit.changes.fitted_levels import FittedLevels, log2_values
 from metabkit.changes.result import Result
 from metabkit.changes.settings import Settings
-from metabkit.errors import InputError
+from metabkit.core import parallel
+from metabkit.core.errors import InputError
+from metabkit.core.options import DEFAULT_SEED, lists_settings
+from metabkit.core.study import Study
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.hypotheses import Questions, Unanswerable
 from metabkit.inference.mixed import MixedFit, block_size
-from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.pathways.collection import Pathways
 from metabkit.preprocessing.steps import ensure_preprocessed
-from metabkit.study import Study
 
 NAME = "The list of changes"
 

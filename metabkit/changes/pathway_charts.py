@@ -11,7 +11,7 @@ from metabkit import charts
 from metabkit.changes import findings, pathway_tests
 from metabkit.changes.charts import headed_panels, size_title
 from metabkit.changes.ranking import comparison_names
-from metabkit.errors import InputError, suggest
+from metabkit.core.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result

@@ -9,7 +9,7 @@ from scipy import sparse, stats
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from metabkit.changes.ranking import KINDS
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.inference.covariance import Covariance, Rotation
 from metabkit.inference.engine import Evidence
 from metabkit.inference.fdr import benjamini_hochberg

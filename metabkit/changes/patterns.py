@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from metabkit.changes.fitted_levels import FittedLevels
-from metabkit.confounders import orthonormal_basis
+from metabkit.core.columns import orthonormal_basis
 from metabkit.inference.hypotheses import indicators
 
 METHOD = (

@@ -13,16 +13,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize, special
 
-from metabkit import parallel
 from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
 from metabkit.changes.fitted_levels import log2_values, ols_residuals
 from metabkit.changes.pathway_tests import Membership, member_means
-from metabkit.errors import InputError
+from metabkit.core import parallel
+from metabkit.core.errors import InputError
+from metabkit.core.study import Study
 from metabkit.inference.covariance import Covariance
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.hypotheses import Hypothesis
-from metabkit.study import Study
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from metabkit.core.study import Study
 from metabkit.inference.fdr import benjamini_hochberg, simes
-from metabkit.study import Study
 
 KINDS = ("response", "constant gap", "interaction", "dose", "time only", "none")
 SIZE = ("time", "estimate", "lower", "upper")

@@ -13,8 +13,8 @@ from metabkit import results
 from metabkit.changes import findings, pathway_tests, patterns, power, ranking
 from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.changes.settings import Settings
-from metabkit.errors import InputError
-from metabkit.io.csv_output import write_table
+from metabkit.core.csv_files import write_table
+from metabkit.core.errors import InputError
 
 if TYPE_CHECKING:
     from metabkit.charts import Chart

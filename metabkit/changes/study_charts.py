@@ -11,7 +11,7 @@ from metabkit.changes import patterns as shapes
 from metabkit.changes import power as planting
 from metabkit.changes.charts import headed_panels, size_title
 from metabkit.changes.fitted_levels import FittedLevels
-from metabkit.errors import count
+from metabkit.core.wording import count
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result

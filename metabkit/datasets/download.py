@@ -7,10 +7,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from metabkit import bundled, progress
+from metabkit import bundled
+from metabkit.core import progress
+from metabkit.core.csv_files import sha256
+from metabkit.core.errors import InputError, suggest
 from metabkit.datasets.registry import DATASETS, Dataset, Origin
-from metabkit.errors import InputError, suggest
-from metabkit.io.csv_output import sha256
 from metabkit.pathways.cache import cache_folder, in_one_step
 
 HOST = "https://raw.githubusercontent.com"

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import ndimage
 
 from metabkit import charts
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.timecourse import arrange
 from metabkit.dppca.draws import thinned_positions
 from metabkit.dppca.result import Result
 from metabkit.dppca.trends import curve_table
-from metabkit.errors import InputError, suggest
-from metabkit.timecourse import arrange
 
 _ROWS = 4800
 _PANELS = 12

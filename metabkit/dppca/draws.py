@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from metabkit.core.parallel import Tick
 from metabkit.dppca.panels import PanelData, procrustes
 from metabkit.dppca.settings import Settings
-from metabkit.parallel import Tick
 
 _SUMMARIZED = 1000  # draws of all loadings that are held at once, for their means and intervals
 _CHUNK = 64

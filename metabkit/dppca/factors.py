@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from metabkit.dppca.state import Packed, Priors, State
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 _FAR = 2.0  # standard deviations
 

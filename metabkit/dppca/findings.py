@@ -6,16 +6,16 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from metabkit.confounders import methods_sentence
+from metabkit.core.timecourse import TimeCourse
+from metabkit.core.wording import count, listing
 from metabkit.dppca import predictive
 from metabkit.dppca.draws import Draws
 from metabkit.dppca.panels import components_above_noise
 from metabkit.dppca.persistence import MOVED, PERSISTENT
 from metabkit.dppca.result import Result
-from metabkit.errors import count, listing
 from metabkit.inference import engine, fdr
-from metabkit.stats.convergence import verdict
-from metabkit.timecourse import TimeCourse
+from metabkit.inference.confounders import methods_sentence
+from metabkit.sampling.convergence import verdict
 
 REFERENCES = [
     "Nyamundanda G, Gormley IC, Brennan L (2014). A dynamic probabilistic principal components "

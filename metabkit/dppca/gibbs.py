@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from metabkit import parallel
+from metabkit.core import parallel
 from metabkit.dppca import sweep
 from metabkit.dppca.draws import Draws
 from metabkit.dppca.panels import PanelData, procrustes
 from metabkit.dppca.settings import Settings
 from metabkit.dppca.state import Packed, Priors, Scratch, State
-from metabkit.stats import compiled, convergence
+from metabkit.sampling import compiled, convergence
 
 OVERRELAXATION = -0.85
 FIRST_THIN = 2  # sweeps per kept draw with which a run starts

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from metabkit import parallel
+from metabkit.core import parallel
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.options import DEFAULT_SEED, lists_settings
+from metabkit.core.study import Study
 from metabkit.dppca.panels import PanelData, components_above_noise, prepare_panels, spectrum
 from metabkit.dppca.settings import Settings
-from metabkit.errors import InputError, suggest
-from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.preprocessing.steps import ensure_preprocessed
-from metabkit.study import Study
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -14,7 +14,7 @@ import xarray as xr
 from metabkit.dppca.draws import Draws, draw_coefficients
 from metabkit.dppca.panels import PanelData
 from metabkit.dppca.settings import Settings
-from metabkit.stats.nuts import compile_model, nuts
+from metabkit.sampling.nuts import compile_model, nuts
 
 
 def data_of(panel: PanelData) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from metabkit.dppca.factors import dot
 from metabkit.dppca.state import Packed, Priors, State
 from metabkit.dppca.volatility import FIRST, MEAN, ar_energy, draw_log_scale, given_neighbours
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 
 @kernel

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from metabkit.core.errors import InputError
+from metabkit.core.study import Study
+from metabkit.core.timecourse import ONLY_GROUP, TimeCourse, arrange
+from metabkit.core.wording import count, listing
 from metabkit.dppca.settings import Settings
-from metabkit.errors import InputError, count, listing
 from metabkit.inference.censoring import fill_censored
-from metabkit.study import Study
-from metabkit.timecourse import ONLY_GROUP, TimeCourse, arrange
 
 _OWN_TIMES = (
     "Subjects were sampled at their own times: list the planned times under visits, or use the "

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from metabkit.priors import Prior
-from metabkit.stats.posterior import summarize
+from metabkit.core.priors import Prior
+from metabkit.sampling.posterior import summarize
 
 UNINFORMED, MOVED, PERSISTENT = "mostly the prior", "moved by the data", "persistent"
 OVERLAP_LIMIT = 0.7

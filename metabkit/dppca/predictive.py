@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from metabkit.core.parallel import Tick
 from metabkit.dppca.draws import Draws, loadings_given, thinned_positions
 from metabkit.dppca.panels import PanelData
 from metabkit.dppca.settings import Settings
-from metabkit.parallel import Tick
 
 REPLICATES = 100
 MOST_FEATURES = 100  # pairs grow with the square, and 5,050 of them fix the mean well enough

@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from metabkit import results
+from metabkit.core.errors import InputError, suggest
 from metabkit.dppca.panels import components_above_noise
 from metabkit.dppca.settings import Settings
-from metabkit.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from metabkit.charts import Chart

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from metabkit.options import Options
-from metabkit.priors import HalfCauchy, InverseGamma, Normal, TruncatedNormal
+from metabkit.core.options import Options
+from metabkit.core.priors import HalfCauchy, InverseGamma, Normal, TruncatedNormal
 
 
 class Settings(Options):

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from metabkit.core.errors import InputError
+from metabkit.core.options import DEFAULT_SEED
+from metabkit.core.study import Study
+from metabkit.core.timecourse import simulated_study
 from metabkit.dppca.trends import polynomials
-from metabkit.errors import InputError
-from metabkit.options import DEFAULT_SEED
-from metabkit.study import Study
-from metabkit.timecourse import simulated_study
 
 _PLANTED_LOADING = 5.0
 

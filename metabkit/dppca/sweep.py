@@ -20,7 +20,7 @@ from metabkit.dppca.factors import update_censored, update_loadings, update_scor
 from metabkit.dppca.moves import mix_components, stretch_scores, swap_components
 from metabkit.dppca.state import Packed, Priors, Scratch, State
 from metabkit.dppca.volatility import update_ar_centred, update_ar_noncentred, update_log_variances
-from metabkit.stats.compiled import entry_point, kernel
+from metabkit.sampling.compiled import entry_point, kernel
 
 
 @entry_point

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from metabkit.core.parallel import Tick
+from metabkit.core.timecourse import TimeCourse
 from metabkit.dppca.draws import Draws, RotatedDraws, thinned_positions
 from metabkit.dppca.panels import PanelData, ppca, procrustes
 from metabkit.dppca.settings import Settings
-from metabkit.parallel import Tick
-from metabkit.stats.convergence import reported
-from metabkit.stats.posterior import summarize
-from metabkit.timecourse import TimeCourse
+from metabkit.sampling.convergence import reported
+from metabkit.sampling.posterior import summarize
 
 _STORED_LOADINGS = 5_000_000  # numbers, so 20 MB
 _STORED_DRAWS = 100

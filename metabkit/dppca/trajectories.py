@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import stats
 
 from metabkit import charts
+from metabkit.core.errors import InputError, suggest
 from metabkit.dppca.draws import thinned_positions
 from metabkit.dppca.result import Result
 from metabkit.dppca.tables import visits_of
-from metabkit.errors import InputError, suggest
 
 _WIDTH, _HEIGHT = 600, 440
 _MOST_VISITS = 1500

@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from metabkit.core.options import DEFAULT_SEED
+from metabkit.core.timecourse import TimeCourse
 from metabkit.dppca.panels import observed_mean
 from metabkit.dppca.settings import Settings
 from metabkit.inference.censoring import fill_censored
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.hypotheses import Questions
-from metabkit.options import DEFAULT_SEED
-from metabkit.timecourse import TimeCourse
 
 _RATIOS = np.exp(np.linspace(-4, 6, 51))  # subject SD over residual SD: the quadrature's nodes
 _BLOCK = 256

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from metabkit.dppca.state import Priors
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 MEAN, PERSISTENCE, INNOVATION = range(3)
 FIRST = cast(int, np.int64(0))  # for a plain 0, numba would compile the function called once more

@@ -8,7 +8,7 @@ squares in the feature's mixed model, and set against its jackknife variance ove
 import numpy as np
 from scipy import special
 
-from metabkit import progress
+from metabkit.core import progress
 from metabkit.icarh.nuisance import Nuisance
 from metabkit.icarh.specification import Specification, interpolate
 from metabkit.inference.censoring import fill_censored

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import listing
+from metabkit.core.wording import listing
 from metabkit.icarh.draws import unit_scale
 from metabkit.icarh.specification import Specification
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit.charts import Chart
-from metabkit.errors import InputError, suggest
-from metabkit.timecourse import ONLY_GROUP
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.timecourse import ONLY_GROUP
 
 if TYPE_CHECKING:
     from metabkit.icarh.result import Result
@@ -258,7 +258,7 @@ def correlations(fit: "Result") -> Chart:
 
 def convergence(fit: "Result") -> Chart:
     """R-hat against ESS, for the parameters with the lowest ESS."""
-    from metabkit.stats.convergence import ESS_LIMIT, R_HAT_LIMIT
+    from metabkit.sampling.convergence import ESS_LIMIT, R_HAT_LIMIT
 
     table = fit.diagnostics.nsmallest(_MOST_ROWS, "ess_bulk")
     table = table.assign(kind=table["parameter"].str.split("[", n=1, regex=False).str[0])

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from metabkit import progress
+from metabkit.core import progress
 from metabkit.icarh.network import Component
 from metabkit.icarh.nuisance import Nuisance
 from metabkit.icarh.specification import Specification

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.icarh.shrinkage import resolved_tau
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import xarray as xr
 from metabkit.icarh.gibbs.state import Data, State
 from metabkit.icarh.parts import Part
 from metabkit.icarh.specification import Specification
-from metabkit.stats.posterior import from_chains
+from metabkit.sampling.posterior import from_chains
 
 MONITORED = ("alpha", "beta", "theta", "phi", "sigma2")
 _SNAPSHOTS = 5  # per chain

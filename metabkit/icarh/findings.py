@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from metabkit.confounders import methods_sentence
-from metabkit.errors import count, listing
+from metabkit.core.wording import count, listing
 from metabkit.icarh.associations import FEWEST_SUBJECTS
 from metabkit.icarh.prior import model_priors
 from metabkit.icarh.result import rank
 from metabkit.icarh.shrinkage import resolved_tau
 from metabkit.icarh.specification import Specification
 from metabkit.inference import engine, fdr
+from metabkit.inference.confounders import methods_sentence
 
 REFERENCES = [
     "Jendoubi T, Ebbels TMD (2020). Integrative analysis of time course metabolic data and "

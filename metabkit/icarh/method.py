@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from metabkit.errors import InputError, count
+from metabkit.core.errors import InputError
+from metabkit.core.options import DEFAULT_SEED, lists_settings
+from metabkit.core.study import Study
+from metabkit.core.wording import count
 from metabkit.icarh.settings import Settings
 from metabkit.icarh.specification import Specification, specify
-from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.pathways.collection import Pathways
-from metabkit.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -167,7 +168,7 @@ def _fit(spec: Specification, seed: int, pathways: Pathways | None) -> "Result":
     from metabkit.icarh.result import Result
     from metabkit.icarh.sampling import sample
     from metabkit.icarh.treatment import permute_treatment
-    from metabkit.stats.convergence import verdict
+    from metabkit.sampling.convergence import verdict
 
     sampling, of_treatment, of_pathways, replicates = np.random.SeedSequence(seed).spawn(4)
     draws, diagnostics = sample(spec, sampling)
@@ -228,7 +229,7 @@ def _compare_taus(
     from metabkit.icarh.criteria import criteria_table, pointwise_log_likelihood
     from metabkit.icarh.sampling import sample
     from metabkit.icarh.shrinkage import resolved_tau
-    from metabkit.stats.convergence import verdict
+    from metabkit.sampling.convergence import verdict
 
     taus = list(dict.fromkeys([resolved_tau(spec.settings), *spec.settings.compare_tau]))
     likelihoods, settled = [pointwise_log_likelihood(draws.tree)], [converged]

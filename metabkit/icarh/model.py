@@ -17,9 +17,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
+from metabkit.core.priors import InverseGamma
 from metabkit.icarh.shrinkage import resolved_tau
 from metabkit.icarh.specification import Specification
-from metabkit.priors import InverseGamma
 
 Tensor = Any
 

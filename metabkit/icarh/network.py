@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from metabkit.errors import InputError, count, listing
+from metabkit.core.errors import InputError
+from metabkit.core.wording import count, listing
 from metabkit.pathways.collection import Pathway, Pathways
 
 

@@ -11,7 +11,7 @@ from metabkit.icarh.model import build_model
 from metabkit.icarh.parts import Part
 from metabkit.icarh.sampling import Chain
 from metabkit.icarh.specification import Specification
-from metabkit.stats.nuts import compile_model, nuts
+from metabkit.sampling.nuts import compile_model, nuts
 
 
 def sample_nuts(spec: Specification, seed: np.random.SeedSequence, compiled: Any = None) -> Draws:

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from metabkit.core.options import DEFAULT_SEED
+from metabkit.core.priors import InverseGamma, Prior
+from metabkit.core.study import Study
 from metabkit.icarh.settings import Settings
 from metabkit.icarh.shrinkage import resolved_tau
 from metabkit.icarh.specification import Specification, specify
-from metabkit.options import DEFAULT_SEED
 from metabkit.pathways.collection import Pathways
-from metabkit.priors import InverseGamma, Prior
-from metabkit.study import Study
 
 _DRAWS = 200
 

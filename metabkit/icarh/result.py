@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from metabkit import results
-from metabkit.errors import InputError, suggest
+from metabkit.core.errors import InputError, suggest
 from metabkit.icarh.settings import Settings
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ class Result(results.Result):
 
     def plot_profiles(self, features: Sequence[str] | None = None) -> "Chart":
         """Group means over time, by default of the six features with the clearest effects."""
-        from metabkit import curves
+        from metabkit.charts import curves
 
         if features is None:
             names = self.study.values.columns if self.treatment.empty else self.ranked()["feature"]

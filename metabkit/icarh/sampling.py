@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from metabkit import parallel
-from metabkit.errors import count
+from metabkit.core import parallel
+from metabkit.core.wording import count
 from metabkit.icarh.draws import Draws, Recorder, collect, monitored, posterior_of
 from metabkit.icarh.gibbs import sweep
 from metabkit.icarh.gibbs.moves import Moves, find_gaps, find_moves
@@ -25,8 +25,8 @@ from metabkit.icarh.parts import Part, independent_parts
 from metabkit.icarh.settings import Settings
 from metabkit.icarh.simulation import simulate
 from metabkit.icarh.specification import Specification, specify
-from metabkit.stats import convergence
-from metabkit.stats.compiled import compiling
+from metabkit.sampling import convergence
+from metabkit.sampling.compiled import compiling
 
 _WARMUP_STAGES = 4
 _LEAST_WARMUP = 25

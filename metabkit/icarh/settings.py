@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from metabkit.options import Options
-from metabkit.priors import HalfCauchy, InverseGamma, Normal, Prior
+from metabkit.core.options import Options
+from metabkit.core.priors import HalfCauchy, InverseGamma, Normal, Prior
 
 DEFAULT_TAU = 1.2
 TAU_RANGE = (0.1, 100.0)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import integrate, optimize, special
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.icarh.settings import Settings
 
 _SEARCHED = (1e-3, 1e6)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
+from metabkit.core.options import DEFAULT_SEED
+from metabkit.core.study import Study
+from metabkit.core.timecourse import simulated_study
 from metabkit.icarh.network import Network, build_network
-from metabkit.options import DEFAULT_SEED
 from metabkit.pathways.collection import Pathways
-from metabkit.study import Study
-from metabkit.timecourse import simulated_study
 
 _NEAR_BOUND = 0.02  # a perturbed φ lies within this share of its range from a bound
 

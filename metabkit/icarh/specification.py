@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from metabkit.errors import InputError, count, listing
+from metabkit.core.errors import InputError
+from metabkit.core.priors import InverseGamma
+from metabkit.core.study import Study
+from metabkit.core.timecourse import TimeCourse, arrange, require
+from metabkit.core.wording import count, listing
 from metabkit.icarh.network import Network, build_network
 from metabkit.icarh.settings import Settings
 from metabkit.inference.censoring import fill_censored
 from metabkit.pathways.collection import Pathways
 from metabkit.preprocessing.steps import ensure_preprocessed
-from metabkit.priors import InverseGamma
-from metabkit.study import Study
-from metabkit.timecourse import TimeCourse, arrange, require
 
 NAME = "iCARH"
 DOSE = "dose"

@@ -9,7 +9,7 @@ from metabkit.icarh.draws import Draws, at_missing
 from metabkit.icarh.specification import Specification
 from metabkit.icarh.treatment import TreatmentTest
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.stats.posterior import summarize
+from metabkit.sampling.posterior import summarize
 
 SUMMARY = ["mean", "sd", "lower", "upper"]
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from metabkit import progress
+from metabkit.core import progress
 from metabkit.icarh.nuisance import Nuisance
 from metabkit.icarh.specification import Specification
 from metabkit.inference.design import Design

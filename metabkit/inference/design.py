@@ -10,9 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from metabkit.confounders import removed_columns
-from metabkit.study import Study
-from metabkit.timecourse import ONLY_GROUP, TimeCourse, require
+from metabkit.core.columns import removed_columns
+from metabkit.core.study import Study
+from metabkit.core.timecourse import ONLY_GROUP, TimeCourse, require
 
 _KNOTS = 4  # a curve with three degrees of freedom can rise, fall and rise again
 _SAMPLES_PER_KNOT = 3

@@ -5,14 +5,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from metabkit.core.options import DEFAULT_SEED
+from metabkit.core.timecourse import TimeCourse
 from metabkit.inference.censoring import fill_censored
 from metabkit.inference.covariance import Covariance
 from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.hypotheses import Hypothesis, Question, Questions, Unanswerable, indicators
 from metabkit.inference.moderation import log_bayes_factors
-from metabkit.options import DEFAULT_SEED
-from metabkit.timecourse import TimeCourse
 
 METHOD = (
     "Each feature was tested in a mixed model whose variances were moderated across features "

@@ -7,7 +7,7 @@ from typing import Self, TypeVar
 import numpy as np
 from scipy.linalg import null_space
 
-from metabkit.confounders import orthonormal_basis
+from metabkit.core.columns import orthonormal_basis
 from metabkit.inference.design import Design, interaction_columns
 from metabkit.inference.permutation import flip_signs, pooled_p, relabel
 

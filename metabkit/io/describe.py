@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, listing
-from metabkit.io.csv_output import write_table
-from metabkit.study import DESIGN, Study
-from metabkit.timecourse import visit_notes
+from metabkit.core.csv_files import write_table
+from metabkit.core.errors import InputError
+from metabkit.core.study import DESIGN, Study
+from metabkit.core.timecourse import visit_notes
+from metabkit.core.wording import listing
 
 _STATED = ("factors", "visits", "time_unit")
 

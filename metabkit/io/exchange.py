@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
+from metabkit.core.storage import design_entry, design_fields
+from metabkit.core.study import DESIGN, Step, Study
 from metabkit.io.assembly.assemble import build_study, named_columns
 from metabkit.io.formats import annotated
 from metabkit.io.layouts.table import ReadRequest
 from metabkit.io.settings import DataSettings
-from metabkit.storage import design_entry, design_fields
-from metabkit.study import DESIGN, Step, Study
 
 _PLAIN = ("title", "control", "simulated", "log_base", "inputs")
 

@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.io.cells import opening, words
 from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.formats import (

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from metabkit.options import Options
+from metabkit.core.options import Options
 
 
 def _as_text(value: Any) -> Any:

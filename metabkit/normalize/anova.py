@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
+from metabkit.core.study import Study
 from metabkit.inference.design import Design
 from metabkit.normalize.phrases import time_in_words
-from metabkit.study import Study
 
 GROUP, TIME, INTERACTION = "group", "time", "group × time"
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from metabkit.confounders import centred_basis
-from metabkit.errors import listing
+from metabkit.core.wording import listing
+from metabkit.inference.confounders import centred_basis
 from metabkit.inference.design import Design
 from metabkit.normalize.terms import ModelTerms, Term
 

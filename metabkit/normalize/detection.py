@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from metabkit.core.study import Study
 from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.normalize.published import CellStatistics
 from metabkit.normalize.tables import comparison_keys, tidy
 from metabkit.preprocessing.qc_summary import detected_as_read
-from metabkit.study import Study
 
 
 def detection(study: Study, design: Design) -> pd.DataFrame:

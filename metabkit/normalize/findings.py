@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import count, listing
+from metabkit.core.study import Study
+from metabkit.core.wording import count, listing
 from metabkit.inference.design import Design
 from metabkit.normalize.anova import GROUP, INTERACTION, TIME, Effect, effects_of
 from metabkit.normalize.phrases import joined, size_in_words, time_in_words
 from metabkit.normalize.terms import ModelTerms, removed_terms
-from metabkit.study import Study
 
 _MOST_PAIRS = 6
 _EFFECTS = {

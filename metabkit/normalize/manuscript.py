@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from metabkit.errors import count
+from metabkit.core.study import Study
+from metabkit.core.wording import count
 from metabkit.inference import engine, fdr
 from metabkit.inference.storey import MIN_TESTS
 from metabkit.normalize.phrases import joined
 from metabkit.normalize.terms import ModelTerms, removed_terms
-from metabkit.study import Study
 
 _CITED = {
     "Ernest et al.": "Ernest B, Gooding JR, Campagna SR, Saxton AM, Voy BH (2012). MetabR: an R "

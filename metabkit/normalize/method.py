@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from metabkit.errors import count, listing
+from metabkit.core.options import DEFAULT_SEED, lists_settings
+from metabkit.core.study import Step, Study
+from metabkit.core.wording import count, listing
 from metabkit.inference.censoring import fill_censored
 from metabkit.normalize import findings, screen, tables
 from metabkit.normalize.anova import effects_of
@@ -20,9 +22,7 @@ from metabkit.normalize.robust import robust_tests
 from metabkit.normalize.settings import Settings
 from metabkit.normalize.stages import qc_table, stages
 from metabkit.normalize.terms import ModelTerms, build_terms, removed_terms
-from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.preprocessing.steps import ensure_preprocessed
-from metabkit.study import Step, Study
 
 
 @lists_settings(Settings)

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from metabkit import parallel
-from metabkit.errors import listing
+from metabkit.core import parallel
+from metabkit.core.study import Study
+from metabkit.core.wording import listing
 from metabkit.inference.design import Design
 from metabkit.inference.mixed import Engine, MixedFit, block_size, fit_mixed
 from metabkit.normalize.terms import ModelTerms, Term
-from metabkit.study import Study
 
 CONSTANT = "constant"
 

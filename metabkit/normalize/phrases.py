@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from metabkit.errors import unsigned_size
-from metabkit.study import Study
+from metabkit.core.study import Study
+from metabkit.core.wording import unsigned_size
 
 
 def joined(names: Iterable[str]) -> str:

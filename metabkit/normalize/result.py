@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from metabkit import results
-from metabkit.errors import InputError, listing, suggest
+from metabkit.core.csv_files import write_table
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import DESIGN
+from metabkit.core.wording import listing
 from metabkit.inference.design import Design
-from metabkit.io.csv_output import write_table
 from metabkit.normalize import findings, screen, tables
 from metabkit.normalize.published import visit_means
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
 from metabkit.normalize.terms import rebuild_terms
-from metabkit.study import DESIGN
 
 if TYPE_CHECKING:
     from metabkit.charts import Chart

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from metabkit import parallel
+from metabkit.core import parallel
+from metabkit.core.study import Study
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import simes
@@ -20,7 +21,6 @@ from metabkit.inference.hypotheses import Hypothesis, Question, Questions
 from metabkit.normalize.anova import TIME, Effect
 from metabkit.normalize.mixed_model import limits_of
 from metabkit.normalize.terms import ModelTerms
-from metabkit.study import Study
 
 
 class RobustP(NamedTuple):

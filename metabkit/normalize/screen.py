@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, suggest
-from metabkit.io.csv_output import escape_formula
+from metabkit.core.columns import column_key
+from metabkit.core.csv_files import escape_formula
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import Study
 from metabkit.normalize.settings import Settings
-from metabkit.preprocessing.covariates import column_key
-from metabkit.study import Study
 
 _STEPS = (1.5, 2, 3)
 _SMALL = "#808080"  # passes the screen with a fold change under the first step

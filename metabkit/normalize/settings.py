@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field, field_validator, model_validator
 
-from metabkit.options import Options
+from metabkit.core.options import Options
 
 SCREEN_FIELDS = ("screen", "test", "q_threshold", "fold_change")
 

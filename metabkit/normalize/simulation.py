@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
-from metabkit.options import DEFAULT_SEED
-from metabkit.study import Study
-from metabkit.timecourse import simulated_study
+from metabkit.core.errors import InputError
+from metabkit.core.options import DEFAULT_SEED
+from metabkit.core.study import Study
+from metabkit.core.timecourse import simulated_study
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from metabkit.core.study import Study
 from metabkit.preprocessing import qc_summary
-from metabkit.study import Study
 
 AS_READ, BEFORE, AFTER = "As read", "Before normalization", "Normalized"
 QC_COLUMNS = {AS_READ: "cv_as_read", BEFORE: "cv_before", AFTER: "cv_after"}

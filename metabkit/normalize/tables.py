@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import count
+from metabkit.core.wording import count
 from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg, simes
 from metabkit.inference.storey import storey

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from metabkit.confounders import centred_basis
-from metabkit.errors import InputError, count, listing
+from metabkit.core.columns import by_source, column_key, find_column
+from metabkit.core.errors import InputError
+from metabkit.core.study import Study
+from metabkit.core.wording import count, listing
+from metabkit.inference.confounders import centred_basis
 from metabkit.inference.design import Design, pair_codes
 from metabkit.normalize.phrases import joined
 from metabkit.normalize.settings import Settings
-from metabkit.preprocessing.covariates import by_source, column_key, find_column
-from metabkit.study import Study
 
 _PARTLY_ALIASED = 0.15  # shared variation, beyond chance, from which the reader is told
 _WHOLLY = 1 - 1e-9

@@ -8,7 +8,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import count
+from metabkit.core.wording import count
 
 
 @dataclass(frozen=True, eq=False)

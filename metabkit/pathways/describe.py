@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from metabkit.errors import count
+from metabkit.core.wording import count
 from metabkit.io.cells.opening import open_binary
 from metabkit.io.formats.other import PATHWAY_ROOT
 from metabkit.pathways import sets

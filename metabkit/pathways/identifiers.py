@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from metabkit.errors import InputError, suggest
+from metabkit.core.errors import InputError, suggest
 from metabkit.pathways.catalogue import Catalogue
 
 _ID_HEADER = re.compile(r"kegg|chebi|hmdb|bigg|^database_identifier$", re.IGNORECASE)

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import requests
 
-from metabkit import progress
-from metabkit.errors import InputError
+from metabkit.core import progress
+from metabkit.core.errors import InputError
 from metabkit.io.cells.opening import parse_xml
 from metabkit.pathways import kgml
 from metabkit.pathways.cache import cache_folder, in_one_step

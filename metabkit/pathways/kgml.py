@@ -3,7 +3,7 @@
 from itertools import product
 from xml.etree.ElementTree import Element
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.pathways.catalogue import Catalogue, Definition
 
 

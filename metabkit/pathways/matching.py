@@ -6,7 +6,8 @@ from itertools import combinations, compress
 
 import numpy as np
 
-from metabkit.errors import InputError, count, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.wording import count, listing
 from metabkit.pathways.catalogue import Catalogue, Definition
 from metabkit.pathways.collection import Pathway, Pathways
 from metabkit.pathways.settings import Settings

@@ -6,7 +6,7 @@ from itertools import product
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.pathways.catalogue import Catalogue, Definition
 from metabkit.pathways.identifiers import database_id, identify_compounds
 

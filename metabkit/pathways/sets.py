@@ -5,7 +5,8 @@ from collections.abc import Collection, Sequence
 
 import pandas as pd
 
-from metabkit.errors import InputError, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.wording import listing
 from metabkit.pathways.catalogue import GLOBAL, Catalogue, Definition
 from metabkit.pathways.identifiers import (
     annotation,

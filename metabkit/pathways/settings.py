@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from metabkit.options import Options
+from metabkit.core.options import Options
 
 
 class Settings(Options):

@@ -6,16 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from metabkit.errors import InputError
+from metabkit.core.csv_files import sha256
+from metabkit.core.errors import InputError
+from metabkit.core.study import Study
 from metabkit.io.cells import grid, opening
-from metabkit.io.csv_output import sha256
 from metabkit.pathways import kgml, sbml, sets
 from metabkit.pathways.catalogue import Catalogue
 from metabkit.pathways.collection import Pathways
 from metabkit.pathways.identifiers import feature_ids, identify_compounds
 from metabkit.pathways.matching import explain_empty, match_pathways
 from metabkit.pathways.settings import Settings
-from metabkit.study import Study
 
 Source = str | os.PathLike[str]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import count, listing
+from metabkit.core.wording import count, listing
 from metabkit.pls.problems import GroupPair
 
 _MANY_MISSING = 0.2

@@ -7,9 +7,9 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
-from metabkit import charts, curves
-from metabkit.charts import BLUE, GREY, SKY, VERMILION, Chart
-from metabkit.errors import InputError
+from metabkit import charts
+from metabkit.charts import BLUE, GREY, SKY, VERMILION, Chart, curves
+from metabkit.core.errors import InputError
 from metabkit.pls.findings import MODEL_NAMES
 
 if TYPE_CHECKING:

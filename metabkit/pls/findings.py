@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-from metabkit.confounders import methods_sentence
-from metabkit.errors import count, listing
+from metabkit.core.wording import count, listing
 from metabkit.inference import engine, fdr
+from metabkit.inference.confounders import methods_sentence
 from metabkit.pls.problems import TIMED, TRILINEAR
 from metabkit.pls.settings import Settings
 

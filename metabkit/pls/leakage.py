@@ -7,7 +7,8 @@ training rows, and with many features pure noise is then predicted well.
 import numpy as np
 from scipy import linalg
 
-from metabkit.confounders import impute_by_projection, orthonormal_basis
+from metabkit.core.columns import orthonormal_basis
+from metabkit.inference.confounders import impute_by_projection
 from metabkit.pls.problems import Problem
 
 

@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit import parallel
+from metabkit.core import parallel
+from metabkit.core.options import DEFAULT_SEED, lists_settings
+from metabkit.core.study import Study
 from metabkit.inference import permutation
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.pls import (
     algorithm,
     cautions,
     findings,
     importance,
     problems,
+    resampling,
     significance,
     validation,
 )
@@ -24,8 +26,6 @@ from metabkit.pls.problems import Problem
 from metabkit.pls.result import Result
 from metabkit.pls.settings import Settings
 from metabkit.preprocessing.steps import ensure_preprocessed
-from metabkit.stats import resampling
-from metabkit.study import Study
 
 _MOST_NULL_VALUES = 2000  # of Q² under permutation, kept for the chart
 

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, listing
+from metabkit.core.errors import InputError
+from metabkit.core.study import Study
+from metabkit.core.timecourse import arrange
+from metabkit.core.wording import listing
 from metabkit.pls import algorithm
 from metabkit.pls.problems import Problem, fill_censored_rows
 from metabkit.preprocessing.steps import ensure_preprocessed, preprocess
-from metabkit.study import Study
-from metabkit.timecourse import arrange
 
 _FARTHEST = 5  # standard deviations from the training mean, for the median new value
 

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, count, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import Study
+from metabkit.core.timecourse import TimeCourse, arrange
+from metabkit.core.wording import count, listing
 from metabkit.inference import permutation
 from metabkit.inference.censoring import fit_tail
 from metabkit.pls.settings import Settings
-from metabkit.study import Study
-from metabkit.timecourse import TimeCourse, arrange
 
 TRILINEAR = (4, 5)
 TIMED = (2, 3, 5)  # the models whose Y holds the time response

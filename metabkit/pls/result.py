@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, ClassVar, Self
 import pandas as pd
 
 from metabkit import results
-from metabkit.errors import InputError, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import Study
+from metabkit.core.wording import listing
 from metabkit.pls import findings, prediction, problems
 from metabkit.pls.settings import Settings
-from metabkit.study import Study
 
 if TYPE_CHECKING:
     from metabkit.charts import Chart

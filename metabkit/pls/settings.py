@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from metabkit.options import Options
+from metabkit.core.options import Options
 
 Model = Annotated[int, Field(ge=1, le=5)]
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
-from metabkit.options import DEFAULT_SEED
+from metabkit.core.errors import InputError
+from metabkit.core.options import DEFAULT_SEED
+from metabkit.core.study import Study
+from metabkit.core.timecourse import simulated_study
 from metabkit.pls.validation import auc
-from metabkit.study import Study
-from metabkit.timecourse import simulated_study
 
 if TYPE_CHECKING:
     from metabkit.pls.result import Result

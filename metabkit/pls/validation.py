@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import rankdata
 
-from metabkit.errors import InputError, count
-from metabkit.parallel import Tick
+from metabkit.core.errors import InputError
+from metabkit.core.parallel import Tick
+from metabkit.core.wording import count
 from metabkit.pls import algorithm, leakage
 from metabkit.pls.problems import Problem, fill_censored_rows
 

@@ -5,12 +5,13 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, count, listing
+from metabkit.core.columns import by_source, find_column
+from metabkit.core.errors import InputError
+from metabkit.core.study import Caution, Step, Study
+from metabkit.core.wording import count, listing
 from metabkit.io.cells.words import Words
-from metabkit.preprocessing.covariates import by_source, find_column
 from metabkit.preprocessing.qc_summary import qc_cv
 from metabkit.preprocessing.settings import Settings
-from metabkit.study import Caution, Step, Study
 
 MIN_DRIFT_QCS = 4
 _NEIGHBOURS = 5  # a local line through fewer QCs follows their noise

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import count, listing
+from metabkit.core.study import Caution, Step, Study
+from metabkit.core.wording import count, listing
 from metabkit.io.cells.words import LIMITS
 from metabkit.preprocessing.limits import at_random, estimate_limits, low_share
 from metabkit.preprocessing.settings import Settings
-from metabkit.study import Caution, Step, Study
 
 _MATTERS = 0.05  # of the study samples' values
 

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metabkit.preprocessing.covariates import batch_column, by_source, find_column
-from metabkit.study import Study
+from metabkit.core.columns import by_source, find_column
+from metabkit.core.study import Study
+from metabkit.preprocessing.covariates import batch_column
 
 _FEWEST_IN_BATCH = 3  # detected values, for their smallest to stand for a batch's limit
 _EVIDENT = math.log(100)  # a log likelihood ratio

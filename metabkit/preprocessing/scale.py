@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from metabkit.errors import count
+from metabkit.core.study import Caution, Study
+from metabkit.core.wording import count
 from metabkit.io.assembly.cautions import stands_apart
 from metabkit.preprocessing.settings import Settings
-from metabkit.study import Caution, Study
 
 _LARGEST_LOG = 40  # 2 to this power is beyond any instrument
 

@@ -4,7 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from metabkit.options import Options
+from metabkit.core.options import Options
 
 
 class Settings(Options):

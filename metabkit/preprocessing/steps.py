@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, count
-from metabkit.options import lists_settings
+from metabkit.core.errors import InputError
+from metabkit.core.options import lists_settings
+from metabkit.core.study import Step, Study
+from metabkit.core.wording import count
 from metabkit.preprocessing import qc_summary
 from metabkit.preprocessing.corrections import correct_dilution, correct_drift
 from metabkit.preprocessing.gaps import settle_gaps
 from metabkit.preprocessing.scale import scale_cautions
 from metabkit.preprocessing.settings import Settings
-from metabkit.study import Step, Study
 
 _BASES: dict[int | str | None, float] = {2: 2.0, 10: 10.0, "e": math.e}
 

@@ -9,11 +9,11 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit.charts import Chart
-from metabkit.errors import InputError
-from metabkit.preprocessing.covariates import find_column
+from metabkit.core.columns import find_column
+from metabkit.core.errors import InputError
+from metabkit.core.study import Study
 from metabkit.quality import measures
 from metabkit.quality.result import Result
-from metabkit.study import Study
 
 _POOLED, _UNKNOWN = "Pooled QC", "not given"
 _SEEN_IN_LEVELS = ("outlier", "sparse")

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from metabkit.errors import count, listing
+from metabkit.core.wording import count, listing
 from metabkit.quality import flags
 from metabkit.quality.settings import Settings
 

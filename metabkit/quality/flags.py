@@ -7,11 +7,11 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import count, listing
+from metabkit.core.study import Study
+from metabkit.core.wording import count, listing
 from metabkit.quality import measures
 from metabkit.quality.settings import Settings
 from metabkit.quality.swaps import SubjectDistances
-from metabkit.study import Study
 
 KINDS = {
     "sparse": "nearly empty",

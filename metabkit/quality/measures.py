@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from metabkit.core.study import Study
 from metabkit.preprocessing.qc_summary import detected
-from metabkit.study import Study
 
 _LARGEST_DEVIATION = 6  # in SDs of the feature, so that a single feature decides nothing
 

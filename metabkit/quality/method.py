@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from metabkit.errors import InputError
+from metabkit.core.columns import column_key, find_column
+from metabkit.core.errors import InputError
+from metabkit.core.options import DEFAULT_SEED, lists_settings
+from metabkit.core.study import Study
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.options import DEFAULT_SEED, lists_settings
 from metabkit.preprocessing import qc_summary
-from metabkit.preprocessing.covariates import column_key, find_column
 from metabkit.preprocessing.steps import ensure_preprocessed
 from metabkit.quality import findings, flags, measures
 from metabkit.quality.result import Result
 from metabkit.quality.settings import Settings
-from metabkit.study import Study
 
 _COMPONENTS = 4
 _RUN_ORDER = re.compile(

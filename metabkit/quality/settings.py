@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from metabkit.options import Options
+from metabkit.core.options import Options
 
 
 class Settings(Options):

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from metabkit.core.study import Study
 from metabkit.quality import measures
-from metabkit.study import Study
 
 TRIALS = 40
 _FEWEST_SAMPLES = 8

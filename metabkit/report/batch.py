@@ -17,9 +17,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from metabkit import parallel
-from metabkit.errors import InputError, count
-from metabkit.options import merge
+from metabkit.core import parallel
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError
+from metabkit.core.options import merge
+from metabkit.core.wording import count
 from metabkit.report import folders, index, job, pages, runner
 from metabkit.report.job import Failure
 from metabkit.report.overrides import format_value, nest
@@ -27,7 +29,6 @@ from metabkit.report.plan import Plan, RunRequest, unrelated_sections
 from metabkit.report.pool import Pool
 from metabkit.report.terminal import Terminal
 from metabkit.results import FORMAT_VERSION
-from metabkit.settings import ANALYSES
 
 REGISTER = "batch.json"
 

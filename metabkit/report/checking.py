@@ -5,14 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from metabkit import studyfile
-from metabkit.errors import InputError, count
+from metabkit.core.errors import InputError
+from metabkit.core.study import Caution
+from metabkit.core.wording import count
 from metabkit.io import describe
 from metabkit.io.assembly.structure import planned_visits
 from metabkit.io.layouts.table import NoMeasurements
 from metabkit.pathways.describe import describe as describe_pathways
-from metabkit.project import Project
-from metabkit.study import Caution
+from metabkit.project import studyfile
+from metabkit.project.opening import Project
 
 _LEAST_USED = 0.8  # of the study samples, for an analysis to be ready without a caution
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import metabkit
-from metabkit import parallel
-from metabkit.errors import InputError
+from metabkit.core import parallel
+from metabkit.core.errors import InputError
 from metabkit.report.index import INDEX
 from metabkit.report.job import Failure
 from metabkit.report.pool import Pool

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.report import pages
 
 # These keep a report small however many features there are. The CSV files hold everything.

@@ -16,8 +16,8 @@ from papermill.exceptions import PapermillExecutionError
 from papermill.execute import raise_for_execution_errors
 from papermill.parameterize import parameterize_notebook
 
-from metabkit import parallel
-from metabkit.project import Project
+from metabkit.core import parallel
+from metabkit.project.opening import Project
 from metabkit.report import pool
 from metabkit.report.kernel import PROGRESS, PROJECT
 

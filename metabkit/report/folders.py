@@ -19,7 +19,7 @@ from typing import Any
 
 import pandas as pd
 
-from metabkit import storage
+from metabkit.core import storage
 from metabkit.report.kernel import is_running
 from metabkit.results import MANIFEST
 

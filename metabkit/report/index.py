@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from metabkit.errors import InputError
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError
 from metabkit.report import folders, pages, workbook
 from metabkit.report.job import Failure
 from metabkit.report.plan import Plan
 from metabkit.results import MANIFEST
-from metabkit.settings import ANALYSES
 
 INDEX = "index.html"
 

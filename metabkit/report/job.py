@@ -14,8 +14,8 @@ from typing import Any
 
 import nbformat
 
-from metabkit.errors import InputError
-from metabkit.project import Project
+from metabkit.core.errors import InputError
+from metabkit.project.opening import Project
 from metabkit.report import execution, export, folders
 from metabkit.report.plan import Plan, settings_digest
 from metabkit.report.pool import Pool

@@ -18,14 +18,10 @@ from pathlib import Path
 
 import psutil
 
-from metabkit import progress
+from metabkit.core import progress
+from metabkit.core.analysis import ANALYSES
 
 PROGRESS, PROJECT = "progress.jsonl", "project.pickle"
-
-_COMPILERS = {
-    "icarh": "metabkit.icarh.sampling:compile_sampler",
-    "dppca": "metabkit.dppca.gibbs:compile_sampler",
-}
 
 
 def kill_tree(process: psutil.Process) -> None:
@@ -60,15 +56,15 @@ def preload(analysis: str | None) -> None:
     """Import what a bundled template needs, and compile its sampler, while the runner reads."""
     from altair.utils.schemapi import disable_debug_mode
 
-    from metabkit import rendering
+    from metabkit.charts import rendering
 
     gc.disable()
     disable_debug_mode()  # a chart is validated once when it is shown, not part by part as well
     rendering.enable(compiled=False)
     importlib.import_module("metabkit.report.notebook")
     importlib.import_module(f"metabkit.{analysis}.method" if analysis else "scipy.stats")
-    if analysis in _COMPILERS:
-        pkgutil.resolve_name(_COMPILERS[analysis])()
+    if analysis and (warm_up := ANALYSES[analysis].warm_up):
+        pkgutil.resolve_name(warm_up)()
     gc.freeze()  # or every collection would walk through the libraries again
     gc.enable()
 
@@ -78,7 +74,7 @@ def enter(folder: str, threads: int, project: str | None) -> None:
     os.chdir(folder)
     os.environ["METABKIT_THREADS"] = str(threads)
     if project:
-        from metabkit.project import Project
+        from metabkit.project.opening import Project
 
         Project.prepared = pickle.loads(Path(project).read_bytes())
 

@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
-from metabkit import charts, curves
-from metabkit.errors import exact_text
+from metabkit import charts
+from metabkit.charts import curves
+from metabkit.core.study import Study
+from metabkit.core.timecourse import ONLY_GROUP
+from metabkit.core.wording import exact_text
 from metabkit.report import pages
 from metabkit.report.display import Output
-from metabkit.study import Study
-from metabkit.timecourse import ONLY_GROUP
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result

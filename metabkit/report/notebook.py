@@ -6,17 +6,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from metabkit import bundled, rendering
-from metabkit.io.csv_output import write_table
-from metabkit.options import Options
+from metabkit import bundled
+from metabkit.charts import rendering
+from metabkit.core.csv_files import write_table
+from metabkit.core.options import Options
+from metabkit.core.study import Study
 from metabkit.pathways.collection import Pathways
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from metabkit.quality.flags import flagged_caution
 from metabkit.report import display, pages, parameters, provenance
 from metabkit.report.display import Output
 from metabkit.report.folders import RECORD
 from metabkit.results import Result
-from metabkit.study import Study
 
 _latest: "weakref.WeakValueDictionary[str, Run]" = weakref.WeakValueDictionary()
 

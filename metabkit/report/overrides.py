@@ -6,9 +6,10 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from metabkit.errors import InputError, count
-from metabkit.options import merge
-from metabkit.studyfile import parse_yaml
+from metabkit.core.errors import InputError
+from metabkit.core.options import merge
+from metabkit.core.wording import count
+from metabkit.project.studyfile import parse_yaml
 
 MAX_RUNS = 10_000
 

@@ -10,7 +10,7 @@ from markupsafe import Markup
 
 from metabkit.changes.ranking import comparison_names
 from metabkit.changes.result import Result
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from metabkit.quality.flags import flagged_caution
 from metabkit.report import folders
 from metabkit.report.display import table

@@ -7,16 +7,8 @@ from typing import Any
 import jinja2
 
 import metabkit
-from metabkit.errors import count
-
-HEADINGS = {
-    "quality": "A first look at the samples",
-    "changes": "What changed",
-    "normalize": "Normalization and group comparisons",
-    "icarh": "Treatment effects and pathways (iCARH)",
-    "dppca": "Trajectories over time (DPPCA)",
-    "pls": "Discriminating features (PLS)",
-}
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.wording import count
 
 
 def render_page(name: str, /, **values: Any) -> str:
@@ -33,5 +25,6 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(version=metabkit.__version__, headings=HEADINGS, count=count)
+    headings = {name: record.heading for name, record in ANALYSES.items()}
+    environment.globals.update(version=metabkit.__version__, headings=headings, count=count)
     return environment

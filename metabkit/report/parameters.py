@@ -4,10 +4,11 @@ import ast
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from metabkit.errors import InputError, suggest
-from metabkit.options import merge
-from metabkit.settings import ANALYSES, settings_class
-from metabkit.studyfile import parse_yaml
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.options import merge
+from metabkit.project.settings import settings_class
+from metabkit.project.studyfile import parse_yaml
 
 COMMON = ("study_file", "output_dir", "seed", "overrides")
 

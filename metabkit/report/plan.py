@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from metabkit.errors import InputError
-from metabkit.options import merge
-from metabkit.project import Project
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError
+from metabkit.core.options import merge
+from metabkit.project.opening import Project
 from metabkit.report import folders, parameters
 from metabkit.report.overrides import parse_set
 from metabkit.report.templates import Template, bundled_template, own_templates
 from metabkit.results import package_versions
-from metabkit.settings import ANALYSES
 
 
 @dataclass(frozen=True)

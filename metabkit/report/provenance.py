@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 from markupsafe import Markup
 
-from metabkit.options import Options
-from metabkit.priors import Prior
-from metabkit.project import Project
+from metabkit.core.options import Options
+from metabkit.core.priors import Prior
+from metabkit.project.opening import Project
 from metabkit.report import pages
 from metabkit.report.display import Output, cell, table
 from metabkit.results import Result, versions_used

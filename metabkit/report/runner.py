@@ -9,8 +9,9 @@ from contextlib import closing
 from functools import partial
 from typing import TypeVar
 
-from metabkit import parallel
-from metabkit.errors import count
+from metabkit.core import parallel
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.wording import count
 from metabkit.report import folders, index, job
 from metabkit.report.job import Failure
 from metabkit.report.plan import Plan, RunRequest
@@ -19,8 +20,6 @@ from metabkit.report.terminal import Terminal
 
 T = TypeVar("T")
 Stopped = Callable[[], bool]
-
-_SLOWEST_FIRST = ("icarh", "dppca", "changes", "pls", "normalize", "quality")
 
 
 def run(request: RunRequest, pool: Pool, *, jobs: int | None = None) -> list[Failure]:
@@ -32,7 +31,9 @@ def run(request: RunRequest, pool: Pool, *, jobs: int | None = None) -> list[Fai
     # Analyses take unequal times, so each may use every core that the others leave idle, unless
     # the user has set a limit.
     threads = max(1, cores // jobs) if os.environ.get("METABKIT_THREADS") else cores
-    order = sorted(plan.templates, key=_SLOWEST_FIRST.index) if jobs > 1 else list(plan.templates)
+    order = list(plan.templates)
+    if jobs > 1:
+        order.sort(key=lambda name: -ANALYSES[name].cost)
     first = [name for name in order[:jobs] if plan.templates[name].is_bundled]
     engines = {name: getattr(plan.project.settings.section(name), "engine", "") for name in first}
     # NUTS has no use for the compiled Gibbs sampler.

@@ -13,9 +13,9 @@ from typing import Any
 import nbformat
 
 from metabkit import bundled
-from metabkit.errors import InputError
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError
 from metabkit.report import parameters
-from metabkit.settings import ANALYSES
 
 _START = re.compile(r"""^[^#\n]*\bstart\(\s*["'](\w+)["']\s*,\s*globals\(\)""", re.MULTILINE)
 

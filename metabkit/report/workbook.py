@@ -10,44 +10,19 @@ from typing import Any
 import pandas as pd
 import xlsxwriter
 
+from metabkit.core.analysis import ANALYSES
 from metabkit.report import folders
 
 NAME = "metabkit_tables.xlsx"
 MAX_CELLS = 600_000  # of a sheet, which then takes about five seconds to write
 
-_TABLES = {
-    "changes": {
-        "listed": "The list of what changed: a row per feature, with its size (log2).",
-        "features": "Each feature's kind of change, with its annotations.",
-        "tests": "Each test of each feature, with its log2 estimate and interval.",
-        "pathways": "Each test of each pathway.",
-    },
-    "quality": {"samples": "Each sample, with any flag and its reason."},
-    "normalize": {
-        "effects": "The mixed model's tests of group, time and their interaction.",
-        "contrasts": "Each pair of groups at each time.",
-    },
-    "icarh": {
-        "treatment": "Each feature's treatment effect.",
-        "pathways": "Changes in the dependence within each pathway.",
-        "associations": "Associations with the second omic.",
-    },
-    "dppca": {
-        "comparisons": "Differences between groups in their change over time.",
-        "trends": "Change over time within each group.",
-    },
-    "pls": {
-        "selection": "Each feature's importance and q-value.",
-        "validation": "How well each model predicts subjects that were left out.",
-    },
-}
-
 
 def write(out: Path, analyses: Collection[str], title: str) -> Path:
     """Write the workbook into `out`, under another name if Excel holds the earlier one open."""
     sheets, contents = {}, []
-    for analysis in filter(analyses.__contains__, _TABLES):
-        for name, meaning in _TABLES[analysis].items():
+    order = sorted(ANALYSES, key=lambda name: name != "changes")
+    for analysis in filter(analyses.__contains__, order):
+        for name, meaning in ANALYSES[analysis].tables.items():
             table = folders.read_result_table(out / analysis, name)
             if table is None or table.empty:
                 continue

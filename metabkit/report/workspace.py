@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from metabkit import bundled
-from metabkit.errors import InputError
-from metabkit.settings import ANALYSES
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError
 
 STUDY_FILE = "study.yml"
 _NOTEBOOKS = ("start", *ANALYSES)  # JupyterLab opens the first that is there
@@ -67,7 +67,7 @@ def lab(folder: Path, options: Sequence[str] = ()) -> None:
 def _study_files(folder: Path, data: Path | None) -> dict[str, bytes]:
     present = (folder / STUDY_FILE).exists()
     if data is not None:
-        from metabkit.drafting import draft_study_file
+        from metabkit.project.drafting import draft_study_file
 
         if present:
             raise InputError(

@@ -12,11 +12,12 @@ from typing import Any
 import ipywidgets as widgets
 
 from metabkit import bundled
-from metabkit.errors import InputError, suggest
-from metabkit.options import Options
-from metabkit.project import Project
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.options import Options
+from metabkit.project.opening import Project
+from metabkit.project.settings import settings_class
 from metabkit.results import Result
-from metabkit.settings import ANALYSES, settings_class
 from metabkit.widgets import saving, wording
 from metabkit.widgets.control_box import ControlBox
 from metabkit.widgets.elements import Tone, box, explain, notice, text_widget

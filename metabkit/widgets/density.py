@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.priors import Prior
+from metabkit.core.priors import Prior
 from metabkit.widgets.elements import Figure
 
 _CURVES = ("your choice", "default")

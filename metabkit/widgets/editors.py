@@ -15,9 +15,10 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import ipywidgets as widgets
 from pydantic.fields import FieldInfo
 
-from metabkit.errors import InputError, exact_text
-from metabkit.options import Options
-from metabkit.studyfile import parse_yaml
+from metabkit.core.errors import InputError
+from metabkit.core.options import Options
+from metabkit.core.wording import exact_text
+from metabkit.project.studyfile import parse_yaml
 from metabkit.widgets import yamledit
 from metabkit.widgets.elements import box
 from metabkit.widgets.slider_values import BOUNDS, Range

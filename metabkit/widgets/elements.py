@@ -9,9 +9,9 @@ from typing import Literal
 import ipywidgets as widgets
 import pandas as pd
 
-from metabkit import rendering
-from metabkit.charts import Chart
-from metabkit.errors import InputError, number
+from metabkit.charts import Chart, rendering
+from metabkit.core.errors import InputError
+from metabkit.core.wording import number
 
 _ROWS, _ROWS_IN_VIEW = 200, 10
 

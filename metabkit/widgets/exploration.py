@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from metabkit.errors import InputError
-from metabkit.options import Options, merge
-from metabkit.preprocessing.covariates import column_key
-from metabkit.project import Project
+from metabkit.core.columns import column_key
+from metabkit.core.errors import InputError
+from metabkit.core.options import Options, merge
+from metabkit.project.opening import Project
 from metabkit.quality.flags import flagged_caution
 from metabkit.results import Result
 

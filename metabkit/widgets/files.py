@@ -6,7 +6,7 @@ from typing import Any
 
 import ipywidgets as widgets
 
-from metabkit import studyfile
+from metabkit.project import studyfile
 from metabkit.widgets.saving import is_bundled
 
 _TABLES = (

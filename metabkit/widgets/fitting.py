@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 
-from metabkit import progress
+from metabkit.core import progress
 from metabkit.results import Result
 
 _INTERVAL = 0.1  # seconds between reports; each is a message to the browser

@@ -8,9 +8,9 @@ from typing import Any
 
 import ipywidgets as widgets
 
-from metabkit.errors import InputError
-from metabkit.options import Options, field_default
-from metabkit.project import Project
+from metabkit.core.errors import InputError
+from metabkit.core.options import Options, field_default
+from metabkit.project.opening import Project
 from metabkit.widgets import density, editors
 from metabkit.widgets.elements import Canvas, Figure, box, notice, text_widget
 from metabkit.widgets.recipe import Recipe

@@ -5,13 +5,13 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from metabkit.drafting import draft_study_file
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
+from metabkit.core.options import merge
 from metabkit.io.assembly.assemble import Files, read_tables, settle_roles
 from metabkit.io.settings import ROLES
-from metabkit.options import merge
-from metabkit.project import Project
-from metabkit.studyfile import SUFFIXES, parse_yaml
+from metabkit.project.drafting import draft_study_file
+from metabkit.project.opening import Project
+from metabkit.project.studyfile import SUFFIXES, parse_yaml
 from metabkit.widgets.editors import Choice
 from metabkit.widgets.elements import box, text_widget
 

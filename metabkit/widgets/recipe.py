@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from metabkit import curves
-from metabkit.priors import Prior
-from metabkit.project import Project
-from metabkit.study import Study
+from metabkit.charts import curves
+from metabkit.core.priors import Prior
+from metabkit.core.study import Study
+from metabkit.project.opening import Project
 from metabkit.widgets.editors import Editor
 from metabkit.widgets.elements import Figure
 

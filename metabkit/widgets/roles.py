@@ -6,7 +6,7 @@ from html import escape
 
 import ipywidgets as widgets
 
-from metabkit.preprocessing.covariates import column_key
+from metabkit.core.columns import column_key
 from metabkit.widgets.editors import Editor
 from metabkit.widgets.elements import box, text_widget
 

@@ -12,15 +12,16 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
-from metabkit import bundled, studyfile
-from metabkit.errors import InputError
-from metabkit.options import Options, merge
-from metabkit.project import Project
-from metabkit.settings import ANALYSES, StudyFile
+from metabkit import bundled
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError
+from metabkit.core.options import Options, merge
+from metabkit.project import studyfile
+from metabkit.project.opening import Project
+from metabkit.project.settings import StudyFile
 from metabkit.widgets import yamledit
 from metabkit.widgets.exploration import Exploration
 
-_WITH_PATHWAYS = ("changes", "icarh")
 _CODECS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
 
@@ -77,13 +78,15 @@ def save(exploration: Exploration) -> Saved:
 
 def _relevant(settings: StudyFile, analysis: str) -> dict[str, Any]:
     """The parts of a study file on which an analysis's tables depend."""
-    unused = set(ANALYSES) - {"normalize"} | (set() if analysis in _WITH_PATHWAYS else {"pathways"})
+    unused = set(ANALYSES) - {"normalize"}
+    if not ANALYSES[analysis].uses_pathways:
+        unused.add("pathways")
     own = settings.section(analysis).model_dump(mode="json")
     return settings.model_dump(mode="json", exclude=unused) | {analysis: own}
 
 
 def _inputs(project: Project, analysis: str) -> dict[str, str]:
-    pathways = project.pathways if analysis in _WITH_PATHWAYS else None
+    pathways = project.pathways if ANALYSES[analysis].uses_pathways else None
     return {**project.raw.inputs, **(pathways.inputs if pathways else {})}
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from metabkit.core.study import Study
 from metabkit.preprocessing.steps import ensure_preprocessed
-from metabkit.study import Study
 from metabkit.widgets.control_box import ControlBox
 from metabkit.widgets.elements import Canvas, Figure, explain
 from metabkit.widgets.menus import Menu

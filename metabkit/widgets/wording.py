@@ -3,9 +3,9 @@
 import shlex
 from pathlib import Path
 
-from metabkit import studyfile
-from metabkit.errors import count
-from metabkit.study import Study
+from metabkit.core.study import Study
+from metabkit.core.wording import count
+from metabkit.project import studyfile
 from metabkit.widgets.exploration import Exploration
 from metabkit.widgets.saving import Saved, is_bundled
 

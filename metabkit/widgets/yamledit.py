@@ -11,7 +11,7 @@ from typing import Any
 
 from ruamel.yaml import YAML, events
 
-from metabkit.studyfile import parse_yaml
+from metabkit.project.studyfile import parse_yaml
 
 
 @dataclass

@@ -9,7 +9,7 @@ import pytest
 import metabkit as mk
 from benchmarks._planting import listed as benchmarked
 from metabkit.changes.ranking import q_values
-from metabkit.timecourse import simulated_study
+from metabkit.core.timecourse import simulated_study
 
 HERE = Path(__file__).parent
 GOLDEN = pd.read_csv(HERE / "golden/sizes.csv")

@@ -11,7 +11,7 @@ from scipy import stats
 import metabkit as mk
 from metabkit.changes.patterns import shape_name
 from metabkit.charts import PALETTE
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.pathways.collection import Pathway, Pathways
 
 SHAPES = {

@@ -8,7 +8,7 @@ import pytest
 import vl_convert
 
 import metabkit as mk
-from metabkit import curves
+from metabkit.charts import curves
 
 
 def svg(chart):

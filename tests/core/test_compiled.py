@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from metabkit.stats import linking
-from metabkit.stats.truncated import draw_truncated
+from metabkit.sampling import linking
+from metabkit.sampling.truncated import draw_truncated
 
 MODULE = """
-from metabkit.stats.compiled import compiling, entry_point, kernel
+from metabkit.sampling.compiled import compiling, entry_point, kernel
 
 @kernel
 def first(values):

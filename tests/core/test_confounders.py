@@ -10,11 +10,11 @@ from scipy import stats
 import metabkit as mk
 from benchmarks import after_normalization as designs
 from benchmarks.pls_error_rates import noise_study
-from metabkit.confounders import removed_columns
+from metabkit.core.columns import removed_columns
+from metabkit.core.errors import InputError
+from metabkit.core.study import Step
+from metabkit.core.timecourse import arrange
 from metabkit.dppca import trends
-from metabkit.errors import InputError
-from metabkit.study import Step
-from metabkit.timecourse import arrange
 
 QUICK = {"permutations": 59, "resamples": 10}
 UNEVEN = [

@@ -4,7 +4,7 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
-from metabkit.stats import convergence, posterior
+from metabkit.sampling import convergence, posterior
 
 
 @pytest.mark.parametrize("persistence", [-0.3, 0, 0.6, 0.95])

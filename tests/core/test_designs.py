@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
+from metabkit.core.timecourse import arrange
 from metabkit.io.assembly.structure import planned_visits
-from metabkit.timecourse import arrange
 from tests.studies import doubts, study, table
 
 

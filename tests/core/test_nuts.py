@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from metabkit import progress
-from metabkit.stats import nuts
+from metabkit.core import progress
+from metabkit.sampling import nuts
 
 pytestmark = pytest.mark.xdist_group("nuts")
 

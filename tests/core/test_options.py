@@ -5,9 +5,9 @@ import pytest
 
 import metabkit as mk
 from metabkit import InputError
-from metabkit.options import Options, lists_settings
-from metabkit.priors import Normal
-from metabkit.studyfile import parse_yaml, read_settings
+from metabkit.core.options import Options, lists_settings
+from metabkit.core.priors import Normal
+from metabkit.project.studyfile import parse_yaml, read_settings
 
 
 class Settings(Options):

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from metabkit import parallel
+from metabkit.core import parallel
 
 
 def test_ctrl_c_while_jobs_are_being_queued_stops_those_that_run():

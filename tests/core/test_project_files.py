@@ -9,21 +9,10 @@ from pathlib import Path
 import pytest
 
 import metabkit
-from metabkit.settings import ANALYSES
 from scripts import generate
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-# A package may import those below it, and none on its own level.
-LEVELS = [
-    {"cli"},
-    {"report"},
-    {"widgets"},
-    {"drafting"},
-    {"project", "settings", "studyfile"},
-    set(ANALYSES),
-]
 
 
 def imports(path):
@@ -38,20 +27,6 @@ def imports(path):
 def test_generated_files_are_current(name):
     written = (ROOT / name).read_text(encoding="utf-8")
     assert written == generate.FILES[name](), "run: make generated"
-
-
-def test_imports_point_one_way():
-    level = {name: number for number, names in enumerate(LEVELS) for name in names}
-    wrong = []
-    for path in (ROOT / "metabkit").rglob("*.py"):
-        own = Path(path.relative_to(ROOT).parts[1]).stem
-        for name in imports(path):
-            other = name.split(".")[1] if name.startswith("metabkit.") else None
-            if other in level and own not in (other, "__main__"):
-                upward = level[other] < level.get(own, len(LEVELS))
-                if upward or {own, other} <= set(ANALYSES):
-                    wrong.append(f"{path.relative_to(ROOT)} imports {name}")
-    assert wrong == []
 
 
 def test_every_imported_library_is_declared():

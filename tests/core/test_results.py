@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from metabkit import InputError, storage
-from metabkit.options import Options
+from metabkit import InputError
+from metabkit.core import storage
+from metabkit.core.options import Options
+from metabkit.core.timecourse import arrange, simulated_study
 from metabkit.results import Result
-from metabkit.stats.posterior import from_chains
-from metabkit.timecourse import arrange, simulated_study
+from metabkit.sampling.posterior import from_chains
 
 NAMES = ["007", "NA", "=1+1", "'=x", "-a", "5'-AMP", 'β,"q"', "<b>x</b></script>"]
 

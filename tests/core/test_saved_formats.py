@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 import metabkit as mk
+from metabkit.core.analysis import ANALYSES
 from metabkit.results import FORMAT_VERSION
-from metabkit.settings import ANALYSES
 
 SAVED = Path(__file__).parent / "saved"
 SINCE = {"quality": 3, "changes": 3}

@@ -8,7 +8,7 @@ import metabkit as mk
 from metabkit.datasets import download
 from metabkit.datasets.registry import DATASETS, Dataset, Origin
 from metabkit.pathways import kegg
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from tests.pathways.helpers import hang_up, serve
 
 TABLE = b"id,a,b\ns1,1,2\ns2,3,4\n"

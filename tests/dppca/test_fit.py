@@ -12,12 +12,12 @@ import vl_convert
 
 import metabkit as mk
 from metabkit.bundled import demo_file
+from metabkit.core.errors import InputError
+from metabkit.core.study import Step
+from metabkit.core.timecourse import arrange, simulated_study
 from metabkit.dppca.method import check
-from metabkit.errors import InputError
-from metabkit.project import Project
-from metabkit.stats.convergence import verdict
-from metabkit.study import Step
-from metabkit.timecourse import arrange, simulated_study
+from metabkit.project.opening import Project
+from metabkit.sampling.convergence import verdict
 
 pytestmark = pytest.mark.xdist_group("dppca")
 

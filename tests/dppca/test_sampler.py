@@ -5,11 +5,11 @@ import pytest
 from scipy import linalg, stats
 
 import metabkit as mk
+from metabkit.core.timecourse import arrange, simulated_study
 from metabkit.dppca import gibbs
 from metabkit.dppca.draws import Draws, loadings_given, thinned_positions
 from metabkit.dppca.panels import PanelData, ppca, prepare_panels, procrustes
-from metabkit.stats.convergence import r_hat_and_ess
-from metabkit.timecourse import arrange, simulated_study
+from metabkit.sampling.convergence import r_hat_and_ess
 
 # No prior is at its default, so that a setting which the sampler ignored would show.
 PRIORS = {
@@ -263,7 +263,7 @@ def test_the_pymc_model_of_a_group_draws_from_its_prior():
 @pytest.mark.parametrize("censor", [False, True])
 def test_engines_agree(censor):
     from metabkit.dppca import model
-    from metabkit.stats.nuts import compile_model, nuts
+    from metabkit.sampling.nuts import compile_model, nuts
 
     panel, settings = small_problem(draws=2000, censor=censor)
     rng, picks = np.random.default_rng(0), thinned_positions(8000, 8000)

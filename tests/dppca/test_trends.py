@@ -8,9 +8,9 @@ import pytest
 from scipy import integrate, stats
 
 import metabkit as mk
+from metabkit.core.timecourse import arrange, simulated_study
 from metabkit.dppca import trends
-from metabkit.project import Project
-from metabkit.timecourse import arrange, simulated_study
+from metabkit.project.opening import Project
 
 SETTINGS = mk.dppca.Settings()
 TIMES = np.array([0, 30, 60, 90, 120, 180, 240.0])

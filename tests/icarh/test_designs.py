@@ -6,9 +6,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 import metabkit as mk
+from metabkit.core.study import Step
 from metabkit.icarh.method import check
 from metabkit.pathways.collection import Pathways
-from metabkit.study import Step
 from tests.icarh.helpers import QUICK, censored, destructive, with_samples
 
 pytestmark = pytest.mark.xdist_group("icarh")

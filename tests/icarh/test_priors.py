@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import metabkit as mk
+from metabkit.core.priors import InverseGamma
 from metabkit.icarh import prior, prior_charts, shrinkage
 from metabkit.icarh.settings import Settings
-from metabkit.priors import InverseGamma
 
 
 @pytest.mark.parametrize("tau", [0.1, 1, 1.2, 10, 100])

@@ -11,7 +11,7 @@ import metabkit as mk
 from metabkit import bundled
 from metabkit.icarh.criteria import criteria_table
 from metabkit.pathways.collection import Pathways
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from tests.icarh.helpers import QUICK
 
 pytestmark = pytest.mark.xdist_group("icarh")

@@ -9,13 +9,13 @@ import pytest
 from scipy import stats
 
 import metabkit as mk
-from metabkit import progress
+from metabkit.core import progress
 from metabkit.icarh import parts, sampling
 from metabkit.icarh.gibbs import moves
 from metabkit.icarh.sampling import Chain
 from metabkit.icarh.specification import specify
 from metabkit.pathways.collection import Pathways
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from tests.icarh import calibration
 from tests.icarh.helpers import QUICK, censored, distance_from_stan
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import metabkit as mk
 from benchmarks import icarh_censoring, icarh_shuffles, icarh_simulation
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from tests.icarh import calibration
 from tests.icarh.helpers import censored, distance_from_stan
 

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from metabkit.core.timecourse import simulated_study
 from metabkit.inference.covariance import Covariance
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.fdr import benjamini_hochberg, simes
 from metabkit.inference.moderation import variance_prior
 from metabkit.inference.permutation import flip_signs, pooled_p, relabel
-from metabkit.timecourse import simulated_study
 
 
 def layout(sizes=(5, 5), times=4):

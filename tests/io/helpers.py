@@ -2,13 +2,13 @@
 
 import pytest
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.io.assembly.assemble import named_columns
 from metabkit.io.describe import export
 from metabkit.io.layouts.table import ReadRequest
 from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings
-from metabkit.project import Project
+from metabkit.project.opening import Project
 
 CLEAN = """\
 sample,subject,group,time,Glucose,Alanine µM,"1,3-Diol"

@@ -6,7 +6,7 @@ import pytest
 
 import metabkit as mk
 from metabkit.bundled import demo_file
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from tests.studies import doubts, measured, study, table
 
 

@@ -6,7 +6,7 @@ import pytest
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.times import read_times
 from metabkit.io.settings import DataSettings
-from metabkit.studyfile import parse_yaml
+from metabkit.project.studyfile import parse_yaml
 from tests.io.helpers import cells
 
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import metabkit as mk
 from metabkit.bundled import demo_file
-from metabkit.drafting import cautions_in, draft_study_file
-from metabkit.project import Project
+from metabkit.core.analysis import ANALYSES
+from metabkit.project.drafting import cautions_in, draft_study_file
+from metabkit.project.opening import Project
 from metabkit.report.checking import check
-from metabkit.settings import ANALYSES
 from tests.core.test_designs import jittered
 from tests.io.test_formats import EXPORTS
 from tests.io.test_layouts import LAYOUTS

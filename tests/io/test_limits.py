@@ -6,7 +6,7 @@ import zipfile
 import openpyxl
 import pytest
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.io.cells import opening
 from tests.io.helpers import CLEAN
 

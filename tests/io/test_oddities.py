@@ -9,8 +9,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from metabkit.errors import InputError
-from metabkit.options import merge
+from metabkit.core.errors import InputError
+from metabkit.core.options import merge
 
 ANNOTATIONS = {
     "constant": lambda rng, values: np.full(values.shape[1], 100),

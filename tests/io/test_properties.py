@@ -9,8 +9,8 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from metabkit.errors import InputError
-from metabkit.io.csv_output import escape_formula
+from metabkit.core.csv_files import escape_formula
+from metabkit.core.errors import InputError
 from metabkit.io.describe import describe_text
 from tests.io.helpers import CLEAN, Folder
 from tests.io.test_formats import EXPORTS

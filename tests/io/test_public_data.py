@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 import metabkit as mk
 from metabkit.cli import app
 from metabkit.io.describe import describe, export
-from metabkit.project import Project
+from metabkit.project.opening import Project
 
 STRAINS = ["B1", "B2", "DH1", "I1", "I2", "I3", "L1", "L2", "L3"]
 

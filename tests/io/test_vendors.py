@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.io.cells.grid import read_text_rows
 from tests.io.helpers import cells, read_table
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from metabkit.study import Study
+from metabkit.core.study import Study
 
 
 def logged(values, samples, **attributes):

@@ -12,7 +12,7 @@ from scipy import stats
 import metabkit as mk
 from metabkit import bundled
 from metabkit.normalize.method import check, normalized_study
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from tests.normalize.helpers import logged, three_groups, without
 
 TERMS = {"fixed": ["Mass"], "random": ["Batch"]}

@@ -10,9 +10,9 @@ import vl_convert
 from numpy.testing import assert_allclose
 
 import metabkit as mk
+from metabkit.core.study import Caution
 from metabkit.normalize.method import check
-from metabkit.project import Project
-from metabkit.study import Caution
+from metabkit.project.opening import Project
 from tests.normalize.helpers import logged, three_groups
 
 SIZE = re.compile(r"([\d.]+)-fold (higher|lower), 95% interval ([\d.]+) to ([\d.]+)")

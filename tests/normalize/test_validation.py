@@ -7,7 +7,7 @@ from scipy import stats
 
 import metabkit as mk
 from metabkit.inference.fdr import benjamini_hochberg
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from tests.normalize.helpers import shuffled, with_values
 
 pytestmark = pytest.mark.validation

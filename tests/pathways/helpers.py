@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import numpy as np
 import pandas as pd
 
-from metabkit.study import Study
+from metabkit.core.study import Study
 
 
 def study_of(names, **annotations):

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from metabkit.bundled import demo_file
-from metabkit.project import Project
-from metabkit.settings import ANALYSES
+from metabkit.core.analysis import ANALYSES
+from metabkit.project.opening import Project
 
 pytestmark = pytest.mark.xdist_group("pinned")
 

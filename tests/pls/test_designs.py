@@ -7,9 +7,9 @@ import pytest
 import metabkit as mk
 from benchmarks.after_normalization import normalized_noise
 from benchmarks.pls_designs import destructive_study
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
+from metabkit.core.study import Step
 from metabkit.pls import method
-from metabkit.study import Step
 from tests.pls.studies import QUICK, assert_no_nan, keep, small, with_values
 
 ALL = [1, 2, 3, 4, 5]

@@ -8,9 +8,9 @@ from benchmarks import pls_error_rates as study_of
 from benchmarks._measure import isolated
 from benchmarks.pls_models import mean_scores
 from benchmarks.pls_speed import wide
+from metabkit.core.timecourse import arrange, simulated_study
 from metabkit.normalize.method import normalized_study
 from metabkit.pls import problems
-from metabkit.timecourse import arrange, simulated_study
 
 
 def test_many_strong_effects_do_not_hide_one_another():

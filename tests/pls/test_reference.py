@@ -6,7 +6,7 @@ import pytest
 
 import metabkit as mk
 from metabkit import bundled
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from tests.pls.studies import assert_no_nan
 
 COMPONENTS = {"onion": [4, 3, 4, 4, 4], "gao_simulated": [3, 5, 5, 1, 1]}

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from metabkit.stats.resampling import balanced_bootstrap, folds
+from metabkit.pls.resampling import balanced_bootstrap, folds
 
 UNITS = np.repeat([5, 2, 9, 7, 3, 8, 4], 3)
 

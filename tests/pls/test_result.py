@@ -8,7 +8,7 @@ import pytest
 import vl_convert
 
 import metabkit as mk
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.preprocessing.steps import preprocess
 from tests.pls.studies import QUICK, keep, small
 

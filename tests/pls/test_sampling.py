@@ -6,8 +6,8 @@ import pytest
 
 import metabkit as mk
 from benchmarks.pls_designs import destructive_study, model_p
+from metabkit.core.timecourse import arrange, simulated_study
 from metabkit.pls import method, problems
-from metabkit.timecourse import arrange, simulated_study
 from tests.pls.studies import QUICK, assert_no_nan, keep, small
 
 UNEVEN = ((6, 5, 3, 2), (2, 3, 5, 6))

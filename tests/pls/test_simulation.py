@@ -3,7 +3,7 @@ import pytest
 from sklearn.metrics import precision_recall_fscore_support, roc_auc_score
 
 import metabkit as mk
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from tests.pls.studies import QUICK
 
 

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
-from metabkit import storage
-from metabkit.errors import InputError
+from metabkit.core import storage
+from metabkit.core.errors import InputError
+from metabkit.core.timecourse import arrange
 from metabkit.io.exchange import from_anndata, to_anndata
 from metabkit.report.checking import check
-from metabkit.timecourse import arrange
 from tests.studies import censored, doubts, measured, study, table
 
 STATED = pd.DataFrame({"a": ["<0.5", "<LOD", "NA", "4", "8"], "b": [0, 2, 4, 8, 16]})

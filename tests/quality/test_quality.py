@@ -5,7 +5,8 @@ from scipy import stats
 from sklearn.decomposition import PCA
 
 import metabkit as mk
-from metabkit import bundled, rendering
+from metabkit import bundled
+from metabkit.charts import rendering
 from metabkit.quality import flags
 
 

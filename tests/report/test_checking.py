@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.report.checking import check
 from tests.core.test_designs import jittered
 from tests.studies import table

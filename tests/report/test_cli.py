@@ -5,7 +5,7 @@ import sys
 import pandas as pd
 import pytest
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.report.overrides import parse_grid, parse_set
 from tests.report.support import finish, launch, write_study, write_template
 

@@ -10,7 +10,8 @@ import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
 import metabkit as mk
-from metabkit import charts, rendering
+from metabkit import charts
+from metabkit.charts import rendering
 from metabkit.report.display import cell
 from metabkit.report.export import report_html
 from tests.report.support import AWKWARD

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from metabkit import bundled
-from metabkit.settings import ANALYSES
+from metabkit.core.analysis import ANALYSES
 from tests.report.support import AWKWARD, finish, launch, tables, text_of, write_study
 
 pytestmark = pytest.mark.xdist_group("reports")

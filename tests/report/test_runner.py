@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from metabkit.report import execution, folders
 from metabkit.report.index import without_folders
 from metabkit.report.terminal import Terminal

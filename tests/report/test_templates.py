@@ -6,8 +6,9 @@ import pytest
 
 import metabkit as mk
 from metabkit import bundled
+from metabkit.core.analysis import ANALYSES
+from metabkit.project.settings import settings_class
 from metabkit.report import folders, notebook, parameters
-from metabkit.settings import ANALYSES, settings_class
 from tests.report.support import finish, launch
 
 

@@ -11,7 +11,7 @@ import nbformat
 
 import metabkit as mk
 from metabkit import bundled
-from metabkit.settings import ANALYSES
+from metabkit.core.analysis import ANALYSES
 from tests.report import support
 from tests.report.support import snapshot
 

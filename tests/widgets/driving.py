@@ -6,7 +6,8 @@ import shutil
 
 import ipywidgets as widgets
 
-from metabkit import bundled, rendering
+from metabkit import bundled
+from metabkit.charts import rendering
 
 QUICK = {
     "normalize": {},

@@ -7,10 +7,12 @@ from pydantic import Field
 from scipy import stats
 
 import metabkit as mk
-from metabkit import bundled, priors
-from metabkit.options import Options
-from metabkit.project import Project
-from metabkit.settings import ANALYSES, settings_class
+from metabkit import bundled
+from metabkit.core import priors
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.options import Options
+from metabkit.project.opening import Project
+from metabkit.project.settings import settings_class
 from metabkit.widgets import density, editors
 from tests.widgets.driving import button, charts, editor, find, message, open_prior, text, walk
 

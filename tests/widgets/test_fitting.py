@@ -4,9 +4,10 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
-from metabkit import bundled, parallel
-from metabkit.project import Project
-from metabkit.settings import ANALYSES
+from metabkit import bundled
+from metabkit.core import parallel
+from metabkit.core.analysis import ANALYSES
+from metabkit.project.opening import Project
 from tests.widgets.driving import QUICK, button, charts, copy_demo, editor, message, press, text
 
 pytestmark = pytest.mark.xdist_group("widget-fits")

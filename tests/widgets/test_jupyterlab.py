@@ -5,7 +5,7 @@ import pytest
 from playwright.sync_api import expect
 
 import metabkit as mk
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from metabkit.report import workspace
 from tests.widgets import lab
 from tests.widgets.driving import QUICK

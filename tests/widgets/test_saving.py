@@ -7,8 +7,8 @@ import pytest
 
 import metabkit as mk
 from metabkit import bundled
-from metabkit.project import Project
-from metabkit.settings import ANALYSES
+from metabkit.core.analysis import ANALYSES
+from metabkit.project.opening import Project
 from tests.widgets.driving import QUICK, copy_demo, editor, message, open_prior, press
 
 

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from metabkit.options import merge
-from metabkit.studyfile import parse_yaml
+from metabkit.core.options import merge
+from metabkit.project.studyfile import parse_yaml
 from metabkit.widgets.yamledit import update
 
 TAU = {"icarh": {"tau": 5}}

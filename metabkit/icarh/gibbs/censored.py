@@ -14,7 +14,7 @@ from numpy.random import Generator
 from metabkit.icarh.gibbs.effects import CHANGE, GRADIENT, OFFSET, SPARE, innovate
 from metabkit.icarh.gibbs.state import ARM, SUBJECT, Data, State, Work
 from metabkit.icarh.gibbs.tools import assign, dot, slice_sampler
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 
 @kernel

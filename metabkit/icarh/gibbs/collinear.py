@@ -8,7 +8,7 @@ from metabkit.icarh.gibbs.effects import CHANGE, OFFSET, SPARE, innovate, neighb
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import NOISE, THETA, Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import add_rows, assign, clear, dot, draw_normal, slice_sampler
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 
 @kernel

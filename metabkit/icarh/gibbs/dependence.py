@@ -19,7 +19,7 @@ from metabkit.icarh.gibbs.tools import (
     slice_sampler,
     total,
 )
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 
 @kernel

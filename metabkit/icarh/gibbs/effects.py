@@ -21,7 +21,7 @@ from metabkit.icarh.gibbs.tools import (
     eliminate,
     total,
 )
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 # Rows of `Work.visits`.
 OFFSET, GRADIENT, CHANGE, SPARE = range(4)

@@ -22,7 +22,7 @@ from metabkit.icarh.gibbs.missing import update_gaps, update_missing_values, upd
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import ARM, NOISE, SUBJECT, THETA, Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import clear, dot, slice_sampler
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 
 @kernel

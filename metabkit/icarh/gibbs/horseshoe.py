@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from metabkit.icarh.gibbs.state import Data, State, Work
 from metabkit.icarh.gibbs.tools import assign, dot, draw_normal, slice_sampler
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 _WIDTH = 8.0  # of a slice of a log scale
 

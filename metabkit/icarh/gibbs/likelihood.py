@@ -8,7 +8,7 @@ from metabkit.icarh.gibbs.dependence import fill_precision, lone_half_log_determ
 from metabkit.icarh.gibbs.effects import OFFSET, neighbour_offset
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import add, clear, half_log_determinant
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 

@@ -15,7 +15,7 @@ from metabkit.icarh.gibbs.tools import (
     draw_inverse_gamma,
     draw_normal,
 )
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 
 @kernel

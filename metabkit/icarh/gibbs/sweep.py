@@ -19,8 +19,8 @@ from metabkit.icarh.gibbs.missing import shift_holes, shift_missed_visits, updat
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import NOISE, Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import assign, dot, draw_inverse_gamma
-from metabkit.stats.compiled import entry_point, kernel
-from metabkit.stats.reference import reference
+from metabkit.sampling.compiled import entry_point, kernel
+from metabkit.sampling.reference import reference
 
 
 @kernel

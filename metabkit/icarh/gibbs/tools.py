@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from metabkit.stats.compiled import kernel
-from metabkit.stats.truncated import draw_truncated
+from metabkit.sampling.compiled import kernel
+from metabkit.sampling.truncated import draw_truncated
 
 
 @kernel

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
+from metabkit.core.csv_files import sha256
+from metabkit.core.errors import InputError
+from metabkit.core.study import Caution, Step, Study
 from metabkit.io.assembly import design_columns
 from metabkit.io.assembly.cautions import reading_cautions
 from metabkit.io.assembly.combine import combine
@@ -20,7 +22,6 @@ from metabkit.io.assembly.selection import select_samples
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid, read_grids
-from metabkit.io.csv_output import sha256
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.sheets import (
     file_name,
@@ -33,7 +34,6 @@ from metabkit.io.layouts.sheets import (
 from metabkit.io.layouts.table import ReadRequest, Table, no_column, to_frame, unique_name
 from metabkit.io.reader import read_data
 from metabkit.io.settings import DataSettings, Reading, role_columns
-from metabkit.study import Caution, Step, Study
 
 
 class Files:

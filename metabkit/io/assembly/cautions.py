@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import count, listing
+from metabkit.core.study import Caution, Study
+from metabkit.core.wording import count, listing
 from metabkit.io.assembly import structure
 from metabkit.io.cells import words
 from metabkit.io.settings import DataSettings
-from metabkit.study import Caution, Study
 
 _NEGATIVE_CODES = (-1, -9, -99, -999, -9999, -99999, -99.9, -999.9, -666, -777, -888, -88)
 _POSITIVE_CODES = (999, 9999, 99999, 999999, 999.9, 9999.9)

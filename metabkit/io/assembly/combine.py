@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from metabkit.errors import InputError, count, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.wording import count, listing
 from metabkit.io.assembly.design_columns import Roles, make_ids
 from metabkit.io.cells import words
 from metabkit.io.layouts.sheets import file_name, match_ids, same_cell, unmatched

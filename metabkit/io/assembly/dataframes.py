@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
+from metabkit.core.study import Study
 from metabkit.io.assembly.assemble import build_study, named_columns
 from metabkit.io.cells.column import as_text
 from metabkit.io.cells.grid import SEP, Grid
@@ -15,7 +16,6 @@ from metabkit.io.layouts.rows import read_rows
 from metabkit.io.layouts.sheets import join_features
 from metabkit.io.layouts.table import ReadRequest, Table, unique_name
 from metabkit.io.settings import DataSettings
-from metabkit.study import Study
 
 
 class FrameGrid(Grid):

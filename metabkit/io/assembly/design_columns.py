@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.wording import listing
 from metabkit.io.assembly.groups import combine_factors, is_genotype, recode_groups, spellings
 from metabkit.io.cells import words
 from metabkit.io.cells.column import BLANKS, Column, lookup

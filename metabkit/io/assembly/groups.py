@@ -8,7 +8,8 @@ from itertools import pairwise
 
 import pandas as pd
 
-from metabkit.errors import InputError, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import BLANKS, Column
 from metabkit.io.layouts.sheets import same_cell

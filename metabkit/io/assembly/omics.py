@@ -7,7 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, count, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import Step
+from metabkit.core.wording import count, listing
 from metabkit.io.assembly.design_columns import Roles, role_column
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
@@ -15,7 +17,6 @@ from metabkit.io.cells.times import Times, parse_time, read_times
 from metabkit.io.layouts.sheets import file_name, match_ids
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings, Omics
-from metabkit.study import Step
 
 _LONG_NAME = 40
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import count, listing
+from metabkit.core.study import Step
+from metabkit.core.wording import count, listing
 from metabkit.io.assembly.design_columns import Roles, chosen_by, role_column
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings
-from metabkit.study import Step
 
 _TECHNICAL = ("blank", "standard", "calibrator")
 # Also the names of diets, vehicles, doses and genotypes.

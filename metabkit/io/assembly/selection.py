@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from metabkit.errors import InputError, count, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import Step
+from metabkit.core.wording import count, listing
 from metabkit.io.assembly.design_columns import Roles, chosen_by
 from metabkit.io.assembly.sampletypes import set_aside
 from metabkit.io.cells import words
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import DataSettings
-from metabkit.study import Step
 
 
 def select_samples(

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from metabkit.core.study import DESIGN, Study
 from metabkit.io.cells import words
 from metabkit.io.settings import Derived
-from metabkit.study import DESIGN, Study
 
 SEX = words.Words("sex|gender")
 _MAY_BE_SUBJECT = words.Words(*words.SUBJECT.patterns, r"(class|group)\d|id|name")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.io.cells import numbers, words
 
 BLANKS = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>"})

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.io.cells import opening
 
 MAX_UNPACKED = 1_500_000_000

@@ -12,10 +12,10 @@ from typing import TextIO
 
 import numpy as np
 
-from metabkit.errors import InputError
+from metabkit.core.csv_files import unescape_formula
+from metabkit.core.errors import InputError
 from metabkit.io.cells import excel, opening, words
 from metabkit.io.cells.opening import check_size
-from metabkit.io.csv_output import unescape_formula
 
 MAX_LINE = 20_000_000
 

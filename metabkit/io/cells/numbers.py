@@ -10,7 +10,8 @@ from operator import itemgetter
 
 import numpy as np
 
-from metabkit.errors import InputError, listing
+from metabkit.core.errors import InputError
+from metabkit.core.wording import listing
 from metabkit.io.cells.grid import SEP, Grid, clean
 from metabkit.io.cells.words import caseless
 from metabkit.io.settings import Reading

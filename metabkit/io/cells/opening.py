@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 from xml.etree.ElementTree import Element, ParseError
 
-from metabkit.errors import InputError, suggest
+from metabkit.core.errors import InputError, suggest
 
 MAX_BYTES = 2_000_000_000
 MAX_CELLS = 100_000_000

@@ -8,7 +8,8 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, listing
+from metabkit.core.errors import InputError
+from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.numbers import (

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.io.cells.column import as_text
 from metabkit.io.cells.numbers import blank_out
 from metabkit.io.cells.opening import check_size

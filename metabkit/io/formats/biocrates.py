@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from metabkit.errors import listing
+from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, as_text, lookup
 from metabkit.io.cells.grid import Grid, clean

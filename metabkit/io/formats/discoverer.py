@@ -4,7 +4,7 @@ import re
 from itertools import compress
 from pathlib import Path
 
-from metabkit.errors import count
+from metabkit.core.wording import count
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.grid import Grid

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from metabkit.errors import listing
+from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid

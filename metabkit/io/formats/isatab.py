@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from metabkit.errors import count, listing
+from metabkit.core.wording import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.cells.numbers import is_number

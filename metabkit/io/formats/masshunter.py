@@ -4,7 +4,8 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from metabkit.errors import InputError, listing
+from metabkit.core.errors import InputError
+from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import lookup
 from metabkit.io.cells.grid import Grid

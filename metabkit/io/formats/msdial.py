@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from metabkit.errors import listing
+from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid
 from metabkit.io.formats.recognise import row_matching, table_at

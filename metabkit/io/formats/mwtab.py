@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from metabkit.errors import InputError, listing
+from metabkit.core.errors import InputError
+from metabkit.core.wording import listing
 from metabkit.io.cells.grid import Grid, clean
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import find_body

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_number
 from metabkit.io.layouts.columns import from_columns

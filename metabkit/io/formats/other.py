@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-from metabkit.errors import InputError, count
+from metabkit.core.errors import InputError
+from metabkit.core.wording import count
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_text
 from metabkit.io.layouts.table import NoMeasurements, ReadRequest

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from metabkit.errors import count, listing
+from metabkit.core.wording import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
 from metabkit.io.cells.grid import Grid

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from metabkit.errors import count, listing
+from metabkit.core.wording import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid
 from metabkit.io.formats.recognise import row_matching, table_at

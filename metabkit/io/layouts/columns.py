@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from metabkit.errors import InputError, listing
+from metabkit.core.errors import InputError
+from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number, is_text, read_block
 from metabkit.io.layouts.header import Body, mostly_text

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from metabkit.errors import InputError, count
+from metabkit.core.errors import InputError
+from metabkit.core.wording import count
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_number, is_text

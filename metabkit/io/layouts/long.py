@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, count, listing
+from metabkit.core.errors import InputError
+from metabkit.core.wording import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import read_block
 from metabkit.io.cells.opening import check_size

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import count
+from metabkit.core.wording import count
 from metabkit.io.cells import words
 from metabkit.io.cells.column import BLANKS
 from metabkit.io.layouts.names import study_samples

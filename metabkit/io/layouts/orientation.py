@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number, is_text, to_number
 from metabkit.io.layouts.header import Body

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from metabkit.errors import InputError, suggest
+from metabkit.core.errors import InputError, suggest
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number
 from metabkit.io.layouts.header import Body

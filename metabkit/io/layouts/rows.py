@@ -8,7 +8,8 @@ from itertools import groupby
 
 import numpy as np
 
-from metabkit.errors import InputError, count, listing
+from metabkit.core.errors import InputError
+from metabkit.core.wording import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import looks_like_id, lookup
 from metabkit.io.cells.numbers import is_missing, is_number, is_text, read_block

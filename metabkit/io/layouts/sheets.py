@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
-from metabkit.errors import InputError, count, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.wording import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_number, to_number

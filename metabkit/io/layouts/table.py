@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, suggest
+from metabkit.core.errors import InputError, suggest
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.settings import Reading

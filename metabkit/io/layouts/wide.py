@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from metabkit.errors import InputError, count, listing
+from metabkit.core.errors import InputError
+from metabkit.core.wording import count, listing
 from metabkit.io.cells import words
 from metabkit.io.cells.times import parse_time
 from metabkit.io.layouts.header import Body

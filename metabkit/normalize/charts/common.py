@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.errors import InputError, exact_text, suggest
+from metabkit.core.columns import by_source, find_column
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import Study
+from metabkit.core.wording import exact_text
 from metabkit.normalize.result import Result
 from metabkit.normalize.stages import stages
 from metabkit.normalize.terms import rebuild_terms
-from metabkit.preprocessing.covariates import by_source, find_column
-from metabkit.study import Study
 
 MAX_ROWS = 4500
 POOLED = "Pooled QC"

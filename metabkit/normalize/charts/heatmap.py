@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.cluster import hierarchy
 
 from metabkit import charts
-from metabkit.errors import InputError
+from metabkit.core.errors import InputError
 from metabkit.inference.design import Design
 from metabkit.normalize.charts import common
 from metabkit.normalize.mixed_model import limits_of

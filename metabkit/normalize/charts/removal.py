@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
+from metabkit.core.study import Study
 from metabkit.inference.censoring import fill_censored
 from metabkit.normalize.charts import common
 from metabkit.normalize.mixed_model import limits_of
 from metabkit.normalize.result import Result
 from metabkit.normalize.stages import AFTER, AS_READ, BEFORE, QC_COLUMNS
-from metabkit.study import Study
 
 _STAGE_COLOURS = {AS_READ: charts.GREY, BEFORE: charts.VERMILION, AFTER: charts.BLUE}
 

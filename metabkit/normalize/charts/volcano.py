@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.errors import InputError, suggest
+from metabkit.core.errors import InputError, suggest
 from metabkit.normalize import screen
 from metabkit.normalize.charts import common
 from metabkit.normalize.phrases import time_in_words

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 from metabkit.changes.comparisons import LevelContrasts, comparisons
 from metabkit.changes.result import Result
 from metabkit.changes.settings import Settings
-from metabkit.errors import count
+from metabkit.core.wording import count
 from metabkit.inference.design import Design
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from metabkit.widgets.elements import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page, feature_page
 

@@ -7,10 +7,10 @@ import altair as alt
 import numpy as np
 
 from metabkit import charts
+from metabkit.core.priors import Normal, Prior
 from metabkit.dppca.panels import components_above_noise, prepare_panels, spectrum
 from metabkit.dppca.settings import Settings
-from metabkit.priors import Normal, Prior
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from metabkit.widgets import density
 from metabkit.widgets.elements import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar
 
-from metabkit.errors import count
+from metabkit.core.priors import Normal, Prior
+from metabkit.core.wording import count
 from metabkit.icarh import criteria, prior, prior_charts, shrinkage
 from metabkit.icarh.settings import Settings
 from metabkit.icarh.specification import specify
-from metabkit.priors import Normal, Prior
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from metabkit.widgets import density
 from metabkit.widgets.editors import Choice, Editor
 from metabkit.widgets.elements import Figure

@@ -5,13 +5,14 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from metabkit.errors import InputError, count, number
+from metabkit.core.columns import by_source, column_key
+from metabkit.core.errors import InputError
+from metabkit.core.study import DESIGN
+from metabkit.core.wording import count, number
 from metabkit.normalize import terms
 from metabkit.normalize.result import Result
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
-from metabkit.preprocessing.covariates import by_source, column_key
-from metabkit.project import Project
-from metabkit.study import DESIGN
+from metabkit.project.opening import Project
 from metabkit.widgets import roles
 from metabkit.widgets.editors import Editor
 from metabkit.widgets.elements import Figure

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
+from metabkit.core.study import DESIGN
 from metabkit.pls import findings, problems
 from metabkit.pls.result import Result
 from metabkit.pls.settings import THRESHOLDS, Settings
-from metabkit.project import Project
-from metabkit.study import DESIGN
+from metabkit.project.opening import Project
 from metabkit.widgets.editors import Checkboxes, Choice, Editor
 from metabkit.widgets.elements import Figure
 from metabkit.widgets.recipe import Page, Recipe, chart_page

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from metabkit.project import Project
+from metabkit.project.opening import Project
 from metabkit.quality import charts, flags
 from metabkit.quality.result import Result
 from metabkit.quality.settings import Settings

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
-from metabkit import progress
-from metabkit.parallel import cores
+from metabkit.core import progress
+from metabkit.core.parallel import cores
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,9 +9,9 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
 
-from metabkit.errors import InputError
-from metabkit.options import Location, merge
-from metabkit.settings import StudyFile
+from metabkit.core.errors import InputError
+from metabkit.core.options import Location, merge
+from metabkit.project.settings import StudyFile
 
 SUFFIXES = (".yml", ".yaml")
 MAX_BYTES = 1_000_000

@@ -1,16 +1,7 @@
-"""The one exception for bad input, and the wording that its messages share."""
+"""The wording of names, counts, sizes and times that all messages and reports share."""
 
-import difflib
 import math
 from collections.abc import Iterable
-
-
-class InputError(ValueError):
-    """Something that the user can mend. The message names the place and the remedy."""
-
-    def _render_traceback_(self) -> list[str]:
-        """Jupyter shows the message alone: the fault is in the input, not in the code."""
-        return [f"InputError: {self}"]
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
@@ -18,15 +9,6 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     quoted = [f'"{name}"' for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
-
-
-def suggest(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
-    folded = {str(item).casefold(): str(item) for item in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    if nearest:
-        return f'Did you mean "{folded[nearest[0]]}"?'
-    return f"Choose from {listing(folded.values(), 12)}." if folded else "There are none."
 
 
 def count(number: int, noun: str, plural: str | None = None) -> str:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from metabkit.confounders import removed_columns
-from metabkit.errors import InputError, count, listing, unit_in_words
-from metabkit.study import Study
+from metabkit.core.columns import removed_columns
+from metabkit.core.errors import InputError
+from metabkit.core.study import Study
+from metabkit.core.wording import count, listing, unit_in_words
 
 ONLY_GROUP = "all"
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from metabkit.errors import InputError, count, listing, suggest
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.wording import count, listing
 
 if TYPE_CHECKING:
     from metabkit.charts import Chart
@@ -353,7 +354,7 @@ class Study:
         >>> frame = pd.DataFrame({"mouse": list("aabb"), "day": [0, 1] * 2, "urea": [4, 5, 3, 9]})
         >>> chart = Study.from_frame(frame, subject="mouse", time="day").plot("urea")
         """
-        from metabkit import curves
+        from metabkit.charts import curves
 
         return curves.plot(self, features, width=width, height=height, title=title)
 

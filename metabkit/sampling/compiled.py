@@ -13,8 +13,8 @@ from typing import Any, TypeVar, cast
 import numba
 from filelock import FileLock
 
-from metabkit import progress
-from metabkit.stats.linking import LinkedOnly
+from metabkit.core import progress
+from metabkit.sampling.linking import LinkedOnly
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -56,7 +56,8 @@ def entry_point(function: F) -> F:
     """
     folders = (Path(__file__).parent, Path(inspect.getfile(function)).parent)
     texts = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
-    sources = [text for text in texts if b"stats.compiled" in text or b"numba" in text]
+    this_module = Path(__file__).stem.encode()  # so that a move or a new name is followed
+    sources = [text for text in texts if this_module in text or b"numba" in text]
     digest = hashlib.sha256(b"".join(sources)).hexdigest()
     function.__qualname__ += f"_{digest[:12]}"  # which names the files of the cache
     options = _OPTIONS | _accepted(no_cfunc_wrapper=True) | _UNCOUNTED

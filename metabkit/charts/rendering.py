@@ -15,7 +15,7 @@ from typing import Any
 
 import altair as alt
 
-from metabkit.parallel import address_limit
+from metabkit.core.parallel import address_limit
 
 MIME_TYPE = "application/vnd.vega.v5+json"
 LITE_MIME_TYPE = "application/vnd.vegalite.v5+json"

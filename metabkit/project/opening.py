@@ -8,15 +8,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
-from metabkit import studyfile
-from metabkit.errors import InputError
-from metabkit.options import Options
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError
+from metabkit.core.options import Options
+from metabkit.core.study import Study
 from metabkit.pathways.collection import Pathways
+from metabkit.project import studyfile
+from metabkit.project.settings import StudyFile
 from metabkit.results import Result
-from metabkit.settings import StudyFile
-from metabkit.study import Study
-
-_WITH_PATHWAYS = ("changes", "icarh")
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +85,13 @@ class Project:
 
     def pathways_for(self, analysis: str) -> Pathways | None:
         """The pathways, if the analysis takes them."""
-        return self.pathways if analysis in _WITH_PATHWAYS else None
+        return self.pathways if ANALYSES[analysis].uses_pathways else None
 
     def arguments(self, analysis: str) -> tuple[Any, ...]:
         """The positional arguments of an analysis's ``fit`` and ``check``."""
-        if analysis in ("quality", "normalize"):
-            return (self.study,)
-        if analysis in _WITH_PATHWAYS:
-            return (self.normalized, self.pathways)
-        return (self.normalized,)
+        record = ANALYSES[analysis]
+        study = self.normalized if record.stage == "normalized" else self.study
+        return (study, self.pathways) if record.uses_pathways else (study,)
 
     def check(self, analysis: str) -> int | None:
         """Without fitting it, the number of samples that an analysis would use, or None for all.

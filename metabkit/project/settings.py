@@ -6,17 +6,16 @@ from typing import Any, get_args
 from pydantic import Field, model_validator
 
 from metabkit.changes.settings import Settings as ChangesSettings
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.options import DEFAULT_SEED, Options
 from metabkit.dppca.settings import Settings as DppcaSettings
 from metabkit.icarh.settings import Settings as IcarhSettings
 from metabkit.io.settings import DataSettings
 from metabkit.normalize.settings import Settings as NormalizeSettings
-from metabkit.options import DEFAULT_SEED, Options
 from metabkit.pathways.settings import Settings as PathwaySettings
 from metabkit.pls.settings import Settings as PlsSettings
 from metabkit.preprocessing.settings import Settings as PreprocessSettings
 from metabkit.quality.settings import Settings as QualitySettings
-
-ANALYSES = ("quality", "changes", "normalize", "icarh", "dppca", "pls")
 
 
 class StudyFile(DataSettings):

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic.fields import FieldInfo
 
-from metabkit.errors import InputError, suggest
+from metabkit.core.errors import InputError, suggest
 
 DEFAULT_SEED = 1
 

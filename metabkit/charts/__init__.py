@@ -12,9 +12,9 @@ from typing import Any
 import altair as alt
 import pandas as pd
 
-from metabkit import rendering
-from metabkit.errors import InputError
-from metabkit.study import Study
+from metabkit.charts import rendering
+from metabkit.core.errors import InputError
+from metabkit.core.study import Study
 
 rendering.enable()
 

@@ -10,9 +10,10 @@ import pandas as pd
 from altair.utils.schemapi import debug_mode
 
 from metabkit import charts
-from metabkit.errors import InputError, count, suggest
-from metabkit.study import Study
-from metabkit.timecourse import ONLY_GROUP
+from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import Study
+from metabkit.core.timecourse import ONLY_GROUP
+from metabkit.core.wording import count
 
 MOST_PANELS = 30
 _MOST_BINS = 6

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.io.csv_output import column_kinds, read_table, write_table
-from metabkit.study import Caution, Step, Study
+from metabkit.core.csv_files import column_kinds, read_table, write_table
+from metabkit.core.study import Caution, Step, Study
 
 Entry = dict[str, Any]
 

@@ -9,8 +9,8 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from metabkit import progress
-from metabkit.errors import InputError
+from metabkit.core import progress
+from metabkit.core.errors import InputError
 
 T = TypeVar("T")
 Tick = Callable[[int], None]

@@ -4,7 +4,7 @@ import math
 
 from numpy.random import Generator
 
-from metabkit.stats.compiled import kernel
+from metabkit.sampling.compiled import kernel
 
 
 @kernel

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from metabkit.errors import InputError
+from metabkit.core.analysis import ANALYSES
+from metabkit.core.errors import InputError
+from metabkit.core.study import Caution, Study
 from metabkit.io.assembly import structure
 from metabkit.io.assembly.assemble import Files, build_study, read_tables, settle_roles
 from metabkit.io.assembly.cautions import missing_codes
@@ -21,9 +23,8 @@ from metabkit.io.settings import ROLES, Derived
 from metabkit.preprocessing.covariates import batch_column
 from metabkit.preprocessing.limits import low_share
 from metabkit.preprocessing.scale import apparent_base, stray_zeros
-from metabkit.project import Project
-from metabkit.settings import ANALYSES, StudyFile
-from metabkit.study import Caution, Study
+from metabkit.project.opening import Project
+from metabkit.project.settings import StudyFile
 
 _HEAD = """\
 # A metabkit study file. Paths are relative to it.

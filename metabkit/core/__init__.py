@@ -1,0 +1,1 @@
+"""What every other part builds on: the study, settings, errors, wording and storage."""

@@ -1,0 +1,23 @@
+"""The one exception for bad input, and the remedy for a wrong name."""
+
+import difflib
+from collections.abc import Iterable
+
+from metabkit.core.wording import listing
+
+
+class InputError(ValueError):
+    """Something that the user can mend. The message names the place and the remedy."""
+
+    def _render_traceback_(self) -> list[str]:
+        """Jupyter shows the message alone: the fault is in the input, not in the code."""
+        return [f"InputError: {self}"]
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    folded = {str(item).casefold(): str(item) for item in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if nearest:
+        return f'Did you mean "{folded[nearest[0]]}"?'
+    return f"Choose from {listing(folded.values(), 12)}." if folded else "There are none."

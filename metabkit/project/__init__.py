@@ -1,0 +1,1 @@
+"""The study file: its schema, opening it and drafting it."""
