@@ -112,7 +112,11 @@ def _covariate(
         cautions.append(f"{problem}. The average of the others was used.")
     if values.nunique() < 2:
         cautions.append(f'"{name}" is the same in every sample, so it changes nothing.')
-    table = pd.get_dummies(values, dtype=float).mask(lacking, axis=0) if categorical else values.to_frame()
+    table = (
+        pd.get_dummies(values, dtype=float).mask(lacking, axis=0)
+        if categorical
+        else values.to_frame()
+    )
     table = table.loc[:, table.nunique() > 1]
     columns = ((table - table.mean()) / table.std()).fillna(0).to_numpy(dtype=float)
     return Covariate(name, columns, categorical, in_course and design.is_time_course, cautions)

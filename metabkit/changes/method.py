@@ -9,6 +9,7 @@ import pandas as pd
 
 from metabkit.changes import asca, findings, pathway_tests, patterns, power, ranking, sizes
 from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
+from metabkit.changes.covariates import design_of
 from metabkit.changes.fitted_levels import FittedLevels, log2_values
 from metabkit.changes.result import Result
 from metabkit.changes.settings import Settings
@@ -72,7 +73,7 @@ def fit(
     'response'
     """
     study, settings = ensure_preprocessed(study), Settings.resolve(settings, options)
-    levels, asked = _plan(study)
+    levels, asked = _plan(study, settings)
     design, features = levels.design, study.values.columns.to_numpy(dtype=object)
     values, limits = log2_values(study, design)
     engine = FeatureTests.of(design, values, limits, seed=seed)
@@ -136,11 +137,11 @@ def fit(
 
 def check(study: Study, pathways: Pathways | None = None, *, settings: Settings) -> None:
     """Raise `InputError` if the design can answer none of the questions."""
-    _plan(ensure_preprocessed(study))
+    _plan(ensure_preprocessed(study), settings)
 
 
-def _plan(study: Study) -> tuple[LevelContrasts, list[Comparison]]:
-    levels = LevelContrasts(Design.of(study, NAME))
+def _plan(study: Study, settings: Settings) -> tuple[LevelContrasts, list[Comparison]]:
+    levels = LevelContrasts(design_of(study, settings, NAME))
     asked, ask = comparisons(levels), Questions(levels.design, 10, DEFAULT_SEED)
     reasons: dict[str, None] = {}
     for comparison in asked:

@@ -122,7 +122,9 @@ def find_time(study: Study, written: float | str, setting: str) -> float:
         time = labels.get(column_key(written), np.nan)
     times = np.array(study.times)
     if not len(times):
-        raise InputError(f"{setting}: the study has no times. Name them with columns: {{time: ...}}.")
+        raise InputError(
+            f"{setting}: the study has no times. Name them with columns: {{time: ...}}."
+        )
     if (close := np.isclose(times, time, rtol=1e-6, atol=0)).any():
         return float(times[close][0])
     if not study.own_times:
