@@ -11,7 +11,7 @@ import pandas as pd
 from metabkit import charts
 from metabkit.changes.ranking import KINDS, comparison_names
 from metabkit.charts import curves as samples
-from metabkit.core.errors import InputError, suggest
+from metabkit.charts import volcano as shared_volcano
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
@@ -23,7 +23,6 @@ _HEADINGS = {
     "dose": "Slopes per unit of dose",
     "time only": "Changes from the first time, with no difference found between groups",
 }
-_MOST_GREY = 1500
 
 
 def size_title(result: "Result") -> str:
@@ -51,6 +50,7 @@ def headed_panels(
 
 def effect_sizes(result: "Result", top: int) -> charts.Chart:
     """A block of intervals for each kind of finding."""
+    charts.check_top(top)
     title, blocks = "What changed, and by how much", []
     listed = result.listed[result.listed["kind"] != "none"].dropna(subset="estimate")
     if listed.empty:
@@ -110,37 +110,27 @@ def _by_group(result: "Result", rows: pd.DataFrame) -> list[str]:
 
 def volcano(result: "Result") -> charts.Chart:
     """Each feature's strongest comparison under each question."""
-    title, limit = "Evidence and size", result.settings.q_threshold
+    title = "Evidence and size"
+    limit = result.settings.q_threshold
     table = result.tests.dropna(subset=["p", "estimate"]).sort_values("p", kind="stable")
     table = table.drop_duplicates(["feature", "question"])
     if table.empty:
         return charts.message(title, "No feature could be tested.")
-    place = table.groupby("question").cumcount()
-    step = -(-(place.max() + 1) // _MOST_GREY)
-    table = table[(place < _MOST_GREY / 3) | (place % step == 0)]
-    kinds = [f"q < {limit:g}", "not found"]
-    table = table[["feature", "question", "group", "estimate", "q"]].assign(
-        evidence=-np.log10(table["p"]), found=np.where(table["q"] < limit, *kinds)
+    order = pd.Index(result.questions["question"].unique())
+    table = table.iloc[np.argsort(order.get_indexer(table["question"]), kind="stable")]
+    points = table[["feature", "group", "estimate", "p", "q"]].assign(
+        panel=table["question"],
+        x=table["estimate"],
+        found=table["q"] < limit,
+        bound=np.isinf(table["upper"] - table["lower"]),
     )
-    points = (
-        alt.Chart()
-        .mark_circle(size=28, opacity=0.7)
-        .encode(
-            alt.X("estimate:Q", title=size_title(result)),
-            alt.Y("evidence:Q", title="−log10 p"),
-            alt.Color("found:N", title=None, legend={"orient": "top"}).scale(
-                domain=kinds, range=[charts.VERMILION, charts.GREY]
-            ),
-            tooltip=charts.tooltips(table[["feature", "group", "estimate", "q"]]),
-        )
-    )
-    order = [
-        name for name in result.questions["question"].unique() if name in set(table["question"])
+    notes = [
+        "A point is a feature, in its strongest comparison and where its effect is largest.",
+        f"Coloured points have q < {limit:g}.",
     ]
-    notes = ["A point is a feature, in its strongest comparison and where its effect is largest."]
-    notes += [f"Beyond the strongest {_MOST_GREY // 3}, one in {step} is drawn."] * int(step > 1)
-    chart = charts.panels([points], table.round(4), "question", order)
-    return charts.finish(chart.resolve_scale(x="independent", y="independent"), title, notes)
+    return shared_volcano.plot(
+        points, title=title, x_title=size_title(result), notes=notes, shared_scales=False
+    )
 
 
 def top_features(listed: pd.DataFrame, top: int) -> pd.Series:
@@ -154,13 +144,9 @@ def curves(result: "Result", features: str | Sequence[str] | None, top: int) -> 
     """The model's levels with their intervals, over the samples."""
     study, title = result.study, "Fitted levels"
     if features is None:
+        charts.check_top(top)
         features = list(top_features(result.listed, top))
-    names = list(dict.fromkeys([features] if isinstance(features, str) else features))
-    for name in names:
-        if name not in study.values:
-            raise InputError(
-                f'No feature "{name}" was fitted. {suggest(name, study.values.columns)}'
-            )
+    names = charts.feature_names(features, study.values.columns)
     if not names:
         return charts.message(title, "No feature was found to change. Name some to see them.")
     fitted = result.estimates[result.estimates["feature"].isin(names)]

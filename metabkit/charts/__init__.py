@@ -5,15 +5,15 @@ Users' names are always values in a chart's data, never field names or code in a
 
 import json
 import math
-from collections.abc import Iterator, Sequence
-from numbers import Real
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from numbers import Integral, Real
 from typing import Any
 
 import altair as alt
 import pandas as pd
 
 from metabkit.charts import rendering
-from metabkit.core.errors import InputError
+from metabkit.core.errors import InputError, suggest
 from metabkit.core.study import Study
 
 rendering.enable()
@@ -28,8 +28,8 @@ PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK, GREY, YELLOW)
 DIVERGING = "blueorange"
 WIDTH, HEIGHT = 560, 300
 LABEL_LIMIT = 380
+MOST_ROWS = 5000  # of a chart's data, which keeps reports small. Altair refuses a longer DataFrame
 _MOST_TICKS = 16
-_MOST_FRAME_ROWS = 5000  # Altair refuses a longer DataFrame
 
 
 _CONFIG: dict[str, Any] = {
@@ -115,9 +115,30 @@ def _over_time(view: Any) -> bool:
     return getattr(getattr(view.encoding, "x", None), "shorthand", None) == "time:Q"
 
 
+def check_top(top: int, most: int | None = None, *, least: int = 1) -> None:
+    """Refuse a `top` that is no whole number from `least` to `most`."""
+    if not isinstance(top, Integral) or not least <= top <= (most or top):
+        allowed = f"from {least} to {most}" if most else f"from {least} up"
+        raise InputError(f"top is {top!r}. Choose a whole number {allowed}.")
+
+
+def feature_names(features: str | Iterable[str], known: Collection[str]) -> list[str]:
+    """One name or several as a list without repeats. Refuses a name that is not `known`."""
+    names = list(dict.fromkeys([features] if isinstance(features, str) else features))
+    for name in names:
+        if name not in known:
+            raise InputError(f'There is no feature "{name}". {suggest(name, known)}')
+    return names
+
+
+def in_order(labels: Iterable[str]) -> list[str]:
+    """Labels in a natural order: 2 before 10."""
+    return sorted(labels, key=lambda label: (len(label), label))
+
+
 def inline(table: pd.DataFrame) -> Any:
     """A table as a chart's data, however many rows it has."""
-    if len(table) <= _MOST_FRAME_ROWS:
+    if len(table) <= MOST_ROWS:
         return table
     rows = json.loads(table.to_json(orient="records", double_precision=15))
     return {"values": tuple(rows)}  # Altair copies a list with each copy of the chart

@@ -2,6 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from metabkit.core.study import Study
+
+_ABBREVIATED_UNITS = ("s", "min", "h")
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
@@ -11,9 +17,20 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def joined(names: Iterable[str]) -> str:
+    """``a, b and c``."""
+    *first, last = list(names) or [""]
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def agreeing(number: float, singular: str, plural: str | None = None) -> str:
+    """The form of a word that goes with a number: ``agreeing(2, "differs", "differ")``."""
+    return singular if number == 1 else plural or singular + "s"
+
+
 def count(number: int, noun: str, plural: str | None = None) -> str:
     """``1 feature``, ``2,488 features``."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+    return f"{number:,} {agreeing(number, noun, plural)}"
 
 
 def number(value: float) -> str:
@@ -34,15 +51,43 @@ def unsigned_size(
     On a log scale they are fold changes. An infinite end is None.
     """
     if estimate < 0:
-        estimate, lower, upper = -estimate, -upper, -lower
+        return unsigned_size(-estimate, -upper, -lower, log_base)
 
     def text(value: float) -> str:
         return number(log_base ** min(value, 300) if log_base else value)
 
-    near, far = (None if math.isinf(end) else text(end) for end in (lower, upper))
+    near = None if math.isinf(lower) else text(lower)
+    far = None if math.isinf(upper) else text(upper)
     return text(estimate), near, far
+
+
+def size_in_words(
+    estimate: float, lower: float, upper: float, log_base: float | None
+) -> tuple[str, str]:
+    """A size without its sign, and its interval: ``("2.1-fold", "95% interval 1.6 to 2.8")``.
+
+    Where one side of the comparison was never detected, the size is worded as a bound.
+    """
+    size, near, far = unsigned_size(estimate, lower, upper, log_base)
+    unit = "-fold" if log_base else " units"
+    if far is None and lower <= 0 <= upper:
+        return f"about {size}{unit} or more", "one side was never detected"
+    if far is None:
+        return f"more than {near}{unit}", "a 95% bound, as one side was never detected"
+    if near is None:
+        return size + unit, f"95% interval below {far}"
+    return size + unit, f"95% interval {near} to {far}"
 
 
 def unit_in_words(unit: str | None, *, plural: bool) -> str:
     """A unit of time as it follows a number: `` days``, `` min``, or nothing if it is unknown."""
-    return f" {unit}{'s' * (plural and unit not in ('s', 'min', 'h'))}" if unit else ""
+    if not unit:
+        return ""
+    return f" {unit}s" if plural and unit not in _ABBREVIATED_UNITS else f" {unit}"
+
+
+def time_in_words(study: "Study", time: float) -> str:
+    """A time as it follows "at": ``8 days``. With no unit, the user's label, or ``time 8``."""
+    if study.time_unit is None:
+        return study.time_labels.get(time, f"time {time:.10g}")
+    return f"{time:.10g}{unit_in_words(study.time_unit, plural=time != 1)}"

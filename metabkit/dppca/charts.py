@@ -15,7 +15,6 @@ from metabkit.dppca.draws import thinned_positions
 from metabkit.dppca.result import Result
 from metabkit.dppca.trends import curve_table
 
-_ROWS = 4800
 _PANELS = 12
 _TIMES = 8
 _RANKS = 10
@@ -105,11 +104,8 @@ def trends(result: Result, features: Sequence[str] | None) -> charts.Chart:
             notes.append(
                 f"The {_PANELS} of {len(ranked)} influential features that change most clearly."
             )
-    features = [features] if isinstance(features, str) else list(dict.fromkeys(features))
-    for name in features:
-        if name not in course.features:
-            raise InputError(f'There is no feature "{name}". {suggest(name, course.features)}')
-    most = max(1, _ROWS // (len(course.groups) * (21 + len(course.times))))
+    features = charts.feature_names(features, course.features)
+    most = max(1, charts.MOST_ROWS // (len(course.groups) * (21 + len(course.times))))
     if len(features) > most:
         notes.append(f"The first {most} of {len(features)} features.")
         features = features[:most]
@@ -148,7 +144,9 @@ def persistence(result: Result) -> charts.Chart:
     """See `Result.plot_persistence`."""
     draws, rows = result.posterior["posterior"]["persistence"], result.persistence
     prior = result.settings.persistence_prior
-    edges = np.linspace(prior.lower, prior.upper, int(np.clip(_ROWS // len(rows), 10, 100)))
+    edges = np.linspace(
+        prior.lower, prior.upper, int(np.clip(charts.MOST_ROWS // len(rows), 10, 100))
+    )
     grid, width, tables = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0], []
     for row in rows.to_dict("records"):
         own = draws.sel(fit=row["fit"], parameter=row["parameter"]).to_numpy().ravel()
@@ -184,7 +182,7 @@ def persistence(result: Result) -> charts.Chart:
 
 def variances(result: Result) -> charts.Chart:
     """See `Result.plot_variances`."""
-    table = result.variances.head(_ROWS)
+    table = result.variances.head(charts.MOST_ROWS)
     base = alt.Chart().encode(charts.time_axis(result.study), color=_fit_colour(result))
     scale, axis = alt.Scale(type="log", nice=False), alt.Axis(format=".2~g", tickCount=4)
     layers = [
@@ -201,14 +199,16 @@ def variances(result: Result) -> charts.Chart:
         chart.resolve_scale(y="independent"),
         "Variances over time",
         "Posterior means with 95% intervals, on a log scale."
-        + (" The table has more than fit here." if len(result.variances) > _ROWS else ""),
+        + (
+            " The table has more than fit here." if len(result.variances) > charts.MOST_ROWS else ""
+        ),
     )
 
 
 def components(result: Result) -> charts.Chart:
     """See `Result.plot_components`."""
     last = max(10, result.settings.components + 2, result.suggested_components + 2)
-    table = result.spectrum[result.spectrum["component"] <= last].head(_ROWS)
+    table = result.spectrum[result.spectrum["component"] <= last].head(charts.MOST_ROWS)
     kinds = ["above the noise", "within the noise"]
     base = alt.Chart(table.assign(kind=np.where(table["above_noise"], *kinds))).encode(
         alt.X("component:O", title="Component", axis=alt.Axis(labelAngle=0)),

@@ -14,7 +14,7 @@ from metabkit.core.timecourse import ONLY_GROUP
 if TYPE_CHECKING:
     from metabkit.icarh.result import Result
 
-_MOST_ROWS = 2000
+_MOST_POINTS = 2000
 _LABEL = 48  # characters
 
 
@@ -150,7 +150,7 @@ def temporal(fit: "Result") -> Chart:
     if fit.temporal.empty:
         return charts.message(title, "This needs subjects that were sampled more than once.")
     table = fit.temporal.sort_values("mean").assign(rank=np.arange(len(fit.temporal)) + 1)
-    table = table.iloc[np.unique(np.linspace(0, len(table) - 1, _MOST_ROWS).round().astype(int))]
+    table = table.iloc[np.unique(np.linspace(0, len(table) - 1, _MOST_POINTS).round().astype(int))]
     x = alt.X(
         "rank:Q",
         title="Features, in order of θ",
@@ -188,7 +188,7 @@ def imputed(fit: "Result", variable: str | None) -> Chart:
     )
     seen = seen.groupby(["subject", "group", "time"], as_index=False)["mean"].mean().dropna()
     table = pd.concat([seen.assign(imputed=False), filled.assign(imputed=True)])
-    table = table.sort_values(["subject", "time"]).head(2 * _MOST_ROWS)
+    table = table.sort_values(["subject", "time"]).head(charts.MOST_ROWS)
 
     axis = charts.value_title(study) if kind == "feature" else "Level"
     y = alt.Y("mean:Q", title=axis, scale=alt.Scale(zero=False))
@@ -260,7 +260,7 @@ def convergence(fit: "Result") -> Chart:
     """R-hat against ESS, for the parameters with the lowest ESS."""
     from metabkit.sampling.convergence import ESS_LIMIT, R_HAT_LIMIT
 
-    table = fit.diagnostics.nsmallest(_MOST_ROWS, "ess_bulk")
+    table = fit.diagnostics.nsmallest(_MOST_POINTS, "ess_bulk")
     table = table.assign(kind=table["parameter"].str.split("[", n=1, regex=False).str[0])
     points = (
         alt.Chart(table)
@@ -295,10 +295,9 @@ def _groups(fit: "Result") -> list[str]:
 
 def _leading(ranked: pd.DataFrame, column: str, top: int) -> tuple[pd.DataFrame, str]:
     """All rows of the first `top` names in `column`, and a sentence on how many that is."""
-    if top < 1:
-        raise InputError(f"top is {top}. Ask for at least 1.")
+    charts.check_top(top)
     names = ranked[column].unique()
-    top = min(top, max(2 * _MOST_ROWS * len(names) // len(ranked), 1))
+    top = min(top, max(charts.MOST_ROWS * len(names) // len(ranked), 1))
     text = f"The {top} of {len(names):,} {column}s with the strongest evidence."
     return ranked[ranked[column].isin(names[:top])], text if len(names) > top else f"All {column}s."
 

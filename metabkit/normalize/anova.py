@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from metabkit.core.study import Study
+from metabkit.core.wording import time_in_words
 from metabkit.inference.design import Design
-from metabkit.normalize.phrases import time_in_words
 
 GROUP, TIME, INTERACTION = "group", "time", "group × time"
 

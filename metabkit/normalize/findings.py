@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit.core.study import Study
-from metabkit.core.wording import count, listing
+from metabkit.core.wording import count, joined, listing, time_in_words, unsigned_size
 from metabkit.inference.design import Design
 from metabkit.normalize.anova import GROUP, INTERACTION, TIME, Effect, effects_of
-from metabkit.normalize.phrases import joined, size_in_words, time_in_words
 from metabkit.normalize.terms import ModelTerms, removed_terms
 
 _MOST_PAIRS = 6
@@ -101,7 +100,7 @@ class Findings:
             where = f"at {time_in_words(self.study, row['time'])}"
         if not row["sized"]:
             return str(row["feature"])
-        size = size_in_words(row, self.study.log_base)
+        size = _size(row, self.study.log_base)
         return f"{row['feature']} ({where}: {size})" if where else f"{row['feature']} ({size})"
 
     def _effects(self) -> list[str]:
@@ -231,3 +230,16 @@ def _claim(effect: Effect) -> str:
     return (
         f"The effect of {first} changes over time" if effect.over_time else f"{first} has an effect"
     )
+
+
+def _size(row: pd.Series, log_base: float | None) -> str:
+    """A row's tested difference and interval: ``2.1-fold lower, 95% interval 1.6 to 2.8``."""
+    size, near, far = unsigned_size(row["difference"], row["lower"], row["upper"], log_base)
+    if near is None:
+        return "of unknown size"
+    direction = "higher" if row["difference"] > 0 else "lower"
+    least, end = ("at least ", "or more") if far is None else ("", f"to {far}")
+    amount = f"{least}{size}-fold {direction}"
+    if not log_base:
+        amount = f"{direction} by {least}{size}"
+    return f"{amount}, 95% interval {near} {end}"

@@ -3,10 +3,9 @@
 import pandas as pd
 
 from metabkit.core.study import Study
-from metabkit.core.wording import count
+from metabkit.core.wording import count, joined
 from metabkit.inference import engine, fdr
 from metabkit.inference.storey import MIN_TESTS
-from metabkit.normalize.phrases import joined
 from metabkit.normalize.terms import ModelTerms, removed_terms
 
 _CITED = {

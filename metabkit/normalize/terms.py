@@ -12,10 +12,9 @@ from scipy.sparse.csgraph import connected_components
 from metabkit.core.columns import by_source, column_key, find_column
 from metabkit.core.errors import InputError
 from metabkit.core.study import Study
-from metabkit.core.wording import count, listing
+from metabkit.core.wording import count, joined, listing
 from metabkit.inference.confounders import centred_basis
 from metabkit.inference.design import Design, pair_codes
-from metabkit.normalize.phrases import joined
 from metabkit.normalize.settings import Settings
 
 _PARTLY_ALIASED = 0.15  # shared variation, beyond chance, from which the reader is told

@@ -9,7 +9,6 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit.charts import BLUE, GREY, SKY, VERMILION, Chart, curves
-from metabkit.core.errors import InputError
 from metabkit.pls.findings import MODEL_NAMES
 
 if TYPE_CHECKING:
@@ -17,13 +16,12 @@ if TYPE_CHECKING:
 
 _MOST_BARS = 200
 _MOST_PATTERNS = 12
-_MOST_POINTS = 4000
 _BINS = 24
 
 
 def vip(result: "Result", model: int, groups: list[str], top: int) -> Chart:
     """Ranked bars with their bootstrap spread, coloured by the list that a feature is on."""
-    _check_top(top, _MOST_BARS)
+    charts.check_top(top, _MOST_BARS)
     settings = result.settings
     kinds = [f"Finding (q < {settings.q_threshold:g})", "Published rule only", "Neither"]
     colour = alt.Color(
@@ -64,7 +62,7 @@ def profiles(
     """Time profiles of named features, or of the strongest findings, groups taking turns."""
     title = None
     if features is None:
-        _check_top(top, curves.MOST_PANELS)
+        charts.check_top(top, curves.MOST_PANELS)
         ranked = pd.concat([result.ranked(model=model, group=group) for group in groups])
         found = ranked[ranked["found"]].sort_index(kind="stable")
         features = list(found["feature"].unique()[:top])
@@ -138,9 +136,9 @@ def predictions(result: "Result", model: int) -> Chart:
     study = result.study
     table = result.predictions[result.predictions["model"] == model].drop(columns="model")
     subtitle = ["Each point is a sample, predicted by a model fitted without it."]
-    if len(table) > _MOST_POINTS:
-        subtitle.append(f"{_MOST_POINTS:,} of {len(table):,} points, drawn at random.")
-        table = table.sample(_MOST_POINTS, random_state=0)
+    if len(table) > charts.MOST_ROWS:
+        subtitle.append(f"{charts.MOST_ROWS:,} of {len(table):,} points, drawn at random.")
+        table = table.sample(charts.MOST_ROWS, random_state=0)
     subtitle.append("Black marks show the value that the model aims for.")
     groups = list(result.response_times)
     levels, beside = study.groups or groups, alt.ExprRef("datum.shift")
@@ -236,8 +234,3 @@ def _stack(result: "Result", groups: list[str], panels: list[Any]) -> alt.VConca
             for group, panel in zip(groups, panels, strict=True)
         ]
     return alt.vconcat(*panels)
-
-
-def _check_top(top: int, most: int) -> None:
-    if not 1 <= top <= most:
-        raise InputError(f"top is {top}. Choose a number from 1 to {most}.")

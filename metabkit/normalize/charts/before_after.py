@@ -88,7 +88,7 @@ def _panel(field: str, name: str, values: pd.Series, y: alt.Y, colour: alt.Color
         x = alt.X(f"{field}:Q", title=name, scale=alt.Scale(zero=False), axis=axis)
         line = studied.transform_regression(field, "value").mark_line(color=charts.BLACK)
         return alt.LayerChart(layer=[points.encode(x=x), line.encode(x=x, y=y)], **_SIZE)
-    levels = common.ordered_levels(values)
+    levels = charts.in_order(values.dropna().unique())
     angle = 0 if len(levels) * max(map(len, levels)) < 45 else -45
     axis = alt.Axis(labelAngle=angle, labelOverlap=True, labelLimit=120)
     x = alt.X(f"{field}:N", title=name, scale=alt.Scale(domain=levels), axis=axis)

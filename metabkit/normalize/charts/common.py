@@ -9,14 +9,12 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit.core.columns import by_source, find_column
-from metabkit.core.errors import InputError, suggest
 from metabkit.core.study import Study
 from metabkit.core.wording import exact_text
 from metabkit.normalize.result import Result
 from metabkit.normalize.stages import stages
 from metabkit.normalize.terms import rebuild_terms
 
-MAX_ROWS = 4500
 POOLED = "Pooled QC"
 PICKED = "datum.key == picked"
 CENSORED = "Hollow triangles are below the limit of detection, and drawn at the limit."
@@ -34,9 +32,7 @@ def feature_picker(
 ) -> tuple[list[str], alt.Parameter, list[str]]:
     """The features to embed, the parameter that `PICKED` filters by, and a subtitle line."""
     if feature is not None:
-        if feature not in fit.study.values:
-            known = fit.study.values.columns
-            raise InputError(f'There is no feature "{feature}". {suggest(feature, known)}')
+        charts.feature_names(feature, fit.study.values.columns)
         return [feature], alt.param(name="picked", value=0), [feature]
     names = list(ranked[: max(most, 1)])
     menu = alt.binding_select(options=list(range(len(names))), labels=names, name="Feature ")
@@ -121,8 +117,3 @@ def confounder_values(fit: Result) -> list[tuple[np.ndarray, dict[str, pd.Series
                 columns[term.name] = column.astype(object).map(exact_text, na_action="ignore")
         found.append((features, columns))
     return found
-
-
-def ordered_levels(column: pd.Series) -> list[str]:
-    """Labels in a natural order: 2 before 10."""
-    return sorted(column.dropna().unique(), key=lambda label: (len(label), label))

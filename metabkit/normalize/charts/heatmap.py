@@ -22,8 +22,7 @@ _MOST_NAMED = 45  # columns
 
 def heatmap(fit: Result, top: int, width: float | None, height: float | None) -> charts.Chart:
     """Features in rows and subjects in columns, by complete linkage on Euclidean distances."""
-    if not 2 <= top <= 500:
-        raise InputError(f"top is {top}. A heat map takes 2 to 500 features.")
+    charts.check_top(top, 500, least=2)
     for name, size in (("width", width), ("height", height)):
         if size is not None and not (isinstance(size, Real) and 0 < size < np.inf):
             raise InputError(f"{name} is {size!r}. Give a number of pixels, such as 400.")
@@ -146,4 +145,4 @@ def _tree(points: np.ndarray, step: float, start: float) -> tuple[np.ndarray, np
         segments.append((along[left], along[right], across[node], across[node]))
         segments += [(along[end], along[end], across[end], across[node]) for end in (left, right)]
     # The last segments are the highest branches, which matter most if there are too many to draw.
-    return order, np.round(segments[-common.MAX_ROWS :], 1)
+    return order, np.round(segments[-charts.MOST_ROWS :], 1)

@@ -26,7 +26,7 @@ def means(fit: Result, feature: str | None) -> charts.Chart:
     smooth = design.smooth and set(fit.means["time"]) <= set(design.times)
     with_samples = smooth or study.limits is not None
     most = min(
-        300, common.MAX_ROWS * study.values.shape[1] // (len(fit.means) + len(fit.contrasts))
+        300, charts.MOST_ROWS * study.values.shape[1] // (len(fit.means) + len(fit.contrasts))
     )
     if with_samples:
         most = min(most, _MOST_VALUES // (3 * len(design.rows) + 60 * len(design.groups)))

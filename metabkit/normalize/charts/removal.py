@@ -5,8 +5,9 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.core.study import Study
+from metabkit.charts.pca import scatter
 from metabkit.inference.censoring import fill_censored
+from metabkit.inference.components import principal_components
 from metabkit.normalize.charts import common
 from metabkit.normalize.mixed_model import limits_of
 from metabkit.normalize.result import Result
@@ -82,57 +83,34 @@ def qc(fit: Result) -> charts.Chart:
 
 def pca(fit: Result) -> charts.Chart:
     """A column per stage; a row coloured by group, and one for each of the first confounders."""
-    title, study = "Principal components", fit.study
-    if min(study.values.shape) < 2:
-        return charts.message(title, "Principal components need two features and two samples.")
-    groups, by_group = common.sample_groups(study)
-    terms = dict(list(common.confounder_values(fit)[0][1].items())[:2])
-    labels = {f"x{i}": column for i, column in enumerate(terms.values())}
-    stages = common.stages_of(fit)
+    title = "Principal components"
+    study = fit.study
     parts: list[pd.DataFrame] = []
-    for stage, at_stage in stages.items():
-        scores, shares = _components(at_stage)
+    for stage, at_stage in common.stages_of(fit).items():
+        values = fill_censored(at_stage.values.to_numpy(), limits_of(at_stage))
+        scores, shares = principal_components(
+            pd.DataFrame(values, study.values.index), 2, standardize=at_stage.log_base is None
+        )
+        if not shares:
+            return charts.message(title, "This needs three samples, and two features that vary.")
         if parts:  # a component's sign is arbitrary, and a mirrored panel is hard to compare
-            agreement = (scores * parts[-1][["PC1", "PC2"]].to_numpy()).sum(axis=0)
-            scores *= np.where(agreement < 0, -1, 1)
+            scores *= np.where((scores * parts[-1][scores.columns]).sum() < 0, -1, 1)
         name = f"{stage} (PC1 {shares[0]:.0%}, PC2 {shares[1]:.0%})"
-        columns = {"sample": groups.index, "group": groups, "stage": name, **labels}
-        parts.append(pd.DataFrame({**columns, "PC1": scores[:, 0], "PC2": scores[:, 1]}))
-    step = -(-len(groups) * len(stages) // common.MAX_ROWS)
-    table = pd.concat(part.iloc[::step] for part in parts)
+        parts.append(scores.round(4).assign(sample=scores.index, stage=name))
+    step = -(-sum(map(len, parts)) // charts.MOST_ROWS)
+    table = pd.concat([part.iloc[::step] for part in parts], ignore_index=True)
 
-    colours = [by_group.title("Group")]
-    for field, name in zip(labels, terms, strict=True):
-        if labels[field].dtype.kind == "f":
-            colour = (
-                alt.Color(f"{field}:Q").scale(scheme="viridis").legend(orient="top", format="~s")
-            )
-        elif len(levels := common.ordered_levels(labels[field])) <= len(charts.PALETTE):
-            colour = charts.colour(field, levels).legend(orient="top", columns=9)
-        else:
-            colour = alt.Color(f"{field}:N").scale(domain=levels, scheme="viridis")
-            colour = colour.legend(orient="top", columns=8, symbolLimit=24)
-        colours.append(colour.title(name))
-    points = alt.Chart(width=min(350, 760 // len(stages)), height=220).mark_circle(
-        size=40, opacity=0.8
-    )
-    points = points.encode(x="PC1:Q", y="PC2:Q", tooltip=["sample:N", "group:N"])
-    column = alt.Column("stage:N", title=None, sort=list(dict.fromkeys(table["stage"])))
-    rows = [points.encode(color=colour).facet(column=column, data=table) for colour in colours]
-    subtitle = ["The same points in each row, coloured in a different way."] * bool(terms)
-    subtitle += [f"One sample in {step} is drawn."] * (step > 1)
-    return charts.finish(alt.vconcat(*rows).resolve_scale(color="independent"), title, subtitle)
-
-
-def _components(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """Scores and shares of variance. Missing values sit at the mean; unlogged data are scaled."""
-    values = pd.DataFrame(fill_censored(study.values.to_numpy(), limits_of(study)))
-    centred = values - values.mean()
-    if study.log_base is None:
-        centred = centred / centred.std().where(lambda sd: sd > 0)
-    matrix = centred.fillna(0).to_numpy()
-    sizes, axes = np.linalg.eigh(matrix @ matrix.T)
-    sizes = sizes[::-1].clip(min=0)
-    scores = axes[:, ::-1][:, :2] * np.sqrt(sizes[:2])
-    signs = np.sign(scores[np.abs(scores).argmax(axis=0), [0, 1]])
-    return (scores * signs).round(4), sizes[:2] / (sizes.sum() or 1)
+    terms = list(common.confounder_values(fit)[0][1].items())[:2]
+    panels = alt.Column("stage:N", title=None, sort=list(table["stage"].unique()))
+    rows = [
+        scatter(study, table, {name: column}, alt.X("PC1:Q"), alt.Y("PC2:Q"))
+        .properties(width=min(330, 660 // len(parts)), height=220)
+        .facet(column=panels)
+        for name, column in [("group", common.sample_groups(study)[0]), *terms]
+    ]
+    notes = []
+    if terms:
+        notes.append("The same points in each row, coloured in a different way.")
+    if step > 1:
+        notes.append(f"One sample in {step} is drawn.")
+    return charts.finish(alt.vconcat(*rows).resolve_scale(color="independent"), title, notes)

@@ -5,7 +5,6 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.normalize.charts import common
 from metabkit.normalize.result import Result
 
 _NONE = "No feature could be fitted."
@@ -18,11 +17,11 @@ def against_level(fit: Result) -> charts.Chart:
     if features.empty:
         return charts.message(title, _NONE)
     x = alt.X("mean:Q", title=f"Mean {charts.value_title(fit.study).lower()}").scale(zero=False)
-    if features["n"].sum() <= common.MAX_ROWS:
+    if features["n"].sum() <= charts.MOST_ROWS:
         table, y = _points(fit, features), alt.Y("residual:Q", title="Residual")
         subtitle = "A column of points per feature."
     else:
-        step = -(-len(features) // common.MAX_ROWS)
+        step = -(-len(features) // charts.MOST_ROWS)
         table = features.sort_values("mean")[["feature", "mean", "residual_sd"]].iloc[::step]
         y = alt.Y("residual_sd:Q", title="Residual standard deviation")
         subtitle = "A point per feature." if step == 1 else f"A point for one feature in {step}."
@@ -37,12 +36,12 @@ def labelled(fit: Result) -> charts.Chart:
     title, features = "Residuals by feature", fit.features[fit.features["fitted"]]
     if features.empty:
         return charts.message(title, _NONE)
-    most = max(1, min(_NAMED, common.MAX_ROWS // len(fit.residuals)))
+    most = max(1, min(_NAMED, charts.MOST_ROWS // len(fit.residuals)))
     shown = features.nlargest(most, "residual_sd").sort_values("mean", ascending=False)
     subtitle = "In order of mean level, highest first."
     if len(shown) < len(features):
         subtitle += f" The {len(shown)} of {len(features):,} features with the widest residuals."
-    table = _points(fit, shown).iloc[: common.MAX_ROWS]
+    table = _points(fit, shown).iloc[: charts.MOST_ROWS]
     chart = (
         alt.Chart(table, width=460, height=18 * len(shown))
         .mark_circle(size=20, opacity=0.5, color=charts.BLUE)
