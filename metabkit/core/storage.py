@@ -122,7 +122,9 @@ def _read_study(folder: Path) -> Study:
 
 def design_entry(study: Study) -> Entry:
     """A study's factors, visits, time unit and cautions, for JSON."""
-    return {name: getattr(study, name) for name in ("factors", "visits", "time_unit", "doubts")}
+    names = ("factors", "visits", "time_unit", "design_check")
+    doubts = [(doubt.kind, doubt.text, doubt.fix) for doubt in study.doubts]
+    return {name: getattr(study, name) for name in names} | {"doubts": doubts}
 
 
 def design_fields(saved: Entry) -> dict[str, Any]:
@@ -131,7 +133,8 @@ def design_fields(saved: Entry) -> dict[str, Any]:
         "factors": tuple(saved.get("factors", ())),
         "visits": tuple(saved.get("visits", ())),
         "time_unit": saved.get("time_unit"),
-        "doubts": tuple(Caution(*pair) for pair in saved.get("doubts", ())),
+        "doubts": tuple(Caution(*parts) for parts in saved.get("doubts", ())),
+        "design_check": tuple(saved.get("design_check", ())),
     }
 
 

@@ -1,6 +1,7 @@
 """`Study`: the one validated container that every step takes and returns."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
@@ -18,11 +19,35 @@ if TYPE_CHECKING:
 DESIGN = ("subject", "group", "time", "dose")
 
 
-class Caution(NamedTuple):
-    """A doubt about the data that should change how findings are read."""
-
-    kind: str  # a fixed word for programs, such as "crossover"
+class _KindAndText(NamedTuple):
+    kind: str
     text: str
+
+
+class Caution(_KindAndText):
+    """A doubt about the data that should change how findings are read. It unpacks as a pair.
+
+    Attributes
+    ----------
+    kind
+        A fixed word for programs, such as "crossover".
+    text
+        What is in doubt, and the remedy.
+    fix
+        The study-file keys that the text advises, to be laid over the study file. A list in it is
+        whole, and replaces the file's. None if no setting can mend the doubt.
+    """
+
+    fix: dict[str, Any] | None = None
+
+    def __new__(cls, kind: str, text: str, fix: dict[str, Any] | None = None) -> Self:
+        caution = super().__new__(cls, kind, text)
+        caution.fix = fix
+        return caution
+
+    def as_json(self) -> dict[str, Any]:
+        """The kind, the text and the fix."""
+        return {"kind": self.kind, "text": self.text, "fix": self.fix}
 
 
 @dataclass(frozen=True)
@@ -77,7 +102,10 @@ class Study:
     inputs
         SHA-256 of each file read, by name.
     doubts
-        The cautions raised in reading and preprocessing, each with its kind.
+        The cautions raised in reading and preprocessing, each with its kind and its fix.
+    design_check
+        For each sample column outside the design: how it lies against subject, group and time,
+        and its share of the variation. The first look shows it as a table.
     """
 
     values: pd.DataFrame
@@ -98,9 +126,11 @@ class Study:
     visits: tuple[float, ...] = ()
     time_unit: str | None = None
     doubts: tuple[Caution, ...] = ()
+    design_check: tuple[Mapping[str, Any], ...] = ()
 
     def __post_init__(self) -> None:
-        ids, names = self.values.index, self.values.columns
+        ids = self.values.index
+        names = self.values.columns
         for kind, index in (("sample", ids), ("feature", names)):
             if index.empty:
                 raise InputError(f"The study has no {kind}s. Check the data and any filters.")
@@ -202,7 +232,7 @@ class Study:
     def groups(self) -> list[str]:
         """The groups, control first and the rest sorted, so that row order does not matter."""
         found = self.design.get("group", pd.Series()).dropna().unique()
-        return sorted(found, key=lambda group: (group != self.control, group))
+        return sorted(found, key=lambda group: (group != self.control, natural_order(group)))
 
     @property
     def times(self) -> list[float]:
@@ -250,7 +280,8 @@ class Study:
         seen = seen.dropna().drop_duplicates()
         alone = 0
         for _, arm in seen.groupby("group"):
-            per_time, most = arm["time"].value_counts(), arm["subject"].value_counts().max()
+            per_time = arm["time"].value_counts()
+            most = arm["subject"].value_counts().max()
             if arm["subject"].nunique() > 1:
                 alone += int((per_time == 1).sum())
             if not self.destructive and len(per_time) > 2 * max(most, 2):
@@ -263,10 +294,10 @@ class Study:
 
     def covariates(self, source: str | None = None) -> pd.DataFrame:
         """`samples` as the features of one data file see it."""
-        own = self.source_columns.get(source or "")
-        if own is None:
+        columns = self.source_columns.get(source or "")
+        if columns is None:
             return self.samples
-        return self.samples.drop(columns=own.columns, errors="ignore").join(own)
+        return self.samples.drop(columns=columns.columns, errors="ignore").join(columns)
 
     def replace(self, step: Step | None = None, **changes: Any) -> Self:
         """A copy with some attributes changed, and `step` added to its history."""
@@ -360,22 +391,25 @@ class Study:
 
     def summary(self) -> dict[str, str]:
         """The study in a few labelled lines."""
-        design, qcs = self.design, int(self.is_qc.sum())
-        lines = {
-            "Samples": f"{len(self.values):,}" + (f", of which {qcs} pooled QCs" if qcs else ""),
-            "Features": f"{self.values.shape[1]:,}",
-            "Missing values": f"{np.isnan(self.values.to_numpy()).mean():.1%}",
-        }
+        design = self.design
+        lines = {"Samples": f"{len(self.values):,}"}
+        if qcs := int(self.is_qc.sum()):
+            lines["Samples"] += f", of which {qcs} pooled QCs"
+        if excluded := [
+            name for step in self.steps if step.name == "exclude" for name in step.dropped_samples
+        ]:
+            lines["Excluded"] = f"{count(len(excluded), 'sample')}: {listing(excluded)}"
+        lines["Features"] = f"{self.values.shape[1]:,}"
+        lines["Missing values"] = _gaps_as_read(self.raw or self)
         if self.limits is not None:
             below = self.limits.notna().to_numpy()
-            lines["Missing values"] = f"{(np.isnan(self.values.to_numpy()) & ~below).mean():.1%}"
             lines["Undetected"] = f"{below.mean():.1%} of values lie below the limit of detection"
         if "subject" in design:
             lines["Subjects"] = f"{design['subject'].nunique():,}"
         if self.factors:
             lines["Factors"] = " × ".join(self.factors)
         if self.groups:
-            marked = (g + " (control)" * (g == self.control) for g in self.groups)
+            marked = (f"{g} (control)" if g == self.control else g for g in self.groups)
             lines["Groups"] = "; ".join(marked)
         if times := list(map(self.time_label, self.times)):
             span = f"{len(times):,} different ones, from {times[0]} to {times[-1]}"
@@ -403,6 +437,20 @@ class Study:
             f'<table class="mk-summary tex2jax_ignore mathjax_ignore">'
             f"<caption {left}>{escape(self.title)}</caption>{rows}</table>"
         )
+
+
+def natural_order(label: str) -> tuple[list[Any], str]:
+    """A key that sorts the numbers in labels as numbers: 5 mg comes before 10 mg."""
+    parts = re.split(r"((?:^-)?\d+(?:\.\d+)?)", str(label))
+    return [float(part) if n % 2 else part for n, part in enumerate(parts)], label
+
+
+def _gaps_as_read(study: Study) -> str:
+    values = study.values.to_numpy()
+    gaps = np.isnan(values).mean()
+    if zeros := (values == 0).mean():
+        return f"{gaps + zeros:.1%} are missing or zero, as read"
+    return f"{gaps:.1%}" if study.limits is None else f"{gaps:.1%} are missing or undetected"
 
 
 def _kept(index: pd.Index, wanted: Sequence[str] | None, kind: str) -> np.ndarray:

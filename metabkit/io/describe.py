@@ -20,7 +20,8 @@ _STATED = ("factors", "visits", "time_unit")
 def describe(study: Study) -> dict[str, Any]:
     """Counts and totals of the values as read, as JSON types."""
     study = study.raw or study
-    values, design = study.values.to_numpy(), study.design
+    values = study.values.to_numpy()
+    design = study.design
     facts: dict[str, Any] = {
         "title": study.title,
         "n_samples": values.shape[0],
@@ -59,13 +60,13 @@ def _total(values: np.ndarray) -> float | None:
 def describe_text(study: Study) -> str:
     """What was read, and every guess and reinterpretation that went into it."""
     study = study.raw or study
-    facts, lines = describe(study), study.summary()
+    facts = describe(study)
+    lines = study.summary()
     lines.pop("Steps", None)
     lines["Samples"] += f" ({listing(study.values.index, 3)})"
     lines["Features"] += f" ({listing(study.values.columns, 3)})"
-    lines["Missing values"] = (
-        f"{facts['n_missing'] - facts['n_censored']:,} ({lines['Missing values']})"
-    )
+    missing = facts["n_missing"] - facts["n_censored"]
+    lines["Missing values"] = f"{missing:,} ({missing / study.values.size:.1%})"
     lines["Zeros"] = f"{facts['n_zeros']:,}"
     lines["Sum of values"] = f"{facts['total']:.10g}" if facts["total"] is not None else "infinite"
     others = [name for name in study.samples if name not in (*DESIGN, "qc")]

@@ -117,13 +117,15 @@ def _method(analysis: str) -> Any:
     return importlib.import_module(f"metabkit.{analysis}.method")
 
 
-def read(path: str | Path) -> Study:
+def read(path: str | Path, **keys: Any) -> Study:
     """Read a study, with its values as written.
 
     Parameters
     ----------
     path
         A study file, or a bare data file.
+    **keys
+        Study-file keys, laid over the file's: ``missing=["clotted"]``, or a caution's ``fix``.
 
     Returns
     -------
@@ -137,10 +139,10 @@ def read(path: str | Path) -> Study:
     >>> mk.read(demo_file()).groups
     ['placebo', 'treated']
     """
-    return Project.open(path).raw
+    return Project.open(path, keys).raw
 
 
-def load(path: str | Path, *, normalized: bool = False) -> Study:
+def load(path: str | Path, *, normalized: bool = False, **keys: Any) -> Study:
     """Read a study and apply its ``preprocess`` section.
 
     Parameters
@@ -150,6 +152,8 @@ def load(path: str | Path, *, normalized: bool = False) -> Study:
     normalized
         Apply its ``normalize`` section too, which gives the values that ``metabkit run`` passes to
         changes, iCARH, DPPCA and PLS.
+    **keys
+        Study-file keys, laid over the file's: ``exclude=["S12"]``, or a caution's ``fix``.
 
     Returns
     -------
@@ -163,7 +167,7 @@ def load(path: str | Path, *, normalized: bool = False) -> Study:
     >>> mk.load(demo_file()).log_base == 2
     True
     """
-    project = Project.open(path)
+    project = Project.open(path, keys)
     return project.normalized if normalized else project.study
 
 

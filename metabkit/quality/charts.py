@@ -1,7 +1,7 @@
 """Charts of the first look. A flagged sample is ringed in each, and named where its fault shows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import altair as alt
 import numpy as np
@@ -13,7 +13,6 @@ from metabkit.core.columns import find_column
 from metabkit.core.errors import InputError
 from metabkit.core.study import Study
 from metabkit.quality import measures
-from metabkit.quality.result import Result
 
 _POOLED, _UNKNOWN = "Pooled QC", "not given"
 _SEEN_IN_LEVELS = ("outlier", "sparse")
@@ -23,7 +22,22 @@ _MOST_MENU_ROWS = 30_000
 _RINGED = "Flagged samples are ringed."
 
 
-def outliers(fit: Result) -> Chart:
+class FirstLook(Protocol):
+    """What the charts read of a result."""
+
+    @property
+    def study(self) -> Study: ...
+    @property
+    def samples(self) -> pd.DataFrame: ...
+    @property
+    def features(self) -> pd.DataFrame: ...
+    @property
+    def explained(self) -> list[float]: ...
+    @property
+    def swap_power(self) -> float | None: ...
+
+
+def outliers(fit: FirstLook) -> Chart:
     """See `Result.plot_outliers`."""
     y = _y("distance", "Distance of the pattern from the average (typical: 1)")
     chart = _scatter(fit, _x("level", _level_title(fit)), y, height=charts.HEIGHT)
@@ -31,7 +45,7 @@ def outliers(fit: Result) -> Chart:
     return charts.finish(chart, "Unusual samples", notes)
 
 
-def swaps(fit: Result) -> Chart:
+def swaps(fit: FirstLook) -> Chart:
     """See `Result.plot_swaps`."""
     title = "Does each sample resemble its own subject?"
     if fit.swap_power is None:
@@ -43,7 +57,7 @@ def swaps(fit: Result) -> Chart:
     return charts.finish(_scatter(fit, x, y, height=260, named=["swap"]) + line, title, notes)
 
 
-def missing(fit: Result) -> Chart:
+def missing(fit: FirstLook) -> Chart:
     """See `Result.plot_missing`."""
     title = "Missing values"
     if not fit.features["missing"].any():
@@ -70,7 +84,7 @@ def missing(fit: Result) -> Chart:
     return charts.finish(chart, title, "In the data as read. Not detected counts as missing.")
 
 
-def totals(fit: Result) -> Chart:
+def totals(fit: FirstLook) -> Chart:
     """See `Result.plot_totals`."""
     y = alt.Y("total:Q", title="Sum of the values", axis={"format": "~s"})
     if logarithmic := bool((fit.samples["total"] > 0).all()):
@@ -79,7 +93,7 @@ def totals(fit: Result) -> Chart:
     return charts.finish(_scatter(fit, _position(fit), y), "Sample totals", notes)
 
 
-def drift(fit: Result) -> Chart:
+def drift(fit: FirstLook) -> Chart:
     """See `Result.plot_drift`."""
     rows = [_y("level", _level_title(fit)), *[_y("PC1", _pc_title(fit, 1))] * bool(fit.explained)]
     notes = ["A slope or a step, above all in pooled QCs, comes from the instrument."]
@@ -89,7 +103,7 @@ def drift(fit: Result) -> Chart:
     return charts.finish(chart, "Drift along the run", notes)
 
 
-def pca(fit: Result, by: str | None, components: tuple[int, int]) -> Chart:
+def pca(fit: FirstLook, by: str | None, components: tuple[int, int]) -> Chart:
     """See `Result.plot_pca`."""
     title, study = "Principal components", fit.study
     if not fit.explained:
@@ -154,7 +168,7 @@ def _levels(study: Study, name: Any) -> dict[str, np.ndarray]:
     }
 
 
-def _table(fit: Result) -> pd.DataFrame:
+def _table(fit: FirstLook) -> pd.DataFrame:
     table = fit.samples
     groups = table["group"].fillna(_UNKNOWN) if fit.study.groups else "Sample"
     known = table["run_order"].notna().any()
@@ -163,7 +177,7 @@ def _table(fit: Result) -> pd.DataFrame:
 
 
 def _scatter(
-    fit: Result, x: alt.X, y: alt.Y, *, height: int = 180, named: Sequence[str] = _SEEN_IN_LEVELS
+    fit: FirstLook, x: alt.X, y: alt.Y, *, height: int = 180, named: Sequence[str] = _SEEN_IN_LEVELS
 ) -> alt.LayerChart:
     fields = [str(channel.shorthand).partition(":")[0] for channel in (x, y)]
     table = _table(fit)[["sample", "group", "flag", *fields]].dropna(subset=fields)
@@ -194,16 +208,16 @@ def _rings(
     return [layer.encode(x, y) for layer in [rings, *[names] * (0 < len(flagged) <= _MOST_NAMED)]]
 
 
-def _position(fit: Result) -> alt.X:
+def _position(fit: FirstLook) -> alt.X:
     known = fit.samples["run_order"].notna().any()
     return _x("position", "Run order" if known else "Order in the file").axis(tickMinStep=1)
 
 
-def _level_title(fit: Result) -> str:
+def _level_title(fit: FirstLook) -> str:
     return "Overall level" + " (log2 ratio)" * measures.comparable_values(fit.study)[1]
 
 
-def _pc_title(fit: Result, component: int) -> str:
+def _pc_title(fit: FirstLook, component: int) -> str:
     return f"PC{component}" + "".join(
         f" ({v:.0%})" for v in fit.explained[component - 1 : component]
     )

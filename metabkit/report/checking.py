@@ -22,7 +22,7 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
     """Print the account of a study file or a data file, or raise `InputError`."""
     file = file.expanduser()
     bare = file.suffix.lower() not in studyfile.SUFFIXES
-    if bare and (pathways := describe_pathways(file)):
+    if bare and file.exists() and (pathways := describe_pathways(file)):
         if export is not None:
             raise InputError(pathways["message"])
         print(json.dumps({"cautions": []} | pathways, indent=1) if as_json else pathways["message"])
@@ -42,7 +42,7 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
         facts = describe.describe(study) | _coverage(project)
         facts["analyses"] = {name: verdict._asdict() for name, verdict in verdicts.items()}
         facts["cautions"] = [
-            c._asdict() for c in (*study_cautions(project), *_losses(project, verdicts))
+            c.as_json() for c in (*study_cautions(project), *_losses(project, verdicts))
         ]
         print(json.dumps(facts, indent=1, allow_nan=False))
         return
@@ -97,11 +97,13 @@ def _losses(project: Project, verdicts: Mapping[str, Verdict]) -> Iterator[Cauti
     for name, (used, refusal) in verdicts.items():
         if refusal is None and used < _LEAST_USED * len(study.design):
             remedy = "" if name == "changes" else " The changes analysis needs no shared times."
+            fix = None
             if not study.visits and (visits := planned_visits(study)):
                 listed = ", ".join(f"{visit:g}" for visit in visits)
                 remedy = f" Set visits: [{listed}] to assign each to a planned time.{remedy}"
+                fix = {"visits": visits}
             text = f"{name} will use only {used:,} of {count(len(study.design), 'sample')}."
-            yield Caution("samples-lost", text + remedy)
+            yield Caution("samples-lost", text + remedy, fix)
 
 
 def _section(title: str, items: Sequence[str]) -> None:
