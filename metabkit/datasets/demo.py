@@ -13,7 +13,10 @@ from metabkit.datasets.demo_design import (
     CORRELATIONS,
     DAYS,
     GROUPS,
+    LIPID_PANEL,
     METABOLITES,
+    OXIDATION,
+    OXIDATION_MEMBERS,
     PROTEINS,
     RESPONSE,
 )
@@ -149,16 +152,40 @@ def _measure(
     return intensities, standard.round().astype(int)
 
 
+def _lipid_panel(
+    rng: np.random.RandomState, sheet: pd.DataFrame, visits: pd.DataFrame, standard: np.ndarray
+) -> pd.DataFrame:
+    """The lipids' intensities, in runs with the recovery that `standard` shows."""
+    size = len(LIPID_PANEL)
+    effects = np.outer(np.arange(SUBJECTS) % 2, RESPONSE)[..., None]
+    values = (
+        effects * [m.treatment for m in LIPID_PANEL]
+        + rng.normal(0, 0.18, (SUBJECTS, 1, size))
+        + 0.28 * _autoregressive(rng, size, 0.3)
+    )
+    names = [m.name for m in LIPID_PANEL]
+    levels = pd.DataFrame(values.reshape(-1, size)[visits.index], visits["sample"], names)
+    logs = (
+        levels.reindex(sheet.index).fillna(np.log2(np.exp2(levels).mean()))
+        + np.log2(standard)[:, None]
+        + rng.uniform(-3, 0, size)
+        + rng.normal(0, 0.45, (BATCHES, size))[pd.factorize(sheet["batch"])[0]]
+        + rng.normal(0, 0.06, (len(sheet), size))
+    )
+    return np.exp2(logs).round().astype(int)
+
+
 def _annotation() -> dict[str, pd.DataFrame]:
     """The tables that no random number enters."""
+    features = METABOLITES + LIPID_PANEL
+    members = [(name, m.name) for name in CORRELATIONS for m in METABOLITES if name in m.pathways]
+    members += [(OXIDATION, name) for name in OXIDATION_MEMBERS]
+    correlations = CORRELATIONS | {OXIDATION: (0.0, 0.0)}
     return {
-        "features": pd.DataFrame([m[:2] for m in METABOLITES], columns=["feature", "KEGG"]),
-        "pathways": pd.DataFrame(
-            [(name, m.name) for name in CORRELATIONS for m in METABOLITES if name in m.pathways],
-            columns=["pathway", "feature"],
-        ),
+        "features": pd.DataFrame([m[:2] for m in features], columns=["feature", "KEGG"]),
+        "pathways": pd.DataFrame(members, columns=["pathway", "feature"]),
         "truth/features": pd.DataFrame(
-            [(m.name, m.treatment, m.trend) for m in METABOLITES],
+            [(m.name, m.treatment, m.trend) for m in features],
             columns=["feature", "treatment", "trend"],
         ),
         "truth/associations": pd.DataFrame(
@@ -166,7 +193,7 @@ def _annotation() -> dict[str, pd.DataFrame]:
             columns=["feature", "omic", "slope"],
         ),
         "truth/pathways": pd.DataFrame(
-            [(name, *pair, pair[0] != pair[1]) for name, pair in CORRELATIONS.items()],
+            [(name, *pair, pair[0] != pair[1]) for name, pair in correlations.items()],
             columns=["pathway", *(f"correlation_{group}" for group in GROUPS), "perturbed"],
         ),
         "truth/response": pd.DataFrame({"time": DAYS, "share": RESPONSE}),
@@ -181,6 +208,7 @@ def write(folder: Path, *, seed: int = SEED) -> Path:
     ids = pd.Index(visits["sample"])
     sheet = _run_sheet(rng, visits)
     intensities, standard = _measure(rng, sheet, pd.DataFrame(values, ids, NAMES))
+    intensities = intensities.join(_lipid_panel(rng, sheet, visits, standard))
     tables = {
         "measurements": intensities.reset_index(),
         "samples": sheet.assign(internal_standard=standard).reset_index(),

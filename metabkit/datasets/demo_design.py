@@ -87,3 +87,17 @@ METABOLITES = (
     Metabolite("Hippurate", "C01586"),
     Metabolite("Caffeine [M+H]+", "C07481"),
 )
+
+# A panel of lipids, measured in the same runs. The acylcarnitines rise, and so does their total.
+LIPID_PANEL = (
+    Metabolite("Octanoylcarnitine", "C02838", treatment=0.8),
+    Metabolite("Myristoylcarnitine", treatment=0.7),
+    Metabolite("Palmitoylcarnitine", "C02990", treatment=0.9),
+    Metabolite("TG 50:1"),
+    Metabolite("TG 52:2"),
+    Metabolite("TG 54:4"),
+)
+
+# The pathway that responds. Its members share no day-to-day variation.
+OXIDATION = "Fatty acid oxidation"
+OXIDATION_MEMBERS = ("3-Hydroxybutyrate", "Acetylcarnitine", *(m.name for m in LIPID_PANEL[:3]))

@@ -32,10 +32,10 @@ def test_one_command_remakes_every_file(tmp_path):
 def test_it_reads_as_described():
     study = mk.read(bundled.demo_file())
     assert study.simulated
-    assert study.values.shape == (201, 48)
+    assert study.values.shape == (201, 54)
     assert (study.is_qc.sum(), study.values.isna().sum().sum()) == (28, 19)
     assert (study.groups, study.times) == (["placebo", "treated"], [0, 2, 4, 6, 8, 10])
-    assert len(mk.load_pathways(bundled.demo_file()).items) == 6
+    assert len(mk.load_pathways(bundled.demo_file()).items) == 7
 
 
 @pytest.fixture(scope="module")
