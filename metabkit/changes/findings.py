@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 import metabkit
-from metabkit.changes import asca, pathway_tests, patterns, power
+from metabkit.changes import asca, pathway_findings, patterns, power
 from metabkit.changes.comparisons import WITHIN
+from metabkit.changes.pathway_findings import stronger_later
 from metabkit.changes.ranking import comparison_names
 from metabkit.core.study import Study
 from metabkit.core.wording import count, listing, unit_in_words, unsigned_size
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 REFERENCES = [*engine.REFERENCES, fdr.REFERENCE, asca.REFERENCE]
 
-_NAMED, _NAMED_PATHWAYS = 3, 4
+_NAMED = 3
 _FEWEST_FOR_PATTERNS = 5
 _NOTHING = {
     "difference": "differ between groups",
@@ -56,7 +57,7 @@ def findings(result: "Result") -> list[str]:
             text += f"{lead}{_example(study, next(shown.itertuples()))}."
         if others := [f"{row.feature} ({row.direction})" for row in shown[1:].itertuples()]:
             text += f" Next come{'s' * (len(others) == 1)} {' and '.join(others)}."
-        lines.append(text + _stronger_later(rows, result.tests, "feature"))
+        lines.append(text + stronger_later(rows, result.tests, "feature"))
 
     if "response" in kinds:
         course = "a different course over time between groups"
@@ -93,7 +94,7 @@ def findings(result: "Result") -> list[str]:
         *lines,
         *nothing[first:],
         *_by_pair(found, len(study.groups)),
-        *_pathways(result),
+        *pathway_findings.sentences(result, lambda: _power_sentence(result, power.PATHWAYS)),
         *_patterns(result),
         *_unanswered(questions),
         *_untested(listed),
@@ -107,22 +108,6 @@ def _clearest(rows: pd.DataFrame, shown: pd.DataFrame) -> str:
     return "The clearest" if shown.index[0] == rows.index[0] else "The clearest with a size"
 
 
-def _stronger_later(rows: pd.DataFrame, tests: pd.DataFrame, noun: str) -> str:
-    """A sentence on the responses that follow the first of `rows` despite a smaller p."""
-    if not rows["differed_at_start"].any():
-        return ""
-    responses = tests[tests["question"] == "response"]
-    keys = [noun, "group", "reference"]
-    p = rows[keys].merge(responses, how="left", on=keys)["p"].set_axis(rows[noun])
-    if (stronger := p[p < p.iloc[0]].sort_values(kind="stable")).empty:
-        return ""
-    return (
-        f" {count(len(stronger), f'{noun} has', f'{noun}s have')} stronger evidence of a response "
-        f"but come{'s' * (len(stronger) == 1)} later in the list, because the groups already "
-        f"differed at the start: {listing(stronger.index, _NAMED)}."
-    )
-
-
 def without_findings(result: "Result") -> list[str]:
     """The questions that were asked of features and found none, and then pathways if so."""
     asked, limit = result.tests.dropna(subset="p"), result.settings.q_threshold
@@ -131,14 +116,8 @@ def without_findings(result: "Result") -> list[str]:
         found.add("response")  # a response is a kind of difference, and is not said twice
     empty = [name for name in _NOTHING if name in set(asked["question"]) - found]
     return empty + [power.PATHWAYS] * bool(
-        result.pathways["p"].count() and _leading_pathways(result).empty
+        result.pathways["p"].count() and pathway_findings.leading(result).empty
     )
-
-
-def _leading_pathways(result: "Result") -> pd.DataFrame:
-    """The pathways found, less those that only change over time if there is more to ask."""
-    found = result.ranked_pathways()
-    return found[(found["kind"] != "time only") | (power.main_question(result.questions) == "time")]
 
 
 def _power_sentence(result: "Result", question: str) -> str:
@@ -164,38 +143,6 @@ def _power_sentence(result: "Result", question: str) -> str:
     single = f" (in one feature alone, {size(alone)})" if several * 1.05 < alone < np.inf else ""
     where = "in a tenth of the features"
     return f"A {change} of {size(several)} {where} {would}{single}. {scope}".strip()
-
-
-def no_pathway(result: "Result") -> str:
-    """Why no pathway is named, or nothing if one is."""
-    tested = result.pathways.dropna(subset="p")["pathway"].nunique()
-    if result.members.empty:
-        return "No pathways with measured members were given. Name a source under pathways:."
-    if not tested:
-        return "No pathway has two members that could be tested."
-    if len(_leading_pathways(result)):
-        return ""
-    what, limit = _NOTHING[power.main_question(result.questions)], result.settings.q_threshold
-    return f"No pathway was found to {what} (q < {limit:g}, {tested:,} tested)."
-
-
-def _pathways(result: "Result") -> list[str]:
-    if not (tested := result.pathways.dropna(subset="p")["pathway"].nunique()):
-        return []
-    if (found := _leading_pathways(result)).empty:
-        return [f"{no_pathway(result)} {_power_sentence(result, power.PATHWAYS)}"]
-    rows = found[found["kind"] == found["kind"].iloc[0]]
-    names = pd.Series(comparison_names(rows), rows.index)
-    shown = rows[names == names.iloc[0]].head(_NAMED_PATHWAYS)
-    ways = shown["direction"].replace({"both": "both ways"}).fillna("changed")
-    parts = [f'"{name}" ({way})' for name, way in zip(shown["pathway"], ways, strict=True)]
-    where = f", for {names.iloc[0]}" * (len(result.study.groups) > 1)
-    lead = f". {_clearest(rows, shown)}{where}" if len(rows) > len(shown) else where
-    what = _NOTHING[rows["question"].iloc[0]]
-    return [
-        f"In {len(rows):,} of {count(tested, 'pathway')}, members {what}{lead}: {', '.join(parts)}."
-        + _stronger_later(rows, result.pathways, "pathway")
-    ]
 
 
 def _patterns(result: "Result") -> list[str]:
@@ -320,7 +267,7 @@ def methods(result: "Result") -> str:
             "Values below the limit of detection were tested at their expectation under a normal "
             "tail, and entered the estimates as censored."
         )
-    sentences += [pathway_tests.METHOD] * bool(len(result.pathways))
+    sentences += pathway_findings.methods(result)
     sentences += [patterns.METHOD] * bool(len(result.patterns))
     sentences += [asca.METHOD] * bool(len(result.variation))
     return " ".join([*sentences, power.METHOD])

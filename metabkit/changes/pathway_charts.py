@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.changes import findings, pathway_tests
+from metabkit.changes import pathway_findings
 from metabkit.changes.charts import headed_panels, size_title
 from metabkit.changes.ranking import comparison_names
 from metabkit.core.errors import InputError, suggest
@@ -28,7 +28,7 @@ def overview(result: "Result", top: int, icarh: pd.DataFrame | None) -> charts.C
     """A row per pathway with a point per member, and the verdicts beside it."""
     title, found = "Pathways whose members change", result.ranked_pathways(icarh)
     if found.empty:
-        return charts.message(title, findings.no_pathway(result))
+        return charts.message(title, pathway_findings.no_pathway(result))
     rows = found.head(top)
     what = _captions(result, rows)
     varied = len(set(what)) > 1
@@ -55,7 +55,7 @@ def overview(result: "Result", top: int, icarh: pd.DataFrame | None) -> charts.C
         points.encode(x, y, _COLOUR, tooltip=charts.tooltips(table)),
         words.encode(y, text="text:N"),
     ).properties(width=width, height=len(rows) * (10 + 14 * lines))
-    notes = [*filter(None, [findings.no_pathway(result)]), *[f"{what[0]}."] * (not varied)]
+    notes = [*filter(None, [pathway_findings.no_pathway(result)]), *[f"{what[0]}."] * (not varied)]
     notes += ["A point is a member, at the time when its change is largest."]
     notes += [f"These are the first {top} of {len(found):,}."] * (len(found) > top)
     return charts.finish(chart, title, notes)
@@ -166,7 +166,7 @@ def _chosen(result: "Result", names: str | Sequence[str] | None) -> pd.DataFrame
 
 def _members(result: "Result", rows: pd.DataFrame) -> pd.DataFrame:
     """The clearest members' tests, in the order of `rows`."""
-    table = pathway_tests.member_tests(rows, result.members, result.tests)
+    table = pathway_findings.member_tests(rows, result.members, result.tests)
     table = table[
         table.groupby("pathway")["p"].rank(method="first", na_option="bottom") <= _MOST_MEMBERS
     ]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit import results
-from metabkit.changes import findings, pathway_tests, patterns, power, ranking
+from metabkit.changes import findings, pathway_findings, patterns, power, ranking
 from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.changes.settings import Settings
 from metabkit.core.csv_files import write_table
@@ -130,12 +130,12 @@ class Result(results.Result):
             whose members mostly ``differed_at_start`` follow the others.
         """
         limit = self.settings.q_threshold
-        table = pathway_tests.ranked_pathways(self)
+        table = pathway_findings.ranked_pathways(self)
         if icarh is None:
             return table
         if "correlation_control" not in getattr(icarh, "columns", ()):
             raise InputError("icarh must be the pathways table of an iCARH result: fit.pathways.")
-        return table.assign(correlation=pathway_tests.correlation_verdicts(table, icarh, limit))
+        return table.assign(correlation=pathway_findings.correlation_verdicts(table, icarh, limit))
 
     def power(
         self,
