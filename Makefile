@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: install demo lab test lint validate bench pinned generated wheels docs tutorials gallery
+.PHONY: install demo lab test test-pandas2 lint validate bench pinned generated wheels docs tutorials gallery
 
 install: $(VENV)/.installed
 
@@ -19,6 +19,12 @@ lab: install
 
 test: install
 	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+# The oldest supported pandas, which the anndata extra brings on Python 3.11, beside the usual one.
+test-pandas2: install
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(VENV)/pandas2 "pandas<3" pytz tzdata
+	PYTHONPATH=$(abspath $(VENV)/pandas2) $(BIN)/python -m pytest -n 2 --dist loadgroup \
+		tests/pinned tests/io tests/preprocessing tests/core/test_saved_formats.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -40,7 +40,7 @@ def engines() -> list[dict[str, Any]]:
 
     Both engines get the same two short chains, since NUTS is too slow for more.
     """
-    from metabkit.icarh import model, nuts_engine, sampling
+    from metabkit.icarh import model, sampling
     from metabkit.sampling.nuts import compile_model
 
     first_fit()
@@ -50,7 +50,7 @@ def engines() -> list[dict[str, Any]]:
     compiling, compiled = timed(lambda: compile_model(model.build_model(spec)))
     runs = {
         "gibbs": timed(lambda: sampling.sample(spec, seed)[0]),
-        "nuts": timed(lambda: nuts_engine.sample_nuts(spec, seed, compiled)),
+        "nuts": timed(lambda: sampling.sample_nuts(spec, seed, compiled)),
     }
     rows = []
     for engine, (seconds, draws) in runs.items():

@@ -25,8 +25,10 @@ from metabkit.core.study import Study
 
 FORMAT_VERSION = 3
 MANIFEST = "run.json"
+DEFAULT_Q = 0.05
 _ALWAYS_USED = ("numpy", "scipy", "pandas")
 _PACKAGES = (*_ALWAYS_USED, "numba", "statsmodels", "pymc", "nutpie", "arviz_stats", "altair")
+_RETURNS_CHART = "Returns\n-------\naltair.Chart\n    A notebook shows it, and ``save`` writes it."
 _FIGURE_KEYWORDS = {
     "width": "The width of a panel's plotting area, in pixels.",
     "height": "Its height.",
@@ -62,8 +64,20 @@ class Result:
             if name.startswith("plot_") and inspect.isfunction(method):
                 setattr(cls, name, _with_figure_keywords(method))
 
+    @property
+    def q_threshold(self) -> float:
+        """Something is a finding when its q is below this."""
+        return getattr(self.settings, "q_threshold", DEFAULT_Q)
+
     def ranked(self) -> pd.DataFrame:
-        """The analysis's main table, strongest evidence first. Every analysis has one."""
+        """The analysis's main table, strongest evidence first. Every analysis has one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Where features are tested, it has ``feature``, ``p`` and ``q``, and the size of the
+            effect, if there is one, as ``estimate``.
+        """
         raise NotImplementedError
 
     def found(self) -> pd.DataFrame:
@@ -84,14 +98,10 @@ class Result:
         """
         rows = []
         for claim in ANALYSES[self.analysis].claims:
-            table = getattr(self, claim.table)
-            if table.empty or claim.q not in table:
-                continue
-            if claim.rows:
-                table = table.query(claim.rows)
-            passed = table[table[claim.q] < self.settings.model_dump()["q_threshold"]]
-            for name, q in zip(passed[claim.unit], passed[claim.q], strict=True):
-                rows.append((claim.label, claim.unit, name, q))
+            passed = claim.passing(getattr(self, claim.table), self.q_threshold)
+            if passed is not None:
+                for name, q in zip(passed[claim.unit], passed[claim.q], strict=True):
+                    rows.append((claim.label, claim.unit, name, q))
         found = pd.DataFrame(rows, columns=["claim", "unit", "name", "q"])
         found = found.sort_values("q", kind="stable")
         return found.drop_duplicates(["claim", "name"], ignore_index=True)
@@ -194,8 +204,8 @@ class Result:
 
 
 def _with_figure_keywords(method: Callable[..., Any]) -> Callable[..., Any]:
-    own = inspect.signature(method).parameters
-    added = {name: meaning for name, meaning in _FIGURE_KEYWORDS.items() if name not in own}
+    declared = inspect.signature(method).parameters
+    added = {name: meaning for name, meaning in _FIGURE_KEYWORDS.items() if name not in declared}
 
     @functools.wraps(method)
     def plot(self: Result, *arguments: Any, **keywords: Any) -> Any:
@@ -204,8 +214,10 @@ def _with_figure_keywords(method: Callable[..., Any]) -> Callable[..., Any]:
         style = {name: keywords.pop(name, None) for name in added}
         return charts.restyle(method(self, *arguments, **keywords), **style)
 
-    keywords = [(name, None, meaning) for name, meaning in added.items()]
-    return add_keywords(plot, keywords) if added else method
+    text, heading, examples = (inspect.getdoc(method) or "").partition("\n\nExamples\n---")
+    if "\nReturns\n---" not in text:
+        plot.__doc__ = f"{text}\n\n{_RETURNS_CHART}{heading}{examples}"
+    return add_keywords(plot, [(name, None, meaning) for name, meaning in added.items()])
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

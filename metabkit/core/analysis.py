@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,8 @@ class Claim:
         The column that names what was found.
     independent
         False if this is the test of ``changes`` again, and so no second opinion on its list.
+    of_change
+        False if it says something other than that the level changed or differs.
     """
 
     label: str
@@ -27,6 +32,14 @@ class Claim:
     rows: str | None = None
     unit: Literal["feature", "pathway"] = "feature"
     independent: bool = True
+    of_change: bool = True
+
+    def passing(self, table: "pd.DataFrame | None", limit: float) -> "pd.DataFrame | None":
+        """The rows of its table that it finds, or None if it was not tested."""
+        if table is None or self.q not in table or table[self.q].isna().all():
+            return None
+        rows = table.query(self.rows) if self.rows else table
+        return rows[rows[self.q] < limit]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,7 +135,7 @@ _RECORDS = (
         claims=(
             Claim("iCARH", "treatment"),
             Claim("iCARH (pathways)", "pathways", unit="pathway"),
-            Claim("iCARH (second omic)", "associations"),
+            Claim("iCARH (second omic)", "associations", of_change=False),
         ),
     ),
     Analysis(
@@ -159,3 +172,8 @@ _RECORDS = (
 
 # In the order of the study file and of the index.
 ANALYSES: dict[str, Analysis] = {record.name: record for record in _RECORDS}
+
+
+def unrelated_sections(analysis: str) -> set[str]:
+    """The other analyses' sections of a study file, less the one whose values feed the rest."""
+    return set(ANALYSES) - {"normalize", analysis}

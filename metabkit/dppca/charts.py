@@ -1,7 +1,7 @@
 """The charts of a DPPCA result, other than its trajectories."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import altair as alt
 import numpy as np
@@ -12,8 +12,10 @@ from metabkit import charts
 from metabkit.core.errors import InputError, suggest
 from metabkit.core.timecourse import arrange
 from metabkit.dppca.draws import thinned_positions
-from metabkit.dppca.result import Result
 from metabkit.dppca.trends import curve_table
+
+if TYPE_CHECKING:
+    from metabkit.dppca.result import Result
 
 _PANELS = 12
 _TIMES = 8
@@ -21,14 +23,14 @@ _RANKS = 10
 _LAGS = 20
 
 
-def _fits(result: Result, fit: str | None = None) -> list[str]:
+def _fits(result: "Result", fit: str | None = None) -> list[str]:
     fits = list(result.persistence["fit"].unique())
     if fit is not None and fit not in fits:
         raise InputError(f'There is no fit "{fit}". {suggest(fit, fits)}')
     return fits if fit is None else [fit]
 
 
-def _fit_colour(result: Result) -> alt.Color:
+def _fit_colour(result: "Result") -> alt.Color:
     """Each group in its own colour, and all groups together in black."""
     joint, *groups = _fits(result)
     colours = [charts.PALETTE[k % len(charts.PALETTE)] for k in range(len(groups))]
@@ -46,7 +48,7 @@ def _grid(chart: Any, fits: list[str], parameters: Sequence[str]) -> alt.FacetCh
     )
 
 
-def influential(result: Result, fit: str | None) -> charts.Chart:
+def influential(result: "Result", fit: str | None) -> charts.Chart:
     """See `Result.plot_influential`."""
     fits = _fits(result, fit)
     fits = fits[1:] or fits
@@ -89,8 +91,8 @@ def influential(result: Result, fit: str | None) -> charts.Chart:
     return charts.finish(alt.vconcat(*panels, spacing=18), "Influential features", notes)
 
 
-def trends(result: Result, features: Sequence[str] | None) -> charts.Chart:
-    """See `Result.plot_trends`."""
+def trends(result: "Result", features: Sequence[str] | None) -> charts.Chart:
+    """See `Result.plot_curves`."""
     title, study, tests = "Trends over time", result.study, result.trends
     course = arrange(study, "DPPCA")
     notes = [
@@ -140,7 +142,7 @@ def trends(result: Result, features: Sequence[str] | None) -> charts.Chart:
     return charts.finish(chart, title, notes)
 
 
-def persistence(result: Result) -> charts.Chart:
+def persistence(result: "Result") -> charts.Chart:
     """See `Result.plot_persistence`."""
     draws, rows = result.posterior["posterior"]["persistence"], result.persistence
     prior = result.settings.persistence_prior
@@ -180,7 +182,7 @@ def persistence(result: Result) -> charts.Chart:
     )
 
 
-def variances(result: Result) -> charts.Chart:
+def variances(result: "Result") -> charts.Chart:
     """See `Result.plot_variances`."""
     table = result.variances.head(charts.MOST_ROWS)
     base = alt.Chart().encode(charts.time_axis(result.study), color=_fit_colour(result))
@@ -205,7 +207,7 @@ def variances(result: Result) -> charts.Chart:
     )
 
 
-def components(result: Result) -> charts.Chart:
+def components(result: "Result") -> charts.Chart:
     """See `Result.plot_components`."""
     last = max(10, result.settings.components + 2, result.suggested_components + 2)
     table = result.spectrum[result.spectrum["component"] <= last].head(charts.MOST_ROWS)
@@ -229,7 +231,7 @@ def components(result: Result) -> charts.Chart:
     )
 
 
-def covariance(result: Result) -> charts.Chart:
+def covariance(result: "Result") -> charts.Chart:
     """See `Result.plot_covariance`."""
     table, title = result.covariance, "Mean absolute deviation"
     base = alt.Chart().encode(charts.time_axis(result.study), tooltip=charts.tooltips(table))
@@ -249,7 +251,7 @@ def covariance(result: Result) -> charts.Chart:
     )
 
 
-def trace(result: Result, fit: str | None) -> charts.Chart:
+def trace(result: "Result", fit: str | None) -> charts.Chart:
     """See `Result.plot_trace`."""
     fits = _fits(result, fit)
     draws = result.posterior["posterior"]["persistence"].sel(fit=fits)

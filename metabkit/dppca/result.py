@@ -71,11 +71,6 @@ class Result(results.Result):
     diagnostics: pd.DataFrame
     posterior: xr.DataTree
 
-    @property
-    def q_threshold(self) -> float:
-        """A feature is a finding when its q is below this."""
-        return self.settings.q_threshold
-
     def ranked(self, *, group: str | None = None) -> pd.DataFrame:
         """The rows of `comparisons` and `trends` in one table, strongest evidence first.
 
@@ -95,7 +90,7 @@ class Result(results.Result):
         if group is not None and group not in groups:
             raise InputError(f'There is no group "{group}". {suggest(group, groups)}')
         tests = {"response": self.comparisons, "time": self.trends}
-        table = pd.concat([own.assign(question=name) for name, own in tests.items() if len(own)])
+        table = pd.concat(t.assign(question=name) for name, t in tests.items() if len(t))
         table = table[table["group"].isin(groups if group is None else [group])]
         table = table.assign(found=table["q"] < self.q_threshold)
         return table.reindex(columns=_RANKED).sort_values(["q", "p"], ignore_index=True)
@@ -114,8 +109,14 @@ class Result(results.Result):
     ) -> "Chart":
         """Each subject's path under the group means. Hovering singles a subject out.
 
-        Naming `subjects` draws those alone, labelled and with their 95% regions. With
-        ``center="time"``, `shift` adds back the movement that all subjects share.
+        Parameters
+        ----------
+        subjects
+            Draw these alone, labelled and with their 95% regions.
+        components
+            The two components on the axes, counted from 1.
+        shift
+            With ``center="time"``, whether to add back the movement that all subjects share.
         """
         from metabkit.dppca.trajectories import subject_paths
 
@@ -124,22 +125,44 @@ class Result(results.Result):
     def plot_group_means(
         self, *, components: tuple[int, int] = (1, 2), shift: bool = True
     ) -> "Chart":
-        """The path of each group's mean, with 95% regions."""
+        """The path of each group's mean, with 95% regions.
+
+        Parameters
+        ----------
+        components
+            The two components on the axes, counted from 1.
+        shift
+            With ``center="time"``, whether to add back the movement that all subjects share.
+        """
         from metabkit.dppca.trajectories import group_paths
 
         return group_paths(self, components, shift)
 
     def plot_influential(self, fit: str | None = None) -> "Chart":
-        """The largest PC1 loadings at each time, by default of each group's own fit."""
+        """The largest PC1 loadings at each time, by default of each group's own fit.
+
+        Parameters
+        ----------
+        fit
+            "all" for the fit of all groups together, or the name of a group.
+        """
         from metabkit.dppca import charts
 
         return charts.influential(self, fit)
 
-    def plot_trends(self, features: Sequence[str] | None = None) -> "Chart":
-        """Each group's fitted curve, by default for the influential features that change most."""
+    def plot_curves(self, features: Sequence[str] | None = None) -> "Chart":
+        """Each group's fitted curve, by default for the influential features that change most.
+
+        Parameters
+        ----------
+        features
+            The names of those to draw, a panel each.
+        """
         from metabkit.dppca import charts
 
         return charts.trends(self, features)
+
+    plot_trends = plot_curves  # its name until 0.4
 
     def plot_persistence(self) -> "Chart":
         """The posterior of each persistence beside its prior."""
@@ -166,7 +189,13 @@ class Result(results.Result):
         return charts.covariance(self)
 
     def plot_trace(self, fit: str | None = None) -> "Chart":
-        """Trace and autocorrelation of persistence, by default in every fit."""
+        """Trace and autocorrelation of persistence, by default in every fit.
+
+        Parameters
+        ----------
+        fit
+            "all" for the fit of all groups together, or the name of a group.
+        """
         from metabkit.dppca import charts
 
         return charts.trace(self, fit)

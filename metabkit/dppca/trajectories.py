@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import altair as alt
 import numpy as np
@@ -12,8 +12,10 @@ from scipy import stats
 from metabkit import charts
 from metabkit.core.errors import InputError, suggest
 from metabkit.dppca.draws import thinned_positions
-from metabkit.dppca.result import Result
 from metabkit.dppca.tables import visits_of
+
+if TYPE_CHECKING:
+    from metabkit.dppca.result import Result
 
 _WIDTH, _HEIGHT = 600, 440
 _MOST_VISITS = 1500
@@ -39,7 +41,7 @@ class _Plane:
 
 
 def subject_paths(
-    result: Result, subjects: Sequence[str] | None, components: tuple[int, int], shift: bool
+    result: "Result", subjects: Sequence[str] | None, components: tuple[int, int], shift: bool
 ) -> charts.Chart:
     """See `Result.plot_trajectories`."""
     visits = _visits(result, components, shift)
@@ -106,7 +108,7 @@ def subject_paths(
     return _finish(layers, "Trajectories", [lead, *notes])
 
 
-def group_paths(result: Result, components: tuple[int, int], shift: bool) -> charts.Chart:
+def group_paths(result: "Result", components: tuple[int, int], shift: bool) -> charts.Chart:
     """See `Result.plot_group_means`."""
     means = _means(_visits(result, components, shift))
     plane = _plane(result, components, means, means)
@@ -119,14 +121,14 @@ def _finish(layers: list[Any], title: str, subtitle: list[str]) -> charts.Chart:
     return charts.finish(alt.layer(*layers, width=_WIDTH, height=_HEIGHT), title, subtitle)
 
 
-def _notes(result: Result, shift: bool) -> list[str]:
+def _notes(result: "Result", shift: bool) -> list[str]:
     if result.settings.center == "once":
         return ["Features were centred once, so a shift that all subjects share is visible."]
     fate = "is added back along these axes" if shift else "is not shown"
     return [f"Features were centred at each time. The shift that all subjects share {fate}."]
 
 
-def _visits(result: Result, components: tuple[int, int], shift: bool) -> pd.DataFrame:
+def _visits(result: "Result", components: tuple[int, int], shift: bool) -> pd.DataFrame:
     """Each visit's position, its posterior covariance and the squared radius of its region.
 
     With one component, x is the time.
@@ -172,7 +174,10 @@ def _means(visits: pd.DataFrame) -> pd.DataFrame:
 
 
 def _plane(
-    result: Result, components: tuple[int, int], points: pd.DataFrame, regions: pd.DataFrame | None
+    result: "Result",
+    components: tuple[int, int],
+    points: pd.DataFrame,
+    regions: pd.DataFrame | None,
 ) -> _Plane:
     corners = [points[["x", "y"]].to_numpy()]
     if regions is not None:

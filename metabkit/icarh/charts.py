@@ -23,7 +23,7 @@ def treatment(fit: "Result", top: int) -> Chart:
     title, table = "Treatment effects", fit.treatment
     if table.empty:
         return charts.message(title, "The study has one group and no dose.")
-    table, shown = _leading(fit.ranked("treatment"), "feature", top)
+    table, shown = _leading(fit.ranked()[list(fit.treatment)], "feature", top)
     table = table.assign(found=table["q"] < fit.settings.q_threshold)
     axis = f"{charts.value_title(fit.study)}: {_effect(fit)}"
     levels = list(dict.fromkeys([*_groups(fit), *table["group"]]))
@@ -53,7 +53,7 @@ def associations(fit: "Result", top: int) -> Chart:
     title = "Associations with the second omic"
     if fit.associations.empty:
         return charts.message(title, "The study has no second omic.")
-    table, _ = _leading(fit.ranked("associations"), "omic", 20)
+    table, _ = _leading(fit.ranked("associations")[list(fit.associations)], "omic", 20)
     table, shown = _leading(table, "feature", top)
     omics, reach = list(table["omic"].unique()), table["standardized"].abs().max()
     base = alt.Chart(table).encode(
@@ -86,7 +86,7 @@ def pathways(fit: "Result", top: int) -> Chart:
     title = "Pathways: change in correlation, and in level"
     if fit.pathways.empty:
         return charts.message(title, "This needs pathways and at least two groups.")
-    table, shown = _leading(fit.ranked("pathways"), "pathway", top)
+    table, shown = _leading(fit.ranked("pathways")[list(fit.pathways)], "pathway", top)
     table = table.assign(pathway=_short(table["pathway"]))
     keys = table[["pathway", "group"]]
     # The table follows the paper, control minus group. Here both sides are group minus control.

@@ -101,19 +101,35 @@ class Result(results.Result):
         -------
         pandas.DataFrame
             The table's rows by q, then p, then the size of the estimate against its sd.
+            ``estimate`` repeats ``mean``, and ``p`` the table's p-value, under the names that all
+            analyses share.
         """
         known = ("treatment", "associations", "pathways")
         if table not in known:
             raise InputError(f'There is no table of findings "{table}". {suggest(table, known)}')
         rows = rank(getattr(self, table))
+        p = "p_jackknife" if table == "associations" else "p_permutation"
+        rows = rows.assign(estimate=rows["mean"], p=rows.get(p))
         return rows if q_threshold is None else rows[rows["q"] < q_threshold]
 
     def plot_treatment(self, *, top: int = 20) -> "Chart":
-        """The treatment effects of the `top` features."""
+        """The treatment effects of the `top` features.
+
+        Parameters
+        ----------
+        top
+            How many features to show, strongest evidence first.
+        """
         return _charts().treatment(self, top)
 
-    def plot_profiles(self, features: Sequence[str] | None = None) -> "Chart":
-        """Group means over time, by default of the six features with the clearest effects."""
+    def plot_curves(self, features: Sequence[str] | None = None) -> "Chart":
+        """Group means over time, by default of the six features with the clearest effects.
+
+        Parameters
+        ----------
+        features
+            The names of those to draw, a panel each.
+        """
         from metabkit.charts import curves
 
         if features is None:
@@ -121,16 +137,36 @@ class Result(results.Result):
             features = list(names.unique()[:6])
         return curves.plot(self.study, features, subjects=False)
 
+    plot_profiles = plot_curves  # its name until 0.4
+
     def plot_associations(self, *, top: int = 25) -> "Chart":
-        """A heat map of the omic associations of the `top` features."""
+        """A heat map of the omic associations of the `top` features.
+
+        Parameters
+        ----------
+        top
+            How many features to show, strongest evidence first.
+        """
         return _charts().associations(self, top)
 
     def plot_pathways(self, *, top: int = 20) -> "Chart":
-        """The `top` pathways' change in dependence, beside their change in level."""
+        """The `top` pathways' change in dependence, beside their change in level.
+
+        Parameters
+        ----------
+        top
+            How many pathways to show, strongest evidence first.
+        """
         return _charts().pathways(self, top)
 
     def plot_dependence(self, *, top: int = 20) -> "Chart":
-        """Each group's correlation within the `top` pathways."""
+        """Each group's correlation within the `top` pathways.
+
+        Parameters
+        ----------
+        top
+            How many pathways to show, strongest evidence first.
+        """
         return _charts().dependence(self, top)
 
     def plot_temporal(self) -> "Chart":
@@ -142,7 +178,13 @@ class Result(results.Result):
         return _charts().temporal(self)
 
     def plot_imputed(self, variable: str | None = None) -> "Chart":
-        """The imputed values of a feature or omic variable, by default the one with the most."""
+        """The imputed values of a feature or omic variable, by default the one with the most.
+
+        Parameters
+        ----------
+        variable
+            The name of a feature, or of a variable of the second omic.
+        """
         return _charts().imputed(self, variable)
 
     def plot_residuals(self) -> "Chart":

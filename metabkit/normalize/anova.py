@@ -9,7 +9,6 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from metabkit.core.study import Study
-from metabkit.core.wording import time_in_words
 from metabkit.inference.design import Design
 
 GROUP, TIME, INTERACTION = "group", "time", "group × time"
@@ -29,7 +28,7 @@ class Effect(NamedTuple):
 def effects_of(study: Study, design: Design) -> list[Effect]:
     """Group, time and their interaction; then each crossed factor and their interactions."""
     groups = pd.DataFrame({GROUP: design.groups})
-    times = [time_in_words(study, time) for time in design.times]
+    times = [_time_label(study, time) for time in design.times]
     found = [
         _effect(groups, chosen, times, over_time)
         for chosen, over_time in (((GROUP,), False), ((), True), ((GROUP,), True))
@@ -40,6 +39,14 @@ def effects_of(study: Study, design: Design) -> list[Effect]:
         for chosen, over_time in product(combinations(names, size), (False, True)):
             found.append(_effect(design.factors, chosen, times, over_time, named=True))
     return [effect for effect in found if len(effect.hypothesis)]
+
+
+def _time_label(study: Study, time: float) -> str:
+    """``day 7``, as saved tables have it in their ``contrast`` column, which programs filter by."""
+    unit = None if time in study.time_labels else study.time_unit
+    if unit in ("s", "min", "h"):
+        return f"{study.time_label(time)} {unit}"
+    return f"{unit or 'time'} {study.time_label(time)}"
 
 
 def _effect(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -78,7 +79,9 @@ class Result(results.Result):
         -------
         pandas.DataFrame
             `contrasts` or, in a study of one group, `effects`. ``fold``, ``fold_lower`` and
-            ``fold_upper`` give the tested difference and its interval as ratios.
+            ``fold_upper`` give the tested difference and its interval as ratios. Under the names
+            that all analyses share, ``estimate`` is ``difference``, ``q`` is ``q_mixed``, and ``p``
+            is the p-value behind it.
 
         Examples
         --------
@@ -90,9 +93,11 @@ class Result(results.Result):
         """
         table = self.contrasts if len(self.contrasts) else self.effects
         table = table.sort_values(["q_mixed", "p_mixed"], kind="stable", ignore_index=True)
-        return (
-            tables.with_fold_changes(table, self.study.log_base) if "difference" in table else table
-        )
+        if "difference" in table:
+            table = tables.with_fold_changes(table, self.study.log_base)
+            table = table.assign(estimate=table["difference"])
+        p = table.get("p_robust", table["p_mixed"]).fillna(table["p_mixed"])
+        return table.assign(p=p, q=table["q_mixed"])
 
     @property
     def normalized(self) -> pd.DataFrame:
@@ -136,7 +141,7 @@ class Result(results.Result):
         rows = self.features.dropna(subset="note").sort_values("fitted", kind="stable")
         return rows[["feature", "n", "note"]].reset_index(drop=True)
 
-    def with_screen(self, **options: Any) -> Self:
+    def with_thresholds(self, **options: Any) -> Self:
         """This result under another ``screen``, ``test``, ``q_threshold`` or ``fold_change``.
 
         Parameters
@@ -152,7 +157,7 @@ class Result(results.Result):
         --------
         >>> import metabkit as mk
         >>> result = mk.normalize.fit(mk.normalize.simulate(features=10).study)
-        >>> result.with_screen(screen="fold", fold_change=100).screened.empty
+        >>> result.with_thresholds(screen="fold", fold_change=100).screened.empty
         True
         """
         settings = Settings.resolve(self.settings, options)
@@ -169,6 +174,8 @@ class Result(results.Result):
             wording = findings.Findings(self.study, self.before, models, vars(self), fdr)
             changes["findings"] = wording.findings()
         return dataclasses.replace(self, settings=settings, **changes)
+
+    with_screen = with_thresholds  # its name until 0.4
 
     def by_comparison(self, column: str) -> pd.DataFrame:
         """One column of `contrasts`, with a row per feature and a column per comparison.
@@ -207,13 +214,47 @@ class Result(results.Result):
     def plot_volcano(
         self, *, group: str | None = None, reference: str | None = None, time: float | None = None
     ) -> Chart:
-        """The tested difference against its evidence. The arguments narrow the panels."""
+        """The tested difference against its evidence. The arguments narrow the panels.
+
+        Parameters
+        ----------
+        group
+            Keep the comparisons of this group.
+        reference
+            Keep the comparisons against this group.
+        time
+            Keep the comparisons at this time.
+        """
         from metabkit.normalize.charts import volcano
 
         return volcano.volcano(self, group, reference, time)
 
+    def plot_curves(self, features: str | Sequence[str] | None = None, *, top: int = 9) -> Chart:
+        """Each subject's normalized values over time, under the group means.
+
+        Parameters
+        ----------
+        features
+            The names of those to draw, a panel each. By default, those with the strongest evidence.
+        top
+            How many to draw by default.
+        """
+        from metabkit import charts
+        from metabkit.charts import curves
+
+        charts.check_top(top, curves.MOST_PANELS)
+        if features is None:
+            features = list(self.ranked()["feature"].unique()[:top])
+        return curves.plot(self.study, features)
+
     def plot_means(self, feature: str | None = None) -> Chart:
-        """Group means with intervals, letters and fold changes. Without `feature`, a picker."""
+        """Group means with intervals, letters and fold changes. Without `feature`, a picker.
+
+        Parameters
+        ----------
+        feature
+            The name of the one to draw. By default, a menu chooses among them.
+        """
         from metabkit.normalize.charts import means
 
         return means.means(self, feature)
@@ -223,7 +264,14 @@ class Result(results.Result):
     ) -> Chart:
         """The `top` features with most evidence of a difference, clustered both ways.
 
-        `width` and `height` are those of the coloured area, in pixels.
+        Parameters
+        ----------
+        top
+            How many features to show, from 2 to 500.
+        width
+            The width of the coloured area, in pixels.
+        height
+            Its height.
         """
         from metabkit.normalize.charts import heatmap
 
@@ -236,7 +284,13 @@ class Result(results.Result):
         return removal.variance(self)
 
     def plot_confounders(self, feature: str | None = None) -> Chart:
-        """A feature against each confounder, before and after. Without `feature`, a picker."""
+        """A feature against each confounder, before and after. Without `feature`, a picker.
+
+        Parameters
+        ----------
+        feature
+            The name of the one to draw. By default, a menu chooses among them.
+        """
         from metabkit.normalize.charts import before_after
 
         return before_after.confounders(self, feature)
@@ -254,7 +308,13 @@ class Result(results.Result):
         return removal.pca(self)
 
     def plot_residuals(self, *, labelled: bool = False) -> Chart:
-        """Residuals against mean level; if `labelled`, with a named row per feature."""
+        """Residuals against mean level; if `labelled`, with a named row per feature.
+
+        Parameters
+        ----------
+        labelled
+            Give each of the features with the widest residuals a named row.
+        """
         from metabkit.normalize.charts import residuals
 
         return residuals.labelled(self) if labelled else residuals.against_level(self)

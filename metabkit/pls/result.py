@@ -65,11 +65,6 @@ class Result(results.Result):
     notes: list[str]
     facts: list[str] = dataclasses.field(default_factory=list)
 
-    @property
-    def q_threshold(self) -> float:
-        """A feature is a finding when its q is below this."""
-        return self.settings.q_threshold
-
     def with_thresholds(
         self,
         *,
@@ -124,13 +119,14 @@ class Result(results.Result):
         Returns
         -------
         pandas.DataFrame
+            ``p`` repeats ``p_permutation`` under the name that all analyses share.
         """
         table = self.selection
         table = table[
             (table["model"] == self._model(model)) & table["group"].isin(self._groups(group))
         ]
         order = table.sort_values(["p_permutation", "vip_mean"], ascending=[True, False])
-        return order.reset_index(drop=True)
+        return order.assign(p=order["p_permutation"]).reset_index(drop=True)
 
     def predict(
         self, study: Study, *, model: int | None = None, group: str | None = None
@@ -166,12 +162,22 @@ class Result(results.Result):
     def plot_vip(
         self, *, model: int | None = None, group: str | None = None, top: int = 25
     ) -> "Chart":
-        """Bars of the `top` mean squared VIPs, for `group` or else for every group."""
+        """Bars of the `top` mean squared VIPs, for `group` or else for every group.
+
+        Parameters
+        ----------
+        model
+            One of the fitted models. By default, the one that the findings open with.
+        group
+            A group that was compared with the control. By default, every one.
+        top
+            How many features to show.
+        """
         from metabkit.pls import charts
 
         return charts.vip(self, self._model(model), self._groups(group), top)
 
-    def plot_profiles(
+    def plot_curves(
         self,
         features: Sequence[str] | None = None,
         *,
@@ -179,19 +185,45 @@ class Result(results.Result):
         group: str | None = None,
         top: int = 9,
     ) -> "Chart":
-        """Group means over time of `features`, by default the `top` findings of a model."""
+        """Group means over time of `features`, by default the `top` findings of a model.
+
+        Parameters
+        ----------
+        features
+            The names of those to draw, a panel each.
+        model
+            One of the fitted models. By default, the one that the findings open with.
+        group
+            A group that was compared with the control. By default, every one.
+        top
+            How many features to show.
+        """
         from metabkit.pls import charts
 
         return charts.profiles(self, features, self._model(model), self._groups(group), top)
 
+    plot_profiles = plot_curves  # its name until 0.4
+
     def plot_overlap(self, *, group: str | None = None) -> "Chart":
-        """Which features the lists share: of each model, by q and by the published rule."""
+        """Which features the lists share: of each model, by q and by the published rule.
+
+        Parameters
+        ----------
+        group
+            A group that was compared with the control. By default, every one.
+        """
         from metabkit.pls import charts
 
         return charts.overlap(self, self._groups(group))
 
     def plot_predictions(self, *, model: int | None = None) -> "Chart":
-        """Each sample's prediction by a model that was fitted without it."""
+        """Each sample's prediction by a model that was fitted without it.
+
+        Parameters
+        ----------
+        model
+            One of the fitted models. By default, the one that the findings open with.
+        """
         from metabkit.pls import charts
 
         return charts.predictions(self, self._model(model))

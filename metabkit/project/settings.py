@@ -1,40 +1,41 @@
 """The study file's schema, composed of each part's own settings."""
 
+import importlib
 from collections.abc import Mapping
-from typing import Any, get_args
+from typing import Any
 
-from pydantic import Field, model_validator
+from pydantic import Field, create_model, model_validator
 
-from metabkit.changes.settings import Settings as ChangesSettings
 from metabkit.core.analysis import ANALYSES
 from metabkit.core.options import DEFAULT_SEED, Options
-from metabkit.dppca.settings import Settings as DppcaSettings
-from metabkit.icarh.settings import Settings as IcarhSettings
 from metabkit.io.settings import DataSettings
-from metabkit.normalize.settings import Settings as NormalizeSettings
 from metabkit.pathways.settings import Settings as PathwaySettings
-from metabkit.pls.settings import Settings as PlsSettings
 from metabkit.preprocessing.settings import Settings as PreprocessSettings
-from metabkit.quality.settings import Settings as QualitySettings
 
 
-class StudyFile(DataSettings):
-    """A study: its files, its design and the analyses to run."""
+def settings_class(analysis: str) -> type[Options]:
+    """The settings class of an analysis."""
+    return importlib.import_module(f"metabkit.{analysis}.settings").Settings
 
+
+class _SharedSections(DataSettings):
     pathways: PathwaySettings | None = Field(None, description="Pathways, for changes and iCARH.")
     preprocess: PreprocessSettings = Field(
         default_factory=lambda: PreprocessSettings.parse({}),
         description="Filters and the log transform.",
     )
     seed: int = Field(DEFAULT_SEED, ge=0, description="The same seed gives the same numbers.")
-    quality: QualitySettings | None = Field(None, description="Runs the first look at the samples.")
-    changes: ChangesSettings | None = Field(None, description="Makes the list of what changed.")
-    normalize: NormalizeSettings | None = Field(
-        None, description="Runs normalization, whose values then feed the other analyses."
-    )
-    icarh: IcarhSettings | None = Field(None, description="Runs iCARH.")
-    dppca: DppcaSettings | None = Field(None, description="Runs DPPCA.")
-    pls: PlsSettings | None = Field(None, description="Runs PLS selection.")
+
+
+_SECTIONS: dict[str, Any] = {
+    name: (settings_class(name) | None, Field(None, description=record.purpose))
+    for name, record in ANALYSES.items()
+}
+_AllSections: Any = create_model("_AllSections", __base__=_SharedSections, **_SECTIONS)
+
+
+class StudyFile(_AllSections):
+    """A study: its files, its design, and a section for each analysis to run."""
 
     @model_validator(mode="before")
     @classmethod
@@ -53,8 +54,3 @@ class StudyFile(DataSettings):
     def section(self, analysis: str) -> Options:
         """An analysis's settings, or its defaults if the file has no such section."""
         return getattr(self, analysis) or settings_class(analysis)()
-
-
-def settings_class(analysis: str) -> type[Options]:
-    """The settings class of an analysis."""
-    return get_args(StudyFile.model_fields[analysis].annotation)[0]

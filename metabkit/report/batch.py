@@ -18,17 +18,17 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from metabkit.core import parallel
-from metabkit.core.analysis import ANALYSES
+from metabkit.core.analysis import ANALYSES, unrelated_sections
 from metabkit.core.errors import InputError
 from metabkit.core.options import merge
 from metabkit.core.wording import count
 from metabkit.report import folders, index, job, pages, runner
 from metabkit.report.job import Failure
 from metabkit.report.overrides import format_value, nest
-from metabkit.report.plan import Plan, RunRequest, unrelated_sections
+from metabkit.report.plan import Plan, RunRequest
 from metabkit.report.pool import Pool
 from metabkit.report.terminal import Terminal
-from metabkit.results import FORMAT_VERSION
+from metabkit.results import DEFAULT_Q, FORMAT_VERSION
 
 REGISTER = "batch.json"
 
@@ -288,6 +288,6 @@ def _write_index(
     }
     tally = _tally([row["status"] for row in rows])
     html = pages.render_page(
-        "batch.html", title="Batch", rows=rows, tally=tally, counted=counted, q=job.COUNTED_Q
+        "batch.html", title="Batch", rows=rows, tally=tally, counted=counted, q=DEFAULT_Q
     )
     folders.write_text(out / index.INDEX, html)

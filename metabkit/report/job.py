@@ -1,7 +1,6 @@
 """One analysis carried from its template to a published folder, or to a kept notebook."""
 
 import contextlib
-import csv
 import json
 import os
 import shutil
@@ -14,16 +13,14 @@ from typing import Any
 
 import nbformat
 
+from metabkit.core.analysis import ANALYSES
 from metabkit.core.errors import InputError
 from metabkit.project.opening import Project
 from metabkit.report import execution, export, folders
 from metabkit.report.plan import Plan, settings_digest
 from metabkit.report.pool import Pool
 from metabkit.report.provenance import now
-from metabkit.results import FORMAT_VERSION, MANIFEST
-
-COUNTED_Q = 0.05
-_COUNTED = ("tests", "contrasts", "treatment", "associations", "pathways", "trends", "selection")
+from metabkit.results import DEFAULT_Q, FORMAT_VERSION, MANIFEST
 
 
 @dataclass(frozen=True)
@@ -136,7 +133,7 @@ def _write_report(
         "simulated": study.simulated,
         "findings": contents.get("findings", {}).get("value", []),
         "warnings": contents.get("warnings", {}).get("value", []),
-        "counts": _count_discoveries(staged),
+        "counts": _count_discoveries(analysis, staged),
         "finished": now(),
         "seconds": round(seconds, 1),
         "fingerprint": {} if _edited(plan, analysis, manifest) else plan.fingerprint(analysis),
@@ -159,15 +156,13 @@ def _edited(plan: Plan, analysis: str, manifest: dict[str, Any]) -> bool:
     return settings_digest(latest, analysis) != settings_digest(plan.project, analysis)
 
 
-def _count_discoveries(folder: Path) -> dict[str, int]:
-    """For each table with q-values, the rows below `COUNTED_Q`. A batch's index compares them."""
-    counts = {}
-    for name in _COUNTED:
-        if (folder / f"{name}.csv").is_file():
-            with (folder / f"{name}.csv").open(encoding="utf-8", newline="") as file:
-                values = [row.get("q", row.get("q_mixed")) for row in csv.DictReader(file)]
-            if any(values):
-                counts[name] = sum(float(value) < COUNTED_Q for value in values if value)
+def _count_discoveries(analysis: str, folder: Path) -> dict[str, int]:
+    """For each table of findings, its rows below `DEFAULT_Q`. A batch's index compares them."""
+    counts: dict[str, int] = {}
+    for claim in ANALYSES[analysis].claims:
+        rows = claim.passing(folders.read_result_table(folder, claim.table), DEFAULT_Q)
+        if rows is not None:
+            counts[claim.table] = counts.get(claim.table, 0) + len(rows)
     return counts
 
 

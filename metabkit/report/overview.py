@@ -10,25 +10,13 @@ from markupsafe import Markup
 
 from metabkit.changes.ranking import comparison_names
 from metabkit.changes.result import Result
+from metabkit.core.analysis import ANALYSES
 from metabkit.project.opening import Project
 from metabkit.quality.flags import flagged_caution
 from metabkit.report import folders
 from metabkit.report.display import table
-from metabkit.report.job import COUNTED_Q
 from metabkit.report.list_page import INDEX_BYTES, FeatureList
-from metabkit.results import MANIFEST
-
-# Each analysis's tests of single features: its label, its table, the column of q, and which rows.
-_TESTS = (
-    ("normalize", "normalize", "effects", "q_mixed", "effect != 'time'"),
-    ("normalize", "normalize", "contrasts", "q_mixed", None),
-    ("icarh", "iCARH", "treatment", "q", None),
-    ("dppca", "DPPCA", "comparisons", "q", None),
-    ("pls", "PLS", "selection", "q", "model != 2"),
-    ("normalize", "normalize (time)", "effects", "q_mixed", "effect == 'time'"),
-    ("dppca", "DPPCA (time)", "trends", "q", None),
-    ("pls", "PLS (time)", "selection", "q", "model == 2"),
-)
+from metabkit.results import DEFAULT_Q, MANIFEST
 
 
 class Overview(NamedTuple):
@@ -60,15 +48,18 @@ def _pathways(fit: Result, icarh: pd.DataFrame | None) -> Markup:
 
 
 def found_by(out: Path, analyses: Collection[str]) -> dict[str, set[str]]:
-    """The features that each analysis found, at its own threshold."""
+    """The features that each of the other analyses found to change, at its own threshold."""
     found: dict[str, set[str]] = {}
-    for analysis, label, name, column, rows in _TESTS:
-        tests = folders.read_result_table(out / analysis, name) if analysis in analyses else None
-        if tests is not None and column in tests:
-            settings = folders.read_json(out / analysis / MANIFEST)["settings"]
-            tests = tests.query(rows) if rows else tests
-            below = tests[column] < settings.get("q_threshold", COUNTED_Q)
-            found.setdefault(label, set()).update(tests.loc[below, "feature"])
+    for analysis, record in ANALYSES.items():
+        if analysis == "changes" or analysis not in analyses:
+            continue
+        settings = folders.read_json(out / analysis / MANIFEST).get("settings", {})
+        limit = settings.get("q_threshold", DEFAULT_Q)
+        for claim in record.claims:
+            if claim.of_change and claim.unit == "feature":
+                rows = claim.passing(folders.read_result_table(out / analysis, claim.table), limit)
+                if rows is not None:
+                    found.setdefault(claim.label, set()).update(rows["feature"])
     return found
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from metabkit.core.analysis import ANALYSES
+from metabkit.core.analysis import ANALYSES, unrelated_sections
 from metabkit.core.errors import InputError
 from metabkit.core.options import merge
 from metabkit.project.opening import Project
@@ -112,11 +112,6 @@ class Plan:
         """Whether an earlier result came from the data and the settings of this plan."""
         same_data = fingerprint.get("data") == _digest(dict(self.project.raw.inputs))
         return same_data and fingerprint.get("settings") == settings_digest(self.project, analysis)
-
-
-def unrelated_sections(analysis: str) -> set[str]:
-    """The sections of a study file that an analysis's result does not depend on."""
-    return set(ANALYSES) - {"normalize", analysis}
 
 
 def settings_digest(project: Project, analysis: str) -> str:

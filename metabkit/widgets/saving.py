@@ -13,7 +13,7 @@ from typing import Any
 from pydantic_core import to_jsonable_python
 
 from metabkit import bundled
-from metabkit.core.analysis import ANALYSES
+from metabkit.core.analysis import ANALYSES, unrelated_sections
 from metabkit.core.errors import InputError
 from metabkit.core.options import Options, merge
 from metabkit.project import studyfile
@@ -78,7 +78,7 @@ def save(exploration: Exploration) -> Saved:
 
 def _relevant(settings: StudyFile, analysis: str) -> dict[str, Any]:
     """The parts of a study file on which an analysis's tables depend."""
-    unused = set(ANALYSES) - {"normalize"}
+    unused = unrelated_sections(analysis)
     if not ANALYSES[analysis].uses_pathways:
         unused.add("pathways")
     own = settings.section(analysis).model_dump(mode="json")
@@ -86,7 +86,7 @@ def _relevant(settings: StudyFile, analysis: str) -> dict[str, Any]:
 
 
 def _inputs(project: Project, analysis: str) -> dict[str, str]:
-    pathways = project.pathways if ANALYSES[analysis].uses_pathways else None
+    pathways = project.pathways_for(analysis)
     return {**project.raw.inputs, **(pathways.inputs if pathways else {})}
 
 

@@ -72,7 +72,7 @@ def test_this_numba_links_kernels_without_optimizing_them_twice():
 @pytest.mark.skipif(os.name == "nt", reason="blocks the folders of POSIX")
 def test_it_runs_if_numba_cannot_do_that(start):
     before = "from numba.core import codegen; del codegen.JITCodeLibrary"
-    process = start(f"{before}\nfrom metabkit.stats import linking; print(linking.works())")
+    process = start(f"{before}\nfrom metabkit.sampling import linking; print(linking.works())")
     assert process.communicate()[0] == "False\n2.0 0\n"
 
 

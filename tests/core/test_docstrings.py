@@ -67,6 +67,8 @@ def test_a_missing_parameter_or_example_is_noticed():
 )
 def test_the_examples_in_docstrings(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if name == "metabkit.io.exchange":
+        pytest.importorskip("anndata")
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     module = importlib.import_module(name)
     # An internal name would work here, once imported, and fail in a user's fresh session.

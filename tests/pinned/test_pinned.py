@@ -37,6 +37,10 @@ def tables_of(fit):
             yield field.name, table.iloc[::step].reset_index(drop=True)
 
 
+def as_text(column):
+    return list(map(str, column))
+
+
 def assert_exact(found, pinned):
     for name, column in pinned.items():
         if column.dtype.kind == "f" and column.notna().any():
@@ -46,11 +50,13 @@ def assert_exact(found, pinned):
                 found[name], column, rtol=2e-3, atol=1e-12 if tail else rounding, err_msg=name
             )
         else:
-            assert found[name].fillna("").tolist() == column.fillna("").tolist(), name
+            assert as_text(found[name]) == as_text(column), name
 
 
 def assert_within_monte_carlo_error(found, pinned):
-    assert_exact(found, pinned.filter(["feature", "pathway", "p", "q"]))
+    # A table without q has no test of features. Its p is a posterior predictive one.
+    tests = ["p", "q"] if "q" in pinned else []
+    assert_exact(found, pinned.filter(["feature", "pathway", *tests]))
     for name, column in pinned.filter(SAMPLED_COLUMNS).items():
         error = np.sqrt(((found[name] - column) ** 2).mean())
         assert error <= MONTE_CARLO * np.sqrt((column**2).mean()), name

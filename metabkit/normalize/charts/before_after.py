@@ -1,7 +1,7 @@
 """One feature against each confounder, before and after normalization."""
 
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import altair as alt
 import numpy as np
@@ -9,15 +9,17 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit.normalize.charts import common
-from metabkit.normalize.result import Result
 from metabkit.normalize.stages import AFTER, BEFORE
+
+if TYPE_CHECKING:
+    from metabkit.normalize.result import Result
 
 _TITLE = "Confounders before and after normalization"
 _SIZE: dict[str, Any] = {"width": 350, "height": 170}
 _MAX_VALUES = 150_000  # about a megabyte
 
 
-def confounders(fit: Result, feature: str | None) -> charts.Chart:
+def confounders(fit: "Result", feature: str | None) -> charts.Chart:
     """A row of two panels per confounder."""
     study, removed = fit.study, fit.variances[fit.variances["removed"]]
     most_removed = removed.groupby("feature")["share"].sum().sort_values(ascending=False).index

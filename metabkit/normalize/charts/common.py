@@ -1,7 +1,7 @@
 """What the charts share: the order of features, the feature picker, and the samples' labels."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import altair as alt
 import numpy as np
@@ -11,16 +11,18 @@ from metabkit import charts
 from metabkit.core.columns import by_source, find_column
 from metabkit.core.study import Study
 from metabkit.core.wording import exact_text
-from metabkit.normalize.result import Result
 from metabkit.normalize.stages import stages
 from metabkit.normalize.terms import rebuild_terms
+
+if TYPE_CHECKING:
+    from metabkit.normalize.result import Result
 
 POOLED = "Pooled QC"
 PICKED = "datum.key == picked"
 CENSORED = "Hollow triangles are below the limit of detection, and drawn at the limit."
 
 
-def by_evidence(fit: Result) -> list[str]:
+def by_evidence(fit: "Result") -> list[str]:
     """All features, those with the strongest evidence of any difference first."""
     tests = fit.contrasts if fit.contrasts["q_mixed"].count() else fit.effects
     best = tests.groupby("feature")[["q_mixed", "p_mixed"]].min().reindex(fit.study.values.columns)
@@ -28,7 +30,7 @@ def by_evidence(fit: Result) -> list[str]:
 
 
 def feature_picker(
-    fit: Result, feature: str | None, ranked: Sequence[str], most: int
+    fit: "Result", feature: str | None, ranked: Sequence[str], most: int
 ) -> tuple[list[str], alt.Parameter, list[str]]:
     """The features to embed, the parameter that `PICKED` filters by, and a subtitle line."""
     if feature is not None:
@@ -57,12 +59,12 @@ def list_data(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {"values": rows}
 
 
-def stages_of(fit: Result) -> dict[str, Study]:
+def stages_of(fit: "Result") -> dict[str, Study]:
     """The study at each stage that changed it."""
     return stages(before_of(fit), fit.study)
 
 
-def before_of(fit: Result) -> Study:
+def before_of(fit: "Result") -> Study:
     """The study with the values and limits that it had before normalization."""
     axes = fit.study.values.axes
     limits = None if fit.before_limits is None else pd.DataFrame(fit.before_limits, *axes)
@@ -103,7 +105,7 @@ def sample_groups(study: Study) -> tuple[pd.Series, alt.Color]:
     return groups.astype(object).mask(study.is_qc, POOLED), colour
 
 
-def confounder_values(fit: Result) -> list[tuple[np.ndarray, dict[str, pd.Series]]]:
+def confounder_values(fit: "Result") -> list[tuple[np.ndarray, dict[str, pd.Series]]]:
     """Per data file: its features' positions, and each removed term as floats or as text."""
     found = []
     models = rebuild_terms(fit.study, fit.settings)

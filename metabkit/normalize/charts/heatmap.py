@@ -1,6 +1,7 @@
 """A heat map of the normalized values with a dendrogram on each side, laid out in pixels."""
 
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import altair as alt
 import numpy as np
@@ -13,14 +14,16 @@ from metabkit.inference.design import Design
 from metabkit.normalize.charts import common
 from metabkit.normalize.mixed_model import limits_of
 from metabkit.normalize.published import visit_means
-from metabkit.normalize.result import Result
+
+if TYPE_CHECKING:
+    from metabkit.normalize.result import Result
 
 _TITLE = "Clustered heat map"
 _TREE, _STRIP, _ROW, _WIDTH = 60, 16, 14, 580
 _MOST_NAMED = 45  # columns
 
 
-def heatmap(fit: Result, top: int, width: float | None, height: float | None) -> charts.Chart:
+def heatmap(fit: "Result", top: int, width: float | None, height: float | None) -> charts.Chart:
     """Features in rows and subjects in columns, by complete linkage on Euclidean distances."""
     charts.check_top(top, 500, least=2)
     for name, size in (("width", width), ("height", height)):

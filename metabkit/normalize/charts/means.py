@@ -1,6 +1,6 @@
 """One feature's group means, above the sizes of their differences."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import altair as alt
 import numpy as np
@@ -10,8 +10,10 @@ from metabkit import charts
 from metabkit.inference.design import Design
 from metabkit.normalize import screen
 from metabkit.normalize.charts import common
-from metabkit.normalize.result import Result
 from metabkit.normalize.tables import with_fold_changes
+
+if TYPE_CHECKING:
+    from metabkit.normalize.result import Result
 
 _MOST_VALUES = 60_000
 _CURVE_POINTS = 30
@@ -19,7 +21,7 @@ _CELL, _LINE = 44, 16  # pixels of a number in the grid
 _ASIDE = {"expr": "datum.aside"}
 
 
-def means(fit: Result, feature: str | None) -> charts.Chart:
+def means(fit: "Result", feature: str | None) -> charts.Chart:
     """Means with intervals and letters, and the samples where the means are the model's."""
     study, design = fit.study, Design.of(fit.study)
     # A result saved by an earlier release has a mean at every time, and no curve.
@@ -137,7 +139,7 @@ def _curves(table: pd.DataFrame, design: Design, aside: dict[str, float]) -> lis
 
 
 def _samples(
-    fit: Result, design: Design, names: list[str], aside: dict[str, float]
+    fit: "Result", design: Design, names: list[str], aside: dict[str, float]
 ) -> list[dict[str, Any]]:
     return [
         {
@@ -152,7 +154,7 @@ def _samples(
     ]
 
 
-def _sizes(fit: Result, table: pd.DataFrame, x: alt.X | None) -> alt.LayerChart:
+def _sizes(fit: "Result", table: pd.DataFrame, x: alt.X | None) -> alt.LayerChart:
     """A row of numbers for each pair of groups, under the times that they belong to."""
     study, statistic = fit.study, screen.statistic(fit.settings)
     size = "fold" if study.log_base else "difference"

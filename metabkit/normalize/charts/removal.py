@@ -1,5 +1,7 @@
 """What normalization removed, over all features: variance, QC agreement, principal components."""
 
+from typing import TYPE_CHECKING
+
 import altair as alt
 import numpy as np
 import pandas as pd
@@ -10,13 +12,15 @@ from metabkit.inference.censoring import fill_censored
 from metabkit.inference.components import principal_components
 from metabkit.normalize.charts import common
 from metabkit.normalize.mixed_model import limits_of
-from metabkit.normalize.result import Result
 from metabkit.normalize.stages import AFTER, AS_READ, BEFORE, QC_COLUMNS
+
+if TYPE_CHECKING:
+    from metabkit.normalize.result import Result
 
 _STAGE_COLOURS = {AS_READ: charts.GREY, BEFORE: charts.VERMILION, AFTER: charts.BLUE}
 
 
-def variance(fit: Result) -> charts.Chart:
+def variance(fit: "Result") -> charts.Chart:
     """A box per source, over the features."""
     title = "Variance by source"
     if fit.variances.empty:
@@ -49,7 +53,7 @@ def variance(fit: Result) -> charts.Chart:
     return charts.finish(chart, title, subtitle)
 
 
-def qc(fit: Result) -> charts.Chart:
+def qc(fit: "Result") -> charts.Chart:
     """The share of features within each CV, a line per stage."""
     title = "Agreement of the pooled QCs"
     if fit.qc.empty:
@@ -81,7 +85,7 @@ def qc(fit: Result) -> charts.Chart:
     return charts.finish(chart, title, "A curve further to the left is better.")
 
 
-def pca(fit: Result) -> charts.Chart:
+def pca(fit: "Result") -> charts.Chart:
     """A column per stage; a row coloured by group, and one for each of the first confounders."""
     title = "Principal components"
     study = fit.study

@@ -1,17 +1,21 @@
 """Residuals against each feature's mean level."""
 
+from typing import TYPE_CHECKING
+
 import altair as alt
 import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.normalize.result import Result
+
+if TYPE_CHECKING:
+    from metabkit.normalize.result import Result
 
 _NONE = "No feature could be fitted."
 _NAMED = 30
 
 
-def against_level(fit: Result) -> charts.Chart:
+def against_level(fit: "Result") -> charts.Chart:
     """Every residual, or for large studies each feature's residual SD."""
     title, features = "Residuals against mean level", fit.features[fit.features["fitted"]]
     if features.empty:
@@ -31,7 +35,7 @@ def against_level(fit: Result) -> charts.Chart:
     return charts.finish(chart.encode(x=x, y=y, tooltip=charts.tooltips(table)), title, subtitle)
 
 
-def labelled(fit: Result) -> charts.Chart:
+def labelled(fit: "Result") -> charts.Chart:
     """A named row per feature, in order of mean level."""
     title, features = "Residuals by feature", fit.features[fit.features["fitted"]]
     if features.empty:
@@ -54,7 +58,7 @@ def labelled(fit: Result) -> charts.Chart:
     return charts.finish(chart, title, subtitle)
 
 
-def _points(fit: Result, features: pd.DataFrame) -> pd.DataFrame:
+def _points(fit: "Result", features: pd.DataFrame) -> pd.DataFrame:
     values = fit.residuals[:, features.index]
     sample, feature = np.nonzero(~np.isnan(values))
     table = features[["feature", "mean"]].iloc[feature].reset_index(drop=True)

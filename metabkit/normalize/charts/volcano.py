@@ -1,5 +1,7 @@
 """Volcano plots of the differences between groups."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
@@ -8,12 +10,14 @@ from metabkit.charts import volcano as shared
 from metabkit.core.errors import InputError, suggest
 from metabkit.core.wording import time_in_words
 from metabkit.normalize import screen
-from metabkit.normalize.result import Result
 from metabkit.normalize.tables import with_fold_changes
+
+if TYPE_CHECKING:
+    from metabkit.normalize.result import Result
 
 
 def volcano(
-    fit: Result, group: str | None, reference: str | None, time: float | None
+    fit: "Result", group: str | None, reference: str | None, time: float | None
 ) -> charts.Chart:
     """A panel per comparison, with the screen's own statistic up the side."""
     title = "Volcano plots"
