@@ -21,12 +21,19 @@ rendering.enable()
 Chart = alt.Chart | alt.LayerChart | alt.FacetChart | alt.HConcatChart | alt.VConcatChart
 
 # Okabe and Ito's colours, which readers with any common colour-vision deficiency can tell apart.
-BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
-ORANGE, SKY, YELLOW, BLACK = "#E69F00", "#56B4E9", "#F0E442", "#000000"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+YELLOW = "#F0E442"
+BLACK = "#000000"
 GREY = "#8C8C8C"
 PALETTE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK, GREY, YELLOW)
 DIVERGING = "blueorange"
-WIDTH, HEIGHT = 560, 300
+WIDTH = 560
+HEIGHT = 300
 LABEL_LIMIT = 380
 MOST_ROWS = 5000  # of a chart's data, which keeps reports small. Altair refuses a longer DataFrame
 _MOST_TICKS = 16

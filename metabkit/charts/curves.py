@@ -40,15 +40,18 @@ def plot(
     if len(names) > MOST_PANELS:
         raise InputError(f"At most {MOST_PANELS} features fit in one chart. Name fewer features.")
     points = _points(study, names)
-    missing, points = int(points["value"].isna().sum()), points.dropna(subset="value")
+    missing = int(points["value"].isna().sum())
+    points = points.dropna(subset="value")
     if points.empty:
         return charts.message(title or ", ".join(names), "No sample has a value.")
     timed = "time" in points
     if fitted is None:
         times, pooling = shared_times(study) if timed else (None, "")
-        means, notes = _means(points, times), [f"Group means ± one standard error{pooling}."]
+        means = _means(points, times)
+        notes = [f"Group means ± one standard error{pooling}."]
     else:
-        means, notes = _clip_infinite(fitted, points), ["Fitted levels with 95% intervals."]
+        means = _clip_infinite(fitted, points)
+        notes = ["Fitted levels with 95% intervals."]
         if np.isinf(fitted[["lower", "upper"]].to_numpy()).any():
             notes.append("An interval with no end runs beyond all the samples.")
     table = pd.concat([means.assign(part="mean"), *[points.assign(part="sample")] * subjects])
@@ -76,7 +79,8 @@ def plot(
 
 def plotted_values(study: Study, names: Sequence[str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """What is drawn of the samples that are no QCs, and which cells stand at a detection limit."""
-    read, ids = study.raw or study, study.design.index
+    read = study.raw or study
+    ids = study.design.index
     kept = [name for name in names if name in study.values]
     dropped = [name for name in names if name not in study.values]
     for name in dropped:
@@ -93,7 +97,8 @@ def plotted_values(study: Study, names: Sequence[str]) -> tuple[pd.DataFrame, pd
         rest = np.log(rest.where(rest > 0)) / np.log(base) if base else rest
         return first.astype(float).join(rest)[list(names)]
 
-    values, limits = gather(study.values, read.values), gather(study.limits, read.limits)
+    values = gather(study.values, read.values)
+    limits = gather(study.limits, read.limits)
     # A limit that the file did not state lies at or below the smallest value.
     limits = limits.mask(np.isinf(limits), values.min(), axis=1)
     return values.fillna(limits), values.isna() & limits.notna()
@@ -106,7 +111,8 @@ def shared_times(study: Study) -> tuple[pd.Series, str]:
         return study.visit_times, ""
     if study.visits:
         return study.visit_times, ", at the nearest planned visit"
-    times, groups = study.design["time"], max(len(study.groups), 1)
+    times = study.design["time"]
+    groups = max(len(study.groups), 1)
     per_subject = study.units.value_counts().median()
     bins = int(max(per_subject, min(_MOST_BINS, len(times) // (4 * groups)), 1))
     spans = pd.qcut(times, bins, duplicates="drop", labels=False)
@@ -115,7 +121,8 @@ def shared_times(study: Study) -> tuple[pd.Series, str]:
 
 def _points(study: Study, names: Sequence[str]) -> pd.DataFrame:
     """A row per feature and sample. A sample that has no place on the chart has no value."""
-    design, (values, censored) = study.design, plotted_values(study, names)
+    design = study.design
+    (values, censored) = plotted_values(study, names)
     places = pd.DataFrame({"sample": design.index.to_series(), "subject": study.units})
     places["group"] = design["group"] if study.groups else ONLY_GROUP
     places = places.assign(time=design["time"]) if study.times else places
@@ -153,7 +160,8 @@ def _clip_infinite(fitted: pd.DataFrame, points: pd.DataFrame) -> pd.DataFrame:
 def _layers(
     study: Study, table: pd.DataFrame, *, timed: bool, has_curves: bool, band: bool
 ) -> list[Any]:
-    groups, level = study.groups or [ONLY_GROUP], charts.value_title(study)
+    groups = study.groups or [ONLY_GROUP]
+    level = charts.value_title(study)
     by_group = alt.X("group:N", sort=groups, title=None, axis={"labelAngle": 0, "labelLimit": 140})
     x = charts.time_axis(study) if timed else by_group
     y = alt.Y("value:Q", title=level, scale={"zero": False, "padding": 8})
@@ -168,7 +176,8 @@ def _layers(
         encoding = alt.FacetedEncoding(**{"x": x, "y": y, "color": colour, **channels})
         return alt.Chart(mark=mark, transform=[{"filter": rows}], encoding=encoding)
 
-    sample, mean = "datum.part == 'sample'", "datum.part == 'mean'"
+    sample = "datum.part == 'sample'"
+    mean = "datum.part == 'mean'"
     layers = []
     if has_curves:
         thin = {"type": "line", "strokeWidth": 0.8, "opacity": 0.35}

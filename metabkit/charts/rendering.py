@@ -39,9 +39,13 @@ def render(
     if compiled and address_limit() is None:
         import vl_convert
 
-        kind, language, chart = MIME_TYPE, "vega", vl_convert.vegalite_to_vega(spec)
+        kind = MIME_TYPE
+        language = "vega"
+        chart = vl_convert.vegalite_to_vega(spec)
     else:
-        kind, language, chart = LITE_MIME_TYPE, "vega-lite", dict(spec)
+        kind = LITE_MIME_TYPE
+        language = "vega-lite"
+        chart = dict(spec)
     chart["$schema"] = f"https://vega.github.io/schema/{language}/v5.json"
     title = spec.get("title", "untitled")
     title = title.get("text") if isinstance(title, dict) else title

@@ -93,7 +93,9 @@ def influential(result: "Result", fit: str | None) -> charts.Chart:
 
 def trends(result: "Result", features: Sequence[str] | None) -> charts.Chart:
     """See `Result.plot_curves`."""
-    title, study, tests = "Trends over time", result.study, result.trends
+    title = "Trends over time"
+    study = result.study
+    tests = result.trends
     course = arrange(study, "DPPCA")
     notes = [
         "Curves with 95% bands, and observed means. Dashed: no change is shown at a "
@@ -144,12 +146,15 @@ def trends(result: "Result", features: Sequence[str] | None) -> charts.Chart:
 
 def persistence(result: "Result") -> charts.Chart:
     """See `Result.plot_persistence`."""
-    draws, rows = result.posterior["posterior"]["persistence"], result.persistence
+    draws = result.posterior["posterior"]["persistence"]
+    rows = result.persistence
     prior = result.settings.persistence_prior
     edges = np.linspace(
         prior.lower, prior.upper, int(np.clip(charts.MOST_ROWS // len(rows), 10, 100))
     )
-    grid, width, tables = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0], []
+    grid = (edges[1:] + edges[:-1]) / 2
+    width = edges[1] - edges[0]
+    tables = []
     for row in rows.to_dict("records"):
         own = draws.sel(fit=row["fit"], parameter=row["parameter"]).to_numpy().ravel()
         bandwidth = max(0.7 * own.std() * own.size**-0.2 / width, 0.3)
@@ -186,7 +191,8 @@ def variances(result: "Result") -> charts.Chart:
     """See `Result.plot_variances`."""
     table = result.variances.head(charts.MOST_ROWS)
     base = alt.Chart().encode(charts.time_axis(result.study), color=_fit_colour(result))
-    scale, axis = alt.Scale(type="log", nice=False), alt.Axis(format=".2~g", tickCount=4)
+    scale = alt.Scale(type="log", nice=False)
+    axis = alt.Axis(format=".2~g", tickCount=4)
     layers = [
         base.mark_area(opacity=0.12).encode(
             alt.Y("lower:Q", title="Variance", scale=scale, axis=axis), y2="upper:Q"
@@ -233,7 +239,8 @@ def components(result: "Result") -> charts.Chart:
 
 def covariance(result: "Result") -> charts.Chart:
     """See `Result.plot_covariance`."""
-    table, title = result.covariance, "Mean absolute deviation"
+    table = result.covariance
+    title = "Mean absolute deviation"
     base = alt.Chart().encode(charts.time_axis(result.study), tooltip=charts.tooltips(table))
     own = base.encode(color=_fit_colour(result).legend(None))
     layers = [
@@ -256,7 +263,8 @@ def trace(result: "Result", fit: str | None) -> charts.Chart:
     fits = _fits(result, fit)
     draws = result.posterior["posterior"]["persistence"].sel(fit=fits)
     draws = draws.isel(chain=slice(8), parameter=slice(6)).reset_coords(drop=True)
-    parameters, length = list(map(str, draws["parameter"].to_numpy())), draws.sizes["draw"]
+    parameters = list(map(str, draws["parameter"].to_numpy()))
+    length = draws.sizes["draw"]
     shown = draws.isel(draw=thinned_positions(length, min(100, 3600 * length // draws.size)))
     lines = shown.round(3).to_dataframe("value").reset_index()
     traces = alt.Chart(lines, width=170, height=55).mark_line(strokeWidth=0.6, opacity=0.8)
@@ -265,7 +273,8 @@ def trace(result: "Result", fit: str | None) -> charts.Chart:
         alt.Y("value:Q", title=None, axis=alt.Axis(tickCount=3)),
         alt.Color("chain:N", legend=None),
     )
-    centred, by_lag = draws - draws.mean("draw"), []
+    centred = draws - draws.mean("draw")
+    by_lag = []
     for lag in range(min(_LAGS, length - 1) + 1):
         products = (centred * centred.shift(draw=lag, fill_value=0)).mean(["chain", "draw"])
         own = products / (centred**2).mean(["chain", "draw"])

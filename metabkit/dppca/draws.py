@@ -31,7 +31,8 @@ class Draws:
     @classmethod
     def empty(cls, panel: PanelData, chains: int, draws: int) -> Self:
         """Room for the draws of a panel."""
-        times, q = panel.values.shape[1], panel.components
+        times = panel.values.shape[1]
+        q = panel.components
         return cls(
             np.zeros((chains, draws, times, q, panel.visited.sum(axis=0).max())),
             np.zeros((chains, draws, times, q, panel.censored.sum(axis=1).max()), np.float32),
@@ -86,7 +87,8 @@ def draw_coefficients(
     `noise` is a variance per draw, and `prior` the coefficients' variances, draw × q. The q × q
     Cholesky factors are worked out by hand, for all columns at once.
     """
-    q, weighted = design.shape[1], design / noise[:, None, None]
+    q = design.shape[1]
+    weighted = design / noise[:, None, None]
     factor = [[(weighted[:, a] * design[:, b]) @ seen for b in range(a + 1)] for a in range(q)]
     x = weighted @ values
     for a in range(q):
@@ -110,10 +112,12 @@ def loadings_given(
     panel: PanelData, draws: Draws, t: int, picks: np.ndarray, sd: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Loadings and scores at time t for some draws, numbered through all chains, unrotated."""
-    (values, seen), censored = panel.at(t), panel.censored[t]
+    (values, seen) = panel.at(t)
+    censored = panel.censored[t]
     chain, draw = np.unravel_index(picks, draws.ar.shape[:2])
     scores = draws.scores[chain, draw, t, :, : len(values)]
-    noise, prior = np.exp(draws.log_variance[chain, draw, 0, t]), np.full(scores.shape[:2], sd**2)
+    noise = np.exp(draws.log_variance[chain, draw, 0, t])
+    prior = np.full(scores.shape[:2], sd**2)
     loadings = draw_coefficients(scores, values, seen, noise, prior, rng)
     loadings[..., censored] = draws.loadings[chain, draw, t, :, : censored.sum()]
     return loadings, scores

@@ -14,12 +14,16 @@ _FAR = 2.0  # standard deviations
 @kernel
 def update_censored(rng: Generator, data: Packed, state: State, t: int, relax: float) -> float:
     """Move each censored cell of `data.values` below its limit. Returns their sum of squares."""
-    sd, squares = math.exp(state.log_variance[0, t] / 2), 0.0
+    sd = math.exp(state.log_variance[0, t] / 2)
+    squares = 0.0
     for cell in range(data.starts[t], data.starts[t + 1]):
-        i, k, fitted = data.censored[cell, 0], data.censored[cell, 1], 0.0
+        i = data.censored[cell, 0]
+        k = data.censored[cell, 1]
+        fitted = 0.0
         for a in range(state.scores.shape[1]):
             fitted += state.scores[t, a, i] * state.loadings[t, a, k]
-        z, bound = (data.values[t, i, k] - fitted) / sd, (data.limits[cell] - fitted) / sd
+        z = (data.values[t, i, k] - fitted) / sd
+        bound = (data.limits[cell] - fitted) / sd
         value = fitted + sd * _move_below(rng, z, bound, relax)
         data.values[t, i, k] = value
         squares += value * value
@@ -61,8 +65,11 @@ def update_loadings(
     relax: float,
 ) -> None:
     """Regress each column on the scores."""
-    u, w, n = state.scores[t], state.loadings[t], data.samples[t]
-    q, columns = len(w), data.columns[t]
+    u = state.scores[t]
+    w = state.loadings[t]
+    n = data.samples[t]
+    q = len(w)
+    columns = data.columns[t]
     weight = math.exp(-state.log_variance[0, t])
     for a in range(q):
         for b in range(a + 1):
@@ -98,8 +105,11 @@ def update_scores(
     With the new scores of each component a times s_a, the residual sum of squares is
     squares − 2 s'cross + s'quadratic s.
     """
-    u, w, n = state.scores[t], state.loadings[t], data.samples[t]
-    q, columns = len(w), data.columns[t]
+    u = state.scores[t]
+    w = state.loadings[t]
+    n = data.samples[t]
+    q = len(w)
+    columns = data.columns[t]
     weight = math.exp(-state.log_variance[0, t])
     for a in range(q):
         for i in range(n):

@@ -60,10 +60,8 @@ def _found(result: Result, tests: pd.DataFrame, group: str) -> pd.DataFrame:
 
 def _trends(result: Result, course: TimeCourse, untested: Mapping[str, str]) -> Iterator[str]:
     for group in course.groups:
-        own, found = (
-            result.trends[result.trends["group"] == group],
-            _found(result, result.trends, group),
-        )
+        own = result.trends[result.trends["group"] == group]
+        found = _found(result, result.trends, group)
         where = f'In "{group}", ' if len(course.groups) > 1 else "In this study, "
         if untested[group]:
             yield f"{where}change over time cannot be tested, because {untested[group]}."
@@ -96,12 +94,14 @@ def _comparisons(result: Result, course: TimeCourse, untested: Mapping[str, str]
 
 
 def _span(shares: pd.Series) -> str:
-    low, high = f"{shares.min():.0%}", f"{shares.max():.0%}"
+    low = f"{shares.min():.0%}"
+    high = f"{shares.max():.0%}"
     return low if low == high else f"{low} to {high}"
 
 
 def _components(result: Result) -> str:
-    q, table = result.settings.components, result.spectrum
+    q = result.settings.components
+    table = result.spectrum
     shares = table[table["component"] <= q].groupby("time")["share"].sum()
     above = components_above_noise(table)
     return (
@@ -141,7 +141,8 @@ def _persistence(result: Result, course: TimeCourse) -> str:
 
 
 def _warnings(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> Iterator[str]:
-    settings, label = result.settings, result.study.time_label
+    settings = result.settings
+    label = result.study.time_label
     converged, sentence = verdict(result.diagnostics)
     if not converged:
         yield sentence

@@ -28,7 +28,8 @@ def pack(panel: PanelData) -> Packed:
     n of them are zero, and those act only through WW', which is Wishart. A sweep then costs the
     same for any number of such features.
     """
-    (_, times, p), q = panel.values.shape, panel.components
+    (_, times, p) = panel.values.shape
+    q = panel.components
     blocks = [_compress(panel, t) for t in range(times)]
     samples = panel.visited.sum(axis=0).astype(np.int64)
     columns = np.array([own.shape[1] for own, _ in blocks], dtype=np.int64)
@@ -51,7 +52,8 @@ def pack(panel: PanelData) -> Packed:
 
 def _compress(panel: PanelData, t: int) -> tuple[np.ndarray, np.ndarray]:
     """One time's columns, in the order that `Packed` describes, and which cells are seen."""
-    (values, seen), censored = panel.at(t), panel.censored[t]
+    (values, seen) = panel.at(t)
+    censored = panel.censored[t]
     pattern = np.ones((len(values), 1))
     if not seen[:, ~censored].all():
         keys = np.packbits(seen[:, ~censored].T > 0, axis=1).copy(order="C")
@@ -71,7 +73,8 @@ def _compress(panel: PanelData, t: int) -> tuple[np.ndarray, np.ndarray]:
 def priors_of(panel: PanelData, settings: Settings) -> Priors:
     """The settings' priors, with those of the means moved to the scale of the data."""
     means = [settings.noise_mean_prior] + [settings.score_mean_prior] * panel.components
-    phi, innovation = settings.persistence_prior, settings.innovation_prior
+    phi = settings.persistence_prior
+    innovation = settings.innovation_prior
     return Priors(
         np.array([[prior.mean + panel.level, prior.sd**2] for prior in means], dtype=float),
         (float(phi.mean), float(phi.sd) ** 2, float(phi.lower), float(phi.upper)),
@@ -91,8 +94,10 @@ class Chain:
         self.priors = priors_of(panel, settings)
         self.kept_columns = panel.censored.sum(axis=1).max()
         self.rng = rng = np.random.default_rng(seed)
-        (times, samples, columns), q = data.values.shape, panel.components
-        scores, loadings = np.zeros((times, q, samples)), np.zeros((times, q, columns))
+        (times, samples, columns) = data.values.shape
+        q = panel.components
+        scores = np.zeros((times, q, samples))
+        loadings = np.zeros((times, q, columns))
         start, log_variance = panel.start(settings.loading_sd)
         for t, (_, standard) in panel.templates.items():
             jittered = standard + rng.normal(0, 0.5, standard.shape)
@@ -162,18 +167,21 @@ def sample(
 ) -> list[Draws]:
     """Sample each panel in a short run, and double the runs that have not converged."""
     compile_sampler()
-    chains, found = [], []
+    chains = []
+    found = []
     for panel, seed in zip(panels, seeds, strict=True):
         data = pack(panel)
         chains.append([Chain(panel, data, settings, own) for own in seed.spawn(settings.chains)])
         found.append(Draws.empty(panel, settings.chains, settings.draws))
-    thin, pending = FIRST_THIN, list(range(len(panels)))
+    thin = FIRST_THIN
+    pending = list(range(len(panels)))
     jobs = [
         partial(chain.start, settings.warmup, found[k], row)
         for k in pending
         for row, chain in enumerate(chains[k])
     ]
-    label, steps = "Sampling DPPCA", settings.warmup + settings.draws
+    label = "Sampling DPPCA"
+    steps = settings.warmup + settings.draws
     while jobs:
         parallel.run(jobs, label=label, total=len(jobs) * steps)
         for k in pending:
@@ -182,7 +190,8 @@ def sample(
             break
         checks = [partial(_needs_longer, panels[k], found[k]) for k in pending]
         slow = parallel.run(checks, label="Checking convergence", total=len(checks))
-        thin, pending = 2 * thin, [k for k, is_slow in zip(pending, slow, strict=True) if is_slow]
+        thin = 2 * thin
+        pending = [k for k, is_slow in zip(pending, slow, strict=True) if is_slow]
         jobs = [
             partial(chain.double, found[k], row, thin)
             for k in pending

@@ -129,7 +129,8 @@ def fit(
     from metabkit.dppca import findings, persistence, predictive, tables, trends
     from metabkit.dppca.result import Result
 
-    settings, study = Settings.resolve(settings, options), ensure_preprocessed(study)
+    settings = Settings.resolve(settings, options)
+    study = ensure_preprocessed(study)
     course, panels, cautions = prepare_panels(study, settings)
     sampling, checking = np.random.SeedSequence(seed).spawn(2)
     stored = tables.draws_to_store(course, len(panels), settings)

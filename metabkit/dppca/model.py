@@ -40,9 +40,11 @@ def build_model(
 
     `labels` name the times and the features.
     """
-    (_, times, p), q = panel.values.shape, settings.components
+    (_, times, p) = panel.values.shape
+    q = settings.components
     means = [settings.noise_mean_prior] + [settings.score_mean_prior] * q
-    phi, step = settings.persistence_prior, settings.innovation_prior
+    phi = settings.persistence_prior
+    step = settings.innovation_prior
     coords = {
         "parameter": ["noise", *(f"PC{j + 1}" for j in range(q))],
         "component": range(1, q + 1),
@@ -76,7 +78,8 @@ def build_model(
         )
         # How far each censored value lies below its limit. `_log_likelihood` divides this density
         # out again: it is here because PyMC cannot draw from a model with a flat prior.
-        below, cells = pt.zeros_like(data["values"]), censored_cells(panel)
+        below = pt.zeros_like(data["values"])
+        cells = censored_cells(panel)
         if len(cells[0]):
             below = pt.set_subtensor(below[cells], pm.Exponential("depth", 1, shape=len(cells[0])))
         pm.CustomDist(
@@ -174,14 +177,19 @@ def sample(
 
 def with_scores(panel: PanelData, posterior: xr.Dataset, rng: np.random.Generator) -> Draws:
     """Add to each draw of the model its scores, and return to the scale of the data."""
-    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
-    draws, data, cells = Draws.empty(panel, chains, length), data_of(panel), censored_cells(panel)
+    chains = posterior.sizes["chain"]
+    length = posterior.sizes["draw"]
+    draws = Draws.empty(panel, chains, length)
+    data = data_of(panel)
+    cells = censored_cells(panel)
     names = ("mean_log_variance", "persistence", "innovation_variance")
     draws.ar[:] = np.stack([posterior[name] for name in names], axis=-1)
     draws.ar[..., 0] += panel.level
     draws.log_variance[:] = posterior["log_variance"].to_numpy() + panel.level
     for t in panel.used:
-        rows, now, censored = panel.visited[:, t], cells[0] == t, panel.censored[t]
+        rows = panel.visited[:, t]
+        now = cells[0] == t
+        censored = panel.censored[t]
         for chain in range(chains):
             values = data["values"][t]
             if now.any():

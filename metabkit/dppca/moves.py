@@ -26,7 +26,8 @@ def stretch_scores(
     """
     times, q = cross.shape
     for a in range(q):
-        square, pull = 0.0, 0.0
+        square = 0.0
+        pull = 0.0
         for t in range(times):
             weight = math.exp(-state.log_variance[0, t])
             square += weight * quadratic[t, a, a]
@@ -52,9 +53,13 @@ def mix_components(
     rng: Generator, data: Packed, priors: Priors, state: State, t: int, grams: np.ndarray
 ) -> None:
     """Scale, shear and rotate the components of one time. Leaves UU' and WW' in `grams`."""
-    u, w, n = state.scores[t], state.loadings[t], data.samples[t]
-    q, columns = len(w), data.columns[t]
-    tau, p = priors.loading_precision, data.features
+    u = state.scores[t]
+    w = state.loadings[t]
+    n = data.samples[t]
+    q = len(w)
+    columns = data.columns[t]
+    tau = priors.loading_precision
+    p = data.features
     for a in range(q):
         for b in range(a + 1):
             grams[0, a, b] = grams[0, b, a] = dot(u[a], u[b], n)
@@ -62,7 +67,8 @@ def mix_components(
     for a in range(q):
         # Scores times exp(x / 2) and loadings over it: first alone, then with λ following.
         h = state.log_variance[a + 1]
-        own, other = grams[0, a, a] * math.exp(-h[t]), tau * grams[1, a, a]
+        own = grams[0, a, a] * math.exp(-h[t])
+        other = tau * grams[1, a, a]
         x = draw_log_scale(rng, float(n - p), own, other, 0.0, 0.0, math.inf)
         centre, variance = given_neighbours(h, state.ar[a + 1], t)
         y = draw_log_scale(rng, float(-p), 0.0, other * math.exp(-x), 0.0, centre - h[t], variance)
@@ -74,10 +80,8 @@ def mix_components(
         for b in range(q):
             if a == b:
                 continue
-            ka, kb = (
-                math.exp(-state.log_variance[a + 1, t]),
-                math.exp(-state.log_variance[b + 1, t]),
-            )
+            ka = math.exp(-state.log_variance[a + 1, t])
+            kb = math.exp(-state.log_variance[b + 1, t])
             # The shear u_a += c u_b, w_b −= c w_a is Gaussian in c.
             sharpness = ka * grams[0, b, b] + tau * grams[1, a, a]
             c = (tau * grams[1, a, b] - ka * grams[0, a, b]) / sharpness
@@ -95,7 +99,8 @@ def mix_components(
                 even = tau * (r * r - 1) * (grams[1, a, a] - grams[1, b, b] / (r * r)) / 4
                 odd = tau * (r - 1 / r) * grams[1, a, b] / 2
             angle = _draw_angle(rng, even, odd) / 2
-            cos, sin = math.cos(angle), math.sin(angle)
+            cos = math.cos(angle)
+            sin = math.sin(angle)
             _combine(u, grams[0], n, a, b, cos, sin * r, -sin / r)
             _combine(w, grams[1], columns, a, b, cos, sin / r, -sin * r)
 
@@ -108,8 +113,10 @@ def swap_components(rng: Generator, state: State) -> None:
         first, stop = (start, start + 1) if start < times else (int(rng.random() * times), times)
         a = int(rng.random() * q)
         b = (a + 1 + int(rng.random() * (q - 1))) % q
-        ha, hb = state.log_variance[a + 1], state.log_variance[b + 1]
-        ara, arb = state.ar[a + 1], state.ar[b + 1]
+        ha = state.log_variance[a + 1]
+        hb = state.log_variance[b + 1]
+        ara = state.ar[a + 1]
+        arb = state.ar[b + 1]
         before = ar_energy(ha, ara, first, stop + 1) + ar_energy(hb, arb, first, stop + 1)
         _swap(ha, hb, first, stop)
         after = ar_energy(ha, ara, first, stop + 1) + ar_energy(hb, arb, first, stop + 1)
@@ -145,14 +152,20 @@ def _combine(
 ) -> None:
     """Apply [[own, ab], [ba, own]] to rows a and b, and keep their Gram matrix in step."""
     for k in range(size):
-        x, y = rows[a, k], rows[b, k]
-        rows[a, k], rows[b, k] = own * x + ab * y, ba * x + own * y
+        x = rows[a, k]
+        y = rows[b, k]
+        rows[a, k] = own * x + ab * y
+        rows[b, k] = ba * x + own * y
     for k in range(len(gram)):
-        x, y = gram[a, k], gram[b, k]
-        gram[a, k], gram[b, k] = own * x + ab * y, ba * x + own * y
+        x = gram[a, k]
+        y = gram[b, k]
+        gram[a, k] = own * x + ab * y
+        gram[b, k] = ba * x + own * y
     for k in range(len(gram)):
-        x, y = gram[k, a], gram[k, b]
-        gram[k, a], gram[k, b] = own * x + ab * y, ba * x + own * y
+        x = gram[k, a]
+        y = gram[k, b]
+        gram[k, a] = own * x + ab * y
+        gram[k, b] = ba * x + own * y
 
 
 @kernel

@@ -68,14 +68,18 @@ class PanelData:
             loadings, scores = ppca(*self.at(t), self.components)
             if previous is not None:
                 sign = np.where((loadings * previous).sum(axis=1, keepdims=True) < 0, -1, 1)
-                loadings, scores = loadings * sign, scores * sign
-            found[t], previous = (loadings, scores), loadings
+                loadings = loadings * sign
+                scores = scores * sign
+            found[t] = (loadings, scores)
+            previous = loadings
         return found
 
     def start(self, loading_sd: float) -> tuple[np.ndarray, np.ndarray]:
         """The `templates` on the model's scale: loadings, q × time × p, and process × time."""
-        (_, times, p), q = self.values.shape, self.components
-        loadings, log_variance = np.zeros((q, times, p)), np.full((q + 1, times), self.level)
+        (_, times, p) = self.values.shape
+        q = self.components
+        loadings = np.zeros((q, times, p))
+        log_variance = np.full((q + 1, times), self.level)
         for t, (own, scores) in self.templates.items():
             values, seen = self.at(t)
             size = np.sqrt((own**2).mean(axis=1)) / loading_sd
@@ -123,7 +127,8 @@ def prepare_panels(
 
     Facts that qualify no finding are added to the notes of the arranged study.
     """
-    course, q = arrange(study, "DPPCA"), settings.components
+    course = arrange(study, "DPPCA")
+    q = settings.components
     if len(course.times) < 2:
         has = "one time point" if study.times else "no times"
         when = f" ({study.time_label(course.times[0])})" * bool(study.times)
@@ -143,7 +148,8 @@ def prepare_panels(
     spread = np.sqrt(np.nan_to_num(observed_mean((filled - mean) ** 2, (0, 1))))
     power = {"none": 0, "pareto": 0.5, "unit": 1}[settings.scale]
     scale = np.where(spread > 0, spread, 1) ** power
-    values, limits = (course.values - mean) / scale, (course.limits - mean) / scale
+    values = (course.values - mean) / scale
+    limits = (course.limits - mean) / scale
 
     joint = ONLY_GROUP
     while len(course.groups) > 1 and joint in course.groups:
@@ -155,7 +161,8 @@ def prepare_panels(
 
     # The noise needs a dimension beyond the components, and centring at each time takes another.
     needed = q + 1 + (settings.center == "time")
-    panels, notes = [], list(course.notes)
+    panels = []
+    notes = list(course.notes)
     cautions: list[str] = []
     smallest: list[str] = []
     scattered = study.own_times and not study.visits
@@ -215,7 +222,8 @@ def centred(name: str, values: np.ndarray, limits: np.ndarray, settings: Setting
     """A panel of these values, centred as the settings say, on means that allow for censoring."""
     axes = (0, 1) if settings.center == "once" else (0,)
     filled = _filled(values, limits, per_time=settings.center == "time")
-    mean, overall = observed_mean(filled, axes), observed_mean(filled, (0, 1))
+    mean = observed_mean(filled, axes)
+    overall = observed_mean(filled, (0, 1))
     shift = np.broadcast_to(np.nan_to_num(mean - overall)[0], values.shape[1:])
     # With nothing detected, the mean may lie any distance below the limit, which then says nothing.
     mean[np.isnan(values).all(axis=axes, keepdims=True)] = np.nan
@@ -263,7 +271,8 @@ def _count_signal(values: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, int
     """
     left, singular, right = np.linalg.svd(values, full_matrices=False)
     rank = int((singular > 1e-8 * singular[0]).sum())
-    factor, above = np.polyval([0.56, -0.95, 1.82, 1.43], rank / max(values.shape)), 0
+    factor = np.polyval([0.56, -0.95, 1.82, 1.43], rank / max(values.shape))
+    above = 0
     while singular[above] > factor * np.median(singular[:rank]):
         above += 1
         for _ in range(0 if seen.all() else 5):

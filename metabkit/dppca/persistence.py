@@ -7,7 +7,9 @@ import xarray as xr
 from metabkit.core.priors import Prior
 from metabkit.sampling.posterior import summarize
 
-UNINFORMED, MOVED, PERSISTENT = "mostly the prior", "moved by the data", "persistent"
+UNINFORMED = "mostly the prior"
+MOVED = "moved by the data"
+PERSISTENT = "persistent"
 OVERLAP_LIMIT = 0.7
 _BINS = 20
 _LOW = 0.1

@@ -29,19 +29,23 @@ def covariance_check(
     cells of the data are drawn from their posterior, anew for each replicate.
     """
     rng = np.random.default_rng(seed)
-    p, per_time = panel.values.shape[2], settings.center == "time"
+    p = panel.values.shape[2]
+    per_time = settings.center == "time"
     chosen = rng.choice(p, min(p, MOST_FEATURES), replace=False)
     log_variance = np.concatenate(draws.log_variance)
-    picks, rows = thinned_positions(len(log_variance), REPLICATES), []
+    picks = thinned_positions(len(log_variance), REPLICATES)
+    rows = []
     for t in panel.used:
         values, seen = (part[:, chosen] for part in panel.at(t))
         loadings, scores = loadings_given(panel, draws, t, picks, settings.loading_sd, rng)
-        loadings, limits = loadings[..., chosen], panel.limits_at(t)[:, chosen]
+        loadings = loadings[..., chosen]
+        limits = panel.limits_at(t)[:, chosen]
         below = ~np.isnan(limits)
         sd = np.exp(log_variance[picks, :, t] / 2)
         pairs = seen.T @ seen - per_time
         weight = np.triu(pairs > 0) / np.maximum(pairs, 1) / max(np.triu(pairs > 0).sum(), 1)
-        observed, deviations = values.T @ values, np.empty((len(picks), 2))
+        observed = values.T @ values
+        deviations = np.empty((len(picks), 2))
         for d, (w, own) in enumerate(zip(loadings, sd, strict=True)):
             if below.any():
                 values[below] = _draw_below((scores[d].T @ w)[below], own[0], limits[below], rng)
@@ -53,7 +57,8 @@ def covariance_check(
             first, second = new.mT @ new
             deviations[d] = [np.vdot(np.abs(first - x), weight) for x in (observed, second)]
         mad, expected = deviations.T
-        interval, larger = np.quantile(mad, [0.025, 0.975]), (expected >= mad).mean()
+        interval = np.quantile(mad, [0.025, 0.975])
+        larger = (expected >= mad).mean()
         rows.append((panel.name, times[t], mad.mean(), *interval, expected.mean(), larger))
         tick(1)
     return pd.DataFrame(rows, columns=["fit", "time", "mad", "lower", "upper", "expected", "p"])

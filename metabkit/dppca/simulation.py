@@ -99,7 +99,8 @@ def simulate(
         if not holds:
             raise InputError(f"Cannot simulate: {rule}.")
     rng = np.random.default_rng(seed)
-    n, length = int(sizes.sum()), len(when)
+    n = int(sizes.sum())
+    length = len(when)
     groups = ["control", "treated", *(f"treated {k}" for k in range(2, len(sizes)))][: len(sizes)]
     codes = np.repeat(np.arange(len(sizes)), sizes)
     names = [f"M{k + 1:0{len(str(features))}}" for k in range(features)]

@@ -52,7 +52,8 @@ def advance(
                     for b in range(q):
                         squares[0, t] += quadratic[t, a, b]
             for j in range(q + 1):
-                h, ar = state.log_variance[j], state.ar[j]
+                h = state.log_variance[j]
+                ar = state.ar[j]
                 update_log_variances(rng, h, ar, counts[j], squares[j], priors.mean[j])
                 update_ar_centred(rng, h, ar, priors, priors.mean[j])
                 update_ar_noncentred(rng, h, ar, priors, counts[j], squares[j], path)

@@ -42,13 +42,16 @@ def align(
     `agreement` is the cosine between a rotated component and the reference's. `shift` is where the
     mean that centring took from that time lies on the reference's component, in units of scores.
     """
-    panel, q, p = joint.panel, settings.components, len(course.features)
+    panel = joint.panel
+    q = settings.components
+    p = len(course.features)
     reference = joint.at[panel.used[0]].loadings[0]
     if settings.align == "pooled":
         values, seen = map(np.vstack, zip(*map(panel.at, panel.used), strict=True))
         reference = ppca(values, seen, q)[0]
     axes = reference / np.linalg.norm(reference, axis=1, keepdims=True)
-    rotations, tables = np.full((len(course.times), q, q), np.nan), []
+    rotations = np.full((len(course.times), q, q), np.nan)
+    tables = []
     for t, own in joint.at.items():
         rotations[t] = procrustes(own.loadings[0], reference)
         rotated = rotations[t] @ own.loadings[0]
@@ -78,7 +81,8 @@ def loading_table(fits: Sequence[IdentifiedFit], course: TimeCourse) -> pd.DataF
     tables = []
     for fit in fits:
         summary = np.stack([own.loadings for own in fit.at.values()]).transpose(3, 0, 2, 1)
-        times, components = [course.times[t] for t in fit.at], np.arange(summary.shape[2]) + 1
+        times = [course.times[t] for t in fit.at]
+        components = np.arange(summary.shape[2]) + 1
         cells = pd.MultiIndex.from_product(
             [[fit.panel.name], course.features, times, components],
             names=["fit", "feature", "time", "component"],
@@ -91,7 +95,8 @@ def posterior_tree(
     fits: Sequence[IdentifiedFit], course: TimeCourse, rotations: np.ndarray, stored: np.ndarray
 ) -> xr.DataTree:
     """The groups ``posterior``, ``loadings`` (fewer draws) and ``constant_data``."""
-    joint, sampled = fits[0], ("chain", "draw")
+    joint = fits[0]
+    sampled = ("chain", "draw")
     chains, length, processes, _ = joint.draws.ar.shape
     components = np.arange(1, processes)
     coords = {

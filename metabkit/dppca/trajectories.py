@@ -17,7 +17,8 @@ from metabkit.dppca.tables import visits_of
 if TYPE_CHECKING:
     from metabkit.dppca.result import Result
 
-_WIDTH, _HEIGHT = 600, 440
+_WIDTH = 600
+_HEIGHT = 440
 _MOST_VISITS = 1500
 _FEW_SERIES = 20  # up to here every path has arrows; beyond, they would hide the paths
 _MOST_LABELS = 12
@@ -47,7 +48,8 @@ def subject_paths(
     visits = _visits(result, components, shift)
     notes = _notes(result, shift)
     if subjects is not None:
-        subjects, known = [subjects] if isinstance(subjects, str) else subjects, visits["subject"]
+        subjects = [subjects] if isinstance(subjects, str) else subjects
+        known = visits["subject"]
         for name in subjects:
             if name not in set(known):
                 raise InputError(f'There is no subject "{name}". {suggest(name, known)}')
@@ -62,7 +64,8 @@ def subject_paths(
             ["Labels give the time, and at the start the subject. Shaded: 95% regions.", *notes],
         )
 
-    means, series = _means(visits), visits["series"].unique()
+    means = _means(visits)
+    series = visits["series"].unique()
     followed = len(series) < len(visits)
     each = "Thin: each subject." if followed else "Dots: single samples."
     shown = series[
@@ -137,7 +140,8 @@ def _visits(result: "Result", components: tuple[int, int], shift: bool) -> pd.Da
     if q > 1 and not (len(set(components)) == 2 and set(components) <= set(range(1, q + 1))):
         raise InputError(f"components is {components}. Give two different numbers from 1 to {q}.")
     posterior = result.posterior["posterior"].to_dataset()
-    table, pair = visits_of(posterior), list(components) if q > 1 else [1, 1]
+    table = visits_of(posterior)
+    pair = list(components) if q > 1 else [1, 1]
     draws = posterior["scores"].sel(component=pair).to_numpy().reshape(-1, len(table), 2)
     centre = draws.mean(axis=0, dtype=float)
     dx, dy = (draws - centre).T
@@ -145,7 +149,8 @@ def _visits(result: "Result", components: tuple[int, int], shift: bool) -> pd.Da
         shifts = result.alignment.pivot(index="time", columns="component", values="shift")
         centre += shifts.loc[table["time"], pair].to_numpy()
     if q == 1:
-        centre[:, 0], dx = table["time"], 0 * dx
+        centre[:, 0] = table["time"]
+        dx = 0 * dx
     return table.assign(
         series=table.groupby(["group", "subject"]).ngroup(),
         when=table["time"].map(result.study.time_label),
@@ -160,10 +165,13 @@ def _visits(result: "Result", components: tuple[int, int], shift: bool) -> pd.Da
 
 def _means(visits: pd.DataFrame) -> pd.DataFrame:
     """Each group's mean at each time, with Hotelling's region from the spread of its subjects."""
-    rows, dimensions = [], 2 if visits["xx"].any() else 1
+    rows = []
+    dimensions = 2 if visits["xx"].any() else 1
     for (group, time), own in visits.groupby(["group", "time"]):
-        n, points = len(own), own[["x", "y"]].to_numpy()
-        spread, radius = np.zeros(3), 0.0
+        n = len(own)
+        points = own[["x", "y"]].to_numpy()
+        spread = np.zeros(3)
+        radius = 0.0
         if n > dimensions + 1:
             spread = (np.cov(points.T).ravel()[[0, 1, 3]] + own[_SPREAD].mean().to_numpy()) / n
             left = n - dimensions
@@ -183,9 +191,11 @@ def _plane(
     if regions is not None:
         reach = np.sqrt(regions[["xx", "yy"]].to_numpy() * regions[["radius"]].to_numpy())
         corners += [regions[["x", "y"]].to_numpy() + sign * reach for sign in (-1, 1)]
-    low, high = np.vstack(corners).min(axis=0), np.vstack(corners).max(axis=0)
+    low = np.vstack(corners).min(axis=0)
+    high = np.vstack(corners).max(axis=0)
     margin = np.where(high > low, 0.06 * (high - low), 1)
-    low, high = low - margin, high + margin
+    low = low - margin
+    high = high + margin
     titles = [f"PC{j} score" for j in components]
     if result.settings.components == 1:
         titles = ["Time", "PC1 score"]

@@ -55,7 +55,8 @@ class MixedModels:
     @classmethod
     def fit(cls, values: np.ndarray, basis: np.ndarray, settings: Settings) -> "MixedModels":
         """`values` is feature × series × time, standardized, and `basis` is time × term."""
-        seen, terms = np.isfinite(values), basis.shape[1]
+        seen = np.isfinite(values)
+        terms = basis.shape[1]
         columns = np.concatenate([seen[..., None] * basis, np.nan_to_num(values)[..., None]], 3)
         visits = seen.sum(axis=2)
         means = columns.sum(axis=2) / np.maximum(visits, 1)[..., None]
@@ -95,7 +96,8 @@ class MixedModels:
     def coefficients(self, k: int, degree: int, rng: np.random.Generator) -> np.ndarray:
         """Posterior draws × term for feature k."""
         node = rng.choice(len(_RATIOS), _CURVE_DRAWS, p=self.weight[k, :, degree])
-        freedom, terms = self.freedom[k, degree], degree + 1
+        freedom = self.freedom[k, degree]
+        terms = degree + 1
         variance = self.variance[k, node, degree] * freedom / rng.chisquare(freedom, len(node))
         noise = np.sqrt(variance)[:, None] * rng.standard_normal((len(node), terms))
         inverse = np.linalg.inv(self.factor[k, :, :terms, :terms])[node]
@@ -131,8 +133,10 @@ def trend_table(course: TimeCourse, settings: Settings, seed: int = DEFAULT_SEED
 
     `untested` says why the design allows no test in that group, or is empty.
     """
-    basis, tables = polynomials(course.times, settings.max_degree), []
-    tests, values = FeatureTests.of_visits(course, seed=seed), _filled(course)
+    basis = polynomials(course.times, settings.max_degree)
+    tables = []
+    tests = FeatureTests.of_visits(course, seed=seed)
+    values = _filled(course)
     for code, group in enumerate(course.groups):
         blocks = _blocks(values[course.group_codes == code])
         degree = np.concatenate([MixedModels.fit(b, basis, settings).degrees() for b in blocks])
@@ -148,7 +152,8 @@ def comparison_table(course: TimeCourse, seed: int = DEFAULT_SEED) -> pd.DataFra
 
     Columns: group, reference, feature, p, q, untested.
     """
-    tests, others = FeatureTests.of_visits(course, seed=seed), range(1, len(course.groups))
+    tests = FeatureTests.of_visits(course, seed=seed)
+    others = range(1, len(course.groups))
     answers = [tests.answer(partial(Questions.response, groups=[0, code])) for code in others]
     p = np.array([answer.p for answer in answers], dtype=float).ravel()
     why = [answer.unanswered for answer in answers for _ in course.features]
@@ -164,7 +169,8 @@ def curve_table(
 
     It is given at the sampled times only, since between them a polynomial can invent a peak.
     """
-    basis, tables = polynomials(course.times, settings.max_degree), []
+    basis = polynomials(course.times, settings.max_degree)
+    tables = []
     positions = pd.Index(course.features).get_indexer(features)
     chosen = _filled(course)[..., positions]
     for code, group in enumerate(course.groups):

@@ -23,7 +23,8 @@ def update_log_variances(
     mean_prior: np.ndarray,
 ) -> None:
     """Update each log variance given its sum of squares, then shift all along with their mean."""
-    count, square = 0.0, 0.0
+    count = 0.0
+    square = 0.0
     for t in range(len(h)):
         centre, variance = given_neighbours(h, ar, t)
         scaled = squares[t] * math.exp(-h[t])
@@ -42,7 +43,8 @@ def update_ar_centred(
 ) -> None:
     """Given the path: persistence with the mean integrated out, the mean, then the variance."""
     level = _collapsed(h, ar, ar[PERSISTENCE], priors, mean_prior)[0] + math.log(rng.random())
-    lower, upper = priors.persistence[2], priors.persistence[3]
+    lower = priors.persistence[2]
+    upper = priors.persistence[3]
     while True:
         phi = lower + rng.random() * (upper - lower)
         density, centre, precision = _collapsed(h, ar, phi, priors, mean_prior)
@@ -66,9 +68,12 @@ def update_ar_noncentred(
     path: np.ndarray,
 ) -> None:
     """A Metropolis step in persistence and log variance that keeps the standardized innovations."""
-    mean, phi, variance = ar[MEAN], ar[PERSISTENCE], ar[INNOVATION]
+    mean = ar[MEAN]
+    phi = ar[PERSISTENCE]
+    variance = ar[INNOVATION]
     step = rng.random() ** 2
-    new, x = phi + step * rng.standard_normal() / 2, 2 * step * rng.standard_normal()
+    new = phi + step * rng.standard_normal() / 2
+    x = 2 * step * rng.standard_normal()
     if not priors.persistence[2] < new < priors.persistence[3]:
         return
     gain = _persistence_prior(new, priors) - _persistence_prior(phi, priors)
@@ -84,7 +89,8 @@ def update_ar_noncentred(
             counts[t] * (path[t] - h[t]) + squares[t] * (math.exp(-path[t]) - math.exp(-h[t]))
         ) / 2
     if math.log(rng.random()) < gain:
-        ar[PERSISTENCE], ar[INNOVATION] = new, variance * factor * factor
+        ar[PERSISTENCE] = new
+        ar[INNOVATION] = variance * factor * factor
         for t in range(len(h)):
             h[t] = path[t]
 
@@ -99,8 +105,10 @@ def _collapsed(
     h: np.ndarray, ar: np.ndarray, phi: float, priors: Priors, mean_prior: np.ndarray
 ) -> tuple[float, float, float]:
     """log p(φ | h, v²) up to a constant, and the centre and precision of the mean given φ."""
-    first, stationary = h[0] - mean_prior[0], 1 - phi * phi
-    linear, square = stationary * first, stationary * first * first
+    first = h[0] - mean_prior[0]
+    stationary = 1 - phi * phi
+    linear = stationary * first
+    square = stationary * first * first
     for t in range(1, len(h)):
         step = h[t] - mean_prior[0] - phi * (h[t - 1] - mean_prior[0])
         linear += (1 - phi) * step
@@ -114,7 +122,9 @@ def _collapsed(
 @kernel
 def ar_energy(h: np.ndarray, ar: np.ndarray, first: int, stop: int) -> float:
     """Half the sum of squared standardized innovations at these times."""
-    mean, phi, total = ar[MEAN], ar[PERSISTENCE], 0.0
+    mean = ar[MEAN]
+    phi = ar[PERSISTENCE]
+    total = 0.0
     for t in range(first, min(stop, len(h))):
         if t == 0:
             total += (1 - phi * phi) * (h[t] - mean) ** 2
@@ -126,7 +136,8 @@ def ar_energy(h: np.ndarray, ar: np.ndarray, first: int, stop: int) -> float:
 @kernel
 def given_neighbours(h: np.ndarray, ar: np.ndarray, t: int) -> tuple[float, float]:
     """Mean and variance of an AR(1) series at t, given its other values."""
-    mean, phi = ar[MEAN], ar[PERSISTENCE]
+    mean = ar[MEAN]
+    phi = ar[PERSISTENCE]
     before = h[t - 1] - mean if t > 0 else 0.0
     after = h[t + 1] - mean if t + 1 < len(h) else 0.0
     weight = 1 + phi * phi if 0 < t < len(h) - 1 else 1.0

@@ -33,7 +33,8 @@ def jackknife_associations(spec: Specification, fitted: Nuisance) -> np.ndarray:
     by_subject = np.eye(spec.subjects.max() + 1)[spec.subjects].T
     # A subject effect that spans several series is a covariate, under its own prior.
     shared = by_subject.T[:, None, : len(by_subject) * spec.crossover].repeat(x.shape[1], axis=1)
-    columns, of_fixed = np.dstack([spec.columns, omics, shared]), spec.column_priors[1] ** 2
+    columns = np.dstack([spec.columns, omics, shared])
+    of_fixed = spec.column_priors[1] ** 2
     levels = fitted.arm_variance if spec.crossover else fitted.subject_variance
     own = slice(spec.columns.shape[2], spec.columns.shape[2] + omics.shape[2])
     with progress.task("iCARH: testing associations", len(p)) as advance:
@@ -67,14 +68,16 @@ def _p(
     own: slice,
     by_subject: np.ndarray,
 ) -> np.ndarray:
-    n_values, values = np.isfinite(values).sum(), np.nan_to_num(values - np.nanmean(values))
+    n_values = np.isfinite(values).sum()
+    values = np.nan_to_num(values - np.nanmean(values))
     weighted = precision @ columns
     information = np.tensordot(columns, weighted, ([0, 1], [0, 1]))
     inverse = np.linalg.inv(information + np.diag(prior))
     shrunk = inverse @ np.tensordot(values, weighted, 2)
     # What is left of each omic variable after all other columns, and the same weighted by V⁻¹.
     directions = inverse[:, own] / inverse.diagonal()[own]
-    left, weights = columns @ directions, weighted @ directions
+    left = columns @ directions
+    weights = weighted @ directions
     total = (weights * columns[..., own]).sum(axis=(0, 1)).clip(1e-12)
     estimate = np.tensordot(values, weights, 2) / total
     residual = (values - columns @ shrunk)[..., None] - left * (estimate - shrunk[own])

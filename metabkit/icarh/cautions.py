@@ -36,14 +36,17 @@ def _small_design(
     pathways: pd.DataFrame,
     pathway_floor: np.ndarray,
 ) -> list[str]:
-    groups, level, sentences = np.array(spec.course.groups), spec.settings.q_threshold, []
+    groups = np.array(spec.course.groups)
+    level = spec.settings.q_threshold
+    sentences = []
     if len(groups) > 1 and len(single := groups[np.bincount(spec.groups) == 1]):
         sentences.append(
             f"Only one subject stands for {listing(single, _MOST_NAMED)}. What sets such a group "
             "apart cannot be told from what sets that subject apart: its intervals lean on the "
             "prior of the variance between subjects, and its pathways are not tested."
         )
-    tested, n_pathways = pathway_floor[~np.isnan(pathway_floor)], len(spec.network.blocks)
+    tested = pathway_floor[~np.isnan(pathway_floor)]
+    n_pathways = len(spec.network.blocks)
     needed = int(tested.min() * n_pathways * len(tested) / level) + 1 if len(tested) else 0
     if needed > 1 and not (pathways["q"] < level).any():
         outcome = (
@@ -95,7 +98,8 @@ def _absent_values(spec: Specification, treatment: pd.DataFrame) -> list[str]:
 def _unsuitable_settings(
     spec: Specification, treatment: pd.DataFrame, dependence: pd.DataFrame
 ) -> list[str]:
-    settings, sentences = spec.settings, []
+    settings = spec.settings
+    sentences = []
     # Data that had their say would leave the posterior far narrower than the prior.
     prior_sd = settings.treatment_prior.sd * np.repeat(
         unit_scale(spec, "alpha"), len(spec.treatment.effects)

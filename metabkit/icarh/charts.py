@@ -20,7 +20,8 @@ _LABEL = 48  # characters
 
 def treatment(fit: "Result", top: int) -> Chart:
     """α of the features with the strongest evidence."""
-    title, table = "Treatment effects", fit.treatment
+    title = "Treatment effects"
+    table = fit.treatment
     if table.empty:
         return charts.message(title, "The study has one group and no dose.")
     table, shown = _leading(fit.ranked()[list(fit.treatment)], "feature", top)
@@ -55,7 +56,8 @@ def associations(fit: "Result", top: int) -> Chart:
         return charts.message(title, "The study has no second omic.")
     table, _ = _leading(fit.ranked("associations")[list(fit.associations)], "omic", 20)
     table, shown = _leading(table, "feature", top)
-    omics, reach = list(table["omic"].unique()), table["standardized"].abs().max()
+    omics = list(table["omic"].unique())
+    reach = table["standardized"].abs().max()
     base = alt.Chart(table).encode(
         x=alt.X(
             "omic:N",
@@ -122,7 +124,8 @@ def pathways(fit: "Result", top: int) -> Chart:
 
 def dependence(fit: "Result", top: int) -> Chart:
     """Each group's correlation within each pathway."""
-    title, table = "Correlation within pathways", fit.dependence
+    title = "Correlation within pathways"
+    table = fit.dependence
     if table.empty:
         return charts.message(title, "No pathways were fitted.")
     ranked = table if fit.pathways.empty else fit.ranked("pathways")
@@ -169,7 +172,8 @@ def temporal(fit: "Result") -> Chart:
 
 def imputed(fit: "Result", variable: str | None) -> Chart:
     """One variable's series, with the values that the model filled in."""
-    title, study = "Imputed values", fit.study
+    title = "Imputed values"
+    study = fit.study
     if fit.imputed.empty:
         return charts.message(title, "No value is missing.")
     variable = fit.imputed["variable"].mode()[0] if variable is None else variable
@@ -240,7 +244,8 @@ def covariance(fit: "Result") -> Chart:
 
 def correlations(fit: "Result") -> Chart:
     """Box plots of the correlations within and between pathways."""
-    title, table = "Do the pathways describe the correlations?", fit.correlations
+    title = "Do the pathways describe the correlations?"
+    table = fit.correlations
     if table.empty:
         return charts.message(title, "No pathways were fitted.")
     base = alt.Chart(table).encode(

@@ -9,7 +9,8 @@ from metabkit.icarh.specification import Specification
 from metabkit.icarh.tables import empty_table
 
 THRESHOLDS = (0.3, 0.5)  # of |correlation|, as in the paper
-WITHIN, BETWEEN = "same pathway", "different pathways"
+WITHIN = "same pathway"
+BETWEEN = "different pathways"
 _MOST_FEATURES = 500  # in a covariance check, whose cost is quadratic
 
 
@@ -39,8 +40,10 @@ def covariance_deviation(
     """
     n_features = len(spec.x.names)
     chosen = np.sort(rng.permutation(n_features)[:_MOST_FEATURES])
-    spread, deviations = spec.x.spread[chosen], []
-    seen, limits = (spec.observed | spec.censored)[..., chosen], spec.limits[..., chosen]
+    spread = spec.x.spread[chosen]
+    deviations = []
+    seen = (spec.observed | spec.censored)[..., chosen]
+    limits = spec.limits[..., chosen]
     # Values below the limit of detection count at that limit, in the data and the replicates.
     floor = np.where(np.isnan(limits), np.fmin.reduce(limits, axis=(0, 1)), limits)
 
@@ -96,7 +99,8 @@ def pathway_correlations(
     feature is misassigned if it correlates beyond the threshold with some mapped feature, but with
     none that shares a pathway with it.
     """
-    mapped, quantiles = spec.network.mapped, ["lower", "q25", "median", "q75", "upper"]
+    mapped = spec.network.mapped
+    quantiles = ["lower", "q25", "median", "q75", "upper"]
     if not len(mapped):
         shares = ["threshold", "misassigned", "mapped", "share"]
         return empty_table(["pairs"], ["count", *quantiles]), empty_table([], shares)

@@ -40,10 +40,12 @@ def innovations(spec: Specification, fitted: Nuisance) -> np.ndarray:
     for axis in (0, 1) * (1 if seen.all() else 10):  # alternating, these give the two-way fit
         means = residual.sum(axis, keepdims=True) / seen.sum(axis, keepdims=True).clip(1)
         residual = (residual - means) * seen
-    innovation, level = residual.copy(), seen.astype(float)
+    innovation = residual.copy()
+    level = seen.astype(float)
     innovation[:, 1:] -= fitted.theta * residual[:, :-1]
     level[:, 1:] -= fitted.theta * seen[:, :-1]
-    innovation, level = innovation * seen, level * seen
+    innovation = innovation * seen
+    level = level * seen
     length = (level**2).sum(axis=1, keepdims=True).clip(1e-12)
     return innovation - level * (level * innovation).sum(axis=1, keepdims=True) / length
 
@@ -52,8 +54,10 @@ def permute_pathways(
     spec: Specification, innovation: np.ndarray, seed: np.random.SeedSequence
 ) -> PathwayTest:
     """Test each pathway's dependence in each group against the control's."""
-    network, n_cases = spec.network, len(spec.course.groups) - 1
-    p, smallest = np.full((n_cases, len(network.blocks)), np.nan), np.full(n_cases, np.nan)
+    network = spec.network
+    n_cases = len(spec.course.groups) - 1
+    p = np.full((n_cases, len(network.blocks)), np.nan)
+    smallest = np.full(n_cases, np.nan)
     strata = np.zeros_like(spec.groups) if spec.subject_effects else spec.time_codes[:, 0]
     with progress.task("iCARH: permuting pathway scores", p.size) as advance:
         for case, stream in enumerate(seed.spawn(n_cases)):
@@ -62,7 +66,8 @@ def permute_pathways(
                 continue
             labels = (spec.groups[series] > 0).astype(int)
             subjects = np.unique(spec.subjects[series], return_inverse=True)[1]
-            rng, most = np.random.default_rng(stream), spec.settings.permutations
+            rng = np.random.default_rng(stream)
+            most = spec.settings.permutations
             relabelling = relabel(subjects, labels, most, rng, strata=strata[series])
             smallest[case] = relabelling.smallest_p
             contrast = _Contrast(relabelling.labels, subjects, strata[series])
@@ -95,9 +100,12 @@ class _Contrast:
         """`kernel` is series × series: Σ_t ε_it' B ε_jt. Off its diagonal lie the group means."""
         own = kernel.diagonal()
         between = kernel * self.together - np.diag(own)
-        difference, deviations = np.zeros(len(self.members[0])), np.zeros_like(self.members[0])
+        difference = np.zeros(len(self.members[0]))
+        deviations = np.zeros_like(self.members[0])
         for sign, member in zip((1, -1), self.members, strict=True):
-            size, peers = member[0].sum(), self.together @ member[0]  # the same in each labelling
+            # the same in each labelling
+            size = member[0].sum()
+            peers = self.together @ member[0]
             shared = member @ between / (peers - 1)
             mean_shared = (member * shared) @ self.together / peers
             mean = np.einsum("bi,bi->b", member, own - shared) / size
@@ -114,14 +122,16 @@ def _kernels(component: Component, innovation: np.ndarray, seen: np.ndarray) -> 
     n_series, _, size = innovation.shape
     counts = seen.sum(axis=(0, 1)).clip(1)
     innovation = innovation / np.sqrt((innovation**2).sum(axis=(0, 1)) / counts).clip(1e-9)
-    rows, present = innovation.reshape(-1, size), seen.reshape(-1, size).astype(float)
+    rows = innovation.reshape(-1, size)
+    present = seen.reshape(-1, size).astype(float)
     products = rows.T @ rows
     covariance = products / np.sqrt(np.outer(counts, counts)) + 1e-3 * np.eye(size)
     np.fill_diagonal(covariance, 1.001)
     visits = int(seen.any(axis=2).sum()) or 1
     phi, sigma = _pooled_fit(component, covariance, visits)
 
-    n_pathways, precision = len(phi), component.precision(phi)
+    n_pathways = len(phi)
+    precision = component.precision(phi)
     inverse = np.linalg.inv(_information(component, phi, visits))[:n_pathways]
     typical = products / (present.T @ present).clip(1)
     kernels = []
@@ -151,7 +161,8 @@ def _pooled_fit(
     component: Component, covariance: np.ndarray, visits: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """φ and σ of both groups together, by Fisher scoring. φ is free of the preset's bounds."""
-    n_pathways, ridge = len(component.pathways), _ridge(component, visits)
+    n_pathways = len(component.pathways)
+    ridge = _ridge(component, visits)
 
     def split(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scale = np.exp(-point[n_pathways:])

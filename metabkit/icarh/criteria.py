@@ -67,12 +67,15 @@ def criteria_table(
     taus: Sequence[float], likelihoods: Sequence[np.ndarray], converged: Sequence[bool]
 ) -> pd.DataFrame:
     """The table of `compare`, from log likelihoods of draws × visits."""
-    rows, pointwise = [], []
+    rows = []
+    pointwise = []
     for tau, likelihood, settled in zip(taus, likelihoods, converged, strict=True):
         fitted = special.logsumexp(likelihood, axis=0) - np.log(len(likelihood))
         penalty = likelihood.var(axis=0)
         left_out, k = _leave_out(likelihood)
-        waic, loo, high = -2 * (fitted - penalty), -2 * left_out, (k > PARETO_LIMIT).mean()
+        waic = -2 * (fitted - penalty)
+        loo = -2 * left_out
+        high = (k > PARETO_LIMIT).mean()
         problems = ["The sampler has not converged."] * (not settled)
         if high:
             problems.append(

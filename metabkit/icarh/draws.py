@@ -60,10 +60,12 @@ class Recorder:
     """Collects the draws of one chain."""
 
     def __init__(self, spec: Specification, data: Data) -> None:
-        self.spec, self.data = spec, data
+        self.spec = spec
+        self.data = data
         self.rows: dict[str, np.ndarray] = {}
         self.snapshots: list[Snapshot] = []
-        self.filled, self.spacing = 0, 1
+        self.filled = 0
+        self.spacing = 1
         cells = [spec.x.missing, spec.y.missing]
         self._gaps = [(variable, series * data.n_times + time) for series, time, variable in cells]
         self.imputed = np.zeros((3, sum(len(visits) for _, visits in self._gaps)))  # n, Σ, Σ²
@@ -74,8 +76,10 @@ class Recorder:
         self, state: State, likelihood: np.ndarray, extra: dict[str, np.ndarray] | None = None
     ) -> None:
         """Keep a draw and its visits' log `likelihood`, with any `extra` variables of its own."""
-        spec, settings = self.spec, self.spec.settings
-        first, last = self.data.n_fixed - len(spec.treatment.effects), self.data.n_fixed
+        spec = self.spec
+        settings = self.spec.settings
+        first = self.data.n_fixed - len(spec.treatment.effects)
+        last = self.data.n_fixed
         row = {
             "alpha": state.coefficient[:, first:last],
             "beta": state.coefficient[:, last:],
@@ -119,7 +123,8 @@ class Recorder:
 
     def thin(self, spacing: int) -> None:
         """Keep every second draw, which makes room for a run with twice the `spacing`."""
-        self.filled, self.spacing = self.filled // 2, spacing
+        self.filled = self.filled // 2
+        self.spacing = spacing
         for rows in self.rows.values():
             rows[: self.filled] = rows[1 : 2 * self.filled : 2]
 
@@ -161,7 +166,9 @@ def collect(spec: Specification, recorded: Recorded) -> Draws:
 
 def posterior_of(spec: Specification, recorded: Recorded) -> xr.Dataset:
     """The recorded variables with named dimensions, in the data's own units."""
-    x, y, course = spec.x, spec.y, spec.course
+    x = spec.x
+    y = spec.y
+    course = spec.course
     coords: dict[str, Any] = {
         "feature": x.names,
         "treatment": list(spec.treatment.effects["treatment"]),

@@ -57,10 +57,12 @@ def _associations(spec: Specification, table: pd.DataFrame) -> list[str]:
 def _treatment(spec: Specification, table: pd.DataFrame) -> list[str]:
     if table.empty:
         return ["The study has one group and no dose, so no treatment effect was estimated."]
-    total, control = count(len(spec.x.names), "feature"), spec.course.groups[0]
+    total = count(len(spec.x.names), "feature")
+    control = spec.course.groups[0]
     given = ", allowing for the second omic" * bool(spec.y.names)
     when = " at some time" * ("time" in table)
-    sentences, without = [], []
+    sentences = []
+    without = []
     for group, rows in table.groupby("group", sort=False):
         found = rank(rows[rows["q"] < spec.settings.q_threshold]).drop_duplicates("feature")
         if rows["q"].isna().all():
@@ -69,9 +71,12 @@ def _treatment(spec: Specification, table: pd.DataFrame) -> list[str]:
         if found.empty:
             without.append(group)
             continue
-        size, up, down = len(found), (found["lower"] > 0).sum(), (found["upper"] < 0).sum()
+        size = len(found)
+        up = (found["lower"] > 0).sum()
+        down = (found["upper"] < 0).sum()
         if spec.treatment.by_dose:
-            what, how = f"change{'s' * (size == 1)} with the dose", f"{up:,} up and {down:,} down"
+            what = f"change{'s' * (size == 1)} with the dose"
+            how = f"{up:,} up and {down:,} down"
         else:
             what = f'differ{"s" * (size == 1)} between "{group}" and "{control}"'
             how = f'{up:,} higher and {down:,} lower in "{group}"'
@@ -98,7 +103,8 @@ def _pathways(spec: Specification, table: pd.DataFrame) -> list[str]:
         return [
             "Pathways were not tested: that needs two groups with two subjects each at one time."
         ]
-    total, control = count(len(spec.network.blocks), "pathway"), spec.course.groups[0]
+    total = count(len(spec.network.blocks), "pathway")
+    control = spec.course.groups[0]
     found = rank(table[table["q"] < spec.settings.q_threshold])
     if found.empty:
         return [
@@ -122,7 +128,8 @@ def _pathways(spec: Specification, table: pd.DataFrame) -> list[str]:
 
 def methods(spec: Specification, sweeps: np.ndarray, pathway_floor: np.ndarray) -> str:
     """A paragraph for a manuscript, given each feature's `sweeps` and a pathway's smallest p."""
-    settings, network = spec.settings, spec.network
+    settings = spec.settings
+    network = spec.network
     terms = ["an intercept", *["a time course common to all groups"] * (spec.baseline.shape[2] > 1)]
     if not spec.treatment.effects.empty:
         term = "a slope on the dose" if spec.treatment.by_dose else "an effect of each group"
@@ -161,7 +168,8 @@ def methods(spec: Specification, sweeps: np.ndarray, pathway_floor: np.ndarray) 
         for name, prior in model_priors(spec).items()
     )
     sampler = "blocked Gibbs sampling" if settings.engine == "gibbs" else "NUTS (PyMC and nutpie)"
-    shortest, longest = int(sweeps.min()), int(sweeps.max())
+    shortest = int(sweeps.min())
+    longest = int(sweeps.max())
     length = f"{shortest:,} to " * (shortest < longest) + f"{longest:,} iterations"
     length += f", thinned to {settings.draws:,}" * (longest > settings.draws)
     if spec.censored.any():

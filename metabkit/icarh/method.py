@@ -135,7 +135,8 @@ def _checked(study: Study, pathways: Pathways | None, settings: Settings) -> Spe
             "keep temporal: residual."
         )
     spec = specify(study, pathways, settings)
-    n_features, n_omics = len(spec.x.names), len(spec.y.names)
+    n_features = len(spec.x.names)
+    n_omics = len(spec.y.names)
     if settings.compare_tau and not n_omics:
         raise InputError(
             "compare_tau has nothing to compare: τ acts on the associations with a second omic, "
@@ -232,7 +233,8 @@ def _compare_taus(
     from metabkit.sampling.convergence import verdict
 
     taus = list(dict.fromkeys([resolved_tau(spec.settings), *spec.settings.compare_tau]))
-    likelihoods, settled = [pointwise_log_likelihood(draws.tree)], [converged]
+    likelihoods = [pointwise_log_likelihood(draws.tree)]
+    settled = [converged]
     for tau in taus[1:]:
         settings = spec.settings.model_copy(update={"tau": tau, "shrunk_share": None})
         stream = np.random.SeedSequence(seed).spawn(1)[0]

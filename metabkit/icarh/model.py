@@ -26,7 +26,8 @@ Tensor = Any
 
 def build_model(spec: Specification, *, likelihood: bool = True) -> pm.Model:
     """The model on its standardized scale. Cubes are series × time × feature."""
-    settings, (n_series, _, n_features) = spec.settings, spec.x.values.shape
+    settings = spec.settings
+    (n_series, _, n_features) = spec.x.values.shape
     effects = list(spec.treatment.effects["treatment"])
     coords = {
         "feature": spec.x.names,
@@ -83,7 +84,8 @@ class _SmallSteps(Transform):
     ndim_supp = 0
 
     def __init__(self, origin: np.ndarray) -> None:
-        self.origin, self.step = np.log(origin / (1 - origin)), 1 / len(origin)
+        self.origin = np.log(origin / (1 - origin))
+        self.step = 1 / len(origin)
 
     def forward(self, value: Tensor, *_: Tensor) -> Tensor:
         return (pt.log(value / (1 - value)) - self.origin) / self.step
@@ -98,7 +100,8 @@ class _SmallSteps(Transform):
 
 def _autoregression(spec: Specification, epsilon: Tensor) -> Tensor:
     """What C adds to the log density of independent ε: n/2 log |I − C| + ½ Σ ε'Cε, by group."""
-    network, mapped = spec.network, spec.network.mapped
+    network = spec.network
+    mapped = spec.network.mapped
     if not network.blocks:
         return 0.0
     weights = np.zeros((len(network.blocks), len(mapped), len(mapped)))
@@ -106,9 +109,11 @@ def _autoregression(spec: Specification, epsilon: Tensor) -> Tensor:
         places = np.searchsorted(mapped, block.members)
         weights[p][np.ix_(places, places)] = block.weights
 
-    width, shape = network.upper - network.lower, (len(spec.course.groups), len(weights))
+    width = network.upper - network.lower
+    shape = (len(spec.course.groups), len(weights))
     concentration = 0.5 if spec.settings.pathway_prior == "beta" else 1.0
-    origin, dims = -network.lower / width, ("group", "pathway")
+    origin = -network.lower / width
+    dims = ("group", "pathway")
     position = pm.Beta(
         "phi_unit",
         concentration,
@@ -133,7 +138,8 @@ def _autoregression(spec: Specification, epsilon: Tensor) -> Tensor:
 
 def _horseshoe(spec: Specification) -> Tensor:
     """β_mk ~ N(0, λ_mk² b_m²)."""
-    settings, shape = spec.settings, (len(spec.x.names), len(spec.y.names))
+    settings = spec.settings
+    shape = (len(spec.x.names), len(spec.y.names))
     b = pm.HalfCauchy("b", settings.shrinkage_prior.scale, shape=shape[0])
     local = pm.HalfStudentT("local", nu=resolved_tau(settings), sigma=1, shape=shape)
     beta = pm.Normal("beta_unit", shape=shape) * local * b[:, None]
@@ -173,7 +179,8 @@ def _omics(spec: Specification) -> Tensor:
 
 def _with_missing(name: str, cube: np.ndarray, limits: np.ndarray) -> Tensor:
     """`cube` with an unknown for each missing value. A censored one is its limit less a depth."""
-    values, limits = pt.as_tensor(np.nan_to_num(cube).ravel()), limits.ravel()
+    values = pt.as_tensor(np.nan_to_num(cube).ravel())
+    limits = limits.ravel()
     if len(cells := np.flatnonzero(np.isnan(cube.ravel()) & np.isnan(limits))):
         values = pt.set_subtensor(values[cells], _flat(f"{name}_missing", pm.Normal, len(cells)))
     if len(cells := np.flatnonzero(~np.isnan(limits))):

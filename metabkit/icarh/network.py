@@ -65,7 +65,8 @@ class Component:
         precision = self.precision(phi)
         covariance = np.linalg.inv(precision)
         size = len(self.pathways)
-        between, mixed = np.empty((size, size)), np.zeros((size, len(self.members)))
+        between = np.empty((size, size))
+        mixed = np.zeros((size, len(self.members)))
         for p, (place, weights) in enumerate(zip(self.places, self.weights, strict=True)):
             product = weights @ covariance[place]
             between[p] = self.stacked @ (covariance[:, place] @ product).ravel() / 2

@@ -23,7 +23,8 @@ class Nuisance:
 
 def nuisance(spec: Specification, draws: Draws) -> Nuisance:
     """Summarize a fit for the tests."""
-    posterior, shape = draws.posterior, (len(spec.x.names), len(spec.y.names))
+    posterior = draws.posterior
+    shape = (len(spec.x.names), len(spec.y.names))
 
     def mean(name: str) -> np.ndarray:
         return (
@@ -36,7 +37,8 @@ def nuisance(spec: Specification, draws: Draws) -> Nuisance:
         square = (
             beta**2 + posterior["beta"].to_numpy().var(axis=(0, 1)) / unit_scale(spec, "beta") ** 2
         )
-    omics, missing = spec.y.values.copy(), np.isnan(spec.y.values)
+    omics = spec.y.values.copy()
+    missing = np.isnan(spec.y.values)
     omics[missing] = draws.imputed_mean[len(draws.imputed_mean) - missing.sum() :]
     # σ² is the variance given the neighbours, and the tests take one feature at a time.
     noise = np.mean([(s.innovation**2).mean(axis=(0, 1)) * s.sigma**2 for s in draws.snapshots], 0)

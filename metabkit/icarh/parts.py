@@ -45,7 +45,8 @@ def independent_parts(spec: Specification) -> list[Part]:
 
 
 def _part(spec: Specification, features: np.ndarray) -> Part:
-    x, (network, pathways) = spec.x, spec.network.restricted(features)
+    x = spec.x
+    (network, pathways) = spec.network.restricted(features)
     names = [x.names[m] for m in features]
     own = Scaled(x.values[..., features], names, x.centre[features], x.spread[features])
     limits = spec.limits[..., features]

@@ -57,7 +57,8 @@ def prior_predictive(
     Columns: statistic, source ("prior" or "observed"), value. Values are on the scale that is
     fitted. Each pathway's correlation is drawn as if it overlapped no other.
     """
-    spec, rng = specify(study, pathways, settings), np.random.default_rng(seed)
+    spec = specify(study, pathways, settings)
+    rng = np.random.default_rng(seed)
     omics = spec.filled_omics
     drawn = np.where(spec.visited[..., None], _draw_features(spec, omics, rng), np.nan)
     found = {
@@ -65,10 +66,8 @@ def prior_predictive(
         "observed": _statistics(spec, spec.x.values, omics),
     }
     if spec.network.blocks:
-        name, unit = (
-            "Correlation within a pathway",
-            _unit_columns(_residuals(spec, spec.x.values)),
-        )
+        name = "Correlation within a pathway"
+        unit = _unit_columns(_residuals(spec, spec.x.values))
         found["prior"][name] = _draw_correlations(spec, rng)
         members = (unit[:, block.members] for block in spec.network.blocks)
         found["observed"][name] = np.array([_mean_correlation(own.T @ own) for own in members])
@@ -82,7 +81,8 @@ def prior_predictive(
 
 def _draw_features(spec: Specification, omics: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Series × time × draw."""
-    settings, shape = spec.settings, (*spec.visited.shape, _DRAWS)
+    settings = spec.settings
+    shape = (*spec.visited.shape, _DRAWS)
 
     def sd(prior: InverseGamma) -> np.ndarray:
         gamma = rng.standard_gamma(prior.shape, _DRAWS).clip(1e-100)
@@ -105,10 +105,12 @@ def _draw_features(spec: Specification, omics: np.ndarray, rng: np.random.Genera
 
 
 def _draw_correlations(spec: Specification, rng: np.random.Generator) -> np.ndarray:
-    network, position = spec.network, rng.random(_DRAWS)
+    network = spec.network
+    position = rng.random(_DRAWS)
     if spec.settings.pathway_prior == "beta":
         position = np.sin(position * np.pi / 2) ** 2
-    chosen, correlations = np.arange(_DRAWS) % len(network.blocks), np.empty(_DRAWS)
+    chosen = np.arange(_DRAWS) % len(network.blocks)
+    correlations = np.empty(_DRAWS)
     for p in np.unique(chosen):
         eigenvalues, vectors = np.linalg.eigh(network.blocks[p].weights)
         phi = network.lower[p] + position[chosen == p] * (network.upper[p] - network.lower[p])

@@ -34,7 +34,8 @@ def prior_predictive_chart(table: pd.DataFrame) -> charts.Chart:
     """Histograms of a `prior_predictive` table."""
     parts = []
     for statistic, rows in table.groupby("statistic", sort=False):
-        values, bounded = rows["value"], str(statistic).startswith("Correlation")
+        values = rows["value"]
+        bounded = str(statistic).startswith("Correlation")
         ends = (-1, 1) if bounded else (values.min() - 0.1, values.quantile(0.99) + 0.1)
         for source, own in values.clip(*ends).groupby(rows["source"]):
             counts, edges = np.histogram(own, _BINS, ends)
@@ -72,7 +73,8 @@ def comparison_chart(table: pd.DataFrame) -> charts.Chart:
     names = table["tau"].map("τ = {:.3g}".format)
     if names.duplicated().any():
         names += [f" (fit {number + 1})" for number in range(len(table))]
-    mean, error = table["loo_difference"], 2 * table["difference_se"]
+    mean = table["loo_difference"]
+    error = 2 * table["difference_se"]
     rows = pd.DataFrame({"fit": names, "mean": mean, "lower": mean - error, "upper": mean + error})
     subtitle = ["Bars are two standard errors. A bar that crosses 0 is no worse than the best."]
     if (table["warning"].fillna("") != "").any():

@@ -44,7 +44,10 @@ class Chain:
     def __init__(
         self, spec: Specification, rng: np.random.Generator, like: "Chain | None" = None
     ) -> None:
-        self.spec, self.rng, self.warmed, self.warmup = spec, rng, 0, _warmup(spec)
+        self.spec = spec
+        self.rng = rng
+        self.warmed = 0
+        self.warmup = _warmup(spec)
         self.data: Data = like.data if like else build_data(spec)
         self.graph: Graph = like.graph if like else build_graph(spec.network, len(spec.x.names))
         self.gaps: list[np.ndarray] = like.gaps if like else find_gaps(spec)
@@ -113,7 +116,8 @@ def sample(spec: Specification, seed: np.random.SeedSequence) -> tuple[Draws, pd
 
 def _sample_gibbs(spec: Specification, seed: np.random.SeedSequence) -> tuple[Draws, pd.DataFrame]:
     """Run every part, then double the runs of those that keep the whole from converging."""
-    settings, parts = spec.settings, independent_parts(spec)
+    settings = spec.settings
+    parts = independent_parts(spec)
     chains: dict[Part, list[Chain]] = {}
     for part, stream in zip(parts, seed.spawn(len(parts)), strict=True):
         first, *others = map(np.random.default_rng, stream.spawn(settings.chains))
@@ -133,7 +137,8 @@ def _sample_gibbs(spec: Specification, seed: np.random.SeedSequence) -> tuple[Dr
         jobs = [partial(job, chain) for part in running for chain in chains[part]]
         parallel.run(jobs, label=label, total=sweeps)
 
-    running, start = parts, time.perf_counter()
+    running = parts
+    start = time.perf_counter()
     size = len(spec.x.names) * settings.chains  # progress counts the sweeps of each feature
     run(
         lambda chain, tick: chain.warm_up(_TIMED_SWEEPS, tick),
@@ -180,7 +185,8 @@ def _lagging(tables: dict[Part, pd.DataFrame], allowed: list[Part]) -> list[Part
     if convergence.verdict(whole)[0]:
         return []
     slow = {part: int((~convergence.meets_limits(table)).sum()) for part, table in tables.items()}
-    excess, chosen = sum(slow.values()) - 0.7 * (1 - convergence.SHARE_NEEDED) * len(whole), []
+    excess = sum(slow.values()) - 0.7 * (1 - convergence.SHARE_NEEDED) * len(whole)
+    chosen = []
     for part in sorted(allowed, key=lambda part: -slow[part] / len(tables[part])):
         if (excess > 0 and slow[part]) or tables[part]["r_hat"].max() > convergence.R_HAT_WORST:
             chosen.append(part)
@@ -220,7 +226,10 @@ def _record(spec: Specification, posterior: xr.Dataset) -> list[Recorder]:
     """Put each draw in the Gibbs sampler's layout, so that all summaries are the same code."""
     layout = Chain(spec, np.random.default_rng(0))
     layout.load()
-    data, state, x, y = layout.data, layout.state, spec.x.values.copy(), spec.y.values.copy()
+    data = layout.data
+    state = layout.state
+    x = spec.x.values.copy()
+    y = spec.y.values.copy()
     arrays = {str(name): values.to_numpy() for name, values in posterior.items()}
     recorders = [Recorder(spec, data) for _ in range(spec.settings.chains)]
     for chain, index in np.ndindex(len(recorders), spec.settings.draws):

@@ -141,7 +141,8 @@ def simulate(
     def sparse(*size: int) -> np.ndarray:
         return effect * rng.choice([-1.0, 1.0], size) * (rng.random(size) < affected)
 
-    alpha, beta = sparse(features), sparse(features, omics) / 2
+    alpha = sparse(features)
+    beta = sparse(features, omics) / 2
     y = rng.normal(0, 0.5, (*shape[:2], omics)).cumsum(axis=1)
     y += rng.normal(0, 0.8, (len(group), 1, omics))
     gamma = rng.normal(0, 0.4, (subjects, 1, features))[subject]
@@ -151,7 +152,8 @@ def simulate(
     series = pd.DataFrame(
         {"subject": np.array(_names("S", subjects))[subject], "group": labels[group]}
     )
-    axis, title = np.arange(1.0, times + 1).tolist(), "A study drawn from the iCARH model"
+    axis = np.arange(1.0, times + 1).tolist()
+    title = "A study drawn from the iCARH model"
     complete = simulated_study(x, series, axis, title=title).values
     absent = rng.random((*shape[:2], 1)) < missed_visits
     x, y = (np.where(absent | (rng.random(c.shape) < missing), np.nan, c) for c in (x, y))
@@ -199,7 +201,8 @@ def _misassign(
     """Move `share` of each pathway's members, half of the time to another pathway."""
     given: dict[str, set[str]] = {name: set() for name in sets}
     for name, members in sets.items():
-        order, moved = rng.permutation(members).tolist(), round(share * len(members))
+        order = rng.permutation(members).tolist()
+        moved = round(share * len(members))
         given[name].update(order[moved:])
         for feature in order[:moved]:
             others = [other for other in sets if feature not in sets[other]]

@@ -130,7 +130,8 @@ class Specification:
     @cached_property
     def column_priors(self) -> tuple[np.ndarray, np.ndarray]:
         """The prior mean and sd of the coefficient of each of `columns`."""
-        intercept, effect = self.settings.intercept_prior, self.settings.treatment_prior
+        intercept = self.settings.intercept_prior
+        effect = self.settings.treatment_prior
         treatment = self.treatment
         sizes = [
             1,
@@ -186,7 +187,8 @@ def specify(study: Study, pathways: Pathways | None, settings: Settings) -> Spec
         course = arrange(study, NAME)
 
     notes = list(course.notes)
-    omics, informative = np.array(course.omic_names, dtype=object), _varies(course.omics)
+    omics = np.array(course.omic_names, dtype=object)
+    informative = _varies(course.omics)
     if not informative.all():
         notes.append(
             f"Omic variables left out as constant or measured at fewer than {FEWEST_VALUES} "
@@ -223,7 +225,8 @@ def specify(study: Study, pathways: Pathways | None, settings: Settings) -> Spec
 
 def _single_samples(spec: Specification) -> Specification:
     """Keep of each series the one time at which it was sampled."""
-    treatment, time = spec.treatment, spec.course.visited.argmax(axis=1)
+    treatment = spec.treatment
+    time = spec.course.visited.argmax(axis=1)
     if len(spec.course.times) == 1 and not (
         len(treatment.effects) or spec.y.names or spec.network.blocks
     ):
@@ -262,7 +265,8 @@ def _pseudo_observations(observations: int) -> InverseGamma:
 
 
 def _check_layout(course: TimeCourse) -> None:
-    (n_series, n_times), attendance = course.visited.shape, course.visited.mean()
+    (n_series, n_times) = course.visited.shape
+    attendance = course.visited.mean()
     if course.visited.sum(axis=1).max() > 1:
         if attendance >= LEAST_ATTENDANCE:
             return
@@ -293,14 +297,17 @@ def _scaled(
     rows = cube.reshape(cube.shape[0] * cube.shape[1], cube.shape[2])
     if limits is not None and not np.isnan(limits).all():  # the detected values vary too little
         rows = fill_censored(rows, limits.reshape(rows.shape))
-    centre, spread = np.nanmean(rows, axis=0), np.nanstd(rows, axis=0, ddof=1)
+    centre = np.nanmean(rows, axis=0)
+    spread = np.nanstd(rows, axis=0, ddof=1)
     return Scaled((cube - centre) / spread, names, centre, spread)
 
 
 def _treatment(
     study: Study, course: TimeCourse, visited: np.ndarray, settings: Settings
 ) -> Treatment:
-    times, codes, start = np.array(course.times), course.group_codes, settings.treatment_start
+    times = np.array(course.times)
+    codes = course.group_codes
+    start = settings.treatment_start
     if start is not None and start > times[-1]:
         raise InputError(
             f"treatment_start is {start:g}, after the last time, {times[-1]:g}. Choose one of "
@@ -321,7 +328,8 @@ def _treatment(
     else:
         profiles = {g: np.outer(codes == i, acting) for i, g in enumerate(course.groups) if i}
 
-    columns, rows = [], []
+    columns = []
+    rows = []
     for group, profile in profiles.items():
         if not settings.treatment_by_time:
             columns.append(profile)

@@ -40,7 +40,8 @@ def treatment_table(spec: Specification, draws: Draws, test: TreatmentTest) -> p
     tests = ["p_permutation", "q", "q_model"]
     if spec.treatment.effects.empty:
         return empty_table(["feature", "group"], SUMMARY + tests)
-    alpha, effects = draws.posterior["alpha"], spec.treatment.effects
+    alpha = draws.posterior["alpha"]
+    effects = spec.treatment.effects
     table = summarize(alpha).merge(effects, on="treatment", how="left")
     table = table.assign(
         p_permutation=test.p.ravel(), q=test.q.ravel(), q_model=false_sign_q(alpha)
@@ -58,16 +59,15 @@ def association_table(spec: Specification, draws: Draws, p: np.ndarray) -> pd.Da
     table = summarize(beta)
     x, y = (np.nanstd(part.values, axis=(0, 1)) * part.spread for part in (spec.x, spec.y))
     standardized = table["mean"] * np.outer(1 / x, y).ravel()
-    q, q_model = (
-        np.maximum(benjamini_hochberg(p.ravel()), 2 * false_sign_rate(beta)),
-        false_sign_q(beta),
-    )
+    q = np.maximum(benjamini_hochberg(p.ravel()), 2 * false_sign_rate(beta))
+    q_model = false_sign_q(beta)
     return table.assign(standardized=standardized, p_jackknife=p.ravel(), q=q, q_model=q_model)
 
 
 def dependence_table(spec: Specification, draws: Draws, innovation: np.ndarray) -> pd.DataFrame:
     """φ by group and then pathway, with the mean correlation of the members' innovations."""
-    network, n_groups = spec.network, len(spec.course.groups)
+    network = spec.network
+    n_groups = len(spec.course.groups)
     if not network.blocks:
         return empty_table(
             ["pathway", "group"], [*SUMMARY, "lower_bound", "upper_bound", "correlation"]
@@ -99,7 +99,8 @@ def pathway_table(
     treatment: pd.DataFrame,
 ) -> pd.DataFrame:
     """φ of the control minus that of each other group, and the members' change in level."""
-    network, groups = spec.network, spec.course.groups
+    network = spec.network
+    groups = spec.course.groups
     described = ["members", "correlation_control", "correlation_group"]
     levels = ["level_mean", "level_lower", "level_upper", "members_changed"]
     if not network.blocks or len(groups) < 2:
@@ -117,7 +118,8 @@ def pathway_table(
         correlation_group=correlation[1:].ravel(),
     )
 
-    alpha, effects = draws.posterior["alpha"].to_numpy(), spec.treatment.effects
+    alpha = draws.posterior["alpha"].to_numpy()
+    effects = spec.treatment.effects
     found = (treatment["q"] < spec.settings.q_threshold).to_numpy().reshape(alpha.shape[2:])
     rows = []
     for group in groups[1:]:
@@ -142,7 +144,9 @@ def temporal_table(draws: Draws) -> pd.DataFrame:
 
 def imputed_table(spec: Specification, draws: Draws) -> pd.DataFrame:
     """Each missing or censored value of the features, then of the second omic."""
-    x, y, course = spec.x, spec.y, spec.course
+    x = spec.x
+    y = spec.y
+    course = spec.course
     series, time, _ = np.concatenate([x.missing, y.missing], axis=1)
     kinds = (np.repeat("feature", len(x.names)), np.repeat("omic", len(y.names)))
     spread = at_missing(spec, x.spread, y.spread)
@@ -167,7 +171,8 @@ def imputed_table(spec: Specification, draws: Draws) -> pd.DataFrame:
 
 def coverage_table(spec: Specification) -> pd.DataFrame:
     """Each pathway that was offered: its members in the model, or why it is not in it."""
-    names, network = spec.x.names, spec.network
+    names = spec.x.names
+    network = spec.network
     rows = []
     for block in network.blocks:
         alone = network.alone[block.name]

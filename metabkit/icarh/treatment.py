@@ -27,25 +27,26 @@ def permute_treatment(
     spec: Specification, fitted: Nuisance, seed: np.random.SeedSequence
 ) -> TreatmentTest:
     """Test each treatment effect of each feature, with the second omic held equal."""
-    effects, course = spec.treatment.effects, spec.course
+    effects = spec.treatment.effects
+    course = spec.course
     untested: dict[str, str] = {}
     p = np.full((len(spec.x.names), len(effects)), np.nan)
     if effects.empty:
         return TreatmentTest(p, p, untested)
     series, time = np.nonzero(course.visited)
     cells = (series, time * spec.temporal)
-    values, limits, omics = (
-        course.values[course.visited],
-        course.limits[course.visited],
-        fitted.omics[cells],
-    )
+    values = course.values[course.visited]
+    limits = course.limits[course.visited]
+    omics = fitted.omics[cells]
     design = Design.of_visits(course)
     if omics.shape[1] > (room := max(len(series) - design.cells.shape[1], 0) // 3):
         # Holding them all would leave too little to measure the noise by.
         explained = omics @ fitted.beta.T * spec.x.spread
-        values, limits = values - explained, limits - explained
+        values = values - explained
+        limits = limits - explained
         omics = np.linalg.svd(omics - omics.mean(axis=0), full_matrices=False)[0][:, :room]
-    number, most = int(seed.generate_state(1)[0]), spec.settings.permutations
+    number = int(seed.generate_state(1)[0])
+    most = spec.settings.permutations
     tests = FeatureTests.of(design, values, limits, seed=number, labellings=most)
 
     known = (spec.observed | spec.censored)[cells]
@@ -64,7 +65,8 @@ def permute_treatment(
 
 def _question(spec: Specification, effect: int, omics: np.ndarray, ask: Questions) -> Hypothesis:
     """That this effect is zero, as the model defines it."""
-    treatment, n_times = spec.treatment, len(spec.course.times)
+    treatment = spec.treatment
+    n_times = len(spec.course.times)
     exposure = np.zeros(spec.course.visited.shape)
     np.put_along_axis(exposure, spec.time_codes, treatment.columns[..., effect], axis=1)
     if treatment.by_dose:
@@ -75,7 +77,8 @@ def _question(spec: Specification, effect: int, omics: np.ndarray, ask: Question
         raise Unanswerable("the groups were not sampled at the same times")
     if spec.settings.treatment_by_time:
         return ask.average(pair, acting).holding(omics)
-    hypothesis, size = ask.difference(pair).within(np.eye(n_times)[:, acting]), acting.sum()
+    hypothesis = ask.difference(pair).within(np.eye(n_times)[:, acting])
+    size = acting.sum()
     if treatment.variation and size > 1:
         return hypothesis.only(np.full(size, 1 / size)).holding(omics)
     return hypothesis.within(np.ones((size, 1))).holding(omics)

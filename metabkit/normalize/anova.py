@@ -11,7 +11,9 @@ from scipy.linalg import null_space
 from metabkit.core.study import Study
 from metabkit.inference.design import Design
 
-GROUP, TIME, INTERACTION = "group", "time", "group × time"
+GROUP = "group"
+TIME = "time"
+INTERACTION = "group × time"
 
 
 class Effect(NamedTuple):

@@ -15,7 +15,8 @@ def caution(models: list[ModelTerms]) -> str:
     names: list[str] = []
     uneven: set[str] = set()
     for model in models:
-        design, terms = model.design, model.removed
+        design = model.design
+        terms = model.removed
         for what, contrasts in (("groups", _of_groups(design)), ("times", _of_times(design))):
             if terms and len(contrasts) and _inflation(design, terms, contrasts) > MAX_INFLATION:
                 alone = [t for t in terms if _inflation(design, [t], contrasts) > MAX_INFLATION]
@@ -57,7 +58,8 @@ def _inflation(design: Design, terms: list[Term], contrasts: np.ndarray) -> floa
 
     Random terms count as fixed, which they resemble when their effects are large.
     """
-    cells, identity = design.cells, np.eye(design.cells.shape[1])
+    cells = design.cells
+    identity = np.eye(design.cells.shape[1])
     columns = np.hstack([term.columns[design.rows] for term in terms])
     shared = cells.T @ centred_basis(columns)
     plain = cells.T @ cells + 1e-8 * identity  # the ridge stands in for empty or aliased cells

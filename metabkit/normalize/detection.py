@@ -25,7 +25,8 @@ def detection(study: Study, design: Design) -> pd.DataFrame:
     hits = cells.total(cells.values).T
     sizes = np.bincount(cells.cell, minlength=hits.shape[1])
     group, reference = design.comparisons
-    counts, p = np.rint(hits).astype(int), np.empty((len(hits), len(group)))
+    counts = np.rint(hits).astype(int)
+    p = np.empty((len(hits), len(group)))
     for column, (one, other) in enumerate(zip(group, reference, strict=True)):
         p[:, column] = fisher_exact(counts[:, one], sizes[one], counts[:, other], sizes[other])
     columns = {

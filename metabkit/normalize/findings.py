@@ -109,7 +109,9 @@ class Findings:
         if self.study.factors:  # interactions first, since they qualify the other effects
             crossed = [name for name in effects if name not in _EFFECTS]
             names = [*reversed(crossed), *[TIME] * (TIME in names)]
-        sentences, none, table = [], [], self.tables["effects"].dropna(subset="q_mixed")
+        sentences = []
+        none = []
+        table = self.tables["effects"].dropna(subset="q_mixed")
         for name in names:
             tested = table[table["effect"] == name]
             found = self._found(tested)
@@ -136,7 +138,8 @@ class Findings:
         ]
 
     def _removed(self) -> list[str]:
-        terms, rows = removed_terms(self.models), self._design.rows
+        terms = removed_terms(self.models)
+        rows = self._design.rows
         sentences = []
         if not terms:
             sentences.append("No confounder was removed: the values are as preprocessed.")
@@ -168,7 +171,8 @@ class Findings:
         return sentences
 
     def _exceptions(self) -> list[str]:
-        features, sentences = self.tables["features"], []
+        features = self.tables["features"]
+        sentences = []
         failed = features.loc[~features["fitted"], "feature"]
         if len(failed):
             sentences.append(

@@ -49,7 +49,8 @@ def references(study: Study, methods: str) -> list[str]:
 
 
 def _fitting(study: Study, models: list[ModelTerms], features: pd.DataFrame) -> list[str]:
-    model, design = models[0], models[0].design
+    model = models[0]
+    design = models[0].design
     cells = [] if design.shape == (1, 1) else [design.name.replace(" and ", " × ")]
     fixed = joined([*cells, *(term.name for term in model.fixed)]) or "a mean"
     kind = f"a linear model with fixed effects of {fixed}"

@@ -54,9 +54,12 @@ def fit(
     >>> result.ranked()["feature"][0]
     'M01'
     """
-    study, settings = ensure_preprocessed(study), Settings.resolve(settings, options)
+    study = ensure_preprocessed(study)
+    settings = Settings.resolve(settings, options)
     models = _models(study, settings)
-    design, features, before = models[0].design, study.values.columns, study.values.to_numpy()
+    design = models[0].design
+    features = study.values.columns
+    before = study.values.to_numpy()
     effects = effects_of(study, design)
     blocks = fit_features(study, models, settings.engine, partial(run_tests, effects))
     of_comparisons, of_effects = robust_tests(study, models, effects, seed)

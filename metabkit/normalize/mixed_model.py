@@ -37,7 +37,8 @@ def fit_features(
     study: Study, models: list[ModelTerms], engine: Engine, tester: Tester | None = None
 ) -> list[FittedBlock]:
     """Fit the features in blocks, so that memory does not grow with their number."""
-    values, limits = study.values.to_numpy(), limits_of(study)
+    values = study.values.to_numpy()
+    limits = limits_of(study)
 
     def job(model: ModelTerms, features: np.ndarray, tick: parallel.Tick) -> FittedBlock:
         own = np.ix_(model.design.rows, features)
@@ -124,7 +125,9 @@ def _fixed_effects(
     model: ModelTerms, coefficients: np.ndarray, seen: np.ndarray
 ) -> list[np.ndarray]:
     """Features × all samples for each fixed term, centred over each feature's observed rows."""
-    rows, start, effects = model.design.rows, model.design.cells.shape[1], []
+    rows = model.design.rows
+    start = model.design.cells.shape[1]
+    effects = []
     for term in model.fixed:
         end = start + term.columns.shape[1]
         effect = coefficients[:, start:end] @ term.columns.T

@@ -63,14 +63,16 @@ def visit_means(design: Design, values: np.ndarray) -> np.ndarray:
 
 def tukey_kramer(cells: CellStatistics) -> np.ndarray:
     """Comparisons × features: p-values of a one-way analysis at each time."""
-    design, large = cells.design, cells.n >= MIN_SUBJECTS
+    design = cells.design
+    large = cells.n >= MIN_SUBJECTS
     group, reference = design.comparisons
 
     def total(terms: np.ndarray) -> np.ndarray:
         by_time = (terms * large).reshape(*design.shape, -1).sum(axis=0)
         return by_time[group % len(design.times)]
 
-    df, n = total(cells.n - 1), np.where(large, cells.n, np.nan)
+    df = total(cells.n - 1)
+    n = np.where(large, cells.n, np.nan)
     se = np.sqrt(_ratio(total(cells.squares), df) * (1 / n[group] + 1 / n[reference]))
     se[se <= 1e-12 * np.abs(cells.mean[group])] = np.nan  # equal values, up to rounding
     return tukey_p(_ratio(cells.mean[group] - cells.mean[reference], se), total(large), df)
@@ -88,7 +90,8 @@ def levene(cells: CellStatistics) -> np.ndarray:
     medians = pd.DataFrame(cells.values).groupby(cells.cell).transform("median").to_numpy()
     large = cells.n >= MIN_SUBJECTS
     spread = replace(cells, values=np.where(large[cells.cell], abs(cells.values - medians), np.nan))
-    groups, n = large.sum(axis=0), spread.n.sum(axis=0)
+    groups = large.sum(axis=0)
+    n = spread.n.sum(axis=0)
     overall = _ratio(np.nansum(spread.values, axis=0), n)
     between = _ratio(np.nansum(spread.n * (spread.mean - overall) ** 2, axis=0), groups - 1)
     f = _ratio(between, _ratio(spread.squares.sum(axis=0), n - groups))

@@ -109,7 +109,8 @@ class Result(results.Result):
     @property
     def by_subject(self) -> pd.DataFrame:
         """A row per subject, group and time, with technical replicates averaged."""
-        design, keys = Design.of(self.study), self.study.design
+        design = Design.of(self.study)
+        keys = self.study.design
         if "subject" not in keys or keys["subject"].isna().all():
             keys = keys.drop(columns="subject", errors="ignore")
             keys = keys.rename_axis("subject").reset_index()

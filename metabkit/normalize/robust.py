@@ -48,10 +48,13 @@ def robust_tests(
     study: Study, models: list[ModelTerms], effects: list[Effect], seed: int
 ) -> tuple[RobustP, RobustP]:
     """The tests of the design's comparisons, and of `effects`."""
-    design, values, limits = models[0].design, study.values.to_numpy(), limits_of(study)
+    design = models[0].design
+    values = study.values.to_numpy()
+    limits = limits_of(study)
     asked = [*_of_comparisons(design), *(_of_effect(design, effect) for effect in effects)]
     p = np.full((values.shape[1], len(asked)), np.nan)
-    answered, df = np.zeros(p.shape, dtype=bool), np.full((len(p), 1), np.inf)
+    answered = np.zeros(p.shape, dtype=bool)
+    df = np.full((len(p), 1), np.inf)
 
     def job(tests: list[FeatureTests], rows: np.ndarray, column: int, tick: parallel.Tick) -> None:
         known: list[np.ndarray] = []
@@ -59,10 +62,12 @@ def robust_tests(
             answers = (own.answer(question) for own in tests)
             known += islice((answer.p for answer in answers if not answer.unanswered), 1)
         if known:
-            p[rows, column], answered[rows, column] = simes(np.transpose(known)), True
+            p[rows, column] = simes(np.transpose(known))
+            answered[rows, column] = True
         tick(1)
 
-    jobs, first = [], len(design.comparisons[0])
+    jobs = []
+    first = len(design.comparisons[0])
     for model in models:
         own = np.ix_(design.rows, model.features)
         tests = [
@@ -78,7 +83,8 @@ def robust_tests(
 
 
 def _of_comparisons(design: Design) -> list[list[Question]]:
-    times, (cells, references) = np.eye(len(design.times)), design.comparisons
+    times = np.eye(len(design.times))
+    (cells, references) = design.comparisons
     return [
         [partial(Questions.average, pair=[reference, group], weights=times[time])]
         for group, time, reference in zip(
@@ -89,7 +95,8 @@ def _of_comparisons(design: Design) -> list[list[Question]]:
 
 def _of_effect(design: Design, effect: Effect) -> list[Question]:
     """The parts of an effect: one for each group or level beside the control's."""
-    groups, times = list(range(len(design.groups))), len(design.times)
+    groups = list(range(len(design.groups)))
+    times = len(design.times)
     if effect.name == TIME:
         return [partial(Questions.time, groups=groups)]
     if not effect.factors and effect.over_time:

@@ -17,7 +17,8 @@ from metabkit.normalize.settings import Settings
 
 _STEPS = (1.5, 2, 3)
 _SMALL = "#808080"  # passes the screen with a fold change under the first step
-_UP, _DOWN = (_SMALL, "#800000", "#FF0000", "#FF00FF"), (_SMALL, "#000080", "#0000FF", "#00FFFF")
+_UP = (_SMALL, "#800000", "#FF0000", "#FF00FF")
+_DOWN = (_SMALL, "#000080", "#0000FF", "#00FFFF")
 _SIZE = "80"  # of dots and labels
 
 
@@ -120,7 +121,8 @@ def kegg_column(study: Study, settings: Settings) -> str | None:
 
 def _kegg_ids(study: Study, settings: Settings) -> pd.Series:
     """Each feature's KEGG id where it has one, and otherwise its name."""
-    names, column = study.values.columns.to_series(), kegg_column(study, settings)
+    names = study.values.columns.to_series()
+    column = kegg_column(study, settings)
     if column is None:
         return names
     ids = study.features[column].astype(str).str.extract(r"\b([CDG]\d{5})\b", expand=False)
@@ -131,7 +133,8 @@ def write_projector(
     folder: Path, contrasts: pd.DataFrame, study: Study, settings: Settings
 ) -> None:
     """A file for Pathway Projector per comparison, empty if no feature passes."""
-    ids, column = _kegg_ids(study, settings).to_dict(), statistic(settings)
+    ids = _kegg_ids(study, settings).to_dict()
+    column = statistic(settings)
     for number, (name, rows) in enumerate(rows_by_comparison(contrasts, study), 1):
         folder.mkdir(exist_ok=True)
         path = folder / f"{number:02}_{re.sub(r'[^A-Za-z0-9]+', '_', name)[:100].strip('_')}.csv"

@@ -5,7 +5,9 @@ import pandas as pd
 from metabkit.core.study import Study
 from metabkit.preprocessing import qc_summary
 
-AS_READ, BEFORE, AFTER = "As read", "Before normalization", "Normalized"
+AS_READ = "As read"
+BEFORE = "Before normalization"
+AFTER = "Normalized"
 QC_COLUMNS = {AS_READ: "cv_as_read", BEFORE: "cv_before", AFTER: "cv_after"}
 
 

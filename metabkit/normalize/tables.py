@@ -49,7 +49,8 @@ def contrasts(
             log_base ** tests["difference"].clip(max=300) if log_base else fold_change * np.nan
         )
     p_tukey = np.where(failed[:, None], np.nan, published.tukey_kramer(cells).T)
-    q_tukey, pi0 = np.full(p_tukey.shape, np.nan), []
+    q_tukey = np.full(p_tukey.shape, np.nan)
+    pi0 = []
     for column in np.flatnonzero(~np.isnan(p_tukey).all(axis=0)):
         q_tukey[:, column], estimate = storey(p_tukey[:, column])
         pi0.append(estimate)
@@ -113,7 +114,8 @@ def mean_table(
 
     Where that cannot be formed, for censored values and for own times, it is the model's level.
     """
-    sampled, margin = np.unique(cells.design.cell), cells.margin
+    sampled = np.unique(cells.design.cell)
+    margin = cells.margin
     levels = np.stack([cells.mean, cells.mean - margin, cells.mean + margin])
     modelled = (censored > 0) | cells.design.smooth
     levels[..., modelled] = _tests(blocks, "levels")[modelled].T
@@ -164,7 +166,8 @@ def diagnostics(
     residuals = gather(blocks, lambda block: block.residuals)
     w, p_shapiro = published.shapiro_wilk(np.where(whole[:, None], residuals, np.nan))
     spread = published.CellStatistics.of(design, residuals.T) if design.smooth else cells
-    untested, skipped = _tests(blocks, "untested"), np.isnan(_tests(blocks, "p")).sum(axis=1)
+    untested = _tests(blocks, "untested")
+    skipped = np.isnan(_tests(blocks, "p")).sum(axis=1)
     left_out = gather(blocks, lambda block: block.left_out)
     in_group = cells.n.reshape(*design.shape, -1).sum(axis=1) > 0
     notes = np.full(len(features), "", dtype=object)

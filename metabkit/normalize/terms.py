@@ -64,7 +64,8 @@ class ModelTerms:
     @cached_property
     def aliased(self) -> list[Term]:
         """The removed random terms between whose levels alone some difference of cells shows."""
-        cells, rows = centred_basis(self.design.cells), self.design.rows
+        cells = centred_basis(self.design.cells)
+        rows = self.design.rows
         return [
             term
             for term in self.random
@@ -74,7 +75,8 @@ class ModelTerms:
     @property
     def df_between(self) -> float:
         """The degrees of freedom that the levels of an aliased term leave to such a difference."""
-        rank, rows = np.linalg.matrix_rank, self.design.rows
+        rank = np.linalg.matrix_rank
+        rows = self.design.rows
         ranks = [rank(np.hstack([self.matrix, term.columns[rows]])) for term in self.aliased]
         return float(min(ranks, default=np.inf) - rank(self.matrix))
 
@@ -84,7 +86,8 @@ class ModelTerms:
         Cages that hold one group each cannot be held equal. In a second design they are the
         subjects, and their animals the replicates.
         """
-        design, subject = self.design, self.design.subject
+        design = self.design
+        subject = self.design.subject
         designs = [replace(design, removed=self._held(self.removed))]
         cages = [
             term
@@ -103,7 +106,8 @@ class ModelTerms:
 
         A random term that only names the subjects is left to the tests' own subject terms.
         """
-        rows, subject = self.design.rows, self.design.subject
+        rows = self.design.rows
+        subject = self.design.subject
         parts = [
             term.columns[rows]
             for term in terms
@@ -172,7 +176,8 @@ def _model(
             else:
                 terms.append(_fixed(name, column, design, cautions))
 
-    own, rows = _subject_terms(design, len(table)), design.rows
+    own = _subject_terms(design, len(table))
+    rows = design.rows
     for term in list(random):
         same = next((t for t in own if _same_levels(t.codes[rows], term.codes[rows])), None)
         if same is not None and design.is_time_course:
@@ -200,13 +205,16 @@ def _refuse_amounts(name: str, column: pd.Series, design: Design) -> None:
     if column.dtype.kind in "bM" or np.isnan(numbers).any():
         return
     codes = np.unique(numbers, return_inverse=True)[1]
-    counts, subjects = np.bincount(codes), design.subject.max() + 1
+    counts = np.bincount(codes)
+    subjects = design.subject.max() + 1
     by_subject = pair_codes(codes, design.subject).max() + 1 == subjects
     if (numbers % 1).any() and by_subject and subjects < len(codes):
-        amount, unit = len(counts) > max(subjects / 2, 4), "subject"
+        amount = len(counts) > max(subjects / 2, 4)
+        unit = "subject"
     else:
         names_subjects = by_subject and len(counts) == subjects < len(codes)
-        amount, unit = (counts == 1).sum() > len(codes) / 2 and not names_subjects, "sample"
+        amount = (counts == 1).sum() > len(codes) / 2 and not names_subjects
+        unit = "sample"
     if amount and len(counts) < len(codes):
         raise InputError(
             f'"{name}" differs in nearly every {unit} ({len(counts)} values), so its levels cannot '
@@ -274,17 +282,20 @@ def _shared(one: np.ndarray, other: np.ndarray) -> float:
 
 def _check_aliasing(design: Design, fixed: list[Term], random: list[Term]) -> list[str]:
     """Refuse terms that cannot be told from the design or each other; describe partial overlap."""
-    cautions, rows = [], design.rows
+    cautions = []
+    rows = design.rows
     cells = centred_basis(design.cells)
     nuisance = cells[:, :0]
     for term in [*fixed, *random]:
         own = centred_basis(term.columns[rows])
-        before, joint = nuisance, centred_basis(np.hstack([nuisance, own]))
+        before = nuisance
+        joint = centred_basis(np.hstack([nuisance, own]))
         rank = centred_basis(np.hstack([cells, joint])).shape[1]
         if term.kind == "random":
             aliased = rank == cells.shape[1] + before.shape[1]
         else:
-            aliased, nuisance = rank < cells.shape[1] + joint.shape[1], joint
+            aliased = rank < cells.shape[1] + joint.shape[1]
+            nuisance = joint
         if joint.shape[1] == before.shape[1]:
             raise InputError(
                 f'"{term.name}" says nothing that the fixed terms do not. Leave one of them out.'

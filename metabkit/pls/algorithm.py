@@ -50,10 +50,13 @@ def standardize(values: np.ndarray, scaling: str, train: np.ndarray | None = Non
     centred -= mean
     centred *= seen & (known > 0)
     learnt = centred[rows]
-    squares, freedom = np.einsum("itj,itj->tj", learnt, learnt), np.maximum(known - 1, 0)
+    squares = np.einsum("itj,itj->tj", learnt, learnt)
+    freedom = np.maximum(known - 1, 0)
     size = np.abs(mean)
     if scaling == "slab":
-        squares, freedom, size = squares.sum(axis=0), freedom.sum(axis=0), size.max(axis=0)
+        squares = squares.sum(axis=0)
+        freedom = freedom.sum(axis=0)
+        size = size.max(axis=0)
     sd = np.sqrt(squares / np.maximum(freedom, 1))
     centred *= reciprocal(sd, sd > _ROUNDING * size)
     return centred
@@ -102,7 +105,8 @@ def extract(
     Only y is deflated. With one time and one response this gives the weights and predictions of
     ordinary PLS, whose deflation of X changes neither.
     """
-    fits, (rows, times) = max(len(y), len(counts)), kernel.shape[:2]
+    fits = max(len(y), len(counts))
+    (rows, times) = kernel.shape[:2]
     counts = np.broadcast_to(counts, (fits, rows))
     share = counts / counts.sum(axis=1, keepdims=True) * centre
     residual = y - (share[..., None] * y).sum(axis=1, keepdims=True)

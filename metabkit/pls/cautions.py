@@ -11,9 +11,11 @@ _MANY_MISSING = 0.2
 
 def data_notes(comparisons: list[GroupPair], features: pd.Index) -> tuple[list[str], list[str]]:
     """Facts about gaps and constant features, and cautions about what the models cannot see."""
-    facts, cautions = [], []
+    facts = []
+    cautions = []
     for comparison in comparisons:
-        seen, visited = ~np.isnan(comparison.filled), comparison.visited
+        seen = ~np.isnan(comparison.filled)
+        visited = comparison.visited
         place = f' in the comparison of "{comparison.group}"' * (len(comparisons) > 1)
         sides = [side for side in (comparison.treated == 0, comparison.treated == 1) if side.any()]
         shares = [seen[side].sum(axis=0) / visited[side].sum(axis=0)[:, None] for side in sides]

@@ -78,7 +78,8 @@ def overlap(result: "Result", groups: list[str]) -> Chart:
     """An UpSet plot: a row per combination of lists, with how many features are on just those."""
     title = "Overlap between the lists"
     rules = {"found": f"q < {result.settings.q_threshold:g}", "selected": "VIP rule"}
-    panels, drawn = [], []
+    panels = []
+    drawn = []
     for group in groups:
         tables = {m: result.ranked(model=m, group=group) for m in result.settings.models}
         member = pd.DataFrame(
@@ -99,7 +100,8 @@ def overlap(result: "Result", groups: list[str]) -> Chart:
 
 def _upset(member: pd.DataFrame) -> alt.HConcatChart:
     sizes = member.value_counts()
-    shown, rest = sizes.head(_MOST_PATTERNS), sizes.iloc[_MOST_PATTERNS:]
+    shown = sizes.head(_MOST_PATTERNS)
+    rest = sizes.iloc[_MOST_PATTERNS:]
     names = [f"{name} ({total:,})" for name, total in member.sum().items()]
     dots = pd.DataFrame(
         [
@@ -109,7 +111,8 @@ def _upset(member: pd.DataFrame) -> alt.HConcatChart:
         ],
         columns=["row", "list", "on"],
     )
-    y, height = alt.Y("row:O", axis=None), 20 * len(shown)
+    y = alt.Y("row:O", axis=None)
+    height = 20 * len(shown)
     axis = alt.Axis(orient="top", labelAngle=-90, labelAlign="left", labelBaseline="middle")
     matrix = (
         alt.Chart(dots, width=24 * len(names), height=height)
@@ -141,7 +144,8 @@ def predictions(result: "Result", model: int) -> Chart:
         table = table.sample(charts.MOST_ROWS, random_state=0)
     subtitle.append("Black marks show the value that the model aims for.")
     groups = list(result.response_times)
-    levels, beside = study.groups or groups, alt.ExprRef("datum.shift")
+    levels = study.groups or groups
+    beside = alt.ExprRef("datum.shift")
     panels = []
     for group in groups:
         data = table[table["group"] == group].drop(columns="group")
@@ -183,7 +187,8 @@ def validation(result: "Result") -> Chart:
 
 def permutations(result: "Result") -> Chart:
     """A histogram of Q² under permuted labels, and the observed value."""
-    null, parts = result.null.groupby(["model", "group"])["q2"], []
+    null = result.null.groupby(["model", "group"])["q2"]
+    parts = []
     for row in result.validation.itertuples():
         values = null.get_group((row.model, row.group)).to_numpy()
         # Q² has no lower bound, and one wild fold would squeeze all else into a single bar.
@@ -221,7 +226,8 @@ def _with_panel(result: "Result", table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _facet(layers: list[Any], table: pd.DataFrame) -> alt.FacetChart:
-    order, header = list(table["panel"].unique()), alt.Header(labelLimit=230)
+    order = list(table["panel"].unique())
+    header = alt.Header(labelLimit=230)
     panel = alt.Facet("panel:N", sort=order, title=None, header=header)
     return alt.LayerChart(layer=layers, data=table, width=200, height=130).facet(panel, columns=3)
 

@@ -35,13 +35,17 @@ def leading_model(settings: Settings) -> int:
 
 def findings(result: "Result") -> list[str]:
     """For each group: the leading model's list and skill, then the other models in brief."""
-    lead, sentences = leading_model(result.settings), []
+    lead = leading_model(result.settings)
+    sentences = []
     for row in result.validation[result.validation["model"] == lead].itertuples():
         sentences += [_list_sentence(result, row), _skill_sentence(result, row)]
-    several, sizes = len(result.response_times) > 1, []
+    several = len(result.response_times) > 1
+    sizes = []
     for group in result.response_times:
-        table, place = result.ranked(group=group), f' for "{group}"' * several
-        selected, both = int(table["selected"].sum()), (table["found"] & table["selected"]).sum()
+        table = result.ranked(group=group)
+        place = f' for "{group}"' * several
+        selected = int(table["selected"].sum())
+        both = (table["found"] & table["selected"]).sum()
         sizes.append(f"{count(selected, 'feature')}{place} ({both:,} among the findings)")
         others = [
             f"{result.ranked(model=model, group=group)['found'].sum():,} in model {model}"
@@ -63,7 +67,8 @@ def findings(result: "Result") -> list[str]:
 
 def _list_sentence(result: "Result", row: Any) -> str:
     table = result.ranked(model=row.model, group=row.group)
-    found, level = table[table["found"]], f"q < {result.settings.q_threshold:g}"
+    found = table[table["found"]]
+    level = f"q < {result.settings.q_threshold:g}"
     times = _times(result, row.group)
     if row.model == 2:
         what = f"between the response times ({times}) and the other times"
@@ -105,7 +110,8 @@ def _skill_sentence(result: "Result", row: Any) -> str:
 
 def warnings(result: "Result") -> list[str]:
     """What qualifies the findings, most serious first."""
-    settings, sentences = result.settings, list(result.study.cautions)
+    settings = result.settings
+    sentences = list(result.study.cautions)
     sentences += result.notes
     sentences += _baseline_sentences(result)
     if settings.resample == "sample":
@@ -130,7 +136,9 @@ def warnings(result: "Result") -> list[str]:
 
 def _baseline_sentences(result: "Result") -> list[str]:
     """Groups that start apart, by chance or by design, pass for groups that respond differently."""
-    study, model, sentences = result.study, leading_model(result.settings), []
+    study = result.study
+    model = leading_model(result.settings)
+    sentences = []
     for group, times in result.response_times.items():
         first = result.predictions.loc[result.predictions["group"] == group, "time"].min()
         if model == 2 or not times or first in times:
@@ -148,7 +156,8 @@ def _baseline_sentences(result: "Result") -> list[str]:
 
 def methods(result: "Result") -> str:
     """A paragraph for a manuscript."""
-    settings, models = result.settings, result.settings.models
+    settings = result.settings
+    models = result.settings.models
     named = "; ".join(f"model {model}, {MODEL_NAMES[model]}" for model in models)
     unit = "subjects" if settings.resample == "subject" else "samples (series for N-PLS)"
     text = [f"Features were selected by partial least squares after Gao et al. (2019): {named}."]

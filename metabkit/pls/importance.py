@@ -14,7 +14,8 @@ def bootstrap(
     ``weight_sd`` summarize J w_j1², and ``weight`` is w_j1 of the fit to all rows.
     """
     rows, times, features = scaled.shape
-    kernel, flat = algorithm.gram(scaled), scaled.reshape(rows * times, features)
+    kernel = algorithm.gram(scaled)
+    flat = scaled.reshape(rows * times, features)
     parts = [
         algorithm.extract(kernel, y, counts[block], components, centre=centre)
         for block in algorithm.blocks(len(counts), rows * max(times**2, components))
@@ -22,7 +23,8 @@ def bootstrap(
     explained = np.concatenate([part.explained for part in parts], axis=1)
     duals = np.concatenate([part.duals for part in parts], axis=1)
     usable = explained[0] > 0  # not so where a resample drew one group only
-    explained, duals = explained[:, usable], duals[:, usable] * np.sqrt(features)
+    explained = explained[:, usable]
+    duals = duals[:, usable] * np.sqrt(features)
     shares = explained / explained.sum(axis=0)
     names = ("vip_mean", "vip_sd", "weight_mean", "weight_sd")
     columns = {name: np.zeros(features) for name in names}

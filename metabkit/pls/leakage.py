@@ -20,10 +20,12 @@ def values(problem: Problem, x: np.ndarray, held: np.ndarray) -> np.ndarray:
     training = ~held[series] if problem.trilinear else ~held
     # Where labels change within a series or a subject, its level must not sway the estimate.
     if problem.model == 2:
-        means, levels = np.ones((len(series), 1)), np.eye(len(visited))[problem.time_blocks]
+        means = np.ones((len(series), 1))
+        levels = np.eye(len(visited))[problem.time_blocks]
     else:
         several = np.flatnonzero(np.bincount(problem.subjects) > 1)
-        means, levels = np.eye(visited.shape[1])[times], problem.subjects[series, None] == several
+        means = np.eye(visited.shape[1])[times]
+        levels = problem.subjects[series, None] == several
     terms = comparison.removed[visited]
     terms = terms - means @ np.linalg.pinv(means[training]) @ terms[training]
     others = orthonormal_basis(np.hstack([means, levels])[training])
@@ -44,7 +46,8 @@ def responses(problem: Problem, labels: np.ndarray) -> np.ndarray:
 
     Otherwise Q² would vary more by chance under labellings that overlap less with the terms.
     """
-    y, visited = problem.y(labels), problem.comparison.visited
+    y = problem.y(labels)
+    visited = problem.comparison.visited
     if not problem.comparison.removed.size:
         return y
     if problem.model == 2:

@@ -67,7 +67,8 @@ def fit(
     """
     study = ensure_preprocessed(study)
     compared = problems.plan_comparisons(study, Settings.resolve(settings, options))
-    comparisons, settings = compared.each, compared.settings
+    comparisons = compared.each
+    settings = compared.settings
     facts, doubts = cautions.data_notes(comparisons, study.values.columns)
     plan = _plan(comparisons, settings)
     jobs = [partial(_analyse, problem, fold_of, study, seed) for problem, fold_of in plan]
@@ -116,7 +117,8 @@ def _analyse(
 ) -> tuple[dict[str, pd.DataFrame], str]:
     """The tables of one model and group, and a caution if its features could not be tested."""
     problem = replace(problem)  # so that the arrays which it caches end with this job
-    settings, comparison = problem.settings, problem.comparison
+    settings = problem.settings
+    comparison = problem.comparison
     # Every model starts from the same streams, so its numbers do not depend on which others run.
     shuffles, draws = np.random.default_rng(seed).spawn(2)
     null = problem.relabel(shuffles)

@@ -16,8 +16,10 @@ _FARTHEST = 5  # standard deviations from the training mean, for the median new 
 
 def predict(problem: Problem, components: int, trained: Study, new: Study) -> pd.DataFrame:
     """Fit `problem` with the new rows alongside at count zero, as a held-out fold is."""
-    given, new = new, _on_same_scale(new, trained)
-    ids, features = new.design.index, trained.values.columns
+    given = new
+    new = _on_same_scale(new, trained)
+    ids = new.design.index
+    features = trained.values.columns
     limits = _limits(given, trained).reindex(index=ids, columns=features)
     values = new.values.reindex(index=ids, columns=features).where(limits.isna())
     absent = features[~features.isin(new.values.columns) & limits.isna().all().to_numpy()]
@@ -26,7 +28,8 @@ def predict(problem: Problem, components: int, trained: Study, new: Study) -> pd
             f"The new samples lack {len(absent):,} of the model's {len(features):,} features: "
             f"{listing(absent, 4)}. Name the features as in the study that was fitted."
         )
-    rows, times = np.arange(len(ids)), np.zeros(len(ids), dtype=int)
+    rows = np.arange(len(ids))
+    times = np.zeros(len(ids), dtype=int)
     if problem.trilinear:
         rows, times = _series_and_times(problem, new)
     x, below = np.full((2, rows.max() + 1, *problem.x.shape[1:]), np.nan)

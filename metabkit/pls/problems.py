@@ -75,7 +75,8 @@ def fill_censored_rows(
     some = ~np.isnan(limits).all(axis=(0, 1))
     if not some.any():
         return values
-    own, filled = (values[..., some], limits[..., some]), values.copy()
+    own = (values[..., some], limits[..., some])
+    filled = values.copy()
     filled[..., some] = fit_tail(*(part[train].reshape(-1, some.sum()) for part in own)).fill(*own)
     return filled
 
@@ -174,9 +175,13 @@ class Problem:
     def relabel(self, rng: np.random.Generator) -> permutation.Relabelling:
         """Labellings × rows: groups move between subjects or, in model 2, times between samples."""
         if self.model == 2:
-            blocks, observed, rows = self.time_blocks, self.labels, np.arange(len(self.labels))
+            blocks = self.time_blocks
+            observed = self.labels
+            rows = np.arange(len(self.labels))
         else:
-            blocks, observed, rows = self.comparison.blocks, self.comparison.treated, self.series_of
+            blocks = self.comparison.blocks
+            observed = self.comparison.treated
+            rows = self.series_of
         free = np.bincount(blocks)[blocks] > 1
         drawn = permutation.relabel(blocks[free], observed[free], self.settings.permutations, rng)
         labels = np.tile(observed, (len(drawn.labels), 1))
@@ -191,7 +196,8 @@ def plan_comparisons(study: Study, settings: Settings) -> ComparisonPlan:
     wanted = _response_times(study, course, settings)
     strata = _strata(study, course, settings.permute_within)
     cautions: list[str] = []
-    comparisons, used = [], np.zeros_like(course.visited)
+    comparisons = []
+    used = np.zeros_like(course.visited)
     for group in course.groups[1:] or course.groups:
         comparison = _comparison(course, group, wanted, strata)
         cells = np.outer(comparison.rows, comparison.shared)
@@ -226,11 +232,14 @@ def _suited(course: TimeCourse, settings: Settings) -> tuple[Settings, list[str]
                 "PLS compares groups, and this study has only one. Name the group column in the "
                 "study file, columns: {group: ...}, or look for changes over time with model: 2."
             )
-        model, reason = 2, "there is one group"
+        model = 2
+        reason = "there is one group"
     elif len(course.times) < 2:
-        model, reason = 1, "there is one time"
+        model = 1
+        reason = "there is one time"
     elif course.visited.sum(axis=1).max() < 2 and not course.destructive:
-        model, reason = 1, "each subject has one sample in an arm"
+        model = 1
+        reason = "each subject has one sample in an arm"
     else:
         return settings, []
     if chosen:

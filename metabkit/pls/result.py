@@ -146,7 +146,8 @@ class Result(results.Result):
             A row per sample that is not a QC: ``sample``, ``prediction`` (of the model's Y),
             ``predicted`` (the class) and ``missing`` (the share of values filled with the mean).
         """
-        model, (group, *others) = self._model(model), self._groups(group)
+        model = self._model(model)
+        (group, *others) = self._groups(group)
         if others:
             raise InputError(
                 "Each group has its own model against the control. Say which to apply with "

@@ -21,7 +21,8 @@ def feature_tests(problem: Problem, seed: int) -> tuple[dict[str, np.ndarray], s
 
     A feature that cannot be tested has p = q = 1.
     """
-    course, most = problem.comparison.course, problem.settings.permutations
+    course = problem.comparison.course
+    most = problem.settings.permutations
     tests = FeatureTests.of_visits(course, seed=seed, labellings=most)
     p, why, _ = tests.answer(lambda ask: _hypothesis(problem, ask))
     columns = {"p_permutation": p, "q": benjamini_hochberg(p)}
@@ -50,11 +51,13 @@ def _hypothesis(problem: Problem, ask: Questions) -> Hypothesis:
 
 def effect_columns(problem: Problem) -> dict[str, np.ndarray]:
     """The columns ``difference``, ``estimate`` and ``baseline``; 0 where nothing can be said."""
-    responds, by_time = problem.comparison.responds, _by_time(problem)
+    responds = problem.comparison.responds
+    by_time = _by_time(problem)
     if problem.model == 2:
         change = np.nan_to_num(_average(by_time, responds) - _average(by_time, ~responds))
         return {"difference": change, "estimate": change, "baseline": np.zeros_like(change)}
-    every, gaps = np.ones(len(responds)), np.nan_to_num(by_time)
+    every = np.ones(len(responds))
+    gaps = np.nan_to_num(by_time)
     if problem.trilinear:
         estimate = gaps[np.arange(len(gaps)), np.abs(gaps).argmax(axis=1)]
     else:
@@ -70,7 +73,8 @@ def _by_time(problem: Problem) -> np.ndarray:
     As in the test, removed terms are allowed for, and a subject is its own control where it can be.
     """
     comparison = problem.comparison
-    course, design = comparison.course, Design.of_visits(comparison.course)
+    course = comparison.course
+    design = Design.of_visits(comparison.course)
     rows = np.isin(design.group, comparison.pair) | bool(design.removed.size)
     units = (design.series if problem.model == 2 else design.subject)[rows]
     labels = (design.time if problem.model == 2 else design.group)[rows]
@@ -87,7 +91,8 @@ def _by_time(problem: Problem) -> np.ndarray:
     contrasts = cells[-1] - cells[0]
     if problem.model == 2:
         contrasts = (cells - cells[:, :1]).mean(axis=0)[1:]
-    values, limits = course.values[course.visited][rows], course.limits[course.visited][rows]
+    values = course.values[course.visited][rows]
+    limits = course.limits[course.visited][rows]
     by_time = np.vstack(
         [
             fit_mixed(values[:, part], fixed, limits=limits[:, part]).t_test(contrasts).estimate

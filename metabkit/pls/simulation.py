@@ -25,7 +25,8 @@ _DISCRIMINATING = {
     "rise against fall": (-1, 1),
     "fall against rise": (1, -1),
 }
-_SHARED, _IRREGULAR = "shared", "irregular"
+_SHARED = "shared"
+_IRREGULAR = "irregular"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,8 @@ class Simulation:
                 "weight": ("selected_by_weight", table["weight_mean"] - sds * table["weight_sd"]),
             }
             for rule, (column, strength) in rules.items():
-                size, hits = int(table[column].sum()), int(table[column][true].sum())
+                size = int(table[column].sum())
+                hits = int(table[column][true].sum())
                 rows.append(
                     {
                         "model": model,
@@ -170,7 +172,8 @@ def _curves(
 ) -> np.ndarray:
     """The mean curves: group × time × feature."""
     size = len(profile)
-    alpha, peak = rng.uniform(1, 2, size), rng.uniform(2, 4, size)
+    alpha = rng.uniform(1, 2, size)
+    peak = rng.uniform(2, 4, size)
     relative = hours[:, None] / peak
     pulse = (relative * np.exp(1 - relative)) ** alpha  # t^α exp(−βt), β = α / peak, at most 1
     way = np.array([_DISCRIMINATING.get(name, (0, 0)) for name in profile]).T * effect

@@ -27,7 +27,8 @@ class Validation:
 
 def most_components(problem: Problem, fold_of: np.ndarray) -> int:
     """How many components to try. Refuses a fixed number that some fold cannot support."""
-    settings, values = problem.settings, problem.comparison.values
+    settings = problem.settings
+    values = problem.comparison.values
     smallest = len(fold_of) - int(np.bincount(fold_of).max())
     variables = values.shape[2] * (values.shape[1] if problem.trilinear else 1)
     limit = max(min(smallest - 1, variables), 1)
@@ -56,7 +57,9 @@ def cross_validate(
     """Predict each fold from the others. Scaling and filling use no labels, so a kernel per fold
     serves all labellings; the number of components does use them, so each chooses its own.
     """
-    x, y, most = problem.x, leakage.responses(problem, labels), most_components(problem, fold_of)
+    x = problem.x
+    y = leakage.responses(problem, labels)
+    most = most_components(problem, fold_of)
     rows, times, _ = x.shape
     press = np.zeros((most, len(y)))
     predictions = np.zeros((most, rows))
@@ -90,7 +93,8 @@ def cross_validate(
 def auc(positive: np.ndarray, scores: np.ndarray) -> float:
     """The area under the ROC curve: how often a positive outscores a negative, ties as half."""
     positive = np.asarray(positive, dtype=bool)
-    hits, others = int(positive.sum()), int((~positive).sum())
+    hits = int(positive.sum())
+    others = int((~positive).sum())
     if not hits or not others:
         return float("nan")
     return float((rankdata(scores)[positive].mean() - (hits + 1) / 2) / others)

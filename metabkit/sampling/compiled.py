@@ -79,7 +79,8 @@ def _temporary_cache() -> Iterator[None]:
     if user is not None and (status.st_uid != user or status.st_mode & 0o077):
         raise PermissionError(f"{folder} is not private.")
     config: Any = numba.config
-    before, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    before = config.CACHE_DIR
+    config.CACHE_DIR = str(folder)
     try:
         yield
     finally:

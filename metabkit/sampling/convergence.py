@@ -40,7 +40,8 @@ def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         constant = np.ptp(split, axis=(1, 2)) == 0
         broken = ~np.isfinite(split).all(axis=(1, 2))
         r_hat[part][constant], ess[part][constant] = np.nan, np.nan
-        r_hat[part][broken], ess[part][broken] = np.inf, 0
+        r_hat[part][broken] = np.inf
+        ess[part][broken] = 0
     return r_hat.reshape(shape), ess.reshape(shape)
 
 
@@ -101,7 +102,8 @@ def meets_limits(diagnostics: pd.DataFrame) -> pd.Series:
 
 def verdict(diagnostics: pd.DataFrame) -> tuple[bool, str]:
     """Whether a fit converged, and a sentence that says so with the figures."""
-    r_hat, ess = diagnostics["r_hat"], diagnostics["ess_bulk"]
+    r_hat = diagnostics["r_hat"]
+    ess = diagnostics["ess_bulk"]
     good = meets_limits(diagnostics)
     figures = (
         f"{good.sum():,} of {len(good):,} parameters have R-hat ≤ {R_HAT_LIMIT} and bulk ESS ≥ "

@@ -59,7 +59,8 @@ def nuts(
             **({"progress_callback": record} if counts_draws else {}),
         )
         # A blocking call would answer Ctrl-C with the draws so far, as if it had finished.
-        trace, shown = None, 0
+        trace = None
+        shown = 0
         try:
             while trace is None:
                 with suppress(TimeoutError):

@@ -28,7 +28,8 @@ def summarize(draws: xr.DataArray) -> pd.DataFrame:
     draws = draws.transpose("chain", "draw", ...)
     flat = draws.to_numpy().reshape(draws.shape[0] * draws.shape[1], -1)
     lower, upper = np.quantile(flat, [0.025, 0.975], axis=0).astype(float)
-    mean, sd = flat.mean(axis=0, dtype=float), flat.std(axis=0, ddof=1, dtype=float)
+    mean = flat.mean(axis=0, dtype=float)
+    sd = flat.std(axis=0, ddof=1, dtype=float)
     table = pd.DataFrame({"mean": mean, "sd": sd, "lower": lower, "upper": upper})
     if dims := draws.dims[2:]:
         cells = pd.MultiIndex.from_product([draws[dim].to_numpy() for dim in dims], names=dims)

@@ -32,11 +32,20 @@ _draw_scale = slice_sampler(_scale_density)
 @kernel
 def update_scale(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
     """Stretch feature m's mean, its scales and the depths of its censored values."""
-    r, x, limit, observed = state.residual[m], state.values[m], data.limit[m], data.observed[m]
-    pivot, theta, sigma = data.usual_limit[m], state.theta[m], state.sigma[m]
+    r = state.residual[m]
+    x = state.values[m]
+    limit = data.limit[m]
+    observed = data.observed[m]
+    pivot = data.usual_limit[m]
+    theta = state.theta[m]
+    sigma = state.sigma[m]
     # With a the part of x − pivot that stays, r becomes a + c (r − a).
-    anchor, fixed, rest = work.visits[CHANGE], work.visits[SPARE], work.visits[GRADIENT]
-    offset, coefficient, detected = work.visits[OFFSET], state.coefficient[m], 0
+    anchor = work.visits[CHANGE]
+    fixed = work.visits[SPARE]
+    rest = work.visits[GRADIENT]
+    offset = work.visits[OFFSET]
+    coefficient = state.coefficient[m]
+    detected = 0
     for k in range(len(r)):
         anchor[k] = (x[k] if observed[k] else limit[k] if limit[k] < np.inf else pivot) - pivot
         detected += observed[k]
@@ -55,7 +64,8 @@ def update_scale(m: int, data: Data, state: State, work: Work, rng: Generator) -
             inverse_square += data.subject_prior[1] / variance
     linear = square = 0.0
     for c in range(data.n_fixed):
-        centre, precision = pivot * (c == 0), data.column_prior[1, c]
+        centre = pivot * (c == 0)
+        precision = data.column_prior[1, c]
         linear += precision * (coefficient[c] - centre) * (centre - data.column_prior[0, c])
         square += precision * (coefficient[c] - centre) ** 2 / 2
     relative_b = has_omics * state.global_scale[m] / data.shrinkage_scale

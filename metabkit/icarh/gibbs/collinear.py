@@ -16,22 +16,32 @@ def _products(
     move: int, lag: bool, data: Data, graph: Graph, moves: Moves, state: State, work: Work
 ) -> tuple[float, float]:
     """Δ'QΔ and Δ'Qε, where Δ is ε or else Lr / σ for the set, and zero for other features."""
-    inside, later, factors = moves.collinear[move], data.later, work.features[0]
-    delta, offset, shared = work.visits[SPARE], work.visits[OFFSET], work.visits[CHANGE]
-    source, shift, own, pull = state.residual if lag else state.innovation, int(lag), 0.0, 0.0
+    inside = moves.collinear[move]
+    later = data.later
+    factors = work.features[0]
+    delta = work.visits[SPARE]
+    offset = work.visits[OFFSET]
+    shared = work.visits[CHANGE]
+    source = state.residual if lag else state.innovation
+    shift = int(lag)
+    own = 0.0
+    pull = 0.0
     for m in range(len(inside)):
         if not inside[m]:
             continue
-        r, sigma = state.residual[m], state.sigma[m]
+        r = state.residual[m]
+        sigma = state.sigma[m]
         assign(delta, 1.0, state.innovation[m])
         for k in range(len(delta) * shift):
             delta[k] = later[k] * r[k - 1] / sigma
         neighbour_offset(m, data, graph, state, offset)
-        begin, end = graph.edge_starts[m], graph.edge_starts[m + 1]
+        begin = graph.edge_starts[m]
+        end = graph.edge_starts[m + 1]
         neighbours = graph.neighbour[begin:end]
         clear(shared)  # Σ_j C_mj Δ_j, but for the lag
         for g in range(len(state.phi)):
-            first, last = data.group_starts[g], data.group_starts[g + 1]
+            first = data.group_starts[g]
+            last = data.group_starts[g + 1]
             for e, j in enumerate(neighbours):
                 factors[e] = (
                     inside[j] * state.coupling[g, begin + e] / (state.sigma[j] if lag else 1.0)
@@ -58,19 +68,24 @@ def update_collinear(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
     """Add one step to a collinear set's θ, if the prior accepts it, then scale its σ as one."""
-    inside, (a, b) = moves.collinear[move], data.temporal_prior
+    inside = moves.collinear[move]
+    (a, b) = data.temporal_prior
     for turn in range(0 if data.free[THETA] else 1, 2 if data.free[NOISE] else 1):
         own, pull = _products(move, turn == 0, data, graph, moves, state, work)
-        step, factor = 0.0, 1.0
+        step = 0.0
+        factor = 1.0
         if turn == 0:
-            step, ratio = draw_normal(own, pull, rng), 1.0
+            step = draw_normal(own, pull, rng)
+            ratio = 1.0
             for m in range(len(inside)):
                 if inside[m]:
-                    up, down = 1 + step / (1 + state.theta[m]), 1 - step / (1 - state.theta[m])
+                    up = 1 + step / (1 + state.theta[m])
+                    down = 1 - step / (1 - state.theta[m])
                     ratio *= up ** (a - 1) * down ** (b - 1) if min(up, down) > 0 else 0.0
             step = step if rng.random() < ratio else 0.0
         else:
-            power, quadratic = 0.0, own / 2
+            power = 0.0
+            quadratic = own / 2
             for m in range(len(inside)):
                 power += inside[m] * (len(data.later) + 2 * data.noise_prior[0])
                 quadratic += inside[m] * data.noise_prior[1] / state.sigma[m] ** 2
@@ -78,6 +93,8 @@ def update_collinear(
             factor = math.exp(_draw_scale(0.0, 8 / math.sqrt(power), given, rng))
         for m in range(len(inside)):
             if inside[m]:
-                theta, sigma = state.theta[m] + step, state.sigma[m] * factor
-                state.theta[m], state.sigma[m] = theta, sigma
+                theta = state.theta[m] + step
+                sigma = state.sigma[m] * factor
+                state.theta[m] = theta
+                state.sigma[m] = sigma
                 innovate(state.innovation[m], state.residual[m], data.later, theta, sigma)

@@ -25,31 +25,30 @@ from metabkit.sampling.compiled import kernel
 @kernel
 def refresh_traces(data: Data, graph: Graph, state: State, work: Work) -> None:
     """ε'W_p ε at each visit, and its sum t_p for each group."""
-    partial, innovation = work.visits[0], state.innovation
+    partial = work.visits[0]
+    innovation = state.innovation
     for p in range(len(graph.needed)):
-        members, form = (
-            graph.member[graph.member_starts[p] : graph.member_starts[p + 1]],
-            work.forms[p],
-        )
+        members = graph.member[graph.member_starts[p] : graph.member_starts[p + 1]]
+        form = work.forms[p]
         clear(form)
         for a in range(1, len(members)):
-            weights, own = (
-                graph.weight[graph.pair_starts[p] + a * len(members) :],
-                innovation[members[a]],
-            )
+            weights = graph.weight[graph.pair_starts[p] + a * len(members) :]
+            own = innovation[members[a]]
             clear(partial)
             add_rows(partial, weights, innovation, members[:a], np.int64(0))
             for k in range(len(form)):
                 form[k] += 2 * own[k] * partial[k]
         for g in range(len(state.phi)):
-            first, last = data.group_starts[g], data.group_starts[g + 1]
+            first = data.group_starts[g]
+            last = data.group_starts[g + 1]
             work.trace[g, p] = total(form[first * data.n_times : last * data.n_times])
 
 
 @kernel
 def refresh_coupling(graph: Graph, state: State) -> None:
     """The entries of C, from φ."""
-    edge, weight = graph.edge, graph.weight
+    edge = graph.edge
+    weight = graph.weight
     for g in range(len(state.phi)):
         coupling = state.coupling[g]
         clear(coupling)
@@ -79,11 +78,13 @@ def fill_precision(c: int, phi: np.ndarray, graph: Graph, out: np.ndarray) -> in
 @kernel
 def lone_half_log_determinant(phi: float, eigenvalues: np.ndarray) -> float:
     """½ log |I − φ W| of a pathway that overlaps no other."""
-    logs, product = 0.0, 1.0
+    logs = 0.0
+    product = 1.0
     for eigenvalue in eigenvalues:
         product *= max(1 - phi * eigenvalue, 0.0)
         if not 1e-100 < product < 1e100:  # one logarithm serves many factors
-            logs, product = logs + math.log(product), 1.0
+            logs = logs + math.log(product)
+            product = 1.0
     return (logs + math.log(product)) / 2
 
 
@@ -97,7 +98,8 @@ def _angle_density(angle: float, given: Any) -> float:
     (lower, width, now, trace, visits), beta_prior, lone, eigenvalues, weights, squares = given
     if not 0 < angle < math.pi:
         return -np.inf
-    phi, size = lower + width * math.sin(angle / 2) ** 2, len(eigenvalues)
+    phi = lower + width * math.sin(angle / 2) ** 2
+    size = len(eigenvalues)
     if lone:
         half = lone_half_log_determinant(phi, eigenvalues)
     else:
@@ -119,9 +121,14 @@ def _update_covariance(
 
     Only the `needed` leading features, which later pathways involve, are brought up to date.
     """
-    size, covariance, column = len(places), work.covariance, work.features[0]
-    before, after = work.squares[0], work.squares[1]
-    rows, first, second = work.panels[0], work.panels[1], work.panels[2]
+    size = len(places)
+    covariance = work.covariance
+    column = work.features[0]
+    before = work.squares[0]
+    after = work.squares[1]
+    rows = work.panels[0]
+    first = work.panels[1]
+    second = work.panels[2]
     for a in range(size):
         for b in range(a + 1):
             after[a, b] = before[a, b] - change * weights[a * size + b]
@@ -129,7 +136,8 @@ def _update_covariance(
             rows[a, j] = covariance[max(places[a], j), min(places[a], j)]
     invert(after, size, column)
     for stage in range(3):
-        source, target = (rows, first, second)[stage], (first, second, first)[stage]
+        source = (rows, first, second)[stage]
+        target = (first, second, first)[stage]
         for a in range(size):
             for b in range(size):
                 if stage < 2:
@@ -151,18 +159,23 @@ def update_component(
     """Draw each φ of one component in one group."""
     visits = float((data.group_starts[g + 1] - data.group_starts[g]) * data.n_times)
     pathways = graph.pathway[graph.pathway_starts[c] : graph.pathway_starts[c + 1]]
-    lone, covariance, block = len(pathways) == 1, work.covariance, work.squares[0]
+    lone = len(pathways) == 1
+    covariance = work.covariance
+    block = work.squares[0]
     if not lone:
         invert(covariance, fill_precision(c, state.phi[g], graph, covariance), work.features[0])
     for p in pathways:
-        first, last = graph.member_starts[p], graph.member_starts[p + 1]
-        places, weights = graph.place[first:last], graph.weight[graph.pair_starts[p] :]
+        first = graph.member_starts[p]
+        last = graph.member_starts[p + 1]
+        places = graph.place[first:last]
+        weights = graph.weight[graph.pair_starts[p] :]
         if not lone:
             for a in range(len(places)):
                 for b in range(a + 1):
                     block[a, b] = covariance[max(places[a], places[b]), min(places[a], places[b])]
             invert(block, len(places), work.features[0])
-        lower, width = graph.bounds[0, p], graph.bounds[1, p] - graph.bounds[0, p]
+        lower = graph.bounds[0, p]
+        width = graph.bounds[1, p] - graph.bounds[0, p]
         now = state.phi[g, p]
         numbers = (lower, width, now, work.trace[g, p], visits)
         given = (
@@ -200,9 +213,12 @@ def update_ridge(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
     """Move the φ of overlapping pathways together, along a line."""
-    g, c = moves.ridge_owner[move, 0], moves.ridge_owner[move, 1]
+    g = moves.ridge_owner[move, 0]
+    c = moves.ridge_owner[move, 1]
     visits = (data.group_starts[g + 1] - data.group_starts[g]) * data.n_times
-    phi, direction, trial = state.phi[g], moves.ridge[move], work.features[0]
+    phi = state.phi[g]
+    direction = moves.ridge[move]
+    trial = work.features[0]
     given = (
         c,
         visits,

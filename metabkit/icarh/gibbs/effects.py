@@ -33,7 +33,10 @@ LINEAR, PRECISION, STEP, WEIGHT, INFORMATION, KEPT = range(6)
 @kernel
 def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work) -> None:
     """The products of the regression columns that all features share, from column `start` on."""
-    times, later, lagged, columns = data.n_times, data.later, work.visits[SPARE], state.columns
+    times = data.n_times
+    later = data.later
+    lagged = work.visits[SPARE]
+    columns = state.columns
     overall = 3 * len(work.strength)
     for c in range(start, len(columns)):
         column = columns[c]
@@ -46,13 +49,15 @@ def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work)
                     lagged[k] = later[k] * column[k - 1] + (column[k + 1] if follows else 0.0)
                 else:
                     lagged[k] = column[k] if kind == 0 or follows else 0.0
-            by_series, by_subject = work.series_sums[kind, c], work.subject_sums[kind, c]
+            by_series = work.series_sums[kind, c]
+            by_subject = work.subject_sums[kind, c]
             clear(by_subject)
             for i in range(len(by_series)):
                 by_series[i] = total(lagged[i * times : (i + 1) * times])
                 by_subject[data.subject[i]] += by_series[i]
             for g in range(len(work.strength)):
-                first, last = data.group_starts[g] * times, data.group_starts[g + 1] * times
+                first = data.group_starts[g] * times
+                last = data.group_starts[g + 1] * times
                 row = work.products[3 * g + kind, c]
                 for d in range(c + 1):
                     row[d] = dot(lagged[first:last], columns[d, first:last])
@@ -71,10 +76,13 @@ def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work)
 def neighbour_offset(m: int, data: Data, graph: Graph, state: State, offset: np.ndarray) -> None:
     """Σ_j C_mj ε_j: the mean of feature m's innovations given the others'."""
     clear(offset)
-    begin, end = graph.edge_starts[m], graph.edge_starts[m + 1]
+    begin = graph.edge_starts[m]
+    end = graph.edge_starts[m + 1]
     for g in range(len(state.coupling) if end > begin else 0):
-        first, last = data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
-        neighbours, coupling = graph.neighbour[begin:end], state.coupling[g, begin:end]
+        first = data.group_starts[g] * data.n_times
+        last = data.group_starts[g + 1] * data.n_times
+        neighbours = graph.neighbour[begin:end]
+        coupling = state.coupling[g, begin:end]
         add_rows(offset[first:last], coupling, state.innovation, neighbours, first)
 
 
@@ -82,7 +90,9 @@ def neighbour_offset(m: int, data: Data, graph: Graph, state: State, offset: np.
 def innovate(out: np.ndarray, r: np.ndarray, later: np.ndarray, theta: float, sigma: float) -> None:
     """out = (r − θ L r) / σ."""
     out[0] = r[0] / sigma
-    rest, now, follows = out[1:], r[1:], later[1:]
+    rest = out[1:]
+    now = r[1:]
+    follows = later[1:]
     for k in range(len(rest)):
         rest[k] = (now[k] - theta * follows[k] * r[k]) / sigma
 
@@ -93,16 +103,23 @@ def project(members: np.ndarray, data: Data, graph: Graph, state: State, work: W
 
     With Q = I − C: k = (v'Qv, v'Q(θv), (θv)'Q(θv)), and the gradient is v'Qε − L'(θv)'Qε.
     """
-    v, gradient, ahead = work.features[0], work.visits[GRADIENT], work.visits[SPARE]
-    theta, neighbour, later = state.theta, graph.neighbour, data.later
+    v = work.features[0]
+    gradient = work.visits[GRADIENT]
+    ahead = work.visits[SPARE]
+    theta = state.theta
+    neighbour = graph.neighbour
+    later = data.later
     clear(gradient)
     clear(ahead)
     for g in range(len(state.coupling)):
-        first, last = data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
-        strength, coupling = work.strength[g], state.coupling[g]
+        first = data.group_starts[g] * data.n_times
+        last = data.group_starts[g + 1] * data.n_times
+        strength = work.strength[g]
+        coupling = state.coupling[g]
         clear(strength)
         for m in members:
-            now, lagged = v[m], v[m] * theta[m]
+            now = v[m]
+            lagged = v[m] * theta[m]
             for e in range(graph.edge_starts[m], graph.edge_starts[m + 1]):
                 j = neighbour[e]
                 now -= coupling[e] * v[j]
@@ -121,8 +138,13 @@ def _level_equations(
     members: np.ndarray, w: np.ndarray, data: Data, state: State, work: Work
 ) -> None:
     """Precisions and linear terms of the arm effects, and of the subjects' past them."""
-    times, series, subjects, subject = data.n_times, work.series, work.subjects, data.subject
-    gradient, linear, pooled = work.visits[GRADIENT], series[LINEAR], subjects[LINEAR]
+    times = data.n_times
+    series = work.series
+    subjects = work.subjects
+    subject = data.subject
+    gradient = work.visits[GRADIENT]
+    linear = series[LINEAR]
+    pooled = subjects[LINEAR]
     clear(linear)
     clear(pooled)
     arm_precision = subject_precision = 0.0
@@ -139,7 +161,8 @@ def _level_equations(
         kept = arm_precision / (information + arm_precision) if data.arm_effects else 1.0
         for i in range(data.group_starts[g], data.group_starts[g + 1]):
             own = total(gradient[i * times : (i + 1) * times])
-            series[INFORMATION, i], series[KEPT, i] = information, kept
+            series[INFORMATION, i] = information
+            series[KEPT, i] = kept
             series[PRECISION, i] = information + arm_precision
             linear[i] += own
             subjects[PRECISION, subject[i]] += information * kept
@@ -149,7 +172,9 @@ def _level_equations(
 @kernel
 def _step_levels(noisy: bool | np.bool_, data: Data, work: Work, rng: Generator) -> None:
     """The steps of the subject and arm effects: a draw if `noisy`, and else their means."""
-    series, subjects, subject = work.series, work.subjects, data.subject
+    series = work.series
+    subjects = work.subjects
+    subject = data.subject
     for j in range(subjects.shape[1]):
         noise = rng.standard_normal() * math.sqrt(subjects[PRECISION, j]) if noisy else 0.0
         subjects[STEP, j] = (subjects[LINEAR, j] + noise) / subjects[PRECISION, j]
@@ -163,11 +188,17 @@ def _step_levels(noisy: bool | np.bool_, data: Data, work: Work, rng: Generator)
 @kernel
 def _feature_precision(m: int, data: Data, state: State, work: Work) -> None:
     """H of one feature. Its k is (1, θ, θ²) / σ² in every group, so H is a polynomial in θ."""
-    theta, k0, first = state.theta[m], work.strength[0, 0], 3 * len(work.strength)
-    factors, terms, size = work.factors, work.terms, 3
+    theta = state.theta[m]
+    k0 = work.strength[0, 0]
+    first = 3 * len(work.strength)
+    factors = work.factors
+    terms = work.terms
+    size = 3
     for kind, power_of_theta in enumerate((1.0, -theta, theta * theta)):
-        terms[kind], factors[kind] = first + kind, k0 * power_of_theta
-    information, kept = work.series[INFORMATION, 0], work.series[KEPT, 0]
+        terms[kind] = first + kind
+        factors[kind] = k0 * power_of_theta
+    information = work.series[INFORMATION, 0]
+    kept = work.series[KEPT, 0]
     for arms in range(len(data.level_counts)):
         factor = -(k0**2) / work.series[PRECISION, 0]
         if arms:
@@ -175,8 +206,10 @@ def _feature_precision(m: int, data: Data, state: State, work: Work) -> None:
                 arms * information * kept + 1 / state.subject_variance[m]
             )
         for power in range(5 if data.level_counts[arms] else 0):
-            terms[size], factors[size] = first + 3 + 5 * arms + power, factor
-            factor, size = -theta * factor, size + 1
+            terms[size] = first + 3 + 5 * arms + power
+            factors[size] = factor
+            factor = -theta * factor
+            size = size + 1
     clear(work.flat_equations)
     add_rows(work.flat_equations, factors, work.flat_products, terms[:size], np.int64(0))
 
@@ -184,8 +217,11 @@ def _feature_precision(m: int, data: Data, state: State, work: Work) -> None:
 @kernel
 def _joint_precision(data: Data, work: Work) -> None:
     """H of several features: X'AX, less U D⁻¹ U' for the arm and then the subject effects."""
-    by_series, by_subject = work.series_sums[3], work.subject_sums[3]
-    subject, kept, sums = data.subject, work.series[KEPT], work.series_sums
+    by_series = work.series_sums[3]
+    by_subject = work.subject_sums[3]
+    subject = data.subject
+    kept = work.series[KEPT]
+    sums = work.series_sums
     clear(work.flat_equations)
     for c in range(len(by_subject)):
         clear(by_subject[c])
@@ -214,7 +250,9 @@ def normal_equations(
     h is the last row of `work.equations`. The prior of the omic coefficients is not included, and
     the other columns are eliminated.
     """
-    size, times, equations = len(state.columns), data.n_times, work.equations
+    size = len(state.columns)
+    times = data.n_times
+    equations = work.equations
     _level_equations(members, w, data, state, work)
     if len(members) == 1:
         _feature_precision(members[0], data, state, work)
@@ -223,19 +261,25 @@ def normal_equations(
 
     # h is X' times the gradient that is left once the levels have moved to their means.
     _step_levels(np.bool_(False), data, work, rng)
-    gradient, subject = work.visits[GRADIENT], data.subject
-    of_subject, of_arm = work.subjects[STEP], work.series[STEP]
+    gradient = work.visits[GRADIENT]
+    subject = data.subject
+    of_subject = work.subjects[STEP]
+    of_arm = work.series[STEP]
     for g in range(len(work.strength)):
-        k0, k1, k2 = work.strength[g, 0], work.strength[g, 1], work.strength[g, 2]
+        k0 = work.strength[g, 0]
+        k1 = work.strength[g, 1]
+        k2 = work.strength[g, 2]
         for i in range(data.group_starts[g], data.group_starts[g + 1]):
-            level, own = of_subject[subject[i]] + of_arm[i], gradient[i * times :]
+            level = of_subject[subject[i]] + of_arm[i]
+            own = gradient[i * times :]
             for t in range(times):
                 own[t] -= level * (k0 - 2 * k1 + k2)
             own[0] -= level * k1
             own[times - 1] -= level * (k1 - k2)
     for c in range(size):
         equations[size, c] = dot(gradient, state.columns[c])
-    mean, precision = data.column_prior[0], data.column_prior[1]
+    mean = data.column_prior[0]
+    precision = data.column_prior[1]
     for m in members:
         coefficient = state.coefficient[m]
         for c in range(len(mean)):
@@ -249,15 +293,20 @@ def draw_effects(
     members: np.ndarray, w: np.ndarray, data: Data, state: State, work: Work, rng: Generator
 ) -> None:
     """After `normal_equations`: draw c, then subject and arm effects, and update the state."""
-    size, times, subject = len(state.columns), data.n_times, data.subject
-    equations, series, subjects = work.equations, work.series, work.subjects
+    size = len(state.columns)
+    times = data.n_times
+    subject = data.subject
+    equations = work.equations
+    series = work.series
+    subjects = work.subjects
     for m in members:
         for c in range(data.n_fixed, size):
             precision = 1 / state.local_scale[m, c - data.n_fixed] ** 2
             equations[c, c] += w[m] ** 2 * precision
             equations[size, c] -= w[m] * state.coefficient[m, c] * precision
     eliminate(equations, data.n_fixed, size, size + 1)
-    step, change = equations[size], work.visits[CHANGE]
+    step = equations[size]
+    change = work.visits[CHANGE]
     for c in range(size - 1, -1, -1):
         drawn = (step[c] + rng.standard_normal()) / equations[c, c]
         step[c] = drawn
@@ -267,7 +316,9 @@ def draw_effects(
     add_rows(change, step, state.columns, work.counting[:size], np.int64(0))
 
     for g in range(len(work.strength)):
-        k0, k1, k2 = work.strength[g, 0], work.strength[g, 1], work.strength[g, 2]
+        k0 = work.strength[g, 0]
+        k1 = work.strength[g, 1]
+        k2 = work.strength[g, 2]
         for i in range(data.group_starts[g], data.group_starts[g + 1]):
             own = change[i * times : (i + 1) * times]
             taken = (k0 - 2 * k1 + k2) * total(own) + k1 * own[0] + (k1 - k2) * own[times - 1]
@@ -275,7 +326,8 @@ def draw_effects(
             subjects[LINEAR, subject[i]] -= series[KEPT, i] * taken
     _step_levels(np.bool_(True), data, work, rng)
     for i in range(len(subject)):
-        level, own = subjects[STEP, subject[i]] + series[STEP, i], change[i * times :]
+        level = subjects[STEP, subject[i]] + series[STEP, i]
+        own = change[i * times :]
         for t in range(times):
             own[t] += level
     for m in members:

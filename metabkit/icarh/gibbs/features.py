@@ -37,7 +37,8 @@ def _collapsed_density(value: float, given: Any) -> float:
     which, point, priors, moments, counts, squares, n_times, n_visits = given
     theta, subject, arm, scale = point
     if which == THETA:
-        theta, total = value, 0.0
+        theta = value
+        total = 0.0
         if abs(theta) >= 1:
             return -np.inf
         if priors[0] != 1 or priors[1] != 1:
@@ -54,11 +55,14 @@ def _collapsed_density(value: float, given: Any) -> float:
 
     rest = 1 - theta
     weights = (scale, rest * scale, -theta * rest * scale, -1.0, -rest)
-    length, passed = 1 + (n_times - 1) * rest**2, 1.0
+    length = 1 + (n_times - 1) * rest**2
+    passed = 1.0
     for arms in range(len(counts)):
         if counts[arms] == 0:
             continue
-        prior, square, products = (subject if arms else arm) * scale**2, 0.0, moments[arms]
+        prior = (subject if arms else arm) * scale**2
+        square = 0.0
+        products = moments[arms]
         for a in range(5):
             row = 0.0
             for b in range(a):
@@ -84,16 +88,28 @@ def _add_products(moments: np.ndarray, sums: tuple[float, float, float, float, f
 @kernel
 def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw θ and the variances. Subject effects are integrated out and must be drawn next."""
-    times, moments, pooled, subject = data.n_times, work.moments, work.subjects, data.subject
-    z, lagged, offset = work.visits[CHANGE], work.visits[SPARE], work.visits[OFFSET]
-    r, of_subject, of_arm = state.residual[m], state.subject_effect[m], state.arm_effect[m]
+    times = data.n_times
+    moments = work.moments
+    pooled = work.subjects
+    subject = data.subject
+    z = work.visits[CHANGE]
+    lagged = work.visits[SPARE]
+    offset = work.visits[OFFSET]
+    r = state.residual[m]
+    of_subject = state.subject_effect[m]
+    of_arm = state.arm_effect[m]
     for arms in range(len(moments)):
         clear(moments[arms])
     for a in range(5):
         clear(pooled[a])
     for i in range(len(subject)):
-        level, first = of_subject[subject[i]] + of_arm[i], i * times
-        own, values, offsets, z_sum, offset_sum = z[first:], r[first:], offset[first:], 0.0, 0.0
+        level = of_subject[subject[i]] + of_arm[i]
+        first = i * times
+        own = z[first:]
+        values = r[first:]
+        offsets = offset[first:]
+        z_sum = 0.0
+        offset_sum = 0.0
         for t in range(times):
             own[t] = values[t] + level
             z_sum += own[t]
@@ -137,7 +153,9 @@ def update_feature(
     m: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
     """Draw all that belongs to feature m alone."""
-    offset, gradient, surprise = work.visits[OFFSET], work.visits[GRADIENT], work.visits[SPARE]
+    offset = work.visits[OFFSET]
+    gradient = work.visits[GRADIENT]
+    surprise = work.visits[SPARE]
     neighbour_offset(m, data, graph, state, offset)
     if not data.complete[m]:
         update_missing_values(m, data, state, work, rng)
@@ -147,7 +165,8 @@ def update_feature(
         update_scale(m, data, state, work, rng)
     _update_variances(m, data, state, work, rng)
 
-    theta, sigma = state.theta[m], state.sigma[m]
+    theta = state.theta[m]
+    sigma = state.sigma[m]
     innovate(surprise, state.residual[m], data.later, theta, sigma)
     for k in range(len(surprise)):
         surprise[k] = (surprise[k] - offset[k]) / sigma
@@ -158,7 +177,8 @@ def update_feature(
         work.strength[g, 0] = 1 / sigma**2
         work.strength[g, 1] = theta / sigma**2
         work.strength[g, 2] = theta**2 / sigma**2
-    members, w = work.counting[m : m + 1], work.features[1]
+    members = work.counting[m : m + 1]
+    w = work.features[1]
     w[m] = 1.0
     normal_equations(members, w, data, state, work, rng)
     if len(data.omic_observed):

@@ -51,8 +51,12 @@ _draw_stretch = slice_sampler(_stretch_density)
 @kernel
 def update_shrinkage(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw ω and b from the equations of β that `normal_equations` left. β is drawn afterwards."""
-    first, size, local = data.n_fixed, len(state.columns), state.local_scale[m]
-    equations, beta, gradient = work.equations, work.step[0, : len(local)], work.step[1]
+    first = data.n_fixed
+    size = len(state.columns)
+    local = state.local_scale[m]
+    equations = work.equations
+    beta = work.step[0, : len(local)]
+    gradient = work.step[1]
     assign(beta, 1.0, state.coefficient[m, first:])
     assign(gradient[: len(local)], 1.0, equations[size, first:])
     b = state.global_scale[m]

@@ -32,8 +32,12 @@ def _missing_term(
     missing: np.ndarray, k: int, g: int, graph: Graph, state: State, work: Work
 ) -> float:
     """log p(missing ε | the others) at visit k, but for constants: ½ log |Q_mm| − ½ h'Q_mm⁻¹h."""
-    size, block, entries = len(missing), work.covariance, work.features[0]
-    innovation, coupling, neighbour = state.innovation, state.coupling[g], graph.neighbour
+    size = len(missing)
+    block = work.covariance
+    entries = work.features[0]
+    innovation = state.innovation
+    coupling = state.coupling[g]
+    neighbour = graph.neighbour
     for a in range(size):
         m = missing[a]
         for j in missing:
@@ -44,7 +48,8 @@ def _missing_term(
             linear -= coupling[e] * innovation[neighbour[e], k]
         for b in range(a):
             block[a, b] = entries[missing[b]]
-        block[a, a], block[size, a] = 1.0, linear
+        block[a, a] = 1.0
+        block[size, a] = linear
     total = half_log_determinant(block, size)
     for a in range(size):
         for b in range(a):
@@ -60,10 +65,13 @@ def visit_likelihood(data: Data, graph: Graph, state: State, work: Work) -> None
 
     A censored value adds its probability of lying below its limit, given its neighbours.
     """
-    out, offset = work.likelihood, work.visits[OFFSET]
+    out = work.likelihood
+    offset = work.visits[OFFSET]
     clear(out)
     for m in range(len(state.sigma)):
-        sigma, innovation, observed = state.sigma[m], state.innovation[m], data.observed[m]
+        sigma = state.sigma[m]
+        innovation = state.innovation[m]
+        observed = data.observed[m]
         constant = math.log(sigma) + _HALF_LOG_TWO_PI
         mapped = graph.edge_starts[m + 1] > graph.edge_starts[m]
         if data.complete[m]:  # the same, in a form that runs on vector instructions
@@ -74,13 +82,15 @@ def visit_likelihood(data: Data, graph: Graph, state: State, work: Work) -> None
             out[k] -= innovation[k] ** 2 / 2 * (observed[k] | mapped) + constant * observed[k]
         if not math.isnan(data.usual_limit[m]):
             neighbour_offset(m, data, graph, state, offset)
-            limit, x = data.limit[m], state.values[m]
+            limit = data.limit[m]
+            x = state.values[m]
             for k in range(len(out)):
                 if limit[k] < np.inf:
                     z = innovation[k] - offset[k] + (limit[k] - x[k]) / sigma
                     out[k] += math.log(max(math.erfc(-z / math.sqrt(2)) / 2, 1e-300))
     for g in range(len(state.phi)):
-        first, last = data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
+        first = data.group_starts[g] * data.n_times
+        last = data.group_starts[g + 1] * data.n_times
         for p in range(len(work.forms)):
             add(out[first:last], state.phi[g, p] / 2, work.forms[p, first:last])
         half = _half_log_precision(g, graph, state, work)

@@ -21,12 +21,19 @@ from metabkit.sampling.compiled import kernel
 @kernel
 def update_missing_values(m: int, data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw each missing value of feature m, which enters its own innovation and the next."""
-    r, x, offset, later = state.residual[m], state.values[m], work.visits[OFFSET], data.later
-    theta, sigma, observed, limit = state.theta[m], state.sigma[m], data.observed[m], data.limit[m]
+    r = state.residual[m]
+    x = state.values[m]
+    offset = work.visits[OFFSET]
+    later = data.later
+    theta = state.theta[m]
+    sigma = state.sigma[m]
+    observed = data.observed[m]
+    limit = data.limit[m]
     for k in range(len(r)):
         if observed[k]:
             continue
-        precision, linear = 1.0, theta * later[k] * r[k - 1] + sigma * offset[k]
+        precision = 1.0
+        linear = theta * later[k] * r[k - 1] + sigma * offset[k]
         if k + 1 < len(r) and later[k + 1] > 0:
             precision += theta**2
             linear += theta * (r[k + 1] - sigma * offset[k + 1])
@@ -38,21 +45,32 @@ def update_missing_values(m: int, data: Data, state: State, work: Work, rng: Gen
 @kernel
 def update_gaps(m: int, data: Data, moves: Moves, state: State, work: Work, rng: Generator) -> None:
     """Move coefficients together with the missing values that would otherwise hold them."""
-    change, effect, innovation = work.visits[CHANGE], work.visits[SPARE], work.visits[GRADIENT]
-    theta, sigma = state.theta[m], state.sigma[m]
-    r, x, held, limit = state.residual[m], state.values[m], data.held[m], data.limit[m]
+    change = work.visits[CHANGE]
+    effect = work.visits[SPARE]
+    innovation = work.visits[GRADIENT]
+    theta = state.theta[m]
+    sigma = state.sigma[m]
+    r = state.residual[m]
+    x = state.values[m]
+    held = data.held[m]
+    limit = data.limit[m]
     for move in range(moves.gap_starts[m], moves.gap_starts[m + 1]):
-        direction, precision, linear = moves.gap[move], 0.0, 0.0
+        direction = moves.gap[move]
+        precision = 0.0
+        linear = 0.0
         clear(change)
         add_rows(change, direction, state.columns, work.counting[: len(direction)], np.int64(0))
         for c in range(len(direction)):
             if c < data.n_fixed:
-                mean, weight = data.column_prior[0, c], direction[c] * data.column_prior[1, c]
+                mean = data.column_prior[0, c]
+                weight = direction[c] * data.column_prior[1, c]
             else:
-                mean, weight = 0.0, direction[c] / state.local_scale[m, c - data.n_fixed] ** 2
+                mean = 0.0
+                weight = direction[c] / state.local_scale[m, c - data.n_fixed] ** 2
             precision += weight * direction[c]
             linear -= weight * (state.coefficient[m, c] - mean)
-        lower, upper = -np.inf, np.inf
+        lower = -np.inf
+        upper = np.inf
         for k in range(len(change)):
             innovation[k] = change[k] * held[k]
             if not held[k] and limit[k] < np.inf and change[k] != 0:
@@ -74,16 +92,24 @@ def update_sparse_series(m: int, data: Data, state: State, work: Work, rng: Gene
     """The same for subject and arm effects, if half of some series' values are missing."""
     if not data.sparse[m]:
         return
-    times, seen, r, x = data.n_times, data.observed[m], state.residual[m], state.values[m]
-    subject, limit = data.subject, data.limit[m]
-    mask, effect, surprise = work.visits[CHANGE], work.visits[SPARE], work.visits[GRADIENT]
+    times = data.n_times
+    seen = data.observed[m]
+    r = state.residual[m]
+    x = state.values[m]
+    subject = data.subject
+    limit = data.limit[m]
+    mask = work.visits[CHANGE]
+    effect = work.visits[SPARE]
+    surprise = work.visits[GRADIENT]
     for k in range(len(mask)):
         mask[k] = seen[k]
     innovate(effect, mask, data.later, state.theta[m], state.sigma[m])
     for by_arm in range(1 + data.arm_effects):
         values = state.arm_effect[m] if by_arm else state.subject_effect[m]
         variance = state.arm_variance[m] if by_arm else state.subject_variance[m]
-        precision, step, room = work.series[0], work.series[1], work.series[2]
+        precision = work.series[0]
+        step = work.series[1]
+        room = work.series[2]
         innovate(surprise, r, data.later, state.theta[m], state.sigma[m])
         add(surprise, -1.0, work.visits[OFFSET])
         for j in range(len(values)):
@@ -112,8 +138,13 @@ def shift_holes(
 
     A step s adds s u to the visit's ε and −s θ u to the next, with u the mode on those features.
     """
-    c, mode, u = moves.mode_component[move], moves.mode[move], work.features[0]
-    theta, sigma, epsilon, later = state.theta, state.sigma, state.innovation, data.later
+    c = moves.mode_component[move]
+    mode = moves.mode[move]
+    u = work.features[0]
+    theta = state.theta
+    sigma = state.sigma
+    epsilon = state.innovation
+    later = data.later
     for m in graph.feature[graph.feature_starts[c] : graph.feature_starts[c + 1]]:
         u[m] = 0.0
     g = 0
@@ -126,16 +157,21 @@ def shift_holes(
                 continue
             for m in unseen:
                 u[m] = mode[m]
-            precision, linear, lower, upper = 0.0, 0.0, -np.inf, np.inf
+            precision = 0.0
+            linear = 0.0
+            lower = -np.inf
+            upper = np.inf
             for m in unseen:
                 carry = theta[m] * (after - k)
                 own = u[m] * (1 + carry * theta[m])
                 pull = carry * epsilon[m, after] - epsilon[m, k]
                 for e in range(graph.edge_starts[m], graph.edge_starts[m + 1]):
-                    j, coupling = graph.neighbour[e], state.coupling[g, e]
+                    j = graph.neighbour[e]
+                    coupling = state.coupling[g, e]
                     own -= coupling * u[j] * (1 + carry * theta[j])
                     pull -= coupling * (carry * epsilon[j, after] - epsilon[j, k])
-                precision, linear = precision + u[m] * own, linear + u[m] * pull
+                precision = precision + u[m] * own
+                linear = linear + u[m] * pull
                 reach = max(data.limit[m, k] - state.values[m, k], 0.0) / (sigma[m] * u[m])
                 lower = max(lower, reach) if u[m] < 0 else lower
                 upper = min(upper, reach) if u[m] > 0 else upper
@@ -186,8 +222,11 @@ def update_missing_omic(
     v: int, data: Data, graph: Graph, state: State, work: Work, rng: Generator
 ) -> None:
     """Draw the step variance of omic variable v's random walk, then its missing values."""
-    c, change = data.n_fixed + v, work.visits[CHANGE]
-    y, start, unit = state.columns[c], data.walk[0, v], data.walk[1, v] ** 2
+    c = data.n_fixed + v
+    change = work.visits[CHANGE]
+    y = state.columns[c]
+    start = data.walk[0, v]
+    unit = data.walk[1, v] ** 2
     squares = 0.0
     for k in range(1, len(y)):
         squares += data.later[k] * (y[k] - y[k - 1]) ** 2 / unit

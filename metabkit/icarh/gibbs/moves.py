@@ -31,9 +31,13 @@ class Moves(NamedTuple):
 
 def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> Moves:
     """The slow directions near `phi` (group × pathway), with the `gaps` of `find_gaps`."""
-    network, n_features = spec.network, len(spec.x.names)
+    network = spec.network
+    n_features = len(spec.x.names)
     visits = np.bincount(spec.groups) * spec.visited.shape[1]
-    modes, mode_components, ridges, owners = [], [], [], []
+    modes = []
+    mode_components = []
+    ridges = []
+    owners = []
     collinear: dict[bytes, np.ndarray] = {}
     for c, component in enumerate(network.components):
         own = component.pathways
@@ -74,12 +78,14 @@ def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> 
 
 def find_gaps(spec: Specification) -> list[np.ndarray]:
     """Per feature, the combinations of coefficients on which most values are missing."""
-    columns, n_fixed = np.dstack([spec.columns, spec.filled_omics]), spec.columns.shape[2]
+    columns = np.dstack([spec.columns, spec.filled_omics])
+    n_fixed = spec.columns.shape[2]
     prior = np.diag(np.concatenate([spec.column_priors[1] ** -2.0, np.ones(len(spec.y.names))]))
     complete = np.einsum("itc,itd->cd", columns, columns) + prior
 
     def directions(seen: np.ndarray) -> np.ndarray:
-        observed, found = columns[seen].T @ columns[seen] + prior, []
+        observed = columns[seen].T @ columns[seen] + prior
+        found = []
         # A shrunk β blocks any move that involves it, so the other columns also move alone.
         for size in sorted({n_fixed, len(prior)}):
             shares, vectors = linalg.eigh(observed[:size, :size], complete[:size, :size])

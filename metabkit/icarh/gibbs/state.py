@@ -125,14 +125,17 @@ class Work(NamedTuple):
 
 def build_data(spec: Specification) -> Data:
     """The design in the sampler's layout."""
-    settings, (n_series, n_times) = spec.settings, spec.visited.shape
+    settings = spec.settings
+    (n_series, n_times) = spec.visited.shape
     mean, sd = spec.column_priors
     subject, noise, step = (
         (float(prior.shape), float(prior.scale))
         for prior in (settings.subject_prior, spec.noise_prior, settings.omic_step_prior)
     )
-    observed, limit = by_visit(spec.observed), by_visit(spec.limits)
-    omic_observed, arms = by_visit(~np.isnan(spec.y.values)), np.bincount(spec.subjects)
+    observed = by_visit(spec.observed)
+    limit = by_visit(spec.limits)
+    omic_observed = by_visit(~np.isnan(spec.y.values))
+    arms = np.bincount(spec.subjects)
     level_counts = np.bincount(arms) * spec.subject_effects
     level_counts[0] = n_series * spec.arm_effects
     holes = [
@@ -183,7 +186,8 @@ def held_values(spec: Specification) -> np.ndarray:
     Censored values near their limits would stop such a move short. They go along only where a
     group has no detected value at a time, since there they can sink far below.
     """
-    held, censored = spec.observed.copy(), ~np.isnan(spec.limits)
+    held = spec.observed.copy()
+    censored = ~np.isnan(spec.limits)
     cells = spec.groups[:, None] * len(spec.course.times) + spec.time_codes
     for cell in np.unique(cells):
         own = cells == cell
@@ -193,11 +197,13 @@ def held_values(spec: Specification) -> np.ndarray:
 
 def build_graph(network: Network, n_features: int) -> Graph:
     """The network in the sampler's layout."""
-    blocks, components = network.blocks, network.components
+    blocks = network.blocks
+    components = network.components
     pairs = flat([(b.members[:, None] * n_features + b.members).ravel() for b in blocks])
     diagonal = pairs // n_features == pairs % n_features
     edges = np.unique(pairs[~diagonal])
-    places, needed = [np.empty(0)] * len(blocks), np.zeros(len(blocks), dtype=np.int64)
+    places = [np.empty(0)] * len(blocks)
+    needed = np.zeros(len(blocks), dtype=np.int64)
     for component in components:
         for order, p in enumerate(component.pathways):
             places[p] = component.places[order]
@@ -224,7 +230,8 @@ def build_graph(network: Network, n_features: int) -> Graph:
 def initial_state(spec: Specification, graph: Graph, rng: np.random.Generator) -> State:
     """A start that is scattered widely around least squares, so that R-hat means something."""
     n_series, _, n_features = spec.x.values.shape
-    n_omics, n_pathways = len(spec.y.names), len(spec.network.blocks)
+    n_omics = len(spec.y.names)
+    n_pathways = len(spec.network.blocks)
     columns = by_visit(np.concatenate([spec.columns, spec.filled_omics], axis=2))
     values = by_visit(np.where(spec.observed, spec.x.values, spec.limits))
     spread = np.nanstd(values, axis=1)
@@ -273,8 +280,10 @@ def set_innovations(state: State, n_series: int) -> None:
 
 def build_work(graph: Graph, state: State) -> Work:
     """Scratch space for one chain."""
-    (n_columns, n_visits), (n_groups, n_pathways) = state.columns.shape, state.phi.shape
-    (n_features, n_subjects), n_series = state.subject_effect.shape, state.arm_effect.shape[1]
+    (n_columns, n_visits) = state.columns.shape
+    (n_groups, n_pathways) = state.phi.shape
+    (n_features, n_subjects) = state.subject_effect.shape
+    n_series = state.arm_effect.shape[1]
     block, component = (
         np.diff(ends).max(initial=1) for ends in (graph.member_starts, graph.feature_starts)
     )

@@ -31,7 +31,8 @@ def _update_mode(
     shift_holes(move, data, graph, moves, state, work, rng)
     c = moves.mode_component[move]
     members = graph.feature[graph.feature_starts[c] : graph.feature_starts[c + 1]]
-    v, w = work.features[0], work.features[1]
+    v = work.features[0]
+    w = work.features[1]
     for m in members:
         v[m], w[m] = moves.mode[move, m], moves.mode[move, m] * state.sigma[m]
     project(members, data, graph, state, work)
@@ -43,7 +44,8 @@ def _update_mode(
 @kernel
 def _update_shared_noise(data: Data, state: State, work: Work, rng: Generator) -> None:
     """Draw the one σ², which is conjugate. Needs fresh traces."""
-    before, squares = state.sigma[0], 0.0
+    before = state.sigma[0]
+    squares = 0.0
     for m in range(len(state.sigma)):
         squares += dot(state.innovation[m], state.innovation[m])
     for g in range(len(state.phi)):
@@ -93,8 +95,11 @@ def advance(
     rng: Generator,
 ) -> None:
     """Run some sweeps, changing the state. Then fill `Work.likelihood`, if asked."""
-    data, graph, moves = reference(arrays[0]), reference(arrays[1]), reference(arrays[2])
-    state, work = reference(arrays[3]), reference(arrays[4])
+    data = reference(arrays[0])
+    graph = reference(arrays[1])
+    moves = reference(arrays[2])
+    state = reference(arrays[3])
+    work = reference(arrays[4])
     refresh_coupling(graph, state)
     for _ in range(sweeps):
         _sweep(data, graph, moves, state, work, rng)

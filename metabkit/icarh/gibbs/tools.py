@@ -50,9 +50,14 @@ def add_rows(
     """target += Σ_i factors[i] × matrix[rows[i], first:], four rows to a pass."""
     whole = len(rows) // 4 * 4
     for i in range(0, whole, 4):
-        a, b = matrix[rows[i], first:], matrix[rows[i + 1], first:]
-        c, d = matrix[rows[i + 2], first:], matrix[rows[i + 3], first:]
-        fa, fb, fc, fd = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
+        a = matrix[rows[i], first:]
+        b = matrix[rows[i + 1], first:]
+        c = matrix[rows[i + 2], first:]
+        d = matrix[rows[i + 3], first:]
+        fa = factors[i]
+        fb = factors[i + 1]
+        fc = factors[i + 2]
+        fd = factors[i + 3]
         for k in range(len(target)):
             target[k] += fa * a[k] + fb * b[k] + fc * c[k] + fd * d[k]
     for i in range(whole, len(rows)):
@@ -98,8 +103,13 @@ def eliminate(a: np.ndarray, start: int | np.int64, stop: int, size: int) -> boo
     The rest is left as the Schur complement. False if the matrix is not positive definite.
     Pass a constant `start` as np.int64, or numba compiles a copy for that value.
     """
-    begin, end = np.uint64(start), np.uint64(size)  # unsigned indices need no test for wrapping
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
+    # unsigned indices need no test for wrapping
+    begin = np.uint64(start)
+    end = np.uint64(size)
+    one = np.uint64(1)
+    two = np.uint64(2)
+    three = np.uint64(3)
+    four = np.uint64(4)
     for j in range(begin, end):
         done: Any = min(j, np.uint64(stop))  # numba keeps j unsigned, where Python makes it an int
         i: Any = j
@@ -168,7 +178,8 @@ def draw_between(
     precision: float, linear: float, lower: float, upper: float, rng: Generator
 ) -> float:
     """`draw_normal`, truncated."""
-    mean, root = linear / precision, math.sqrt(precision)
+    mean = linear / precision
+    root = math.sqrt(precision)
     return mean + draw_truncated((lower - mean) * root, (upper - mean) * root, rng) / root
 
 

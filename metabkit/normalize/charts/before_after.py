@@ -21,7 +21,8 @@ _MAX_VALUES = 150_000  # about a megabyte
 
 def confounders(fit: "Result", feature: str | None) -> charts.Chart:
     """A row of two panels per confounder."""
-    study, removed = fit.study, fit.variances[fit.variances["removed"]]
+    study = fit.study
+    removed = fit.variances[fit.variances["removed"]]
     most_removed = removed.groupby("feature")["share"].sum().sort_values(ascending=False).index
     # A shortened list should hold both the most corrected features and the most interesting.
     evidence = common.by_evidence(fit)
@@ -35,7 +36,8 @@ def confounders(fit: "Result", feature: str | None) -> charts.Chart:
         return charts.message(_TITLE, "No confounder was named under fixed or random.")
 
     groups, colour = common.sample_groups(study)
-    first_row, sheets = np.empty(study.values.shape[1], dtype=int), []
+    first_row = np.empty(study.values.shape[1], dtype=int)
+    sheets = []
     for number, (features, columns) in enumerate(sources):
         first_row[features] = number * size
         fields = {f"x{i}": columns.get(name, np.nan) for i, name in enumerate(terms)}

@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from metabkit.normalize.result import Result
 
 _TITLE = "Clustered heat map"
-_TREE, _STRIP, _ROW, _WIDTH = 60, 16, 14, 580
+_TREE = 60
+_STRIP = 16
+_ROW = 14
+_WIDTH = 580
 _MOST_NAMED = 45  # columns
 
 
@@ -29,7 +32,8 @@ def heatmap(fit: "Result", top: int, width: float | None, height: float | None) 
     for name, size in (("width", width), ("height", height)):
         if size is not None and not (isinstance(size, Real) and 0 < size < np.inf):
             raise InputError(f"{name} is {size!r}. Give a number of pixels, such as 400.")
-    study, design = fit.study, Design.of(fit.study)
+    study = fit.study
+    design = Design.of(fit.study)
     varied = set(fit.features.loc[fit.features["fitted"], "feature"])
     names = [name for name in common.by_evidence(fit) if name in varied][:top]
     limits = limits_of(study)[:, study.values.columns.get_indexer(names)]
@@ -41,8 +45,10 @@ def heatmap(fit: "Result", top: int, width: float | None, height: float | None) 
     values -= values.mean()
     if study.log_base is None:
         values /= values.std().where(lambda sd: sd > 0)
-    width, row = width or _WIDTH, height / len(names) if height else _ROW
-    step, below = width / len(values), _TREE + _STRIP
+    width = width or _WIDTH
+    row = height / len(names) if height else _ROW
+    step = width / len(values)
+    below = _TREE + _STRIP
     columns, upper_tree = _tree(values.fillna(0).to_numpy(), step, _TREE)
     rows, left_tree = _tree(values.fillna(0).to_numpy().T, row, below)
     bottom = below + row * len(rows)
@@ -72,7 +78,8 @@ def heatmap(fit: "Result", top: int, width: float | None, height: float | None) 
     reach = float(np.nanquantile(np.abs(matrix), 0.98)) or 1.0
     scale = alt.Scale(scheme={"name": charts.DIVERGING}, domain=[-reach, reach], clamp=True)
     unit = "SDs" if study.log_base is None else charts.value_title(study).removesuffix(" level")
-    x, y = alt.X("x:Q", scale=None), alt.Y("y:Q", scale=None)
+    x = alt.X("x:Q", scale=None)
+    y = alt.Y("y:Q", scale=None)
     by_feature = alt.Chart(common.list_data(cells))
     layers = [
         by_feature.transform_flatten(["value"])
@@ -139,7 +146,8 @@ def heatmap(fit: "Result", top: int, width: float | None, height: float | None) 
 def _tree(points: np.ndarray, step: float, start: float) -> tuple[np.ndarray, np.ndarray]:
     """The order of the leaves, and segments (along, along, across, across) in pixels."""
     links = hierarchy.linkage(points, "complete")
-    order, size = hierarchy.leaves_list(links), len(points)
+    order = hierarchy.leaves_list(links)
+    size = len(points)
     along = list(start + step * (np.argsort(order) + 0.5))
     across = [_TREE] * size + list(_TREE * (1 - links[:, 2] / (links[-1, 2] or 1)))
     segments = []

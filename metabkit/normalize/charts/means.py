@@ -17,13 +17,16 @@ if TYPE_CHECKING:
 
 _MOST_VALUES = 60_000
 _CURVE_POINTS = 30
-_CELL, _LINE = 44, 16  # pixels of a number in the grid
+# pixels of a number in the grid
+_CELL = 44
+_LINE = 16
 _ASIDE = {"expr": "datum.aside"}
 
 
 def means(fit: "Result", feature: str | None) -> charts.Chart:
     """Means with intervals and letters, and the samples where the means are the model's."""
-    study, design = fit.study, Design.of(fit.study)
+    study = fit.study
+    design = Design.of(fit.study)
     # A result saved by an earlier release has a mean at every time, and no curve.
     smooth = design.smooth and set(fit.means["time"]) <= set(design.times)
     with_samples = smooth or study.limits is not None
@@ -34,7 +37,8 @@ def means(fit: "Result", feature: str | None) -> charts.Chart:
         most = min(most, _MOST_VALUES // (3 * len(design.rows) + 60 * len(design.groups)))
     names, parameter, subtitle = common.feature_picker(fit, feature, common.by_evidence(fit), most)
     keys = {name: key for key, name in enumerate(names)}
-    groups, timed = design.groups, design.is_time_course
+    groups = design.groups
+    timed = design.is_time_course
     # Groups stand a few pixels apart, so that their bars do not hide each other.
     places = (np.arange(len(groups)) - (len(groups) - 1) / 2) * min(9, 36 / len(groups))
     aside = dict(zip(groups, places * timed, strict=True))
@@ -105,7 +109,8 @@ def _span(times: list[float]) -> dict[str, Any]:
 
 
 def _group_axis(groups: list[str]) -> alt.X:
-    angle, limit = 0 if len(groups) < 6 else -45, charts.WIDTH / min(len(groups), 4) - 10
+    angle = 0 if len(groups) < 6 else -45
+    limit = charts.WIDTH / min(len(groups), 4) - 10
     axis = alt.Axis(labelAngle=angle, labelLimit=limit)
     return alt.X("group:N", title=None, scale=alt.Scale(domain=groups), axis=axis)
 
@@ -156,7 +161,8 @@ def _samples(
 
 def _sizes(fit: "Result", table: pd.DataFrame, x: alt.X | None) -> alt.LayerChart:
     """A row of numbers for each pair of groups, under the times that they belong to."""
-    study, statistic = fit.study, screen.statistic(fit.settings)
+    study = fit.study
+    statistic = screen.statistic(fit.settings)
     size = "fold" if study.log_base else "difference"
     times = np.unique(table["time"].dropna()) if x else np.array([])
     lines = _lines((times - study.times[0]) / np.ptp(study.times)) if x else [0]
@@ -178,7 +184,8 @@ def _sizes(fit: "Result", table: pd.DataFrame, x: alt.X | None) -> alt.LayerChar
             tooltip=charts.tooltips(table[["pair", size, statistic]]),
         )
     )
-    down, shaded = {"expr": "datum.down"}, {"expr": "datum.passed ? 0.5 : 0"}
+    down = {"expr": "datum.down"}
+    shaded = {"expr": "datum.passed ? 0.5 : 0"}
     layers = [
         base.mark_tick(
             color=charts.YELLOW,

@@ -17,12 +17,14 @@ _NAMED = 30
 
 def against_level(fit: "Result") -> charts.Chart:
     """Every residual, or for large studies each feature's residual SD."""
-    title, features = "Residuals against mean level", fit.features[fit.features["fitted"]]
+    title = "Residuals against mean level"
+    features = fit.features[fit.features["fitted"]]
     if features.empty:
         return charts.message(title, _NONE)
     x = alt.X("mean:Q", title=f"Mean {charts.value_title(fit.study).lower()}").scale(zero=False)
     if features["n"].sum() <= charts.MOST_ROWS:
-        table, y = _points(fit, features), alt.Y("residual:Q", title="Residual")
+        table = _points(fit, features)
+        y = alt.Y("residual:Q", title="Residual")
         subtitle = "A column of points per feature."
     else:
         step = -(-len(features) // charts.MOST_ROWS)
@@ -37,7 +39,8 @@ def against_level(fit: "Result") -> charts.Chart:
 
 def labelled(fit: "Result") -> charts.Chart:
     """A named row per feature, in order of mean level."""
-    title, features = "Residuals by feature", fit.features[fit.features["fitted"]]
+    title = "Residuals by feature"
+    features = fit.features[fit.features["fitted"]]
     if features.empty:
         return charts.message(title, _NONE)
     most = max(1, min(_NAMED, charts.MOST_ROWS // len(fit.residuals)))
