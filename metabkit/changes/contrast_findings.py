@@ -1,0 +1,199 @@
+"""The researcher's own questions in sentences: findings, cautions and methods."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from metabkit.changes import covariates, summaries
+from metabkit.changes.contrast_weights import weights_of
+from metabkit.changes.settings import Settings
+from metabkit.core.study import Study
+from metabkit.core.wording import (
+    agreeing,
+    count,
+    joined,
+    listing,
+    number,
+    size_in_words,
+    time_in_words,
+    unit_in_words,
+)
+from metabkit.inference.design import Design
+
+if TYPE_CHECKING:
+    from metabkit.changes.result import Result
+
+SUMMARIES = {
+    "iauc": "incremental area",
+    "auc": "total area",
+    "peak": "peak",
+    "time_to_peak": "time to peak",
+}
+_MOST_PAIRS = 3
+
+
+def findings(result: "Result") -> list[str]:
+    """A sentence for each contrast and each summary, and one on what was held equal."""
+    study = result.study
+    settings = result.settings
+    if not (settings.contrasts or settings.summaries or settings.covariates):
+        return []
+    design = Design.of(study)
+    lines = []
+    for weights in weights_of(study, design, settings):
+        rows = result.contrasts[result.contrasts["contrast"] == weights.name]
+        lines.append(f'"{weights.name}" compares {weights.words}. {_contrast(result, rows)}')
+    if settings.summaries:
+        lines += _summaries(result, design)
+    if terms := settings.covariate_terms():
+        names = (f"{name} (in its course too)" if timed else name for name, timed in terms.items())
+        lines.append(f"Every result here is adjusted for {joined(names)}.")
+    return lines
+
+
+def _tally(rows: pd.DataFrame, limit: float, by: str = "") -> str:
+    """How many features were found in one comparison, and which way."""
+    tested = count(int(rows["p"].count()), "feature")
+    found = rows[rows["q"] < limit]
+    if found.empty:
+        return f"none of {tested} was found to differ{by} (q < {limit:g})"
+    higher = int((found["estimate"] > 0).sum())
+    return (
+        f"{len(found):,} of {tested} {agreeing(len(found), 'differs', 'differ')}{by} "
+        f"(q < {limit:g}): {higher:,} higher and {len(found) - higher:,} lower"
+    )
+
+
+def _contrast(result: "Result", rows: pd.DataFrame) -> str:
+    settings = result.settings
+    if not rows["p"].count():
+        return "It could not be tested: the values, or the terms held equal, do not determine it."
+    by = f" by more than {settings.min_fold:g}-fold" if settings.min_fold > 1 else ""
+    tally = _tally(rows, settings.q_threshold, by)
+    best: Any = next(rows.nsmallest(1, "p").itertuples())
+    base = 2 if result.study.log_base else None
+    if best.q < settings.q_threshold:
+        size, interval = size_in_words(best.estimate, best.lower, best.upper, base)
+        way = "higher" if best.estimate > 0 else "lower"
+        detail = f"The clearest is {best.feature}, {size} {way} ({interval})."
+    else:
+        reach = (rows["upper"] - rows["lower"]).replace(np.inf, np.nan).median() / 2
+        size = size_in_words(reach, 0, reach, base)[0]
+        detail = f"A typical 95% interval reaches {size} to either side of its estimate."
+    text = f"{tally[0].upper()}{tally[1:]}. {detail}"
+    if len(untested := rows.loc[rows["p"].isna(), "feature"]):
+        text += f" Too few values to test: {listing(untested, 3)}."
+    return text
+
+
+def _summaries(result: "Result", design: Design) -> list[str]:
+    study = result.study
+    limit = result.settings.q_threshold
+    baseline, end, _ = summaries.window(study, design, result.settings)
+    span = f"from {time_in_words(study, baseline[-1])} to {time_in_words(study, end)}"
+    if result.summaries.empty:
+        return [f"Each subject's summaries {span} were saved. One group has none to compare with."]
+    lines = []
+    for name, table in result.summaries.groupby("summary", sort=False):
+        pairs = [rows for _, rows in table.groupby(["group", "reference"], sort=False)]
+        parts = [
+            f'"{rows["group"].iloc[0]}" against "{rows["reference"].iloc[0]}", {_tally(rows, limit)}'
+            for rows in pairs[:_MOST_PAIRS]
+        ]
+        if len(pairs) > _MOST_PAIRS:
+            rest = pd.concat(pairs[_MOST_PAIRS:])
+            found = count(rest.loc[rest["q"] < limit, "feature"].nunique(), "feature")
+            parts.append(f"{count(len(pairs) - _MOST_PAIRS, 'other pair')}, {found}")
+        text = f"{SUMMARIES[str(name)].capitalize()} {span}. For {'. For '.join(parts)}."
+        if (table["q"] < limit).any():
+            best = next(table[table["q"] < limit].nsmallest(1, "p").itertuples())
+            text += f" The clearest is {_summary_example(study, best)}."
+        lines.append(text)
+    return lines
+
+
+def _summary_example(study: Study, row: Any) -> str:
+    size, interval = size_in_words(row.estimate, row.lower, row.upper, None)
+    way = "higher" if row.estimate > 0 else "lower"
+    if row.summary == "time_to_peak":
+        size = size.removesuffix(" units") + unit_in_words(study.time_unit, plural=True)
+        way = "later" if row.estimate > 0 else "earlier"
+    elif row.ratio > 0:
+        interval += f"; a ratio of {number(row.ratio)}"
+    return f'{row.feature}, {size} {way} in "{row.group}" than in "{row.reference}" ({interval})'
+
+
+def warnings(result: "Result") -> list[str]:
+    """What was assumed of covariates, and the subjects whose curves have no summary."""
+    study = result.study
+    settings = result.settings
+    cautions = []
+    if settings.covariates:
+        for covariate in covariates.read(study, Design.of(study), settings):
+            cautions += covariate.cautions
+    if settings.summaries:
+        curves = result.subject_summaries.groupby(["subject", "group"])[settings.summaries[0]]
+        if len(lost := curves.count().loc[lambda counts: counts == 0]):
+            cautions.append(
+                f"The summaries leave out {len(lost):,} of {count(curves.ngroups, 'curve')} for "
+                f"want of a baseline or a last visit, those of {listing(lost.index.unique(0), 5)}. "
+                "If subjects left because of how they responded, the comparison is biased."
+            )
+    return list(dict.fromkeys(cautions))
+
+
+def formula(study: Study, design: Design, settings: Settings) -> str:
+    """The model of the sizes and contrasts, as lme4 writes it."""
+    time = "factor(time)"
+    if design.smooth:
+        knots = [f"{knot:.6g}" for knot in design.times]
+        time = (
+            f"splines::ns(time, knots = c({', '.join(knots[1:-1])}), "
+            f"Boundary.knots = c({knots[0]}, {knots[-1]}))"
+        )
+    crossed = ["group"] if len(design.groups) > 1 else []
+    if design.is_time_course:
+        crossed.append(time)
+    terms = [" * ".join(crossed) or "1"]
+    for step in study.steps:
+        terms += [_in_r(name, kind != "slope") for name, kind in step.removed.items()]
+    for covariate in covariates.read(study, design, settings):
+        term = _in_r(covariate.name, covariate.categorical)
+        terms.append(f"{term} * {time}" if covariate.in_course else term)
+    units = {"subject": "subject", "series": "subject:group", "visit": "subject:group:time"}
+    terms += [f"(1 | {units[name]})" for name in design.random]
+    return f"{'log2(y)' if study.log_base else 'y'} ~ {' + '.join(dict.fromkeys(terms))}"
+
+
+def _in_r(name: str, categorical: bool) -> str:
+    name = name if name.replace(".", "_").isidentifier() else f"`{name}`"
+    return f"factor({name})" if categorical else name
+
+
+def methods(study: Study, design: Design, settings: Settings) -> list[str]:
+    """The sentences of a methods paragraph on the model, the contrasts and the summaries."""
+    sentences = [f"In lme4's notation, that model is {formula(study, design, settings)}."]
+    if settings.covariates:
+        sentences.append("The covariates entered every test, and were centred on their means.")
+    if settings.contrasts:
+        sentences.append(
+            "Contrasts are t-tests of that model's means, with unweighted averages and "
+            "Satterthwaite's degrees of freedom, and with q-values within each contrast."
+        )
+        if settings.randomised:
+            sentences.append("For them, the groups' means were constrained to be equal at baseline.")
+        if settings.min_fold > 1:
+            sentences.append(f"They test for over {settings.min_fold:g}-fold, as limma's treat does.")
+    if settings.summaries:
+        subject = " and a random level for each subject" if "series" in design.random else ""
+        sentences.append(
+            "Each subject's curve was summarised on the original scale. Areas are by trapezoids, "
+            "and the incremental area counts dips below baseline as negative. A missed visit was "
+            "bridged by a straight line, and a curve without its baseline or last visit was left "
+            f"out. Summaries were compared in a linear model with group, any covariates{subject}, "
+            "with q-values within each summary and pair of groups."
+        )
+    if settings.moderate and (settings.contrasts or settings.summaries):
+        sentences.append("The variances of these t-tests were moderated across features as in limma.")
+    return sentences
