@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 def volcanoes(result: "Result") -> charts.Chart:
     """A volcano plot for each contrast."""
     title = "Your contrasts"
-    table = result.contrasts.dropna(subset="p")
-    if table.empty:
+    if result.contrasts.empty or not result.contrasts["p"].count():
         return charts.message(title, "No contrast was tested. Name some under contrasts.")
+    table = result.contrasts.dropna(subset="p")
     headings = {
         weights.name: f"{weights.name}\n{textwrap.fill(weights.words, 50, max_lines=3)}"
         for weights in weights_of(result.study, Design.of(result.study), result.settings)

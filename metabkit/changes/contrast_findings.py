@@ -31,6 +31,8 @@ SUMMARIES = {
     "time_to_peak": "time to peak",
 }
 _MOST_PAIRS = 3
+_HIGHER = ("higher", "lower")
+_LATER = ("later", "earlier")
 
 
 def findings(result: "Result") -> list[str]:
@@ -52,7 +54,7 @@ def findings(result: "Result") -> list[str]:
     return lines
 
 
-def _tally(rows: pd.DataFrame, limit: float, by: str = "") -> str:
+def _tally(rows: pd.DataFrame, limit: float, by: str = "", ways: tuple[str, str] = _HIGHER) -> str:
     """How many features were found in one comparison, and which way."""
     tested = count(int(rows["p"].count()), "feature")
     found = rows[rows["q"] < limit]
@@ -61,7 +63,7 @@ def _tally(rows: pd.DataFrame, limit: float, by: str = "") -> str:
     higher = int((found["estimate"] > 0).sum())
     return (
         f"{len(found):,} of {tested} {agreeing(len(found), 'differs', 'differ')}{by} "
-        f"(q < {limit:g}): {higher:,} higher and {len(found) - higher:,} lower"
+        f"(q < {limit:g}): {higher:,} {ways[0]} and {len(found) - higher:,} {ways[1]}"
     )
 
 
@@ -97,10 +99,7 @@ def _summaries(result: "Result", design: Design) -> list[str]:
     lines = []
     for name, table in result.summaries.groupby("summary", sort=False):
         pairs = [rows for _, rows in table.groupby(["group", "reference"], sort=False)]
-        parts = [
-            f'"{rows["group"].iloc[0]}" against "{rows["reference"].iloc[0]}", {_tally(rows, limit)}'
-            for rows in pairs[:_MOST_PAIRS]
-        ]
+        parts = [_pair(rows, limit) for rows in pairs[:_MOST_PAIRS]]
         if len(pairs) > _MOST_PAIRS:
             rest = pd.concat(pairs[_MOST_PAIRS:])
             found = count(rest.loc[rest["q"] < limit, "feature"].nunique(), "feature")
@@ -113,11 +112,21 @@ def _summaries(result: "Result", design: Design) -> list[str]:
     return lines
 
 
+def _pair(rows: pd.DataFrame, limit: float) -> str:
+    first = rows.iloc[0]
+    ways = _LATER if first["summary"] == "time_to_peak" else _HIGHER
+    text = f'"{first["group"]}" against "{first["reference"]}", {_tally(rows, limit, ways=ways)}'
+    if rows["ratio"].count() and not (rows["q"] < limit).any():
+        text += f", and the typical ratio of their means is {number(rows['ratio'].median())}"
+    return text
+
+
 def _summary_example(study: Study, row: Any) -> str:
     size, interval = size_in_words(row.estimate, row.lower, row.upper, None)
     way = "higher" if row.estimate > 0 else "lower"
     if row.summary == "time_to_peak":
-        size = size.removesuffix(" units") + unit_in_words(study.time_unit, plural=True)
+        unit = unit_in_words(study.time_unit or "time unit", plural=True)
+        size = size.removesuffix(" units") + unit
         way = "later" if row.estimate > 0 else "earlier"
     elif row.ratio > 0:
         interval += f"; a ratio of {number(row.ratio)}"
@@ -182,9 +191,13 @@ def methods(study: Study, design: Design, settings: Settings) -> list[str]:
             "Satterthwaite's degrees of freedom, and with q-values within each contrast."
         )
         if settings.randomised:
-            sentences.append("For them, the groups' means were constrained to be equal at baseline.")
+            sentences.append(
+                "For them, the groups' means were constrained to be equal at baseline."
+            )
         if settings.min_fold > 1:
-            sentences.append(f"They test for over {settings.min_fold:g}-fold, as limma's treat does.")
+            sentences.append(
+                f"They test for over {settings.min_fold:g}-fold, as limma's treat does."
+            )
     if settings.summaries:
         subject = " and a random level for each subject" if "series" in design.random else ""
         sentences.append(
@@ -195,5 +208,7 @@ def methods(study: Study, design: Design, settings: Settings) -> list[str]:
             "with q-values within each summary and pair of groups."
         )
     if settings.moderate and (settings.contrasts or settings.summaries):
-        sentences.append("The variances of these t-tests were moderated across features as in limma.")
+        sentences.append(
+            "The variances of these t-tests were moderated across features as in limma."
+        )
     return sentences

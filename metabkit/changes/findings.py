@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import metabkit
-from metabkit.changes import asca, pathway_findings, patterns, power
+from metabkit.changes import asca, contrast_findings, pathway_findings, patterns, power
 from metabkit.changes.comparisons import WITHIN
 from metabkit.changes.pathway_findings import stronger_later
 from metabkit.changes.ranking import comparison_names
@@ -261,6 +261,7 @@ def methods(result: "Result") -> str:
         "q-values are Benjamini and Hochberg's, over each comparison, each question and the whole "
         f"list, and features with q < {result.settings.q_threshold:g} were listed.",
         f"Sizes and pointwise 95% intervals come from a linear model with {course}{level}.",
+        *contrast_findings.methods(study, design, result.settings),
     ]
     if study.limits is not None:
         sentences.append(

@@ -7,8 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from metabkit.changes import asca, findings, pathway_tests, patterns, power, ranking, sizes
+from metabkit.changes import (
+    asca,
+    findings,
+    pathway_tests,
+    patterns,
+    power,
+    ranking,
+    sizes,
+    summaries,
+)
 from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
+from metabkit.changes.contrast_weights import weights_of
+from metabkit.changes.contrasts import contrast_table
 from metabkit.changes.covariates import design_of
 from metabkit.changes.fitted_levels import FittedLevels, log2_values
 from metabkit.changes.result import Result
@@ -112,6 +123,7 @@ def fit(
     untested = tests["p"].isna().groupby(tests["feature"]).all()[features].to_numpy()
     notes[untested & (notes == "")] = "too few subjects have a value"
     estimates, names = pd.concat(parts, ignore_index=True), pd.Index(features[notes == ""])
+    by_group, by_subject = summaries.summary_tables(study, design, settings)
     return Result(
         settings=settings,
         seed=seed,
@@ -126,6 +138,9 @@ def fit(
         listed=pd.DataFrame({"feature": features, "note": [note or None for note in notes]}),
         questions=_questions(design, asked, reasons),
         pathways=_pathways(asked, sets, np.array(of_sets), t),
+        contrasts=contrast_table(study, design, settings),
+        summaries=by_group,
+        subject_summaries=by_subject,
         members=members,
         reactions=reactions,
         patterns=pd.DataFrame(columns=patterns.COLUMNS),
@@ -142,6 +157,9 @@ def check(study: Study, pathways: Pathways | None = None, *, settings: Settings)
 
 def _plan(study: Study, settings: Settings) -> tuple[LevelContrasts, list[Comparison]]:
     levels = LevelContrasts(design_of(study, settings, NAME))
+    weights_of(study, levels.design, settings)  # a wrong name is refused before anything is fitted
+    if settings.summaries:
+        summaries.window(study, levels.design, settings)
     asked, ask = comparisons(levels), Questions(levels.design, 10, DEFAULT_SEED)
     reasons: dict[str, None] = {}
     for comparison in asked:

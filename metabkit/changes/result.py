@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit import results
-from metabkit.changes import findings, pathway_findings, patterns, power, ranking
+from metabkit.changes import contrast_findings, findings, pathway_findings, patterns, power, ranking
 from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.changes.settings import Settings
 from metabkit.core.csv_files import write_table
@@ -56,6 +56,14 @@ class Result(results.Result):
         feature.
     planted
         The planted responses from which `power` is read.
+    contrasts
+        A row per ``contrast`` of the settings and feature: ``estimate``, ``se``, ``df``, ``lower``,
+        ``upper``, ``p``, and ``q`` within the contrast.
+    summaries
+        The same per ``summary``, feature and pair of groups, with the ``ratio`` of their means.
+        Areas and peaks are in the study's own units, not logarithms.
+    subject_summaries
+        A row per feature, subject and group, with a column for each summary.
     """
 
     analysis: ClassVar[str] = "changes"
@@ -74,6 +82,9 @@ class Result(results.Result):
     components: pd.DataFrame
     loadings: pd.DataFrame
     planted: pd.DataFrame
+    contrasts: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    summaries: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    subject_summaries: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
 
     def with_thresholds(self, *, q_threshold: float | None = None) -> Self:
         """The result that a fit with this limit for q would give, without fitting again."""
@@ -96,8 +107,8 @@ class Result(results.Result):
         cut = dataclasses.replace(cut, planted=cut._planted(wanted))
         return dataclasses.replace(
             cut,
-            findings=findings.findings(cut),
-            warnings=findings.warnings(cut),
+            findings=[*contrast_findings.findings(cut), *findings.findings(cut)],
+            warnings=[*findings.warnings(cut), *contrast_findings.warnings(cut)],
             methods=findings.methods(cut),
         )
 
@@ -207,6 +218,37 @@ class Result(results.Result):
         from metabkit.changes import charts
 
         return charts.volcano(self)
+
+    def plot_contrasts(self) -> "Chart":
+        """A volcano plot for each of the settings' contrasts.
+
+        Returns
+        -------
+        altair chart
+        """
+        from metabkit.changes import contrast_charts
+
+        return contrast_charts.volcanoes(self)
+
+    def plot_summaries(
+        self, features: str | Sequence[str] | None = None, *, top: int = 3
+    ) -> "Chart":
+        """Each subject's areas and peaks, by group.
+
+        Parameters
+        ----------
+        features
+            One name or several. By default, the `top` with the strongest evidence.
+        top
+            How many features to choose.
+
+        Returns
+        -------
+        altair chart
+        """
+        from metabkit.changes import contrast_charts
+
+        return contrast_charts.subjects(self, features, top)
 
     def plot_curves(self, features: str | Sequence[str] | None = None, *, top: int = 9) -> "Chart":
         """Fitted levels over time with the samples, of `features` or else of the `top` findings."""

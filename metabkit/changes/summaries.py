@@ -41,7 +41,9 @@ def window(study: Study, design: Design, settings: Settings) -> tuple[list[float
         end = pd.Series(design.time).groupby(design.group).max().min()
         slack = 0
     if end <= baseline[-1]:
-        raise InputError("summaries: not all groups have a time after the baseline. Check baseline.")
+        raise InputError(
+            "summaries: not all groups have a time after the baseline. Check baseline."
+        )
     return baseline, end, slack
 
 
@@ -87,7 +89,8 @@ def summary_tables(
             _test_exact_fits(test, y, fixed, rows, design)
         gaps = TTest(*(numbers[:, : len(group)] for numbers in test))
         level = test.estimate[:, len(group) :]
-        ratio = 1 + gaps.estimate / np.where(level > 1e-9 * np.abs(gaps.estimate), level, np.nan)
+        # A ratio to a mean that may be zero says nothing.
+        ratio = 1 + gaps.estimate / np.where(test.p[:, len(group) :] < 0.05, level, np.nan)
         labels = {
             "feature": np.tile(features, len(group)),
             "summary": name,

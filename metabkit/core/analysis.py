@@ -1,7 +1,7 @@
 """One record for each analysis. The study file, the reports and the panels all read these."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
@@ -64,6 +64,8 @@ class Analysis:
         A ``module:function`` that a kernel calls while the study is still being read.
     tables
         Its main tables with their meanings, which become the sheets of the workbook.
+    sheet_for_each
+        By table, a column each of whose values gets a further sheet of its own.
     claims
         What `metabkit.results.Result.found` lists.
     """
@@ -76,6 +78,7 @@ class Analysis:
     cost: int = 0
     warm_up: str | None = None
     tables: Mapping[str, str]
+    sheet_for_each: Mapping[str, str] = field(default_factory=dict)
     claims: tuple[Claim, ...] = ()
 
 
@@ -94,13 +97,19 @@ _RECORDS = (
         uses_pathways=True,
         cost=3,
         tables={
+            "contrasts": "Your contrasts: log2 estimates, with q within each contrast.",
+            "summaries": "The groups compared in areas and peaks, in the study's own units.",
+            "subject_summaries": "Each subject's own areas and peaks.",
             "listed": "The list of what changed: a row per feature, with its size (log2).",
             "features": "Each feature's kind of change, with its annotations.",
             "tests": "Each test of each feature, with its log2 estimate and interval.",
             "pathways": "Each test of each pathway.",
         },
+        sheet_for_each={"contrasts": "contrast"},
         claims=(
             Claim("changes", "listed", rows="kind != 'none'"),
+            Claim("changes (contrasts)", "contrasts"),
+            Claim("changes (summaries)", "summaries"),
             Claim("changes (pathways)", "pathways", unit="pathway"),
         ),
     ),

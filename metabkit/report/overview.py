@@ -16,12 +16,16 @@ from metabkit.quality.flags import flagged_caution
 from metabkit.report import folders
 from metabkit.report.display import table
 from metabkit.report.list_page import INDEX_BYTES, FeatureList
+from metabkit.report.own_questions import question_tables
 from metabkit.results import DEFAULT_Q, MANIFEST
+
+_ROWS = 5  # of each contrast
 
 
 class Overview(NamedTuple):
     """The lists as HTML, and a caution if they rest on flagged samples."""
 
+    questions: Markup
     features: Markup
     pathways: Markup
     cautions: list[str]
@@ -33,7 +37,9 @@ def build_overview(project: Project, out: Path, analyses: Collection[str]) -> Ov
     fit, listed, flagged = _read(project, folder, (folder / MANIFEST).stat().st_mtime_ns)
     icarh = folders.read_result_table(out / "icarh", "pathways") if "icarh" in analyses else None
     features = listed.html(found_by(out, analyses), gallery=True)
-    return Overview(features, _pathways(fit, icarh), flagged)
+    return Overview(
+        Markup(question_tables(fit, rows=_ROWS).html), features, _pathways(fit, icarh), flagged
+    )
 
 
 def _pathways(fit: Result, icarh: pd.DataFrame | None) -> Markup:

@@ -23,7 +23,16 @@ def question_tables(fit: "Result", *, rows: int = 50) -> Output:
     -------
     Output
         What a cell shows. It is empty if neither was asked for.
+
+    Examples
+    --------
+    >>> import metabkit as mk
+    >>> study = mk.load(mk.datasets.fetch("demo"))
+    >>> fit = mk.changes.fit(study, contrasts={"ageing": {"since": "baseline"}})
+    >>> tables = mk.report.question_tables(fit, rows=10)
     """
+    if fit.contrasts.columns.empty:  # saved before there were any
+        return Output("", "")
     unit = "log2 fold changes" if fit.study.log_base else "the study's units"
     parts = []
     for name, tests in fit.contrasts.groupby("contrast", sort=False):

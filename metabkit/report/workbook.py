@@ -3,6 +3,7 @@
 import io
 import itertools
 import math
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -19,20 +20,28 @@ MAX_CELLS = 600_000  # of a sheet, which then takes about five seconds to write
 
 def write(out: Path, analyses: Collection[str], title: str) -> Path:
     """Write the workbook into `out`, under another name if Excel holds the earlier one open."""
-    sheets, contents = {}, []
+    sheets: dict[str, pd.DataFrame] = {}
+    contents = []
     order = sorted(ANALYSES, key=lambda name: name != "changes")
     for analysis in filter(analyses.__contains__, order):
         for name, meaning in ANALYSES[analysis].tables.items():
             table = folders.read_result_table(out / analysis, name)
             if table is None or table.empty:
                 continue
-            sheet, rows, most = f"{analysis} {name}", len(table), MAX_CELLS // table.shape[1]
-            if rows > most:
-                by = table.columns.intersection(["q", "q_mixed"])
-                table = table.sort_values(list(by), kind="stable").head(most).sort_index()
-                meaning += f" Only {most:,} rows are here, those with the smallest q."
-            sheets[sheet] = table
-            contents.append((sheet, meaning, rows, f"{analysis}/{name}.csv"))
+            parts = [(f"{analysis} {name}", meaning, table, MAX_CELLS)]
+            if column := ANALYSES[analysis].sheet_for_each.get(name):
+                cells = MAX_CELLS // table[column].nunique()
+                for value, rows in table.groupby(column, sort=False):
+                    holds = f'The {column} "{value}" alone, strongest evidence first.'
+                    rows = rows.sort_values("p", kind="stable", ignore_index=True)
+                    parts.append((f"{column} {value}", holds, rows, cells))
+            for wanted, holds, rows, cells in parts:
+                sheet = _sheet_name(wanted, sheets)
+                sheets[sheet] = _strongest(rows, cells // rows.shape[1])
+                if (kept := len(sheets[sheet])) < len(rows):
+                    holds += f" Only {kept:,} rows are here"
+                    holds += ", those with the smallest q." if {"q", "q_mixed"} & {*rows} else "."
+                contents.append((sheet, holds, len(rows), f"{analysis}/{name}.csv"))
     sheets = {
         "Contents": pd.DataFrame(contents, columns=["sheet", "holds", "rows", "file"])
     } | sheets
@@ -49,6 +58,20 @@ def write(out: Path, analyses: Collection[str], title: str) -> Path:
         folders.write_bytes(spare, content.getvalue())
         return spare
     return out / NAME
+
+
+def _strongest(table: pd.DataFrame, most: int) -> pd.DataFrame:
+    """At most `most` rows, in the table's order."""
+    by = list(table.columns.intersection(["q", "q_mixed"]))
+    return table.sort_values(by, kind="stable").head(most).sort_index()
+
+
+def _sheet_name(wanted: str, taken: Collection[str]) -> str:
+    """Excel allows 31 characters, forbids some, and ignores case."""
+    plain = re.sub(r"[][:*?/\\'\x00-\x1f]", " ", wanted)
+    numbered = (f"{plain[:26]} {number}" for number in itertools.count(2))
+    names = itertools.chain([plain[:31].strip()], numbered)
+    return next(name for name in names if name.lower() not in map(str.lower, taken))
 
 
 def _add_sheet(book: Any, name: str, table: pd.DataFrame) -> None:
