@@ -86,7 +86,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a study file and notebooks to work in."""
-    from metabkit.project.drafting import cautions_in
+    from metabkit.project.drafting import CHOOSE_CONTROL, cautions_in
     from metabkit.report import workspace
 
     folder = folder.expanduser()
@@ -94,8 +94,11 @@ def init(
     for name, written in files.items():
         print(f"Wrote {folder / name}" if written else f"Kept  {folder / name}, which exists")
     if files[workspace.STUDY_FILE]:
-        for caution in cautions_in((folder / workspace.STUDY_FILE).read_text(encoding="utf-8")):
+        text = (folder / workspace.STUDY_FILE).read_text(encoding="utf-8")
+        for caution in cautions_in(text):
             print(f"\nCaution, {caution}")
+        if CHOOSE_CONTROL in text:
+            print(f"\nSet control in {workspace.STUDY_FILE}: {CHOOSE_CONTROL}.")
     print(
         f"\nNext, read {workspace.STUDY_FILE} and correct it where needed. Then:\n"
         f"  metabkit check {_quoted(folder / workspace.STUDY_FILE)}\n"

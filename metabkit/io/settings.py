@@ -1,6 +1,7 @@
 """The keys of a study file that say which files to read, and how."""
 
 import codecs
+import json
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
@@ -42,7 +43,7 @@ class Derived(Options):
         return pattern
 
 
-Role = str | Derived | list[str]  # a column, a part of one, or crossed factors
+Role = str | Derived | list[str | Derived]  # a column, a part of one, or crossed factors
 
 
 class Columns(Options):
@@ -51,14 +52,15 @@ class Columns(Options):
     sample: str | None = Field(None, description="The sample id.")
     subject: str | Derived | None = Field(None, description="Who or what was sampled.")
     time: str | Derived | None = Field(None, description="When the sample was taken.")
-    group: str | Derived | list[str] | None = Field(
+    group: str | Derived | list[str | Derived] | None = Field(
         None,
         description="The treatment group. Several columns, such as [Genotype, Diet], are crossed "
-        "factors, whose combinations are the groups.",
+        "factors, whose combinations are the groups. Each may be a part of a column.",
     )
     dose: str | Derived | None = Field(None, description="A numeric treatment; may vary over time.")
     other: Labels = Field([], description="Numeric columns that are not measurements.")
     measured: Labels = Field([], description="Columns that are measurements whatever their name.")
+    unchecked: Labels = Field([], description="Sample columns that the design check passes over.")
     feature: str | None = Field(
         None, description="The feature names, in a long table or one with samples in columns."
     )
@@ -69,7 +71,7 @@ class Columns(Options):
     def _distinct_factors(cls, group: Any) -> Any:
         if not isinstance(group, list):
             return group
-        if len({name.casefold() for name in group}) < len(group):
+        if len({str(factor).casefold() for factor in group}) < len(group):
             raise ValueError("a column is listed twice. Name each factor once.")
         return group if len(group) > 1 else next(iter(group), None)
 
@@ -80,8 +82,42 @@ class Columns(Options):
 
 def role_columns(roles: Mapping[str, Role]) -> list[str]:
     """The columns that the design comes from. Crossed factors have several."""
-    specs = [spec.source if isinstance(spec, Derived) else spec for spec in roles.values()]
-    return [name for spec in specs for name in ([spec] if isinstance(spec, str) else spec)]
+    specs = [part for spec in roles.values() for part in factors_of(spec)]
+    return [spec.source if isinstance(spec, Derived) else spec for spec in specs]
+
+
+def factors_of(spec: Role) -> list[str | Derived]:
+    """A role's columns, or parts of columns: one, or several that are crossed."""
+    return spec if isinstance(spec, list) else [spec]
+
+
+def as_written(spec: Role) -> Any:
+    """A role in the plain types of a study file."""
+    if isinstance(spec, list):
+        return list(map(as_written, spec))
+    return spec.chosen() if isinstance(spec, Derived) else spec
+
+
+def as_yaml(value: Any) -> str:
+    """A value on one line, as YAML reads it back."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{as_yaml(k)}: {as_yaml(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_yaml, value))}]"
+    if not isinstance(value, str):
+        return json.dumps(value) if isinstance(value, bool) else f"{value:.12g}"
+    plain = re.fullmatch(r"([A-Za-z]|\.\.?/)[\w./ -]*\w|[A-Za-z]", value)
+    special = value.lower() in ("true", "false", "null", "yes", "no", "on", "off", "y", "n")
+    if plain and not special:
+        return value
+    if re.fullmatch(r"[^']*[(\\][^']*", value) and value.isprintable():  # a pattern stays legible
+        return f"'{value}'"
+    return json.dumps(value, ensure_ascii=not value.isprintable())
+
+
+def flow(keys: Mapping[str, Any]) -> str:
+    """Study-file keys as a sentence quotes them: ``columns: {subject: Cage} and seed: 2``."""
+    return " and ".join(f"{key}: {as_yaml(value)}" for key, value in keys.items())
 
 
 class Reading(Options):
@@ -109,6 +145,9 @@ class Reading(Options):
     )
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
     missing: Labels = Field([], description="More cell values that mean not measured, such as 0.")
+    undetected: Annotated[list[float], BeforeValidator(_as_list)] = Field(
+        [], description="Numbers that stand for not detected, such as 1. They are read as zeros."
+    )
 
     @field_validator("data")
     @classmethod
@@ -163,6 +202,9 @@ class DataSettings(Reading):
     )
     qc: dict[str, Labels] = Field({}, description="Which samples are pooled QCs: {Class: QC}.")
     keep: dict[str, Labels] = Field({}, description="Keep only these samples: {Age: [2, 4, 6]}.")
+    keep_features: dict[str, Labels] = Field(
+        {}, description='Keep only these features, by a column that describes them: {Use: "yes"}.'
+    )
     exclude: Labels = Field([], description="Ids of samples to leave out. They are listed as such.")
     visits: list[float] = Field(
         [],

@@ -1,5 +1,6 @@
 """Corrections that divide values by a factor: drift over the run, and dilution."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from metabkit.core.columns import by_source, find_column
 from metabkit.core.errors import InputError
 from metabkit.core.study import Caution, Step, Study
 from metabkit.core.wording import count, listing
+from metabkit.io.assembly.variation import Variation
 from metabkit.io.cells.words import Words
 from metabkit.preprocessing.qc_summary import qc_cv
 from metabkit.preprocessing.settings import Settings
@@ -16,6 +18,8 @@ from metabkit.preprocessing.settings import Settings
 MIN_DRIFT_QCS = 4
 _NEIGHBOURS = 5  # a local line through fewer QCs follows their noise
 _OUTSIDE = 0.1  # the share of samples beyond the outermost QCs that calls for a caution
+_NOTABLE_FOLD = 1.2  # between the mean dilution factors of two groups or times
+_FOLLOWS = 0.005  # a p-value
 _ORDER = Words(
     "(injection|inj|run|acquisition|analytical|analysis)(order|sequence|index)",
     "(injection|inj)(no|nr|number)?|order",
@@ -24,7 +28,8 @@ _ORDER = Words(
 
 def correct_drift(study: Study, settings: Settings) -> Study:
     """Remove a LOWESS curve through each batch's QCs. Each batch keeps its mean QC level."""
-    logs, is_qc = _natural_logs(study), study.is_qc.to_numpy()
+    logs = _natural_logs(study)
+    is_qc = study.is_qc.to_numpy()
     drift = np.zeros_like(logs)
     fitted = skipped = 0
     outside = np.zeros(len(logs), dtype=bool)
@@ -39,16 +44,17 @@ def correct_drift(study: Study, settings: Settings) -> Study:
             seen = ~np.isnan(logs[np.ix_(qcs, features)])
             patterns, which = np.unique(seen.T, axis=0, return_inverse=True)
             for number, pattern in enumerate(patterns):
-                alike, used = features[which.ravel() == number], qcs[pattern]
+                alike = features[which.ravel() == number]
+                used = qcs[pattern]
                 if len(used) < MIN_DRIFT_QCS:
                     skipped += len(alike)
                     continue
                 weights = _curve(order[used], order[rows], settings.drift_span)
                 # A QC that helped to draw its own curve would look better than any sample can.
-                for own, row in enumerate(np.searchsorted(rows, used)):
-                    others = np.delete(used, own)
-                    without = _curve(order[others], order[[used[own]]], settings.drift_span)
-                    weights[row] = np.insert(without[0], own, 0)
+                for place, row in enumerate(np.searchsorted(rows, used)):
+                    others = np.delete(used, place)
+                    without = _curve(order[others], order[[used[place]]], settings.drift_span)
+                    weights[row] = np.insert(without[0], place, 0)
                 pooled = logs[np.ix_(used, alike)]
                 drift[np.ix_(rows, alike)] = weights @ pooled - pooled.mean(axis=0)
                 fitted += len(alike)
@@ -94,7 +100,25 @@ def correct_dilution(study: Study) -> Study:
     )
     if lacking := int(quotients.isna().sum()):
         summary += f" {count(lacking, 'sample')} with no positive value stayed uncorrected."
+    study = study.with_cautions(_factors_follow_design(study, quotients))
     return _divide(study, quotients.fillna(0).to_numpy()[:, None]).replace(Step("pqn", summary))
+
+
+def _factors_follow_design(study: Study, quotients: pd.Series) -> Iterator[Caution]:
+    """PQN assumes that most features do not change. If they do, it moves all the others."""
+    design = Variation(study)
+    logs = quotients[study.design.index].fillna(0).to_numpy()
+    means = pd.Series(logs).groupby(design.cell).mean()
+    fold = np.exp(means.max() - means.min())
+    if fold > _NOTABLE_FOLD and design.follows(logs) < _FOLLOWS:
+        yield Caution(
+            "dilution",
+            f"The dilution factors of PQN follow the groups or times, by up to {fold:.1f}-fold. If "
+            "most features really change there, PQN makes the unchanged ones seem to move the "
+            "other way. Unless these samples are known to be more dilute, set preprocess: "
+            "{pqn: false}.",
+            {"preprocess": {"pqn": False}},
+        )
 
 
 def _natural_logs(study: Study) -> np.ndarray:

@@ -40,7 +40,7 @@ def settle_gaps(study: Study, settings: Settings, *, zeros: bool) -> Study:
             "as missing, which hides differences and shrinks their size. Set preprocess: "
             "{zeros: censored} to use them as low values, or zeros: missing to confirm this."
         )
-        study = study.with_cautions([Caution("zeros", text)])
+        study = study.with_cautions([Caution("zeros", text, {"preprocess": {"zeros": "censored"}})])
     # Later steps take a step named "zeros" to mean that no zero of the file is a value.
     summary = f"Set {_counted(zero, marked)} to {meaning}."
     return study.replace(Step("zeros" if zeros else "undetected", summary))
@@ -55,8 +55,8 @@ def _counted(zero: np.ndarray, marked: np.ndarray) -> str:
 def _censor(study: Study, zero: np.ndarray, stated: np.ndarray, batch: str | None) -> Study:
     marked = ~np.isnan(stated)
     if (column := LIMITS["LOD"].best(study.features.columns)) and study.log_base is None:
-        own = pd.to_numeric(study.features[column], errors="coerce").to_numpy(dtype=float)
-        stated = np.where(np.isfinite(stated), stated, own)
+        listed = pd.to_numeric(study.features[column], errors="coerce").to_numpy(dtype=float)
+        stated = np.where(np.isfinite(stated), stated, listed)
     known = np.isfinite(stated) & ((stated > 0) | (study.log_base is not None))
     estimated, batches = estimate_limits(study, zero | marked, batch)
     limits = np.where(known, stated, estimated)

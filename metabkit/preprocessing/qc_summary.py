@@ -29,13 +29,14 @@ def detected(study: Study) -> pd.DataFrame:
     seen = study.values.notna()
     if study.raw is None or not _zeros_were_replaced(study):
         return seen
-    read = study.raw.values.reindex_like(study.values)
-    return seen & read.notna() & (read != 0)
+    return seen & detected_as_read(study).reindex_like(seen)
 
 
 def detected_as_read(study: Study) -> pd.DataFrame:
     """`detected` for the study's samples, with the features that were dropped since."""
     read = (study.raw or study).values.reindex(study.values.index)
+    if any(step.name == "negative" for step in study.steps):
+        return read > 0
     return read.notna() & (read != 0) if _zeros_were_replaced(study) else read.notna()
 
 

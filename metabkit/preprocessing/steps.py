@@ -8,12 +8,12 @@ import pandas as pd
 
 from metabkit.core.errors import InputError
 from metabkit.core.options import lists_settings
-from metabkit.core.study import Step, Study
-from metabkit.core.wording import count
+from metabkit.core.study import Caution, Step, Study
+from metabkit.core.wording import count, listing
 from metabkit.preprocessing import qc_summary
 from metabkit.preprocessing.corrections import correct_dilution, correct_drift
 from metabkit.preprocessing.gaps import settle_gaps
-from metabkit.preprocessing.scale import scale_cautions
+from metabkit.preprocessing.scale import few_negatives, scale_cautions
 from metabkit.preprocessing.settings import Settings
 
 _BASES: dict[int | str | None, float] = {2: 2.0, 10: 10.0, "e": math.e}
@@ -53,14 +53,15 @@ def preprocess(study: Study, *, settings: Settings | None = None, **options: Any
     if study.log_base is not None:
         _refuse_other_scale(study, settings)
     zeros_are_gaps = study.log_base is None  # otherwise a zero is now the logarithm of one
-    raw, again = study.raw or study, study.raw is not None
+    raw = study.raw or study
+    again = study.raw is not None
     if study.log_base is None and not again:
         study = study.with_cautions(scale_cautions(study, settings))
     if study.log_base is None and settings.logged is not None:
         study = _declare_logged(study, _BASES[settings.logged])
     takes_log = settings.takes_log and study.log_base is None
     if takes_log:
-        _refuse_negative(study)
+        study = _settle_negatives(study, settings)
     if settings.zeros == "real" or (settings.zeros == "auto" and not takes_log):
         zeros_are_gaps = False
 
@@ -101,17 +102,31 @@ def _refuse_infinite(study: Study) -> None:
         )
 
 
-def _refuse_negative(study: Study) -> None:
+def _settle_negatives(study: Study, settings: Settings) -> Study:
+    """A few negative cells are what a subtracted baseline leaves of nothing, and become zeros."""
     negative = study.values.to_numpy() < 0
-    if negative.any():
-        remedy = " ".join(doubt.text for doubt in study.doubts if doubt.kind == "missing-code") or (
+    if not negative.any():
+        return study
+    number = count(int(negative.sum()), "negative value")
+    coded = " ".join(doubt.text for doubt in study.doubts if "missing" in (doubt.fix or ()))
+    if coded or not few_negatives(study):
+        remedy = coded or (
             "If the values are logarithms already, give their base with preprocess: {logged: 2}. "
             "To analyse them as they are, set preprocess: {log: none}."
         )
         raise InputError(
-            f"A negative value has no logarithm: {_first_cell(study, negative)} "
-            f"({count(int(negative.sum()), 'negative value')} in all). {remedy}"
+            f"A negative value has no logarithm: {_first_cell(study, negative)} ({number} in "
+            f"all). {remedy}"
         )
+    values = study.values
+    cells = (f"{values.columns[j]} in {values.index[i]}" for i, j in np.argwhere(negative))
+    summary = f"Took {number}, which can have no logarithm, as not detected: {listing(cells)}."
+    study = study.replace(Step("negative", summary), values=values.mask(negative, 0))
+    if settings.zeros != "auto":
+        return study
+    remedy = "Set preprocess: {zeros: censored} to confirm this, or log: none to keep them."
+    fix = {"preprocess": {"zeros": "censored"}}
+    return study.with_cautions([Caution("negative", f"{summary} {remedy}", fix)])
 
 
 def _refuse_other_scale(study: Study, settings: Settings) -> None:
@@ -180,7 +195,8 @@ def _filter_detection(study: Study, share: float, censored: bool) -> Study:
 
 def _correct(study: Study, settings: Settings) -> Study:
     """Drift and dilution are judged from measured values, and leave filled-in ones alone."""
-    measured, filled = qc_summary.detected(study), study.values
+    measured = qc_summary.detected(study)
+    filled = study.values
     study = study.replace(values=filled.where(measured))
     if settings.drift:
         study = correct_drift(study, settings)

@@ -1,6 +1,5 @@
 """A commented study file, drafted from a data file. Each guess is tried before it is written."""
 
-import json
 import os
 import re
 from collections.abc import Iterator
@@ -13,16 +12,19 @@ import numpy as np
 from metabkit.core.analysis import ANALYSES
 from metabkit.core.errors import InputError
 from metabkit.core.study import Caution, Study
-from metabkit.io.assembly import structure
 from metabkit.io.assembly.assemble import Files, build_study, read_tables, settle_roles
 from metabkit.io.assembly.cautions import missing_codes
+from metabkit.io.assembly.design_check import spare_columns
+from metabkit.io.assembly.groups import NO_GROUNDS
+from metabkit.io.assembly.sampletypes import qc_setting
+from metabkit.io.assembly.visits import planned_visits
 from metabkit.io.cells import words
 from metabkit.io.cells.times import parse_time
 from metabkit.io.layouts.table import Table
-from metabkit.io.settings import ROLES, Derived
+from metabkit.io.settings import ROLES, as_yaml
 from metabkit.preprocessing.covariates import batch_column
 from metabkit.preprocessing.limits import low_share
-from metabkit.preprocessing.scale import apparent_base, stray_zeros
+from metabkit.preprocessing.scale import apparent_base, few_negatives, stray_zeros
 from metabkit.project.opening import Project
 from metabkit.project.settings import StudyFile
 
@@ -30,6 +32,7 @@ _HEAD = """\
 # A metabkit study file. Paths are relative to it.
 # Check every line marked "guess", then see how it is read: metabkit check study.yml
 """
+CHOOSE_CONTROL = "no name marks a control, so the reference group must be chosen"
 _CAUTION = "# Caution, "
 _COLUMN_HELP = {
     "sample": "the sample id",
@@ -132,41 +135,35 @@ def _find_sheets(draft: Draft) -> None:
 def _guess_design(draft: Draft) -> None:
     table, study = draft.table, draft.study
     roles = dict(settle_roles(table, StudyFile.parse(draft.written), ())[0])
-    spare = structure.spare_columns(study)
-    factors = structure.pooled_factors(study, spare)
+    spare = spare_columns(study)
+    pooled = [row["column"] for row in study.design_check if row["caution"] == "pooled-factor"]
+    factors = [name for name in pooled if name in spare]
     # The reader's names for unnamed columns are not in the file.
     named = [column for column in table.fields if not re.fullmatch(r"(column \d+)?", column.name)]
     extra: dict[str, Any] = {"sample": table.ids.name} if table.ids and table.ids in named else {}
     numeric = [n for n in spare if study.samples[n].dtype.kind == "f" and n not in factors]
     if other := [column.name for column in named if column.name in numeric]:
         extra["other"] = other
-    qc = _qc_setting(table, study)
+    assert table.ids is not None
+    qc = qc_setting(table, np.isin(table.ids.cells, study.values.index[study.is_qc]))
     if not any(draft.reread("", columns=roles | more, **qc) for more in (extra, {})):
         return
     draft.note("the pooled QC samples", **qc)
 
     columns = draft.written["columns"]
-    crossed = [name for name in factors if name not in words.TIME]
+    crossed = [
+        name for name in factors if name not in words.TIME and study.samples[name].nunique() <= 4
+    ]
     if "group" in roles:  # sex is more often a covariate than a second factor
-        crossed = [name for name in crossed if name not in structure.SEX]
+        crossed = [name for name in crossed if name not in words.SEX]
     if crossed:
         group = [roles["group"], crossed[0]] if "group" in roles else crossed[0]
         draft.reread("", columns=columns | {"group": group})
-    if subject := structure.hidden_subject(draft.study, structure.spare_columns(draft.study)):
-        spec = subject.chosen() if isinstance(subject, Derived) else subject
-        draft.reread("", columns=draft.written["columns"] | {"subject": spec})
-
-
-def _qc_setting(table: Table, study: Study) -> dict[str, Any]:
-    """Once a column is named, QCs are no longer guessed from the groups, so they are named too."""
-    assert table.ids is not None
-    pooled = np.isin(table.ids.cells, study.values.index[study.is_qc])
-    for column in table.fields if pooled.any() else ():
-        labels = sorted(set(column.take(np.flatnonzero(pooled)).cells))
-        named_so = all(words.sample_type(label) == "QC" for label in labels)
-        if named_so and column is not table.ids and (np.isin(column.cells, labels) == pooled).all():
-            return {"qc": {column.name: labels}}
-    return {}
+    for doubt in draft.study.doubts:
+        if doubt.kind == "repeated-subjects" and doubt.fix:
+            draft.reread(
+                "", **doubt.fix | {"columns": draft.written["columns"] | doubt.fix["columns"]}
+            )
 
 
 def _guess_details(draft: Draft) -> None:
@@ -175,21 +172,24 @@ def _guess_details(draft: Draft) -> None:
         if draft.reread(reason, same_values=False, missing=list(codes)):
             text = (
                 f"{sum(codes.values()):,} values stand apart from the rest, like a code for a "
-                f"missing value, so missing: {_yaml(list(codes))} was set. Remove it if they are "
+                f"missing value, so missing: {as_yaml(list(codes))} was set. Remove it if they are "
                 "measurements."
             )
             draft.cautions.append(Caution("missing-code", text))
     study = draft.study
     if study.control is not None:
-        draft.note(f"the others are {'; '.join(study.groups[1:9])}", control=study.control)
+        reason = f"the others are {'; '.join(study.groups[1:9])}"
+        if any(NO_GROUNDS in step.summary for step in study.steps):
+            reason = f"{CHOOSE_CONTROL}; {reason}"
+        draft.note(reason, control=study.control)
     time = draft.written.get("columns", {}).get("time")
-    for name in structure.spare_columns(study) if time and not study.time_unit else ():
+    for name in spare_columns(study) if time and not study.time_unit else ():
         units = study.samples[name].dropna().unique()
         if re.fullmatch(f"({words.key(time)}|time)units?", words.key(name)) and len(units) == 1:
             found = parse_time(f"1 {units[0]}")
             if found and found[1] not in ("", "m", "#"):
                 draft.note(f'from "{name}"', time_unit=found[1])
-    if visits := structure.planned_visits(study):
+    if visits := planned_visits(study):
         draft.note("the planned times, for iCARH, DPPCA and PLS", visits=visits)
 
 
@@ -207,7 +207,7 @@ def _preprocessing_options(draft: Draft) -> Iterator[tuple[dict[str, Any], str]]
         scale, reason = {"logged": int(named[1])}, "logarithms, by the name of the file"
     elif (values < 0).mean() < 0.01 and (base := apparent_base(study)):
         scale, reason = {"logged": base}, "these look like logarithms"
-    elif (values < 0).any():
+    elif (values < 0).any() and not few_negatives(study):
         scale, reason = {"log": "none"}, "negative values have no logarithm"
     else:
         scale, reason = {"log": 2}, "raw intensities"
@@ -273,7 +273,7 @@ def _lines(draft: Draft, folder: Path) -> Iterator[str]:
     def line(key: str, example: str = "", purpose: str = "") -> Iterator[str]:
         if key in written:
             reason = draft.reasons[key]
-            yield _commented(f"{key}: {_yaml(written[key])}", reason and f"guess: {reason}")
+            yield _commented(f"{key}: {as_yaml(written[key])}", reason and f"guess: {reason}")
         elif example:
             yield _commented(f"# {key}: {example}", purpose)
 
@@ -281,8 +281,8 @@ def _lines(draft: Draft, folder: Path) -> Iterator[str]:
     if draft.cautions:
         yield from (_CAUTION + _printable(f"{kind}: {text}") for kind, text in draft.cautions)
         yield ""
-    yield from (f"title: {_yaml(draft.data.stem)}", "")
-    yield _commented(f"data: {_yaml(written['data'])}", draft.table.kind)
+    yield from (f"title: {as_yaml(draft.data.stem)}", "")
+    yield _commented(f"data: {as_yaml(written['data'])}", draft.table.kind)
     for key in _SHEETS:
         yield from line(key, f"{key}.csv", f"a sheet that describes the {key}")
     yield from line("missing")
@@ -290,7 +290,8 @@ def _lines(draft: Draft, folder: Path) -> Iterator[str]:
     yield from _column_lines(written.get("columns", {}))
     for key in ("control", "qc", "time_unit", "visits"):
         yield from line(key)
-    if any(caution.kind == "crossover" for caution in draft.cautions):
+    crossover = any(caution.kind == "crossover" for caution in draft.cautions)
+    if crossover or "subjects_within_groups" in written:
         yield from line("subjects_within_groups", "true", "ids start again in each group")
     yield from (*line("exclude", "[]", "ids of samples to leave out"), "")
     yield from line("preprocess")
@@ -304,7 +305,7 @@ def _lines(draft: Draft, folder: Path) -> Iterator[str]:
 def _column_lines(columns: dict[str, Any]) -> Iterator[str]:
     for key, purpose in _COLUMN_HELP.items():
         if key in columns:
-            yield _commented(f"  {key}: {_yaml(columns[key])}", f"guess: {purpose}")
+            yield _commented(f"  {key}: {as_yaml(columns[key])}", f"guess: {purpose}")
         elif key in ROLES:
             yield _commented(f"  # {key}: ...", purpose)
 
@@ -314,21 +315,6 @@ def _relative(path: Path, folder: Path) -> str:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
     except ValueError:  # another drive
         return path.resolve().as_posix()
-
-
-def _yaml(value: Any) -> str:
-    """A value on one line, as YAML reads it back."""
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{_yaml(k)}: {_yaml(v)}" for k, v in value.items()) + "}"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_yaml, value))}]"
-    if not isinstance(value, str):
-        return f"{value:.12g}"
-    plain = re.fullmatch(r"([A-Za-z]|\.\.?/)[\w./ -]*\w|[A-Za-z]", value)
-    special = value.lower() in ("true", "false", "null", "yes", "no", "on", "off", "y", "n")
-    if plain and not special:
-        return value
-    return json.dumps(value, ensure_ascii=not value.isprintable())
 
 
 def _printable(text: str) -> str:

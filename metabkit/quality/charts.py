@@ -1,7 +1,7 @@
 """Charts of the first look. A flagged sample is ringed in each, and named where its fault shows."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import altair as alt
 import numpy as np
@@ -9,15 +9,14 @@ import pandas as pd
 
 from metabkit import charts
 from metabkit.charts import Chart
+from metabkit.charts.pca import POOLED, UNKNOWN, scatter
 from metabkit.core.columns import find_column
 from metabkit.core.errors import InputError
 from metabkit.core.study import Study
 from metabkit.quality import measures
 
-_POOLED, _UNKNOWN = "Pooled QC", "not given"
 _SEEN_IN_LEVELS = ("outlier", "sparse")
 _MOST_NAMED = 12
-_MOST_LEVELS = 20
 _MOST_MENU_ROWS = 30_000
 _RINGED = "Flagged samples are ringed."
 
@@ -87,15 +86,18 @@ def missing(fit: FirstLook) -> Chart:
 def totals(fit: FirstLook) -> Chart:
     """See `Result.plot_totals`."""
     y = alt.Y("total:Q", title="Sum of the values", axis={"format": "~s"})
-    if logarithmic := bool((fit.samples["total"] > 0).all()):
+    notes = f"After preprocessing. {_RINGED}"
+    if (fit.samples["total"] > 0).all():
         y = y.scale(type="log", nice=False, padding=10)
-    notes = "After preprocessing" + ", on a log scale" * logarithmic + f". {_RINGED}"
+        notes = f"After preprocessing, on a log scale. {_RINGED}"
     return charts.finish(_scatter(fit, _position(fit), y), "Sample totals", notes)
 
 
 def drift(fit: FirstLook) -> Chart:
     """See `Result.plot_drift`."""
-    rows = [_y("level", _level_title(fit)), *[_y("PC1", _pc_title(fit, 1))] * bool(fit.explained)]
+    rows = [_y("level", _level_title(fit))]
+    if fit.explained:
+        rows.append(_y("PC1", _pc_title(fit, 1)))
     notes = ["A slope or a step, above all in pooled QCs, comes from the instrument."]
     if fit.samples["run_order"].isna().all():
         notes = ["The run order is not known. Name its column with run_order."]
@@ -105,13 +107,15 @@ def drift(fit: FirstLook) -> Chart:
 
 def pca(fit: FirstLook, by: str | None, components: tuple[int, int]) -> Chart:
     """See `Result.plot_pca`."""
-    title, study = "Principal components", fit.study
+    title = "Principal components"
+    study = fit.study
     if not fit.explained:
         return charts.message(title, "This needs three samples, and two features that vary.")
     if len(components) != 2 or not set(components) <= set(range(1, len(fit.explained) + 1)):
         raise InputError(f"components is {components}. Choose two from 1 to {len(fit.explained)}.")
     first, second = components
-    x, y = _x(f"PC{first}", _pc_title(fit, first)), _y(f"PC{second}", _pc_title(fit, second))
+    x = _x(f"PC{first}", _pc_title(fit, first))
+    y = _y(f"PC{second}", _pc_title(fit, second))
     notes = f"Samples that lie close together are alike. {_RINGED}"
     menu = colour_columns(study)[: max(1, _MOST_MENU_ROWS // len(fit.samples))]
     name = None if by is None else find_column(study.samples, by, "plot_pca").name
@@ -120,18 +124,7 @@ def pca(fit: FirstLook, by: str | None, components: tuple[int, int]) -> Chart:
 
     names = menu if name is None else [name]
     table = _table(fit)[["sample", "flag", f"PC{first}", f"PC{second}"]]
-    parts = [table.assign(column=n, **_levels(study, own)) for n, own in enumerate(names)]
-    binding = alt.binding_select(options=list(range(len(names))), labels=names, name="Colour by ")
-    chosen = alt.param("column", value=0, bind=binding if len(names) > 1 else alt.Undefined)
-    colour = alt.Color(
-        "label:N",
-        title=None if name is None else str(name),
-        sort=alt.EncodingSortField("place", "min"),
-        legend={"symbolLimit": _MOST_LEVELS, "symbolOpacity": 1, "labelLimit": 180},
-    )
-    dots = alt.Chart(charts.inline(pd.concat(parts))).mark_circle(size=45, opacity=0.8)
-    dots = dots.encode(x, y, colour, tooltip=["sample:N", "label:N"])
-    dots = dots.transform_filter("datum.column == column").add_params(chosen)
+    dots = scatter(study, table, {str(column): study.samples[column] for column in names}, x, y)
     chart = alt.layer(dots, *_rings(table, x, y), width=charts.WIDTH, height=340)
     return charts.finish(chart, title, notes)
 
@@ -147,33 +140,12 @@ def colour_columns(study: Study) -> list[str]:
     ]
 
 
-def _levels(study: Study, name: Any) -> dict[str, np.ndarray]:
-    """Each sample's label in a column, and its place in the legend. Numbers come in ranges."""
-    column = study.samples[name]
-    if column.dtype.kind in "iuf":
-        few = column.nunique() <= len(charts.PALETTE)
-        ranges = column.groupby(column if few else pd.qcut(column, 5, False, duplicates="drop"))
-        low, high = (ranges.transform(end) for end in ("min", "max"))
-        spell = study.time_label if name == "time" else "{:.6g}".format
-        labels = low.map(spell).where(low == high, low.map(spell) + " to " + high.map(spell))
-        place = low.rank(method="dense")
-    else:
-        labels = column.astype(str)
-        order = study.groups if name == "group" else sorted(labels[column.notna()].unique())
-        place = labels.map({label: n for n, label in enumerate(order)})
-    known = column.notna() & ~(study.is_qc & (name in ("group", "time", "subject")))
-    return {
-        "label": np.where(known, labels, np.where(study.is_qc, _POOLED, _UNKNOWN)),
-        "place": place.where(known, len(column) + 1).to_numpy(dtype=float),
-    }
-
-
 def _table(fit: FirstLook) -> pd.DataFrame:
     table = fit.samples
-    groups = table["group"].fillna(_UNKNOWN) if fit.study.groups else "Sample"
+    groups = table["group"].fillna(UNKNOWN) if fit.study.groups else "Sample"
     known = table["run_order"].notna().any()
     position = table["run_order"] if known else np.arange(1, len(table) + 1)
-    return table.assign(group=np.where(table["qc"], _POOLED, groups), position=position)
+    return table.assign(group=np.where(table["qc"], POOLED, groups), position=position)
 
 
 def _scatter(
@@ -181,11 +153,11 @@ def _scatter(
 ) -> alt.LayerChart:
     fields = [str(channel.shorthand).partition(":")[0] for channel in (x, y)]
     table = _table(fit)[["sample", "group", "flag", *fields]].dropna(subset=fields)
-    groups = [g for g in (*fit.study.groups, "Sample", _UNKNOWN) if g in set(table["group"])]
+    groups = [g for g in (*fit.study.groups, "Sample", UNKNOWN) if g in set(table["group"])]
     colours = [charts.PALETTE[n % len(charts.PALETTE)] for n in range(len(groups))]
-    pooled = int(_POOLED in set(table["group"]))
+    pooled = int(POOLED in set(table["group"]))
     colour = charts.colour("group", groups).scale(
-        domain=groups + [_POOLED] * pooled, range=colours + [charts.BLACK] * pooled
+        domain=groups + [POOLED] * pooled, range=colours + [charts.BLACK] * pooled
     )
     dots = alt.Chart(charts.inline(table)).mark_circle(size=36, opacity=0.75)
     dots = dots.encode(x, y, colour, tooltip=charts.tooltips(table))
@@ -205,7 +177,8 @@ def _rings(
     )
     flagged = flagged[flagged["flag"].isin(named)]
     names = alt.Chart(flagged).mark_text(align="left", dx=10, limit=140).encode(text="sample:N")
-    return [layer.encode(x, y) for layer in [rings, *[names] * (0 < len(flagged) <= _MOST_NAMED)]]
+    layers = [rings, names] if 0 < len(flagged) <= _MOST_NAMED else [rings]
+    return [layer.encode(x, y) for layer in layers]
 
 
 def _position(fit: FirstLook) -> alt.X:
@@ -214,7 +187,8 @@ def _position(fit: FirstLook) -> alt.X:
 
 
 def _level_title(fit: FirstLook) -> str:
-    return "Overall level" + " (log2 ratio)" * measures.comparable_values(fit.study)[1]
+    logged = measures.comparable_values(fit.study)[1]
+    return "Overall level (log2 ratio)" if logged else "Overall level"
 
 
 def _pc_title(fit: FirstLook, component: int) -> str:

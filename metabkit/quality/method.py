@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import stats
 
 from metabkit.core.columns import column_key, find_column
 from metabkit.core.errors import InputError
 from metabkit.core.options import DEFAULT_SEED, lists_settings
 from metabkit.core.study import Study
+from metabkit.inference.components import principal_components
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.preprocessing import qc_summary
 from metabkit.preprocessing.steps import ensure_preprocessed
@@ -58,10 +59,13 @@ def fit(
     >>> mk.quality.fit(study.replace(values=twice)).flagged["flag"].tolist()
     ['duplicate', 'duplicate']
     """
-    settings, study = Settings.resolve(settings, options), ensure_preprocessed(study)
-    order, screen = _run_order(study, settings), flags.flag_samples(study, settings)
-    values, seen = measures.comparable_values(study)[0], qc_summary.detected_as_read(study)
-    scores, shares = principal_components(values)
+    settings = Settings.resolve(settings, options)
+    study = ensure_preprocessed(study)
+    order = _run_order(study, settings)
+    screen = flags.flag_samples(study, settings)
+    values = measures.comparable_values(study)[0]
+    seen = qc_summary.detected_as_read(study)
+    scores, shares = principal_components(values, _COMPONENTS)
     described = study.samples.filter(["subject", "group", "time"]).assign(
         qc=study.is_qc,
         run_order=np.nan if order is None else order,
@@ -113,7 +117,8 @@ def _run_order(study: Study, settings: Settings) -> pd.Series | None:
 def _repeated(values: pd.DataFrame) -> pd.Series:
     """For each feature, the first one with the same values. A few values can agree by chance."""
     varied = values.loc[:, values.nunique() >= 3]
-    names, keys = varied.columns.to_series(), pd.util.hash_pandas_object(varied.T, index=False)
+    names = varied.columns.to_series()
+    keys = pd.util.hash_pandas_object(varied.T, index=False)
     first = names.groupby(keys).transform("first")
     return first[first != names].reindex(values.columns, fill_value="")
 
@@ -138,20 +143,3 @@ def _drift(study: Study, values: pd.DataFrame, order: pd.Series | None) -> pd.Da
     p = stats.beta.sf(r**2, 0.5, df[r.index] / 2)
     table.loc[r.index] = np.column_stack([r, benjamini_hochberg(p)])
     return table
-
-
-def principal_components(values: pd.DataFrame) -> tuple[pd.DataFrame, list[float]]:
-    """Scores of the standardized features, a missing value at its mean, and shares of variance."""
-    values = values.loc[values.notna().any(axis=1), values.max() > values.min()]
-    x = ((values - values.mean()) / values.std()).fillna(0).to_numpy()
-    size = min(x.shape)
-    if min(len(x) - 1, size) < 2:
-        return pd.DataFrame(index=values.index), []
-    wide = len(x) == size
-    wanted = [size - min(_COMPONENTS, len(x) - 1, size), size - 1]
-    variances, axes = linalg.eigh(x @ x.T if wide else x.T @ x, subset_by_index=wanted)
-    variances, axes = variances[::-1].clip(min=0), axes[:, ::-1]
-    scores = axes * np.sqrt(variances) if wide else x @ axes
-    scores *= np.sign(scores[np.abs(scores).argmax(axis=0), np.arange(scores.shape[1])])
-    names = [f"PC{k + 1}" for k in range(len(variances))]
-    return pd.DataFrame(scores, values.index, names), (variances / (x**2).sum()).tolist()

@@ -57,6 +57,19 @@ class Result(results.Result):
         table = self.ranked()
         return table.loc[table["flag"] != "", ["sample", "flag", "reason", "resembles"]]
 
+    @property
+    def design_check(self) -> pd.DataFrame:
+        """The sample columns outside the design, those with a caution first.
+
+        Columns: column, lies (against subject, group and time), share (of the variation that
+        group and time leave; missing if it cannot be told from them) and caution (its kind).
+        """
+        table = pd.DataFrame(
+            self.study.design_check, columns=["column", "lies", "share", "caution"]
+        )
+        table = table.astype({"share": float})
+        return table.sort_values(["caution", "share"], ascending=False, ignore_index=True)
+
     def ranked(self) -> pd.DataFrame:
         """`samples`, the flagged ones first and then those farthest from the average."""
         kind = self.samples["flag"].map({flag: n for n, flag in enumerate(KINDS)})

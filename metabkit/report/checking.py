@@ -9,7 +9,7 @@ from metabkit.core.errors import InputError
 from metabkit.core.study import Caution
 from metabkit.core.wording import count
 from metabkit.io import describe
-from metabkit.io.assembly.structure import planned_visits
+from metabkit.io.assembly.visits import planned_visits
 from metabkit.io.layouts.table import NoMeasurements
 from metabkit.pathways.describe import describe as describe_pathways
 from metabkit.project import studyfile

@@ -6,7 +6,7 @@ import pytest
 
 from metabkit.core.errors import InputError
 from metabkit.core.timecourse import arrange
-from metabkit.io.assembly.structure import planned_visits
+from metabkit.io.assembly.visits import planned_visits
 from tests.studies import doubts, study, table
 
 

@@ -94,7 +94,7 @@ def test_the_control_is_stated_when_it_is_guessed(folder):
 def test_keep_qc_and_patterns(folder):
     table = "sample,type,time,Glu\nA1-0,s,0h,1\nA1-2,s,2h,2\nA1-4,s,4h,3\npool,QC,start,4\n"
     columns = {"subject": {"from": "sample", "pattern": r"^(\w+)-"}, "time": "time"}
-    assert "does not match" in folder.refusal(table.replace("QC", "s"), columns=columns)
+    assert "does not match" in folder.refusal(table.replace("pool,QC", "x,s"), columns=columns)
     assert folder.read(table, columns=columns).is_qc.sum() == 1
     study = folder.read(table, columns=columns, qc={"type": "qc"})
     assert list(study.is_qc) == [False, False, False, True]

@@ -10,15 +10,16 @@ import pandas as pd
 
 from metabkit.core.csv_files import sha256
 from metabkit.core.errors import InputError
-from metabkit.core.study import Caution, Step, Study
+from metabkit.core.study import Step, Study
 from metabkit.io.assembly import design_columns
-from metabkit.io.assembly.cautions import reading_cautions
+from metabkit.io.assembly.cautions import completed, reading_cautions
 from metabkit.io.assembly.combine import combine
+from metabkit.io.assembly.design_check import check_design
 from metabkit.io.assembly.design_columns import Roles
 from metabkit.io.assembly.groups import choose_control
 from metabkit.io.assembly.omics import attach_omics
-from metabkit.io.assembly.sampletypes import pooled_qcs
-from metabkit.io.assembly.selection import select_samples
+from metabkit.io.assembly.sampletypes import pooled_qcs, qc_setting
+from metabkit.io.assembly.selection import select_features, select_samples
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid, read_grids
@@ -33,19 +34,21 @@ from metabkit.io.layouts.sheets import (
 )
 from metabkit.io.layouts.table import ReadRequest, Table, no_column, to_frame, unique_name
 from metabkit.io.reader import read_data
-from metabkit.io.settings import DataSettings, Reading, role_columns
+from metabkit.io.settings import DataSettings, Reading, as_written, role_columns
 
 
 class Files:
     """Finds the files that a study names, and records their hashes."""
 
     def __init__(self, base: Path, encoding: str | None) -> None:
-        self.base, self.encoding = base, encoding
+        self.base = base
+        self.encoding = encoding
         self.hashes: dict[str, str] = {}
 
     def locate(self, written: str) -> tuple[str, Path, str | None]:
         """The file and the worksheet of ``book.xlsx#Sheet``."""
-        file, sheet = written, None
+        file = written
+        sheet = None
         if "#" in written and not self.path(written).exists():
             file, _, sheet = written.rpartition("#")
         return file, self.path(file), sheet
@@ -56,7 +59,8 @@ class Files:
 
     def data(self, request: ReadRequest) -> Table:
         """The files of a `data` setting as one table."""
-        options, written = request.options, []
+        options = request.options
+        written = []
         for name in [options.data] if isinstance(options.data, str) else options.data:
             is_pattern = any(c in name for c in "*?[") and not self.path(name).exists()
             written += (sorted(glob.glob(name, root_dir=self.base)) if is_pattern else []) or [name]  # noqa: PTH207
@@ -210,16 +214,17 @@ def build_study(
     read = " ".join([f"Read as {table.kind}.", *table.notes])
     steps = [Step("read", read, dropped_samples=table.dropped)]
     qc = pooled_qcs(table, settings, roles, notes)
+    written = {role: as_written(spec) for role, spec in roles.items()}
+    guessed = {"columns": written, **qc_setting(table, qc)} if guess else {}
     kept, selecting = select_samples(table, settings, roles, qc)
     steps += selecting
     if not kept.all():
-        table, qc = table.take(list(np.flatnonzero(kept))), None if qc is None else qc[kept]
+        table = table.take(list(np.flatnonzero(kept)))
+        qc = None if qc is None else qc[kept]
     assert table.ids is not None
     found = design_columns.read_design(table, roles, qc, settings)
-    index, names = (
-        pd.Index(table.ids.cells, name="sample"),
-        pd.Index(table.features, name="feature"),
-    )
+    index = pd.Index(table.ids.cells, name="sample")
+    names = pd.Index(table.features, name="feature")
     others = design_columns.other_columns(table, found, named)
     samples = found.frame.set_axis(index).join(to_frame(others, index, table.decimal))
     studied = samples if qc is None else samples[~qc]
@@ -255,24 +260,25 @@ def build_study(
         time_labels=found.times.labels if found.times else {},
         source_columns={
             source: to_frame(
-                [spelt(c) for c in own if c.name not in design_columns.RESERVED],
+                [spelt(c) for c in fields if c.name not in design_columns.RESERVED],
                 index,
                 table.decimal,
             )
-            for source, own in table.source_fields.items()
+            for source, fields in table.source_fields.items()
         },
         steps=tuple(steps),
         factors=found.factors,
         visits=tuple(settings.visits),
         time_unit=found.times.unit if found.times else None,
         limits=pd.DataFrame(table.limits, index, names) if censored else None,
-        doubts=tuple(Caution(*pair) for pair in cautions),
+        doubts=tuple(cautions),
     )
-    group = roles.get("group")
-    used = [*named, *settings.keep, *settings.qc]
-    return study.with_cautions(
-        reading_cautions(study, settings, used, group if isinstance(group, str) else None)
-    )
+    study = select_features(study, table, settings)
+    study = study.with_cautions(reading_cautions(study))
+    used = [*named, *settings.keep, *settings.qc, *role_columns(roles)]
+    study = check_design(study, settings, written, used)
+    chosen = settings.chosen()
+    return study.replace(doubts=tuple(completed(doubt, chosen, guessed) for doubt in study.doubts))
 
 
 def _features(table: Table, names: pd.Index) -> pd.DataFrame:

@@ -1,59 +1,56 @@
 """Cautions about tables that read cleanly and may mean something else."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from metabkit.core.options import merge
 from metabkit.core.study import Caution, Study
 from metabkit.core.wording import count, listing
-from metabkit.io.assembly import structure
-from metabkit.io.cells import words
-from metabkit.io.settings import DataSettings
+from metabkit.io.settings import ROLES, flow
 
 _NEGATIVE_CODES = (-1, -9, -99, -999, -9999, -99999, -99.9, -999.9, -666, -777, -888, -88)
 _POSITIVE_CODES = (999, 9999, 99999, 999999, 999.9, 9999.9)
+_COMPARED = 200  # features by which a copied row is first known
 
 
-def reading_cautions(
-    study: Study, settings: DataSettings, named: Sequence[str], group: str | None
-) -> Iterator[Caution]:
-    """The doubts about a study as read.
-
-    `named` are the sample columns that the study file has a use for, and `group` is the name that
-    the group column has in the files.
-    """
-    if codes := missing_codes(study.values.to_numpy()):
-        listed = ", ".join(f"{code:g}" for code in codes)
-        total = count(sum(codes.values()), "value")
+def reading_cautions(study: Study) -> Iterator[Caution]:
+    """The doubts about a study's values and times, as read."""
+    values = study.values.to_numpy()
+    if codes := missing_codes(values):
+        fix = {"missing": list(codes)}
         yield Caution(
             "missing-code",
-            f"{total} of exactly {listed.replace(', ', ' or ')} stand apart from the rest, like a "
-            f"code for a missing value, but were read as measurements. If so, set missing: "
-            f"[{listed}].",
+            f"{count(sum(codes.values()), 'value')} of exactly {' or '.join(map(str, codes))} "
+            "stand apart from the rest, like a code for a missing value, but were read as "
+            f"measurements. If so, set {flow(fix)}.",
+            fix,
         )
-    if settings.subjects_within_groups is None:
-        yield from _crossover(study)
-    unused = [
-        name
-        for name in structure.spare_columns(study)
-        if words.find_name(name, [*named, *settings.columns.other]) is None
-    ]
-    for name in structure.pooled_factors(study, unused):
-        yield _pooled(study, name, group)
-    if subject := structure.hidden_subject(study, unused):
-        if isinstance(subject, str):
-            written, setting = f'"{subject}"', subject
-        else:
-            written = "a part of their id"
-            setting = f"{{from: sample, pattern: '{subject.pattern}'}}"
-        yield Caution(
-            "repeated-subjects",
-            f"Each sample counts as a subject of its own, but those that share {written} resemble "
-            "one another. If they are from one subject, the tests are not valid as they stand: "
-            f"set columns: {{subject: {setting}}}. If not, set columns: {{subject: sample}}.",
-        )
+    yield from _copied_rows(study)
+    yield from _unshared_times(study)
     yield from _far_from_visits(study)
+
+
+def completed(caution: Caution, written: Mapping[str, Any], guessed: Mapping[str, Any]) -> Caution:
+    """The caution with a fix that loses nothing when it is laid over the keys that are `written`.
+
+    Its lists gain the entries that they would replace. Naming one design column ends the guessing
+    of the others, so it then states what was `guessed` as well.
+    """
+
+    def extended(new: Any, old: Any, key: str = "") -> Any:
+        if isinstance(new, dict) and isinstance(old, dict):
+            return {name: extended(value, old.get(name), name) for name, value in new.items()}
+        if isinstance(new, list) and isinstance(old, list) and key != "group":
+            return [*old, *(item for item in new if item not in old)]
+        return new
+
+    fix = extended(caution.fix, written)
+    if fix and set(fix.get("columns", ())) & set(ROLES):
+        fix = merge(guessed, fix)
+    return Caution(caution.kind, caution.text, fix)
 
 
 def missing_codes(values: np.ndarray) -> dict[float, int]:
@@ -75,7 +72,8 @@ def stands_apart(values: np.ndarray, code: float, ignored: Sequence[float] = ())
     """Whether `code` mostly lies further from its feature's other values than their own range."""
     values = values[:, (values == code).any(axis=0)]
     others = np.where(np.isin(values, [code, *ignored]), np.nan, values)
-    low, high = np.fmin.reduce(others), np.fmax.reduce(others)
+    low = np.fmin.reduce(others)
+    high = np.fmax.reduce(others)
     with np.errstate(over="ignore", invalid="ignore"):
         apart = np.maximum(low - code, code - high) > high - low
     apart &= (~np.isnan(others)).sum(axis=0) > 4
@@ -83,58 +81,53 @@ def stands_apart(values: np.ndarray, code: float, ignored: Sequence[float] = ())
     return bool(uses[apart].sum() > 0.6 * uses.sum())
 
 
-def _crossover(study: Study) -> Iterator[Caution]:
-    """Ids that recur across groups, unless the values show that they are the same subjects."""
-    if not {"subject", "group"} <= set(study.design):
+def _copied_rows(study: Study) -> Iterator[Caution]:
+    values = study.values[~study.is_qc]
+    part = values.iloc[:, :: -(-values.shape[1] // _COMPARED)]
+    values = values[pd.util.hash_pandas_object(part, index=False).duplicated(keep=False)]
+    values = values[values.nunique(axis=1) >= 5]  # a few values can agree by chance
+    if values.empty:
         return
-    design = study.design.dropna(subset=["subject", "group"])
-    arms = design.groupby("subject")["group"].nunique()
-    crossing = arms.index[arms > 1]
-    if crossing.empty:
+    first = values.index.to_series().groupby(pd.util.hash_pandas_object(values, index=False))
+    copies = first.transform("first").loc[lambda original: original != original.index]
+    if copies.empty:
         return
-    remedies = (
-        "If the ids start again in each group, set subjects_within_groups: true. If subjects did "
-        "cross over, set it to false."
+    text = (
+        f"The values of {listing(copies.index, 4)} are exactly those of {listing(copies, 4)}, "
+        "and a copied row counts as a measurement."
     )
-    if len(crossing) < len(arms) / 2:
-        yield Caution(
-            "crossover",
-            f"{count(len(crossing), 'subject')} of {len(arms):,} ({listing(crossing)}) "
-            f"{'is' if len(crossing) == 1 else 'are'} in more than one group, and will count as "
-            f"crossing over. Check the group of these samples for a slip. {remedies}",
-        )
-    elif not structure.same_across_groups(study):
-        yield Caution(
-            "crossover",
-            f"The subject ids {listing(crossing, 4)} recur across groups, so the study is analysed "
-            f"as a crossover of {count(len(arms), 'subject')}, but the values do not show that "
-            f"they are the same subjects. {remedies}",
-        )
+    labels = study.design.astype(str)
+    if np.array_equal(labels.loc[copies.index], labels.loc[copies]):
+        fix = {"exclude": list(copies.index)}
+        yield Caution("repeated-sample", f"{text} List the copies under exclude.", fix)
+    else:
+        remedy = "Their labels differ: find which is right, and list the other under exclude."
+        yield Caution("repeated-sample", f"{text} {remedy}")
 
 
-def _pooled(study: Study, name: str, group: str | None) -> Caution:
-    levels = pd.unique(study.samples.loc[study.design.index, name].dropna())
-    shown = listing(f"{level:g}" if isinstance(level, float) else level for level in levels)
-    factors = [*(study.factors or filter(None, [group])), name]
-    remedy = f"group: [{', '.join(factors)}]" if len(factors) > 1 else f"group: {name}"
-    if name in words.TIME and not study.times:
-        remedy = f"time: {name}"
-    return Caution(
-        "pooled-factor",
-        f'"{name}" looks like a factor of the design, but its levels ({shown}) are pooled, which '
-        f"can hide an effect. To test it, set columns: {{{remedy}}}. To pool it on purpose, list "
-        "it under columns: {other: [...]}.",
-    )
+def _unshared_times(study: Study) -> Iterator[Caution]:
+    if len(study.groups) < 2 or len(study.times) < 2:
+        return
+    times = study.visit_times.groupby(study.design["group"])
+    if study.own_times and not study.visits:
+        shared = times.min().sort_values().iloc[1] <= times.max().sort_values().iloc[-2]
+    else:
+        shared = times.unique().explode().duplicated().any()
+    # Controls that were sampled only at the start are the baseline of the other groups.
+    if not shared and not (times.max() == study.times[0]).any():
+        yield Caution(
+            "unshared-times",
+            "The groups share no time, so a difference between them cannot be told from a change "
+            "over time. If their times were meant to be the same, set visits to the planned ones.",
+        )
 
 
 def _far_from_visits(study: Study) -> Iterator[Caution]:
     if len(visits := study.visits) < 2:
         return
     times = study.design["time"]
-    first, last = (
-        visits[0] - (visits[1] - visits[0]) / 2,
-        visits[-1] + (visits[-1] - visits[-2]) / 2,
-    )
+    first = visits[0] - (visits[1] - visits[0]) / 2
+    last = visits[-1] + (visits[-1] - visits[-2]) / 2
     if len(far := times[(times < first) | (times > last)]):
         yield Caution(
             "visits",

@@ -1,5 +1,7 @@
 """Several data files as one table: joined over the same samples, or stacked."""
 
+import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,9 +34,10 @@ def combine(tables: Sequence[Table], options: Reading) -> Table:
         for part in tables
         for note in part.notes
     ]
+    name = " and ".join(part.name for part in tables[:2])
     return replace(
         table,
-        name=" and ".join(part.name for part in tables[:2]) + " (and more)" * (len(tables) > 2),
+        name=f"{name} (and more)" if tables[2:] else name,
         kind=f"{tables[0].kind}; the files hold "
         + ("different samples" if how == "stack" else "the same samples"),
         notes=[*dict.fromkeys(notes), *table.notes],
@@ -84,7 +87,8 @@ def _stack(tables: Sequence[Table], ids_may_repeat: bool) -> Table:
     features = {name: j for j, name in enumerate(dict.fromkeys(spelling.values()))}
     values = np.full((sum(len(part.values) for part in tables), len(features)), np.nan)
     limits = np.full_like(values, np.nan) if _any_censored(tables) else None
-    notes, start = [], 0
+    notes = []
+    start = 0
     annotations: dict[str, Column] = {}
     for part in tables:
         positions = [features[spelling[name]] for name in part.features]
@@ -154,9 +158,24 @@ def _keys(table: Table, roles: Roles) -> Column:
     return ids
 
 
+def _without_ending(ids: Column) -> Column:
+    """The ids less the last parts that they all share, such as ``_HILIC_pos.mzML``."""
+    shared = os.path.commonprefix([cell[::-1] for cell in ids.cells])[::-1]  # noqa: RUF071
+    ending = re.sub(r"^[^-_. ]*", "", shared) if len(ids.cells) > 1 else ""
+    return replace(ids, cells=[cell.removesuffix(ending) for cell in ids.cells])
+
+
 def _join(tables: Sequence[Table], roles: Roles) -> Table:
-    first, ids = tables[0], _keys(tables[0], roles)
-    parts, notes = [first], []
+    notes = []
+    keys = [_keys(table, roles) for table in tables]
+    stems = [_without_ending(key) for key in keys]
+    differ_in_ending = not set(keys[0].cells) & set(keys[1].cells)
+    if differ_in_ending and set(stems[0].cells) & set(stems[1].cells):
+        tables = [replace(table, ids=ids) for table, ids in zip(tables, stems, strict=True)]
+        notes.append(f'Ids end differently in each file, so they read "{stems[0].cells[0]}".')
+    first = tables[0]
+    ids = _keys(first, roles)
+    parts = [first]
     for table in tables[1:]:
         theirs = _keys(table, roles)
         for mine, other, name in ((ids, theirs, table.name), (theirs, ids, first.name)):
@@ -173,7 +192,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
     sources = [part.origins[0] for part in parts]
     design = role_columns(roles)
     fields = list(first.fields)
-    own: dict[str, list[Column]] = {}
+    by_source: dict[str, list[Column]] = {}
     for column in (column for part in parts[1:] for column in part.fields):
         if lookup(fields, column.name) is None:
             fields.append(column)
@@ -185,7 +204,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
         }
         for other in versions.values():
             differ = [i for i, c in enumerate(other.cells) if not same_cell(c, column.cells[i])]
-            if not differ or column is first.ids:
+            if not differ or column is first.ids or column is keys[0]:
                 continue
             if words.find_name(column.name, design) is not None:
                 i = differ[0]
@@ -194,7 +213,7 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
                     f"{column.places[i]}. Correct one of them."
                 )
             for source, version in versions.items():
-                own.setdefault(source, []).append(replace(version, name=column.name))
+                by_source.setdefault(source, []).append(replace(version, name=column.name))
             notes.append(f'"{column.name}" differs between the files; each keeps its own.')
             break
     uses = Counter(name for part in parts for name in part.features)
@@ -215,6 +234,6 @@ def _join(tables: Sequence[Table], roles: Roles) -> Table:
         fields=fields,
         annotations=annotations,
         sources=origin,
-        source_fields=own,
+        source_fields=by_source,
         notes=notes,
     )

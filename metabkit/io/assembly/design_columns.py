@@ -18,7 +18,7 @@ from metabkit.io.cells.numbers import is_number
 from metabkit.io.cells.times import Times, is_time, parse_time, read_times
 from metabkit.io.layouts.sheets import same_cell
 from metabkit.io.layouts.table import Table, no_column, unique_name
-from metabkit.io.settings import DataSettings, Role
+from metabkit.io.settings import DataSettings, Derived, Role
 
 RESERVED = ("sample", "subject", "group", "time", "dose", "qc")
 
@@ -36,6 +36,11 @@ def column_for(table: Table, name: str, roles: Roles | None = None) -> Column:
         return table.ids
     if name == "file" and table.origins:
         return Column("file", table.origins, table.origins, axis="")
+    if lookup(table.annotations, name) is not None:
+        raise InputError(
+            f'{table.name}: the column "{name}" describes the features, and not the samples. To '
+            f"choose features by it, set keep_features: {{{name}: [...]}}."
+        )
     known = [column.name for column in table.fields]
     # A misspelt column of numbers has been read as a feature.
     known += difflib.get_close_matches(name, table.features, n=1, cutoff=0.7)
@@ -47,7 +52,7 @@ def role_column(table: Table, spec: Role, needed: Sequence[bool] | None = None) 
     if isinstance(spec, str):
         return column_for(table, spec)
     if isinstance(spec, list):
-        return combine_factors([column_for(table, name) for name in spec])
+        return combine_factors([role_column(table, factor, needed) for factor in spec])
     column = column_for(table, spec.source)
     if spec.pattern is None:
         return column
@@ -64,10 +69,12 @@ def role_column(table: Table, spec: Role, needed: Sequence[bool] | None = None) 
 def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ()) -> dict[str, str]:
     """The columns that are, by their names and cells, subject, time, group and dose."""
     roles = dict(table.roles)
-    fields, size = table.fields, len(table.values)
+    fields = table.fields
+    size = len(table.values)
     if (types := table.sample_types()) and "sample" in types.cells:
         rows = [i for i, kind in enumerate(types.cells) if kind == "sample"]
-        fields, size = [column.take(rows) for column in fields], len(rows)
+        fields = [column.take(rows) for column in fields]
+        size = len(rows)
     free = {
         column.name: column
         for column in fields
@@ -115,6 +122,8 @@ def guess_roles(table: Table, settings: DataSettings, taken: Sequence[str] = ())
             name
             for name in rest
             if name not in words.DESIGN
+            and name not in words.TECHNICAL
+            and not any(re.search(r"\d\d:\d\d", cell) for cell in free[name].cells[:20])
             and name not in roles.values()
             and 1 < levels(name) <= size / 2
         ]
@@ -188,11 +197,16 @@ def read_design(
     columns = {role: role_column(table, spec, needed) for role, spec in roles.items()}
     data: dict[str, np.ndarray] = {}
     notes: list[str] = []
-    times, group = None, roles.get("group")
-    factors = {
-        f"{name} (file)" if name in RESERVED else name: column_for(table, name)
-        for name in (group if isinstance(group, list) else ())
-    }
+    times = None
+    group = roles.get("group")
+    factors: dict[str, Column] = {}
+    for spec in group if isinstance(group, list) else ():
+        factor = role_column(table, spec, needed)
+        if isinstance(spec, Derived):  # named by its levels, as in WT or KO
+            name = " or ".join(list(dict.fromkeys(filter(None, sorted(factor.cells))))[:3])
+        else:
+            name = f"{spec} (file)" if spec in RESERVED else spec
+        factors[unique_name(name, factors)] = factor
     levels: list[Column] = []
     if (subjects := columns.get("subject")) is not None:
         data["subject"] = subjects.text()

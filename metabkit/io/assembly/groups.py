@@ -9,11 +9,14 @@ from itertools import pairwise
 import pandas as pd
 
 from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import natural_order
 from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import BLANKS, Column
 from metabkit.io.layouts.sheets import same_cell
 from metabkit.io.settings import DataSettings
+
+NO_GROUNDS = "as the first by name. Nothing marks a control, so choose one with control"
 
 
 def is_genotype(label: str) -> bool:
@@ -93,12 +96,12 @@ def choose_control(
         return None if given is None else options[0]
     by_name = True
     for n in range(len(factors) or 1):
-        own = sorted({levels[group][n] for group in options})
-        level = words.CONTROL.best(own) or _untreated(own)
-        by_name &= level is not None or len(own) == 1
-        options = [group for group in options if levels[group][n] == (level or own[0])]
+        labels = sorted({levels[group][n] for group in options}, key=natural_order)
+        level = words.CONTROL.best(labels) or _untreated(labels)
+        by_name &= level is not None or len(labels) == 1
+        options = [group for group in options if levels[group][n] == (level or labels[0])]
     reason = "No control was given" if given is None else "The control fits several groups"
-    why = "by its name" if by_name else "as the first by name"
+    why = "by its name" if by_name else NO_GROUNDS
     notes.append(f'{reason}, so "{options[0]}" is the reference group, {why}.')
     return options[0]
 
@@ -111,7 +114,9 @@ def _untreated(labels: Sequence[str]) -> str | None:
         return any(part in words.CONTROL for part in (*parts, *map("".join, pairwise(parts))))
 
     def says_none(label: str) -> bool:
-        return bool(re.match(r"(no|non|none|without|false)\b|0(\.0+)?(?![\d.,])", label, re.I))
+        none = r"(?i:(no|none|without|false)\b|non(?!a)|no_)|no[A-Z]|0(\.0+)?(?![\d.,])"
+        negated = any(words.key(label) == f"un{words.key(other)}" for other in labels)
+        return negated or bool(re.match(none, label))
 
     for found in (list(filter(test, labels)) for test in (mentions_control, says_none)):
         if len(found) == 1:
@@ -124,11 +129,11 @@ def _named_groups(given: str | list[str], levels: Mapping[str, list[str]]) -> li
     parts = [given] if isinstance(given, str) else given
     name = " / ".join(parts)
     found = [g for g in levels if g == name] or [g for g in levels if same_cell(g, name)][:1]
-    if not found and any(len(own) > 1 for own in levels.values()):
+    if not found and any(len(crossed) > 1 for crossed in levels.values()):
         found = [g for g in levels if words.key(g) == words.key(name)] or [
             group
-            for group, own in levels.items()
-            if all(any(same_cell(level, part) for level in own) for part in parts)
+            for group, crossed in levels.items()
+            if all(any(same_cell(level, part) for level in crossed) for part in parts)
         ]
     if not found:
         raise InputError(

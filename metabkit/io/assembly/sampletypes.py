@@ -45,7 +45,40 @@ def pooled_qcs(
             if labels and not found.all() and settings.control not in labels:
                 notes.append(f'Guessed: {listing(labels)} in "{column.name}" marks pooled QCs.')
                 return found
-    return None
+    assert table.ids is not None
+    found = (_types_by_id(table, roles) == "QC") & ~_asked_for(table, settings, roles)
+    if not found.any() or found.mean() > 0.5:
+        return None
+    notes.append(f"Guessed from their ids: {listing(np.array(table.ids.cells)[found], 4)} are QCs.")
+    return found
+
+
+def qc_setting(table: Table, qc: np.ndarray | None) -> dict[str, dict[str, list[str]]]:
+    """Once a column is named, QCs are no longer guessed from the groups, so they are named too."""
+    for column in table.fields if qc is not None and qc.any() else ():
+        labels = sorted(set(np.array(column.cells)[qc].tolist()))
+        named_so = all(words.sample_type(label) == "QC" for label in labels)
+        if named_so and column is not table.ids and (np.isin(column.cells, labels) == qc).all():
+            return {"qc": {column.name: labels}}
+    return {}
+
+
+def _types_by_id(table: Table, roles: Roles) -> np.ndarray:
+    """Each sample's type by its id, unless the design gives it a place in the study."""
+    assert table.ids is not None
+    kinds = pd.Series(map(words.type_in_id, table.ids.cells), dtype=object)
+    design = pd.DataFrame({role: role_column(table, spec).text() for role, spec in roles.items()})
+    design = design.reindex(kinds.index)
+    unplaced = design.filter(["subject", "time"]).isna().any(axis=1)
+    plain = kinds.isin(["blank", "QC"])
+    if "group" not in design:
+        return kinds.where(
+            unplaced | (kinds == "blank") | (plain & design.empty), "sample"
+        ).to_numpy()
+    # A group that holds nothing but blanks and QCs is no group. Pool_1 may be a study's own.
+    plain &= ~pd.Series(table.ids.cells).str.match("(?i)(?!.*qc).*pool")
+    ungrouped = design["group"].isna() | plain.groupby(design["group"].fillna("")).transform("all")
+    return kinds.where(ungrouped, "sample").to_numpy()
 
 
 def set_aside(
@@ -64,14 +97,10 @@ def set_aside(
     undesigned = np.zeros(len(kinds), dtype=bool)
     for role in {"subject", "time"} & set(blank):
         undesigned |= blank[role]
-    ungrouped = blank.get("group", np.ones(len(kinds), dtype=bool))
     if "group" in design:
         by_label = _by_label(table, design["group"], undesigned)
         kinds = np.where(kinds == "sample", by_label, kinds)
-    for i in np.flatnonzero(ungrouped & (kinds == "sample")):
-        kind = words.sample_type(words.RAW_FILE.sub("", table.ids.cells[i]))
-        if kind == "blank" or undesigned[i] or not ungrouped.all():
-            kinds[i] = kind
+    kinds = np.where(kinds == "sample", _types_by_id(table, roles), kinds)
     aside = np.isin(kinds, _TECHNICAL) & candidates & ~_asked_for(table, settings, roles)
     if not aside.any() or np.array_equal(aside, candidates):
         return np.zeros_like(aside), []
@@ -95,18 +124,20 @@ def _by_label(table: Table, group: Column, undesigned: np.ndarray) -> list[str]:
     among_blanks = "blank" in plain and plain.count("sample") > 1
     others = np.array([kinds.get(cell) == "sample" for cell in group.cells])
     for label in doubtful:
-        own = np.array(group.cells) == label
-        lacks_design = undesigned[own].all() and not undesigned[others].all()
-        if not (among_blanks or lacks_design or _unlike(table.values[own], table.values[others])):
+        members = np.array(group.cells) == label
+        lacks_design = undesigned[members].all() and not undesigned[others].all()
+        if not (
+            among_blanks or lacks_design or _unlike(table.values[members], table.values[others])
+        ):
             kinds[label] = "sample"
     return [kinds.get(cell, "sample") for cell in group.cells]
 
 
-def _unlike(own: np.ndarray, others: np.ndarray) -> bool:
+def _unlike(members: np.ndarray, others: np.ndarray) -> bool:
     """Whether most features are absent from these samples, or far from their usual level."""
     if not len(others):
         return False
-    level, usual = (np.median(np.nan_to_num(part), axis=0) for part in (own, others))
+    level, usual = (np.median(np.nan_to_num(part), axis=0) for part in (members, others))
     ratio = level[usual > 0] / usual[usual > 0]
     far = (ratio > _UNLIKE) | (ratio < 1 / _UNLIKE)
     return not (others < 0).any() and len(far) > 4 and bool(far.mean() > 0.75)
@@ -116,7 +147,7 @@ def _asked_for(table: Table, settings: DataSettings, roles: Roles) -> np.ndarray
     control = settings.control if isinstance(settings.control, list) else [settings.control]
     lists = (control, *settings.groups.values(), *settings.keep.values())
     named = {words.caseless(label) for labels in lists for label in labels if label}
-    named = {label for label in named if words.sample_type(label) in _TECHNICAL}
+    named = {label for label in named if words.type_in_id(label) != "sample"}
     asked = np.zeros(len(table.values), dtype=bool)
     groups = [role_column(table, roles["group"])] if "group" in roles else []
     for column in filter(None, (*table.fields, *groups, table.ids)) if named else ():

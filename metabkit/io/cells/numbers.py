@@ -11,7 +11,7 @@ from operator import itemgetter
 import numpy as np
 
 from metabkit.core.errors import InputError
-from metabkit.core.wording import listing
+from metabkit.core.wording import exact_text, listing
 from metabkit.io.cells.grid import SEP, Grid, clean
 from metabkit.io.cells.words import caseless
 from metabkit.io.settings import Reading
@@ -179,7 +179,10 @@ def read_block(
         raise InputError(
             f"{place(i, j)}: the value is infinite. Empty the cell if nothing was measured."
         )
+    values[np.isin(values, options.undetected)] = 0
     notes = ["The comma was read as the decimal mark."] if decimal == "," else []
+    if options.undetected:
+        notes.append(f"Values of {listing(map(exact_text, options.undetected))} were read as 0.")
     if grouped:
         notes.append(f'Numbers such as "{grouped}" were read with thousands separators.')
     unmeasured = set(map(caseless, options.missing))

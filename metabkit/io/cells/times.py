@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.core.errors import InputError
+from metabkit.core.study import Caution
 from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column
@@ -60,7 +61,7 @@ class Times:
     notes: list[str] = field(default_factory=list)
     unit: str | None = None  # s, min, h, day, week, month or year, if anything says which
     origin: datetime | None = None
-    cautions: list[tuple[str, str]] = field(default_factory=list)  # kind and text
+    cautions: list[Caution] = field(default_factory=list)
 
 
 def parse_time(cell: str, decimal: str | None = None) -> tuple[float, str] | None:
@@ -120,7 +121,8 @@ def read_times(
         return _from_dates(column, first, settings, subjects, like)
     decimal = decimal_mark(first) or decimal
     parsed = {cell: parse_time(cell, decimal) for cell in first}
-    notes, doubts = list[str](), list[str]()
+    notes: list[str] = []
+    doubts: list[Caution] = []
     if period := next((cell for cell in first if _middle(cell, decimal)), None):
         notes.append(f'A period such as "{period}" was read as the time at its middle.')
     parsed |= _hyphens(parsed, notes, doubts)
@@ -156,21 +158,24 @@ def read_times(
         if cell in value and not is_number(cell):
             labels.setdefault(value[cell], cell)
     values = np.array([value.get(cell, np.nan) for cell in column.cells])
-    return Times(values, labels, notes, unit, cautions=[("time-order", text) for text in doubts])
+    return Times(values, labels, notes, unit, cautions=doubts)
 
 
-def _hyphens(parsed: Parsed, notes: list[str], doubts: list[str]) -> Parsed:
+def _hyphens(parsed: Parsed, notes: list[str], doubts: list[Caution]) -> Parsed:
     """``Day-7`` is day 7, unless the times lead up to a baseline: ``D-7, D-1, baseline``."""
     timed = {cell: pair for cell, pair in parsed.items() if pair}
     if not timed or not all(re.search(r"[^\W\d]-\d", cell) for cell in timed):
         return {}
-    cell, written = next(iter(timed)), [pair[0] for pair in timed.values()]
+    cell = next(iter(timed))
+    written = [pair[0] for pair in timed.values()]
     starts = [n for n, label in enumerate(parsed) if words.caseless(label) in _START]
     rising = written == sorted(written)  # with the hyphen as a minus sign
     minus = bool(starts) and starts[0] > 0
     notes.append(f'The hyphen in "{cell}" was {"" if minus else "not "}read as a minus sign.')
     if len(written) > 1 and rising != minus and (minus or 0 not in written):
-        doubts.append(f'{notes.pop()} If that is wrong, give each time: times: {{"{cell}": ...}}.')
+        text = f'{notes.pop()} If that is wrong, give each time: times: {{"{cell}": ...}}.'
+        other = {label: abs(n) if minus else n for label, (n, _) in timed.items()}
+        doubts.append(Caution("time-order", text, {"times": other}))
     return {} if minus else {label: (abs(n), unit) for label, (n, unit) in timed.items()}
 
 
@@ -179,7 +184,7 @@ def _overnight(
     cells: Sequence[str],
     subjects: Sequence[str] | None,
     notes: list[str],
-    doubts: list[str],
+    doubts: list[Caution],
 ) -> Parsed:
     """Clock times that run past midnight.
 
@@ -195,8 +200,8 @@ def _overnight(
     visits: dict[str, dict[float, None]] = {}
     for subject, cell in zip(subjects or [""] * len(cells), cells, strict=True):
         visits.setdefault(subject, {}).update({hours[cell]: None} if cell in hours else {})
-    start = max((list(own) for own in visits.values()), key=len)[0]
-    orders = [[(hour - start) % 24 for hour in own] for own in visits.values()]
+    start = max((list(series) for series in visits.values()), key=len)[0]
+    orders = [[(hour - start) % 24 for hour in series] for series in visits.values()]
     by_rows = start if all(order == sorted(order) for order in orders) else clock[0]
     start = max(by_rows, by_pause)
     moved = {cell: (hour + 24, "h") for cell, hour in hours.items() if hour < start}
@@ -205,10 +210,12 @@ def _overnight(
         return dict(moved)
     if moved:
         setting = ", ".join(f'"{cell}": {hour:g}' for cell, (hour, _) in moved.items())
-        doubts.append(
+        text = (
             f"The clock times were read as one day, so {listing(moved)} come first. If sampling "
             f"ran past midnight, set times: {{{setting}}}."
         )
+        fix = {"times": {cell: hour for cell, (hour, _) in moved.items()}}
+        doubts.append(Caution("time-order", text, fix))
     return {}
 
 

@@ -8,6 +8,10 @@ _BRACKETS = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
 _ISA = re.compile(r"(?:factor value|characteristics|parameter value)\s*\[(.*)\]", re.I)
 
 
+# Sum(SM) is a measurement, and Sum (µM) is none.
+_OF_A_CLASS = re.compile(r"\W*(?i:sum|total) ?[(\[](?!([mnpuµμ]?(M|mol|g)|a\.?u|n)\b|%)")
+
+
 def caseless(text: str) -> str:
     """Text without the differences of letter case and spacing."""
     return " ".join(text.translate(_NARROW).casefold().split())
@@ -17,7 +21,9 @@ def key(name: str) -> str:
     """A name reduced to letters and digits, without a trailing unit: ``Time (h)`` is ``time``."""
     if match := _ISA.fullmatch(name):
         name = match[1]
-    return re.sub(r"[\W_]+", "", (_BRACKETS.sub("", name) or name).casefold())
+    if not _OF_A_CLASS.match(name):
+        name = _BRACKETS.sub("", name) or name
+    return re.sub(r"[\W_]+", "", name.casefold())
 
 
 def find_name(name: str, names: Sequence[str]) -> int | None:
@@ -82,12 +88,36 @@ DOSE = Words("dose|dosage")
 ROLES = {"subject": SUBJECT, "time": TIME, "group": GROUP, "dose": DOSE}
 TYPE = Words("(sample|file|injection)?type")
 COUNTER = Words(r"idx|index|no|nr|row|rowid|number|unnamed\d+|column\d+")
+SEX = Words("sex|gender")
+REPLICATE = Words(f"(sample|bio|biological|tech|technical)?rep(licate)?{_ID}")
+# What several subjects share, and may pass on to them.
+HOUSING = Words(
+    "(home)?(cage|litter|tank|pen|pot|plot|tray|flask|dam|mother|family|household|herd|aquarium"
+    f"|box|chamber|colony|kennel|stall|pond|käfig){_ID}"
+)
+_WORK = (
+    "(run|inj(ection)?|acq(uisition)?|analy(sis|tical)|extraction|prep(aration)?|measurement|ms)"
+)
+# When, where and by whom samples were measured.
+TECHNICAL = Words(
+    rf"\w*(batch|plate)({_ID}|barcode)|(lc|gc|lcms|gcms|nmr|ms|analytical)?run(no|nr|number)?",
+    f"{_WORK}(day|date|order|sequence|set|block|series)|(day|date)(of)?{_WORK}",
+    "(study|clinical|recruitment)?(site|centre|center|hospital|clinic|lab|laboratory|operator"
+    f"|technician|analyst|instrument|machine|lot|charge|kit|shipment|freezer|block){_ID}",
+)
+# What a clinic records beside the metabolites.
+CLINICAL = Words(
+    "(body)?(height|weight|waist|hip)(circumference)?(in)?(cm|m|kg|g|lbs?)?|bmi(kgm2)?",
+    r"(systolic|diastolic)\w*|[sd]bp(mmhg)?|heartrate|\w+score|age(at|in)\w+|smok(er|ing)\w*",
+)
 DESIGN = Words(
     *(pattern for kind in (SAMPLE, COUNTER, TYPE, *ROLES.values()) for pattern in kind.patterns),
-    f"(batch|plate|block|run|injection|cage|litter|site|centre|center|family|well|vial){_ID}",
+    *HOUSING.patterns,
+    *REPLICATE.patterns,
+    TECHNICAL.patterns[1],
+    f"({_WORK}?batch|plate|block|run|injection|site|centre|center|well|vial|instrument){_ID}",
     "pair(s|ed|ing|id)?",
     "(injection|inj|run|acquisition|analytical|analysis)?(order|sequence)|position|period",
-    f"(sample|bio|biological|tech|technical)?rep(licate)?{_ID}",
     f"age{_UNIT}?|sex|gender|bmi|year|(body|sample|tissue|dry|wet|fresh)?weight(kg|mg|g)?|height",
     r"quantity|is|istd|internalstandard|od\d*|dilution(factor)?|osmolality|cellcount",
     r"(sample|injection|intracellular)?volume(sample)?|qc|(body)?mass|(class|group)\d",
@@ -137,6 +167,10 @@ CONTROL = Words(
     "controls?|ctrl|ctl|ctr|con|placebo|vehicle|sham|untreated|reference",
     "healthy(controls?)?|wt|wildtype|normal|mock|baseline|before|pre",
     "control.+|.+control",
+    "scr|scrambled?|(si|sh|sg)(nc|nt|scr|scramble|ctrl|control|gfp|luc)|nontargeting|emptyvector",
+    "dmso|saline|veh|naive|un(infected|exposed|stimulated|stressed|affected|inoculated)|parental",
+    "lean|chow|lfd|ncd|lowfat(diet)?|sed|sedentary|rest(ing)?|normoxi[ac]|ambient|adlib(itum)?",
+    "hc|nc|ck|ev|vector|col0|benign|neg|negative|spf|standard(diet|care)?|usualcare|water(ed)?",
 )
 QC = Words(r"(pool|pooled)?qcs?(pool|sample)?\d*|pool(ed)?\d*|qualitycontrol")
 LIMITS = {
@@ -154,6 +188,20 @@ _SAMPLE_TYPES = {
     ),
     "QC": Words(*QC.patterns, r"qc(level|l)\d"),
 }
+
+
+_IN_ID = {
+    "blank": re.compile(r"(?i:(?<![a-z])(blanks?|blk)|blank)(?![a-z])"),
+    "QC": re.compile(
+        r"(?i:(?<![a-z])(p|pb|t|pool|pooled)?qcs?|(?<![a-z])pool(ed)?)(?![a-z])|[a-z]QC"
+    ),
+}
+
+
+def type_in_id(name: str) -> str:
+    """`sample_type` for an id, in which the word may stand anywhere: ``pbQC101``, ``01_blank``."""
+    found = (kind for kind, word in _IN_ID.items() if word.search(name))
+    return next(found, None) or sample_type(RAW_FILE.sub("", name))
 
 
 def sample_type(label: str) -> str:

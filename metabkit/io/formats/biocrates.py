@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from metabkit.core.study import Caution
 from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, as_text, lookup
@@ -160,7 +161,7 @@ def _apply_statuses(
             f'The highest values of {listing(high)} are given as "{_ABOVE}" and read as missing, '
             "so a rise in these may be understated. Export the numbers in place of that status."
         )
-        table.cautions.append(("above-limit", text))
+        table.cautions.append(Caution("above-limit", text))
     flags = dict(zip(statuses, body.grid.columns(list(statuses.values()), body.rows), strict=True))
     limits = np.full_like(table.values, np.nan) if table.limits is None else table.limits
     for j, name in enumerate(table.features):

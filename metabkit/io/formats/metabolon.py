@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
+from metabkit.core.study import Caution
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid
@@ -117,7 +118,7 @@ def read_workbook(
             f'In the sheet "{which}", values that were not detected have been filled in, and they '
             "count here as measured. Read the peak areas instead if you have them."
         )
-        table.cautions.append(("imputed", text))
+        table.cautions.append(Caution("imputed", text))
     return table.of_quantity(which, sheet_notes(grids, used) + notes)
 
 

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from metabkit.core.errors import InputError
+from metabkit.core.study import Caution
 from metabkit.core.wording import count, listing
 from metabkit.io.cells import words
+from metabkit.io.cells.column import codes_of
 from metabkit.io.cells.numbers import read_block
 from metabkit.io.cells.opening import check_size
 from metabkit.io.layouts.header import Body
@@ -103,11 +105,7 @@ def _is_crossed(body: Body, feature: int) -> bool:
 
 def _codes(columns: Sequence[Column], size: int) -> np.ndarray:
     """The rows numbered by their combination of cells, in order of appearance."""
-    codes = np.zeros(size, dtype=np.int64)
-    for column in columns:
-        own, levels = pd.factorize(np.array(column.cells, dtype=object))
-        codes = pd.factorize(codes * len(levels) + own)[0]
-    return codes
+    return codes_of(np.zeros(size), *(np.array(column.cells, dtype=object) for column in columns))
 
 
 def _sample_keys(columns: list[Column], feature: Column, request: ReadRequest) -> list[Column]:
@@ -155,7 +153,7 @@ def _merge_spellings(
 
 def _stray_characters(
     names: Column, present: np.ndarray, confirmed: Sequence[str]
-) -> list[tuple[str, str]]:
+) -> list[Caution]:
     """A caution about names that are another's but for the last character, and fill its gaps.
 
     `present` is samples × features, true where the file has a row. Punctuation is always suspect.
@@ -186,7 +184,7 @@ def _stray_characters(
         "If it is a slip, correct the name in the file. If it is another feature, list it under "
         "columns: {measured: [...]}."
     )
-    return [("stray-character", f"{' '.join(found[:_MOST_NAMED])}{more} {remedy}")]
+    return [Caution("stray-character", f"{' '.join(found[:_MOST_NAMED])}{more} {remedy}")]
 
 
 def read_long(body: Body, request: ReadRequest, at_feature: int, at_value: int) -> Table:

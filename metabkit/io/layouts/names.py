@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 
+from metabkit.core.study import Caution
 from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
@@ -46,7 +47,8 @@ def occurrences(keys: Iterable[Hashable]) -> list[int]:
 
 def study_samples(table: Table, request: ReadRequest) -> list[int]:
     """The rows that are neither blanks, standards or QCs nor left out by the settings."""
-    ids, types = table.ids.cells if table.ids else [], table.sample_types()
+    ids = table.ids.cells if table.ids else []
+    types = table.sample_types()
     labels = [c.cells for c in table.fields if c.name in words.GROUP or c.name in words.TYPE]
     excluded = set(getattr(request.options, "exclude", ()))
     rows = [
@@ -85,5 +87,7 @@ def number_repeats(table: Table, request: ReadRequest) -> Table:
             f"own: {listing(cells[i] for i in real)}. If they are repeated injections, list all "
             "but one of each under exclude."
         )
-        table.cautions.append(("repeated-sample", text))
+        table.cautions.append(
+            Caution("repeated-sample", text, {"exclude": [cells[i] for i in real]})
+        )
     return table

@@ -12,9 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from metabkit.core.study import Caution
 from metabkit.core.wording import count
 from metabkit.io.cells import words
-from metabkit.io.cells.column import BLANKS
+from metabkit.io.cells.column import BLANKS, codes_of, lookup
 from metabkit.io.layouts.names import study_samples
 from metabkit.io.layouts.table import ReadRequest, Table
 
@@ -28,24 +29,25 @@ _STATISTIC = words.Words(
 )
 
 
-def find_oddities(table: Table, request: ReadRequest) -> list[tuple[str, str]]:
+def find_oddities(table: Table, request: ReadRequest) -> list[Caution]:
     """Cautions that name them. Those that the user has listed as `measured` are passed over."""
-    cautions, measured = [], request.options.columns.measured
+    cautions = []
+    measured = request.options.columns.measured
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # rows without values
         found = {
             "sample": _odd_samples(table, study_samples(table, request)),
-            "feature": _odd_features(table),
+            "feature": _odd_features(table) | _clinical_features(table, request),
         }
     for noun, reasons in found.items():
-        named = [f'"{name}" ({why})' for name, why in reasons.items() if name not in measured]
-        if named:
+        if odd := [name for name in reasons if name not in measured]:
+            named = ", ".join(f'"{name}" ({reasons[name]})' for name in odd[:12])
+            more = " and more" if odd[12:] else ""
             text = (
-                f"{count(len(named), noun)} may be annotation and not measurements: "
-                f"{', '.join(named[:12])}{' and more' * (len(named) > 12)}. List annotation "
-                "under columns: {other: [...]}, and what was measured under columns: "
-                "{measured: [...]}."
+                f"{count(len(odd), noun)} may be annotation and not measurements: {named}{more}. "
+                "List annotation under columns: {other: [...]}, and what was measured under "
+                "columns: {measured: [...]}."
             )
-            cautions.append((f"not-a-{noun}", text))
+            cautions.append(Caution(f"not-a-{noun}", text, {"columns": {"other": odd}}))
     return cautions
 
 
@@ -53,11 +55,15 @@ def _odd_samples(table: Table, rows: list[int]) -> dict[str, str]:
     if table.ids is None or len(rows) < 3:
         return {}
     step = -(-len(table.features) // _LOOKED_AT)
-    values, names = table.values[rows, ::step], table.ids.take(rows).cells
+    values = table.values[rows, ::step]
+    names = table.ids.take(rows).cells
     designed = _has_design(table, rows)
     odd_name = _odd_names(names)
     suspect = odd_name if designed is None else ~designed
-    low_profile, far_level, remote_level = _unlike(values)
+    low_profile, far_level, remote_level, follows = _unlike(values)
+    # A sample that is named like the others and has their profile is at worst diluted.
+    remote_level &= odd_name | ~follows
+    far_level &= odd_name | ~follows
     empty = np.isnan(table.values).all(axis=1)
     if table.limits is not None:
         empty &= np.isnan(table.limits).all(axis=1)
@@ -76,7 +82,8 @@ def _odd_samples(table: Table, rows: list[int]) -> dict[str, str]:
 
 def _odd_features(table: Table) -> dict[str, str]:
     """Among thousands of features a few are constant by chance, so only the ends are looked at."""
-    names, size = table.features, len(table.features)
+    names = table.features
+    size = len(names)
     if table.named_by or size < 3:  # they came from a column of names
         return {}
     ends = sorted({*range(min(size, 40)), *range(max(0, size - 40), size)})
@@ -103,6 +110,26 @@ def _odd_features(table: Table) -> dict[str, str]:
     reasons = _first_reasons([names[j] for j in ends], {k: v & outer for k, v in signs.items()})
     details = [name for name in names if _DETAIL.search(name)]
     return reasons | dict.fromkeys(details if len(details) < size else (), "by its name")
+
+
+def _clinical_features(table: Table, request: ReadRequest) -> dict[str, str]:
+    """What a clinic records: by its name, or because it never changes within a subject."""
+    names = table.features
+    found = {name: "by its name" for name in names[:300] + names[-300:] if name in words.CLINICAL}
+    named = request.options.columns.subject
+    if not isinstance(named, str):
+        named = words.SUBJECT.best(column.name for column in table.fields)
+    if subjects := lookup(table.fields, named or ""):
+        codes = codes_of(subjects.cells)
+        first = np.unique(codes, return_index=True)[1][codes]
+        later = np.flatnonzero(first != np.arange(len(codes)))[:_LOOKED_AT]
+        values = table.values[later]
+        same = values == table.values[first[later]]
+        steady = (same | np.isnan(values)).all(axis=0) & ((same & (values != 0)).sum(axis=0) >= 6)
+        for j in np.flatnonzero(_minority(steady)):
+            if len(np.unique(values[same[:, j], j])) > 1:
+                found[names[j]] = "it never changes within a subject"
+    return found if len(found) < len(names) else {}
 
 
 def _first_reasons(names: Sequence[str], signs: dict[str, np.ndarray]) -> dict[str, str]:
@@ -150,8 +177,8 @@ def _sums_up(values: np.ndarray) -> np.ndarray:
     return _minority((same[0] & ties | same[1] | same[2]) & (values.shape[1] >= 3))
 
 
-def _unlike(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Whether each row ignores the usual profile, and whether it is 10 or 100 times off in size.
+def _unlike(values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Whether each row ignores the usual profile, is 10 or 100 times off in size, and follows it.
 
     Programs write annotation first, so the usual is that of the later rows.
     """
@@ -159,17 +186,17 @@ def _unlike(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     ranks = pd.DataFrame(np.where(values == 0, np.nan, values)).rank(axis=1, pct=True).to_numpy()
     pair = np.stack([ranks, np.broadcast_to(np.nanmedian(ranks[later], axis=0), ranks.shape)])
     pair[:, np.isnan(pair).any(axis=0)] = np.nan
-    own, profile = (pair - np.nanmean(pair, 2, keepdims=True)) / np.nanstd(pair, 2, keepdims=True)
-    agreement = np.arctanh(np.nanmean(own * profile, axis=1).clip(-0.99, 0.99))  # Fisher's z
+    row, profile = (pair - np.nanmean(pair, 2, keepdims=True)) / np.nanstd(pair, 2, keepdims=True)
+    agreement = np.arctanh(np.nanmean(row * profile, axis=1).clip(-0.99, 0.99))  # Fisher's z
     usual = np.nanmedian(agreement[later])
-    error = 1 / np.sqrt(np.maximum((~np.isnan(own)).sum(axis=1) - 3, 0.01))
+    error = 1 / np.sqrt(np.maximum((~np.isnan(row)).sum(axis=1) - 3, 0.01))
     low = (agreement < usual / 4) & (usual - agreement > 4 * error) & (usual > 1)
     if (values < 0).mean() > 0.05:  # centred values have no size
-        return low, np.zeros_like(low), np.zeros_like(low)
+        return low, np.zeros_like(low), np.zeros_like(low), ~low
     level = np.nanmedian(np.log10(np.where(values > 0, values, np.nan)), axis=1)
     distance = np.abs(level - np.nanmedian(level[later]))
     far = distance > max(1, 6 * np.nanmedian(distance[later]))
-    return low, far, far & (distance > 2)
+    return low, far, far & (distance > 2), (agreement > usual / 2) & (usual > 0.5)
 
 
 def _has_design(table: Table, rows: Sequence[int]) -> np.ndarray | None:

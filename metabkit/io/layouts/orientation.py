@@ -13,6 +13,7 @@ from metabkit.io.layouts.rows import class_codes, positions_of
 from metabkit.io.layouts.sheets import match_ids
 from metabkit.io.layouts.table import ReadRequest
 from metabkit.io.layouts.wide import split_time
+from metabkit.io.settings import role_columns
 
 _LOOKED_AT = 300
 
@@ -39,11 +40,22 @@ def samples_in_rows(body: Body, request: ReadRequest) -> tuple[bool, str]:
         if max(across, down) > 1 and not (numbered and min(across, down) > 1):
             return down >= across, ""
     chosen = request.options.columns
-    roles = [name for name in request.named if name not in (chosen.sample, "sample", *chosen.other)]
-    across, down = len(positions_of(names[1:], roles)), len(positions_of(first[:_LOOKED_AT], roles))
-    if across != down:
-        return across > down, ""
-    return _by_headings(body, names, first) or _by_names(names, first) or _by_values(body)
+    kept_by = list(getattr(request.options, "keep", ()))  # by mistake, these may describe features
+    kept_by = [name for name in kept_by if name not in role_columns(chosen.roles())]
+    unsure = (chosen.sample, "sample", *chosen.other, *kept_by)
+
+    def by_columns(named: list[str]) -> tuple[bool, str] | None:
+        across = len(positions_of(names[1:], named))
+        down = len(positions_of(first[:_LOOKED_AT], named))
+        return None if across == down else (across > down, "")
+
+    return (
+        by_columns([name for name in request.named if name not in unsure])
+        or _by_headings(body, names, first)
+        or by_columns(kept_by)
+        or _by_names(names, first)
+        or _by_values(body)
+    )
 
 
 def _by_headings(body: Body, names: list[str], first: list[str]) -> tuple[bool, str] | None:

@@ -24,11 +24,13 @@ def _as_r_name(name: str) -> str:
 
 # MZmine writes its processing steps after the file's name: a.mzML filtered.
 _PROCESSED_FILE = re.compile(words.RAW_FILE.pattern.removesuffix("$") + "( .*)?$")
+_ION_MODE = re.compile(r"[-_. ](esi)?(pos|neg)([ai]tive)?(?![a-z])|^(pos|neg)([ai]tive)?[-_. ]")
 _SPELLINGS: list[Callable[[str], str]] = [
     str,
     words.caseless,
     lambda name: _PROCESSED_FILE.sub("", words.caseless(name)),
     _as_r_name,
+    lambda name: _ION_MODE.sub("", _PROCESSED_FILE.sub("", words.caseless(name))),
 ]
 
 
@@ -168,7 +170,8 @@ def join_samples(
 
     A sheet without sample ids may have a row per subject instead; `subject` names their column.
     """
-    ids, kind = table.ids, "sample"
+    ids = table.ids
+    kind = "sample"
     if ids is not None and key is None:
         key, shared = key_column(sheet, ids.cells, words.SAMPLE)
         # A laboratory's export has its own ids first, and its client's in another column.
@@ -178,7 +181,8 @@ def join_samples(
             ):
                 found, shared = key_column(sheet, other.cells, words.SAMPLE)
                 if shared := shared == len(ids.cells) and found.name in words.SAMPLE:
-                    ids, key = other, found
+                    ids = other
+                    key = found
                     break
         key = key if shared else None
     subject = (
@@ -187,7 +191,9 @@ def join_samples(
     if key is None and (subjects := lookup(table.fields, subject or "")):
         found, shared = key_column(sheet, subjects.cells, words.SUBJECT)
         if shared and (ids is None or len(set(found.cells)) == len(found.cells)):
-            ids, key, kind = subjects, found, "subject"
+            ids = subjects
+            key = found
+            kind = "subject"
             table.notes.append(f"{file_name(name)} was joined by subject.")
     if ids is None:
         raise InputError(
@@ -196,19 +202,20 @@ def join_samples(
         )
     key = key or lookup(sheet, ids.name or "sample") or sheet[0]
     rows = match_ids(ids.cells, key.cells)
-    if -1 in rows:
-        absent = [i for i, j in enumerate(rows) if j < 0]
+    # Sheets often leave out the blanks and the pooled QCs.
+    absent = [i for i, j in enumerate(rows) if j < 0 and words.type_in_id(ids.cells[i]) == "sample"]
+    if absent := absent or ([0] if max(rows) < 0 else []):
         spare = unmatched(key.cells, rows)
         sample = ids.cells[absent[0]]
         zeros = [cell for cell in spare if cell.lstrip("0") == sample.lstrip("0")]
-        raise InputError(
-            f'{ids.where(absent[0])}: {kind} "{sample}" is not in {name}, column "{key.name}"'
-            + (f" (nor are {len(absent) - 1:,} more)" if len(absent) > 1 else "")
-            + ". Add a row for it there, or correct the id."
-            + (" If it is no sample, list it under columns: {other: [...]}." * (kind == "sample"))
-            + (f" {suggest(sample, zeros or spare)}" if spare else "")
-        )
-    used = {key.cells[j] for j in rows}
+        message = f'{ids.where(absent[0])}: {kind} "{sample}" is not in {name}, column "{key.name}"'
+        if len(absent) > 1:
+            message += f" (nor are {len(absent) - 1:,} more)"
+        message += ". Add a row for it there, or correct the id."
+        if kind == "sample":
+            message += " If it is no sample, list it under columns: {other: [...]}."
+        raise InputError(f"{message} {suggest(sample, zeros or spare)}" if spare else message)
+    used = {key.cells[j] for j in rows if j >= 0}
     key.take(j for j, cell in enumerate(key.cells) if cell in used).require_unique(f"{kind} id")
     table.notes += _respelt(f"{kind} id", ids.cells, key, rows)
     if spare := [cell for cell in key.cells if cell and cell not in used]:

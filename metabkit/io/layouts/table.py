@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.core.errors import InputError, suggest
+from metabkit.core.study import Caution
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.settings import Reading
@@ -73,7 +74,7 @@ class Table:
     # Like `values`: the limit that a cell such as <LOD lies below, infinity if none is stated, and
     # NaN in every other cell. Such cells are NaN in `values`. None if the table has none.
     limits: np.ndarray | None = None
-    cautions: list[tuple[str, str]] = field(default_factory=list)  # kind and text
+    cautions: list[Caution] = field(default_factory=list)
     quantity: str = ""  # which values were read, in a format that may have several
 
     def of_quantity(self, quantity: str, notes: Sequence[str]) -> "Table":
