@@ -16,7 +16,7 @@ from benchmarks._measure import show
 from metabkit.core.timecourse import simulated_study
 from metabkit.inference.permutation import p_values
 from metabkit.pls import problems, validation
-from metabkit.pls.resampling import folds
+from metabkit.pls.validation import folds
 
 DESIGNS: dict[str, dict[str, Any]] = {
     "4 a group and time": {},

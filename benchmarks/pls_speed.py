@@ -6,7 +6,7 @@ from sklearn.cross_decomposition import PLSRegression
 import metabkit as mk
 from benchmarks._measure import isolated, shared, show, timed
 from metabkit.pls import algorithm, importance, problems
-from metabkit.pls.resampling import balanced_bootstrap
+from metabkit.pls.importance import balanced_bootstrap
 
 MODELS = [1, 2, 3, 4, 5]
 COMPONENTS = 4

@@ -13,7 +13,7 @@ import altair as alt
 import pandas as pd
 
 from metabkit.charts import rendering
-from metabkit.core.errors import InputError, suggest
+from metabkit.core.errors import InputError, require_known
 from metabkit.core.study import Study
 
 rendering.enable()
@@ -89,12 +89,11 @@ def restyle(
     for name, size in (("width", width), ("height", height)):
         if size is None:
             continue
-        if not isinstance(size, Real) or not 0 < size < math.inf:
-            raise InputError(f"{name} is {size!r}. Give a number of pixels, such as 400.")
+        check_pixels(name, size)
         sizes = [view[name] if isinstance(view[name], Real) else None for view in views]
         largest = max(filter(None, sizes), default=1)
-        for view, own in zip(views, sizes, strict=True):
-            view[name] = round(size * (own or largest) / largest)
+        for view, current in zip(views, sizes, strict=True):
+            view[name] = round(size * (current or largest) / largest)
     if title == "":
         chart.title = alt.Undefined
     elif title is not None:
@@ -122,6 +121,12 @@ def _over_time(view: Any) -> bool:
     return getattr(getattr(view.encoding, "x", None), "shorthand", None) == "time:Q"
 
 
+def check_pixels(name: str, size: float | None) -> None:
+    """Refuse a width or a height that is given and is no positive number."""
+    if size is not None and not (isinstance(size, Real) and 0 < size < math.inf):
+        raise InputError(f"{name} is {size!r}. Give a number of pixels, such as 400.")
+
+
 def check_top(top: int, most: int | None = None, *, least: int = 1) -> None:
     """Refuse a `top` that is no whole number from `least` to `most`."""
     if not isinstance(top, Integral) or not least <= top <= (most or top):
@@ -133,8 +138,7 @@ def feature_names(features: str | Iterable[str], known: Collection[str]) -> list
     """One name or several as a list without repeats. Refuses a name that is not `known`."""
     names = list(dict.fromkeys([features] if isinstance(features, str) else features))
     for name in names:
-        if name not in known:
-            raise InputError(f'There is no feature "{name}". {suggest(name, known)}')
+        require_known(name, known, "feature")
     return names
 
 
@@ -174,10 +178,14 @@ def panels(
     return chart.facet(facet, columns=3, resolve=alt.Resolve(scale=scales))
 
 
+def palette(size: int) -> list[str]:
+    """The colours of so many levels. They repeat if there are too few."""
+    return [PALETTE[i % len(PALETTE)] for i in range(size)]
+
+
 def colour(field: str, levels: Sequence[str], title: str | None = None) -> alt.Color:
     """Colour by level. Pass all of ``study.groups`` and a group keeps its colour in every chart."""
-    colours = [PALETTE[i % len(PALETTE)] for i in range(len(levels))]
-    scale = alt.Scale(domain=list(levels), range=colours)
+    scale = alt.Scale(domain=list(levels), range=palette(len(levels)))
     legend = alt.Legend(orient="top", columns=3, symbolOpacity=1)
     return alt.Color(f"{field}:N", scale=scale, title=title, legend=legend)
 

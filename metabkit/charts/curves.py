@@ -10,7 +10,7 @@ import pandas as pd
 from altair.utils.schemapi import debug_mode
 
 from metabkit import charts
-from metabkit.core.errors import InputError, suggest
+from metabkit.core.errors import InputError
 from metabkit.core.study import Study
 from metabkit.core.timecourse import ONLY_GROUP
 from metabkit.core.wording import count
@@ -54,14 +54,16 @@ def plot(
         notes = ["Fitted levels with 95% intervals."]
         if np.isinf(fitted[["lower", "upper"]].to_numpy()).any():
             notes.append("An interval with no end runs beyond all the samples.")
-    table = pd.concat([means.assign(part="mean"), *[points.assign(part="sample")] * subjects])
+    table = means.assign(part="mean")
+    if subjects:
+        table = pd.concat([table, points.assign(part="sample")])
 
     has_curves = timed and points.duplicated(["feature", "group", "subject"]).any()
     if subjects:
         notes[0] += " Thin lines are subjects." if has_curves else " Small points are samples."
     if points["censored"].any():
-        marked = " (triangles)" * subjects
-        effect = ", which raises means" * (fitted is None)
+        marked = " (triangles)" if subjects else ""
+        effect = ", which raises means" if fitted is None else ""
         notes.append(f"Values below the detection limit{marked} stand at it{effect}.")
     if missing and subjects:
         notes.append(f"Not drawn: {count(missing, 'missing value')}.")
@@ -83,15 +85,13 @@ def plotted_values(study: Study, names: Sequence[str]) -> tuple[pd.DataFrame, pd
     ids = study.design.index
     kept = [name for name in names if name in study.values]
     dropped = [name for name in names if name not in study.values]
-    for name in dropped:
-        if name not in read.values:
-            raise InputError(f'There is no feature "{name}". {suggest(name, read.values.columns)}')
+    charts.feature_names(dropped, read.values.columns)
     base = study.log_base if any(step.name == "log" for step in study.steps) else None
 
-    def gather(own: pd.DataFrame | None, as_read: pd.DataFrame | None) -> pd.DataFrame:
+    def gather(processed: pd.DataFrame | None, as_read: pd.DataFrame | None) -> pd.DataFrame:
         first, rest = (
             (pd.DataFrame() if table is None else table).reindex(index=ids, columns=columns)
-            for table, columns in ((own, kept), (as_read, dropped))
+            for table, columns in ((processed, kept), (as_read, dropped))
         )
         rest = rest.astype(float)
         rest = np.log(rest.where(rest > 0)) / np.log(base) if base else rest
@@ -122,7 +122,7 @@ def shared_times(study: Study) -> tuple[pd.Series, str]:
 def _points(study: Study, names: Sequence[str]) -> pd.DataFrame:
     """A row per feature and sample. A sample that has no place on the chart has no value."""
     design = study.design
-    (values, censored) = plotted_values(study, names)
+    values, censored = plotted_values(study, names)
     places = pd.DataFrame({"sample": design.index.to_series(), "subject": study.units})
     places["group"] = design["group"] if study.groups else ONLY_GROUP
     places = places.assign(time=design["time"]) if study.times else places
@@ -169,7 +169,8 @@ def _layers(
     colour = colour if timed and study.groups else colour.legend(None)
 
     def tooltip(*fields: str) -> list[alt.Tooltip]:
-        shown = map(alt.Tooltip, [*fields, "group:N", *["time:Q"] * timed])
+        where = ["group:N", "time:Q"] if timed else ["group:N"]
+        shown = map(alt.Tooltip, [*fields, *where])
         return [*shown, alt.Tooltip("value:Q", format=".4~g")]
 
     def layer(rows: str, mark: Any, **channels: Any) -> alt.Chart:
@@ -196,7 +197,7 @@ def _layers(
     if timed:
         layers.append(layer(mean, {"type": "line", "strokeWidth": 2.5}))
     dot = {"type": "circle", "size": 55, "opacity": 1}
-    counted = ["subjects:Q"] * ("subjects" in table)
+    counted = ["subjects:Q"] if "subjects" in table else []
     return layers if band else [*layers, layer(mean, dot, tooltip=tooltip(*counted))]
 
 

@@ -1,7 +1,7 @@
 """The one exception for bad input, and the remedy for a wrong name."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from metabkit.core.wording import listing
 
@@ -21,3 +21,9 @@ def suggest(name: object, known: Iterable[object]) -> str:
     if nearest:
         return f'Did you mean "{folded[nearest[0]]}"?'
     return f"Choose from {listing(folded.values(), 12)}." if folded else "There are none."
+
+
+def require_known(name: object, known: Collection[object], noun: str) -> None:
+    """Refuse the name of a feature, a group or the like that is not among the `known`."""
+    if name not in known:
+        raise InputError(f'There is no {noun} "{name}". {suggest(name, known)}')

@@ -38,6 +38,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
+def span(low: str, high: str) -> str:
+    """``2 to 5``, or ``2`` if both ends read the same."""
+    return low if low == high else f"{low} to {high}"
+
+
 def exact_text(value: object) -> str:
     """A value as text, and a float to ten digits without trailing zeros."""
     return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import ndimage
 
 from metabkit import charts
-from metabkit.core.errors import InputError, suggest
+from metabkit.core.errors import require_known
 from metabkit.core.timecourse import arrange
 from metabkit.dppca.draws import thinned_positions
 from metabkit.dppca.trends import curve_table
@@ -25,16 +25,16 @@ _LAGS = 20
 
 def _fits(result: "Result", fit: str | None = None) -> list[str]:
     fits = list(result.persistence["fit"].unique())
-    if fit is not None and fit not in fits:
-        raise InputError(f'There is no fit "{fit}". {suggest(fit, fits)}')
-    return fits if fit is None else [fit]
+    if fit is None:
+        return fits
+    require_known(fit, fits, "fit")
+    return [fit]
 
 
 def _fit_colour(result: "Result") -> alt.Color:
     """Each group in its own colour, and all groups together in black."""
     joint, *groups = _fits(result)
-    colours = [charts.PALETTE[k % len(charts.PALETTE)] for k in range(len(groups))]
-    scale = alt.Scale(domain=[joint, *groups], range=[charts.BLACK, *colours])
+    scale = alt.Scale(domain=[joint, *groups], range=[charts.BLACK, *charts.palette(len(groups))])
     return charts.colour("fit", groups).scale(scale)
 
 
@@ -77,9 +77,9 @@ def influential(result: "Result", fit: str | None) -> charts.Chart:
     ]
     panels = []
     for name in fits:
-        own = table[table["fit"] == name]
+        rows = table[table["fit"] == name]
         size = {"width": min(150, 520 // len(times)), "height": alt.Step(14)}
-        panel = alt.layer(*layers, data=own, **size).facet(
+        panel = alt.layer(*layers, data=rows, **size).facet(
             column=alt.Column("when:N", sort=columns, title=None), spacing=5
         )
         panels.append(panel.properties(title=alt.Title(name, fontSize=13, offset=2)))
@@ -139,7 +139,8 @@ def trends(result: "Result", features: Sequence[str] | None) -> charts.Chart:
         .mark_circle(size=22, opacity=0.9)
         .encode(tooltip=charts.tooltips(observed)),
     ]
-    title += f": {features[0]}" * (len(features) == 1)
+    if len(features) == 1:
+        title += f": {features[0]}"
     chart = charts.panels(layers, table, "feature", features, own_y=True)
     return charts.finish(chart, title, notes)
 
@@ -156,9 +157,9 @@ def persistence(result: "Result") -> charts.Chart:
     width = edges[1] - edges[0]
     tables = []
     for row in rows.to_dict("records"):
-        own = draws.sel(fit=row["fit"], parameter=row["parameter"]).to_numpy().ravel()
-        bandwidth = max(0.7 * own.std() * own.size**-0.2 / width, 0.3)
-        density = ndimage.gaussian_filter1d(np.histogram(own, edges, density=True)[0], bandwidth)
+        sample = draws.sel(fit=row["fit"], parameter=row["parameter"]).to_numpy().ravel()
+        bandwidth = max(0.7 * sample.std() * sample.size**-0.2 / width, 0.3)
+        density = ndimage.gaussian_filter1d(np.histogram(sample, edges, density=True)[0], bandwidth)
         table = {"value": grid, "posterior": density, "prior": prior.distribution().pdf(grid)}
         note = [f"overlap {row['prior_overlap']:.0%}", *[""] * (len(grid) - 1)]
         labels = {"fit": row["fit"], "parameter": row["parameter"], "note": note}
@@ -203,14 +204,10 @@ def variances(result: "Result") -> charts.Chart:
     ]
     facet = alt.Facet("parameter:N", sort=list(table["parameter"].unique()), title=None)
     chart = alt.layer(*layers, data=table, width=190, height=150).facet(facet, columns=3)
-    return charts.finish(
-        chart.resolve_scale(y="independent"),
-        "Variances over time",
-        "Posterior means with 95% intervals, on a log scale."
-        + (
-            " The table has more than fit here." if len(result.variances) > charts.MOST_ROWS else ""
-        ),
-    )
+    note = "Posterior means with 95% intervals, on a log scale."
+    if len(result.variances) > len(table):
+        note += " The table has more than fit here."
+    return charts.finish(chart.resolve_scale(y="independent"), "Variances over time", note)
 
 
 def components(result: "Result") -> charts.Chart:
@@ -242,13 +239,13 @@ def covariance(result: "Result") -> charts.Chart:
     table = result.covariance
     title = "Mean absolute deviation"
     base = alt.Chart().encode(charts.time_axis(result.study), tooltip=charts.tooltips(table))
-    own = base.encode(color=_fit_colour(result).legend(None))
+    coloured = base.encode(color=_fit_colour(result).legend(None))
     layers = [
         base.mark_line(color=charts.GREY, strokeDash=[4, 3]).encode(
             alt.Y("expected:Q", title=title)
         ),
-        own.mark_rule().encode(alt.Y("lower:Q", title=title), y2="upper:Q"),
-        own.mark_circle(size=45, opacity=1).encode(alt.Y("mad:Q", title=title)),
+        coloured.mark_rule().encode(alt.Y("lower:Q", title=title), y2="upper:Q"),
+        coloured.mark_circle(size=45, opacity=1).encode(alt.Y("mad:Q", title=title)),
     ]
     facet = alt.Facet("fit:N", sort=_fits(result), title=None, header=alt.Header(labelLimit=200))
     return charts.finish(
@@ -277,8 +274,8 @@ def trace(result: "Result", fit: str | None) -> charts.Chart:
     by_lag = []
     for lag in range(min(_LAGS, length - 1) + 1):
         products = (centred * centred.shift(draw=lag, fill_value=0)).mean(["chain", "draw"])
-        own = products / (centred**2).mean(["chain", "draw"])
-        by_lag.append(own.round(3).to_dataframe("value").reset_index().assign(lag=lag))
+        correlation = products / (centred**2).mean(["chain", "draw"])
+        by_lag.append(correlation.round(3).to_dataframe("value").reset_index().assign(lag=lag))
     bars = alt.Chart(pd.concat(by_lag), width=170, height=40).mark_bar(size=4, color=charts.BLUE)
     bars = bars.encode(
         alt.X("lag:Q", title="Lag", scale=alt.Scale(nice=False)),

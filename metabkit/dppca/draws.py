@@ -112,7 +112,7 @@ def loadings_given(
     panel: PanelData, draws: Draws, t: int, picks: np.ndarray, sd: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Loadings and scores at time t for some draws, numbered through all chains, unrotated."""
-    (values, seen) = panel.at(t)
+    values, seen = panel.at(t)
     censored = panel.censored[t]
     chain, draw = np.unravel_index(picks, draws.ar.shape[:2])
     scores = draws.scores[chain, draw, t, :, : len(values)]
@@ -150,9 +150,9 @@ def identify(
     def rotated(picks: np.ndarray, features: np.ndarray | slice) -> np.ndarray:
         parts = []
         for part in np.array_split(picks, len(picks) // _CHUNK + 1):
-            loadings, own = loadings_given(panel, draws, t, part, settings.loading_sd, rng)
+            loadings, unrotated = loadings_given(panel, draws, t, part, settings.loading_sd, rng)
             rotation = procrustes(loadings, template)
-            scores[part] = rotation @ own
+            scores[part] = rotation @ unrotated
             parts.append((rotation @ loadings[..., features]).astype(np.float32))
             tick(len(part))
         return np.concatenate(parts)

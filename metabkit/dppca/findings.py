@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.core.timecourse import TimeCourse
-from metabkit.core.wording import count, listing
+from metabkit.core.wording import agreeing, count, listing, span
 from metabkit.dppca import predictive
 from metabkit.dppca.draws import Draws
 from metabkit.dppca.panels import components_above_noise
@@ -60,7 +60,7 @@ def _found(result: Result, tests: pd.DataFrame, group: str) -> pd.DataFrame:
 
 def _trends(result: Result, course: TimeCourse, untested: Mapping[str, str]) -> Iterator[str]:
     for group in course.groups:
-        own = result.trends[result.trends["group"] == group]
+        tested = result.trends[result.trends["group"] == group]
         found = _found(result, result.trends, group)
         where = f'In "{group}", ' if len(course.groups) > 1 else "In this study, "
         if untested[group]:
@@ -70,11 +70,11 @@ def _trends(result: Result, course: TimeCourse, untested: Mapping[str, str]) -> 
         else:
             leading = found.loc[found["influential"], "feature"]
             names = listing(leading if len(leading) else found["feature"], _NAMED)
-            total = count(int(own["influential"].sum()), "influential feature")
+            total = count(int(tested["influential"].sum()), "influential feature")
             among = f"{len(leading)} of the {total}" if len(leading) else f"none of the {total}"
             yield (
-                f"{where}{len(found):,} of {count(len(own), 'feature')} "
-                f"{'changes' if len(found) == 1 else 'change'} over time at {_rate(result)}, "
+                f"{where}{len(found):,} of {count(len(tested), 'feature')} "
+                f"{agreeing(len(found), 'changes', 'change')} over time at {_rate(result)}, "
                 f"including {among}{': ' if len(leading) else '. The clearest: '}{names}."
             )
 
@@ -88,15 +88,13 @@ def _comparisons(result: Result, course: TimeCourse, untested: Mapping[str, str]
         elif found.empty:
             yield f"No feature is shown to follow {pair} at {_rate(result)}."
         else:
-            verb = "follows" if len(found) == 1 else "follow"
+            verb = agreeing(len(found), "follows", "follow")
             names = listing(found, _NAMED)
             yield f"{count(len(found), 'feature')} {verb} {pair} at {_rate(result)}: {names}."
 
 
 def _span(shares: pd.Series) -> str:
-    low = f"{shares.min():.0%}"
-    high = f"{shares.max():.0%}"
-    return low if low == high else f"{low} to {high}"
+    return span(f"{shares.min():.0%}", f"{shares.max():.0%}")
 
 
 def _components(result: Result) -> str:
@@ -107,7 +105,7 @@ def _components(result: Result) -> str:
     return (
         f"The {'component carries' if q == 1 else f'{q} components carry'} {_span(shares)} of the "
         f"variation at each time. At a typical time, {count(above, 'component')} "
-        f"{'stands' if above == 1 else 'stand'} above the noise."
+        f"{agreeing(above, 'stands', 'stand')} above the noise."
     )
 
 
@@ -146,7 +144,7 @@ def _warnings(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> Ite
     converged, sentence = verdict(result.diagnostics)
     if not converged:
         yield sentence
-    if divergences := sum(own.divergences for own in draws):
+    if divergences := sum(fit.divergences for fit in draws):
         yield (
             f"NUTS diverged in {count(divergences, 'draw')}, so it may have missed part of the "
             "posterior. Compare with engine: gibbs."
@@ -200,8 +198,8 @@ def _methods(result: Result, course: TimeCourse, draws: Sequence[Draws]) -> str:
     sampler = "an exact Markov chain sampler with overrelaxed Gibbs updates"
     if s.engine == "nuts":
         sampler = "NUTS (PyMC and nutpie)"
-    sweeps = sorted({own.sweeps for own in draws})
-    length = f"{sweeps[0]:,}" + (f" to {sweeps[-1]:,}" if len(sweeps) > 1 else "")
+    sweeps = [fit.sweeps for fit in draws]
+    length = span(f"{min(sweeps):,}", f"{max(sweeps):,}")
     reference = {"first": "the first time", "pooled": "all times pooled"}[s.align]
     adjusted = "".join(f"{text} " for text in methods_sentence(result.study, "These tests"))
     facts = "".join(f"{note} " for note in course.notes)

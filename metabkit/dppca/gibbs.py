@@ -28,19 +28,19 @@ def pack(panel: PanelData) -> Packed:
     n of them are zero, and those act only through WW', which is Wishart. A sweep then costs the
     same for any number of such features.
     """
-    (_, times, p) = panel.values.shape
+    _, times, p = panel.values.shape
     q = panel.components
     blocks = [_compress(panel, t) for t in range(times)]
     samples = panel.visited.sum(axis=0).astype(np.int64)
-    columns = np.array([own.shape[1] for own, _ in blocks], dtype=np.int64)
+    columns = np.array([block.shape[1] for block, _ in blocks], dtype=np.int64)
     values, seen = np.zeros((2, times, samples.max(), columns.max()))
     for t, n in enumerate(samples):
         values[t, :n, : columns[t]], seen[t, :n, : columns[t]] = blocks[t]
     below = [panel.limits_at(t)[:, panel.censored[t]] for t in range(times)]
-    censored = np.vstack([np.argwhere(~np.isnan(own)) for own in below]).astype(
+    censored = np.vstack([np.argwhere(~np.isnan(at_time)) for at_time in below]).astype(
         np.uint32, order="C"
     )
-    limits = np.concatenate([own[~np.isnan(own)] for own in below])
+    limits = np.concatenate([at_time[~np.isnan(at_time)] for at_time in below])
     starts = np.cumsum([0, *(~np.isnan(panel.limits)).sum(axis=(0, 2))], dtype=np.int64)
     cells = np.isfinite(panel.values).sum(axis=(0, 2)) - panel.lost
     squares = np.nansum(panel.values**2, axis=(0, 2), where=np.isnan(panel.limits))
@@ -52,7 +52,7 @@ def pack(panel: PanelData) -> Packed:
 
 def _compress(panel: PanelData, t: int) -> tuple[np.ndarray, np.ndarray]:
     """One time's columns, in the order that `Packed` describes, and which cells are seen."""
-    (values, seen) = panel.at(t)
+    values, seen = panel.at(t)
     censored = panel.censored[t]
     pattern = np.ones((len(values), 1))
     if not seen[:, ~censored].all():
@@ -63,10 +63,10 @@ def _compress(panel: PanelData, t: int) -> tuple[np.ndarray, np.ndarray]:
     alike = (seen == pattern).all(axis=0) & ~censored
     rotated = np.transpose(np.linalg.qr(values[:, alike].T, mode="r"))
     rotated = np.pad(rotated, [(0, 0), (0, panel.components)])
-    own = np.r_[np.flatnonzero(censored), np.flatnonzero(~alike & ~censored)]
+    apart = np.r_[np.flatnonzero(censored), np.flatnonzero(~alike & ~censored)]
     return (
-        np.hstack([values[:, own], rotated]),
-        np.hstack([seen[:, own], np.broadcast_to(pattern, rotated.shape)]),
+        np.hstack([values[:, apart], rotated]),
+        np.hstack([seen[:, apart], np.broadcast_to(pattern, rotated.shape)]),
     )
 
 
@@ -94,7 +94,7 @@ class Chain:
         self.priors = priors_of(panel, settings)
         self.kept_columns = panel.censored.sum(axis=1).max()
         self.rng = rng = np.random.default_rng(seed)
-        (times, samples, columns) = data.values.shape
+        times, samples, columns = data.values.shape
         q = panel.components
         scores = np.zeros((times, q, samples))
         loadings = np.zeros((times, q, columns))
@@ -171,7 +171,9 @@ def sample(
     found = []
     for panel, seed in zip(panels, seeds, strict=True):
         data = pack(panel)
-        chains.append([Chain(panel, data, settings, own) for own in seed.spawn(settings.chains)])
+        chains.append(
+            [Chain(panel, data, settings, stream) for stream in seed.spawn(settings.chains)]
+        )
         found.append(Draws.empty(panel, settings.chains, settings.draws))
     thin = FIRST_THIN
     pending = list(range(len(panels)))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from metabkit.core import parallel
-from metabkit.core.errors import InputError, suggest
+from metabkit.core.errors import require_known
 from metabkit.core.options import DEFAULT_SEED, lists_settings
 from metabkit.core.study import Study
 from metabkit.dppca.panels import PanelData, components_above_noise, prepare_panels, spectrum
@@ -91,9 +91,9 @@ def pymc_model(
 
     settings = Settings.resolve(settings, {**options, "by_group": group is not None})
     course, panels, _ = prepare_panels(ensure_preprocessed(study), settings)
-    if group is not None and group not in course.groups:
-        raise InputError(f'There is no group "{group}". {suggest(group, course.groups)}')
-    panel = next((own for own in panels[1:] if own.name == group), panels[0])
+    if group is not None:
+        require_known(group, course.groups, "group")
+    panel = next((alone for alone in panels[1:] if alone.name == group), panels[0])
     return build_model(panel, settings, {"time": course.times, "feature": course.features})
 
 
@@ -118,6 +118,22 @@ def fit(
     Result
         Scores, loadings, persistence and the tests of change over time, with their charts.
 
+    Notes
+    -----
+    For subject i at time t, with loadings W and scores u::
+
+        x_it = W_t u_it + e_it,    u_it ~ N(0, diag(exp λ_t)),    e_it ~ N(0, exp(η_t) I)
+
+    Each log variance, η and every λ, follows a stationary AR(1) process, whose coefficient is its
+    persistence. Each draw of W_t is rotated to the maximum-likelihood PPCA of its time. The tests
+    of change over time are made on the features themselves, and do not depend on the components.
+
+    References
+    ----------
+    Nyamundanda G, Gormley IC, Brennan L (2014). A dynamic probabilistic principal components model
+    for the analysis of longitudinal metabolomics data. Journal of the Royal Statistical Society,
+    Series C 63, 763–782.
+
     Examples
     --------
     >>> import metabkit as mk
@@ -140,12 +156,12 @@ def fit(
     tree = tables.posterior_tree(fits, course, rotations, stored)
     posterior = tree["posterior"].to_dataset()
     jobs = [
-        partial(predictive.covariance_check, own.panel, own.draws, course.times, settings, child)
-        for own, child in zip(fits, checking.spawn(len(fits)), strict=True)
+        partial(predictive.covariance_check, each.panel, each.draws, course.times, settings, child)
+        for each, child in zip(fits, checking.spawn(len(fits)), strict=True)
     ]
     jobs.append(partial(tables.diagnostics_table, posterior))
     *checks, diagnostics = parallel.run(
-        jobs, label="Checking the fit", total=sum(len(own.at) for own in fits)
+        jobs, label="Checking the fit", total=sum(len(each.at) for each in fits)
     )
 
     influential = tables.influential_table(fits, course)
@@ -188,7 +204,7 @@ def fit(
         diagnostics=diagnostics,
         posterior=tree,
     )
-    return findings.with_findings(result, course, [own.draws for own in fits], cautions, untested)
+    return findings.with_findings(result, course, [each.draws for each in fits], cautions, untested)
 
 
 def sample_and_identify(
@@ -208,15 +224,15 @@ def sample_and_identify(
 
     draws = engine(panels, settings, seed.spawn(len(panels)))
     jobs = [
-        partial(identify, panel, own, t, settings, stored, seed.spawn(1)[0])
-        for panel, own in zip(panels, draws, strict=True)
+        partial(identify, panel, drawn, t, settings, stored, seed.spawn(1)[0])
+        for panel, drawn in zip(panels, draws, strict=True)
         for t in panel.used
     ]
     total = len(jobs) * settings.chains * settings.draws
     done = iter(parallel.run(jobs, label="Drawing loadings", total=total))
     return [
-        IdentifiedFit(panel, own, {t: next(done) for t in panel.used})
-        for panel, own in zip(panels, draws, strict=True)
+        IdentifiedFit(panel, drawn, {t: next(done) for t in panel.used})
+        for panel, drawn in zip(panels, draws, strict=True)
     ]
 
 

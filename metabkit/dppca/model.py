@@ -40,7 +40,7 @@ def build_model(
 
     `labels` name the times and the features.
     """
-    (_, times, p) = panel.values.shape
+    _, times, p = panel.values.shape
     q = settings.components
     means = [settings.noise_mean_prior] + [settings.score_mean_prior] * q
     phi = settings.persistence_prior

@@ -67,9 +67,9 @@ def mix_components(
     for a in range(q):
         # Scores times exp(x / 2) and loadings over it: first alone, then with λ following.
         h = state.log_variance[a + 1]
-        own = grams[0, a, a] * math.exp(-h[t])
+        of_scores = grams[0, a, a] * math.exp(-h[t])
         other = tau * grams[1, a, a]
-        x = draw_log_scale(rng, float(n - p), own, other, 0.0, 0.0, math.inf)
+        x = draw_log_scale(rng, float(n - p), of_scores, other, 0.0, 0.0, math.inf)
         centre, variance = given_neighbours(h, state.ar[a + 1], t)
         y = draw_log_scale(rng, float(-p), 0.0, other * math.exp(-x), 0.0, centre - h[t], variance)
         h[t] += y
@@ -148,24 +148,31 @@ def _scale(rows: np.ndarray, gram: np.ndarray, size: int, a: int, factor: float)
 
 @kernel
 def _combine(
-    rows: np.ndarray, gram: np.ndarray, size: int, a: int, b: int, own: float, ab: float, ba: float
+    rows: np.ndarray,
+    gram: np.ndarray,
+    size: int,
+    a: int,
+    b: int,
+    diagonal: float,
+    ab: float,
+    ba: float,
 ) -> None:
-    """Apply [[own, ab], [ba, own]] to rows a and b, and keep their Gram matrix in step."""
+    """Apply [[diagonal, ab], [ba, diagonal]] to rows a and b, and to their Gram matrix."""
     for k in range(size):
         x = rows[a, k]
         y = rows[b, k]
-        rows[a, k] = own * x + ab * y
-        rows[b, k] = ba * x + own * y
+        rows[a, k] = diagonal * x + ab * y
+        rows[b, k] = ba * x + diagonal * y
     for k in range(len(gram)):
         x = gram[a, k]
         y = gram[b, k]
-        gram[a, k] = own * x + ab * y
-        gram[b, k] = ba * x + own * y
+        gram[a, k] = diagonal * x + ab * y
+        gram[b, k] = ba * x + diagonal * y
     for k in range(len(gram)):
         x = gram[k, a]
         y = gram[k, b]
-        gram[k, a] = own * x + ab * y
-        gram[k, b] = ba * x + own * y
+        gram[k, a] = diagonal * x + ab * y
+        gram[k, b] = ba * x + diagonal * y
 
 
 @kernel

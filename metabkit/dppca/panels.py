@@ -76,15 +76,15 @@ class PanelData:
 
     def start(self, loading_sd: float) -> tuple[np.ndarray, np.ndarray]:
         """The `templates` on the model's scale: loadings, q × time × p, and process × time."""
-        (_, times, p) = self.values.shape
+        _, times, p = self.values.shape
         q = self.components
         loadings = np.zeros((q, times, p))
         log_variance = np.full((q + 1, times), self.level)
-        for t, (own, scores) in self.templates.items():
+        for t, (template, scores) in self.templates.items():
             values, seen = self.at(t)
-            size = np.sqrt((own**2).mean(axis=1)) / loading_sd
-            residual = ((values - scores.T @ own) ** 2 * seen).sum() / seen.sum()
-            loadings[:, t] = own / size[:, None]
+            size = np.sqrt((template**2).mean(axis=1)) / loading_sd
+            residual = ((values - scores.T @ template) ** 2 * seen).sum() / seen.sum()
+            loadings[:, t] = template / size[:, None]
             log_variance[:, t] = np.log([residual / (1 - q / len(values)), *size**2])
         return loadings, log_variance
 
@@ -131,7 +131,7 @@ def prepare_panels(
     q = settings.components
     if len(course.times) < 2:
         has = "one time point" if study.times else "no times"
-        when = f" ({study.time_label(course.times[0])})" * bool(study.times)
+        when = f" ({study.time_label(course.times[0])})" if study.times else ""
         raise InputError(
             f"DPPCA follows a study over time, but this one has {has}{when}. Check columns.time, "
             "keep and visits. At one time, the analyses changes and pls compare groups, and "
@@ -179,15 +179,16 @@ def prepare_panels(
         if (thin := ~enough & (samples > 0)).any():
             labels = listing(study.time_label(t) for t in np.array(course.times)[thin])
             many = samples[thin].sum() > samples.sum() / 5
+            advice = f" {_OWN_TIMES}" if scattered else ""
             (cautions if many else notes).append(
                 f"{who} has fewer than {needed} samples at time {labels}, too few for "
                 f'{count(q, "component")}, so the fit "{name}" leaves out {samples[thin].sum():,} '
-                f"of its {samples.sum():,} samples." + f" {_OWN_TIMES}" * scattered
+                f"of its {samples.sum():,} samples.{advice}"
             )
         if samples.max() == needed:
             smallest.append(name)
-        own, below = np.where(enough[:, None], [values[rows], limits[rows]], np.nan)
-        panel = centred(name, own, below, settings)
+        kept, below = np.where(enough[:, None], [values[rows], limits[rows]], np.nan)
+        panel = centred(name, kept, below, settings)
         for t in panel.used:
             singular = np.linalg.svd(panel.at(t)[0], compute_uv=False)
             if singular[q] <= 1e-5 * singular[0]:

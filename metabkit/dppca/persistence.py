@@ -43,6 +43,6 @@ def persistence_table(draws: xr.DataArray, prior: Prior) -> pd.DataFrame:
     table = summarize(draws).drop(columns="sd")
     each = draws.stack(pair=("fit", "parameter")).transpose("pair", ...).to_numpy()
     return table.assign(
-        prior_overlap=[prior_overlap(own, prior) for own in each],
-        evidence=[evidence(own, prior) for own in each],
+        prior_overlap=[prior_overlap(sample, prior) for sample in each],
+        evidence=[evidence(sample, prior) for sample in each],
     )

@@ -46,13 +46,13 @@ def covariance_check(
         weight = np.triu(pairs > 0) / np.maximum(pairs, 1) / max(np.triu(pairs > 0).sum(), 1)
         observed = values.T @ values
         deviations = np.empty((len(picks), 2))
-        for d, (w, own) in enumerate(zip(loadings, sd, strict=True)):
+        for d, (w, sds) in enumerate(zip(loadings, sd, strict=True)):
             if below.any():
-                values[below] = _draw_below((scores[d].T @ w)[below], own[0], limits[below], rng)
+                values[below] = _draw_below((scores[d].T @ w)[below], sds[0], limits[below], rng)
                 whole = _centred(values, seen) if per_time else values
                 observed = whole.T @ whole
-            new = (rng.standard_normal((2, len(values), len(w))) * own[1:]) @ w
-            new = (new + own[0] * rng.standard_normal(new.shape)) * seen
+            new = (rng.standard_normal((2, len(values), len(w))) * sds[1:]) @ w
+            new = (new + sds[0] * rng.standard_normal(new.shape)) * seen
             new = _centred(new, seen) if per_time else new
             first, second = new.mT @ new
             deviations[d] = [np.vdot(np.abs(first - x), weight) for x in (observed, second)]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from metabkit import results
-from metabkit.core.errors import InputError, suggest
+from metabkit.core.errors import require_known
 from metabkit.dppca.panels import components_above_noise
 from metabkit.dppca.settings import Settings
 
@@ -87,8 +87,8 @@ class Result(results.Result):
             or "response", whether its course differs from the reference's.
         """
         groups = list(self.trends["group"].unique())
-        if group is not None and group not in groups:
-            raise InputError(f'There is no group "{group}". {suggest(group, groups)}')
+        if group is not None:
+            require_known(group, groups, "group")
         tests = {"response": self.comparisons, "time": self.trends}
         table = pd.concat(t.assign(question=name) for name, t in tests.items() if len(t))
         table = table[table["group"].isin(groups if group is None else [group])]

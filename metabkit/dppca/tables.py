@@ -52,9 +52,9 @@ def align(
     axes = reference / np.linalg.norm(reference, axis=1, keepdims=True)
     rotations = np.full((len(course.times), q, q), np.nan)
     tables = []
-    for t, own in joint.at.items():
-        rotations[t] = procrustes(own.loadings[0], reference)
-        rotated = rotations[t] @ own.loadings[0]
+    for t, at_time in joint.at.items():
+        rotations[t] = procrustes(at_time.loadings[0], reference)
+        rotated = rotations[t] @ at_time.loadings[0]
         table = {
             "time": course.times[t],
             "component": np.arange(q) + 1,
@@ -68,10 +68,10 @@ def align(
 def influential_table(fits: Sequence[IdentifiedFit], course: TimeCourse) -> pd.DataFrame:
     """The leading PC1 loadings. Columns: fit, time, rank, feature, mean, lower, upper."""
     rows = [
-        (fit.panel.name, course.times[t], rank, course.features[k], *own.loadings[:, 0, k])
+        (fit.panel.name, course.times[t], rank, course.features[k], *at_time.loadings[:, 0, k])
         for fit in fits
-        for t, own in fit.at.items()
-        for rank, k in enumerate(own.leaders, 1)
+        for t, at_time in fit.at.items()
+        for rank, k in enumerate(at_time.leaders, 1)
     ]
     return pd.DataFrame(rows, columns=["fit", "time", "rank", "feature", "mean", "lower", "upper"])
 
@@ -80,7 +80,7 @@ def loading_table(fits: Sequence[IdentifiedFit], course: TimeCourse) -> pd.DataF
     """Columns: fit, feature, time, component, mean, lower, upper."""
     tables = []
     for fit in fits:
-        summary = np.stack([own.loadings for own in fit.at.values()]).transpose(3, 0, 2, 1)
+        summary = np.stack([at_time.loadings for at_time in fit.at.values()]).transpose(3, 0, 2, 1)
         times = [course.times[t] for t in fit.at]
         components = np.arange(summary.shape[2]) + 1
         cells = pd.MultiIndex.from_product(
@@ -111,9 +111,13 @@ def posterior_tree(
 
     time, series = np.nonzero(joint.panel.visited.T)
     visits = course.series.iloc[series].assign(time=np.array(course.times)[time])
-    scores = np.concatenate([rotations[t] @ own.scores for t, own in joint.at.items()], axis=3)
+    scores = np.concatenate(
+        [rotations[t] @ at_time.scores for t, at_time in joint.at.items()], axis=3
+    )
     leaders = influential_table(fits, course)[["fit", "time", "feature"]]
-    leading = np.concatenate([own.leading for fit in fits for own in fit.at.values()], axis=2)
+    leading = np.concatenate(
+        [at_time.leading for fit in fits for at_time in fit.at.values()], axis=2
+    )
     posterior = xr.Dataset(
         {
             "persistence": (each, ar[..., 1]),
@@ -136,8 +140,8 @@ def posterior_tree(
     shape = (chains, len(stored), len(fits), len(course.times), processes - 1)
     loadings = np.full((*shape, len(course.features)), np.nan, dtype=np.float32)
     for k, fit in enumerate(fits):
-        for t, own in fit.at.items():
-            loadings[:, :, k, t] = own.stored
+        for t, at_time in fit.at.items():
+            loadings[:, :, k, t] = at_time.stored
     groups = {
         "posterior": posterior,
         "loadings": xr.Dataset(

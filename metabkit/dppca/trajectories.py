@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from metabkit import charts
-from metabkit.core.errors import InputError, suggest
+from metabkit.core.errors import InputError, require_known
 from metabkit.dppca.draws import thinned_positions
 from metabkit.dppca.tables import visits_of
 
@@ -51,8 +51,7 @@ def subject_paths(
         subjects = [subjects] if isinstance(subjects, str) else subjects
         known = visits["subject"]
         for name in subjects:
-            if name not in set(known):
-                raise InputError(f'There is no subject "{name}". {suggest(name, known)}')
+            require_known(name, list(known.unique()), "subject")
         if not len(subjects):
             return charts.message("Trajectories", "No subject was chosen.")
         visits = visits[known.isin(subjects)]
@@ -167,16 +166,16 @@ def _means(visits: pd.DataFrame) -> pd.DataFrame:
     """Each group's mean at each time, with Hotelling's region from the spread of its subjects."""
     rows = []
     dimensions = 2 if visits["xx"].any() else 1
-    for (group, time), own in visits.groupby(["group", "time"]):
-        n = len(own)
-        points = own[["x", "y"]].to_numpy()
+    for (group, time), cell in visits.groupby(["group", "time"]):
+        n = len(cell)
+        points = cell[["x", "y"]].to_numpy()
         spread = np.zeros(3)
         radius = 0.0
         if n > dimensions + 1:
-            spread = (np.cov(points.T).ravel()[[0, 1, 3]] + own[_SPREAD].mean().to_numpy()) / n
+            spread = (np.cov(points.T).ravel()[[0, 1, 3]] + cell[_SPREAD].mean().to_numpy()) / n
             left = n - dimensions
             radius = dimensions * (n - 1) / left * stats.f.ppf(0.95, dimensions, left)
-        rows.append((group, group, time, own["when"].iloc[0], *points.mean(0), *spread, radius))
+        rows.append((group, group, time, cell["when"].iloc[0], *points.mean(0), *spread, radius))
     columns = ["series", "group", "time", "when", "x", "y", *_SPREAD, "radius"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -230,8 +229,8 @@ def _placed(table: pd.DataFrame, plane: _Plane, named: bool = False) -> pd.DataF
     together = table["subject"] if "subject" in table and not named else np.zeros(len(table))
     spots = np.empty_like(points)
     for rows in table.groupby(together).indices.values():
-        own = points[rows] * plane.pixels
-        spots[rows] = _label_spots(own, step[rows], label.iloc[rows].str.len().to_numpy())
+        pixels = points[rows] * plane.pixels
+        spots[rows] = _label_spots(pixels, step[rows], label.iloc[rows].str.len().to_numpy())
     xx, xy, yy = (table[_SPREAD].to_numpy() * table[["radius"]].to_numpy()).T
     skew = xy / np.sqrt(np.where(xx > 0, xx, 1))
     return table.drop(columns=[*_SPREAD, "radius"]).assign(

@@ -34,8 +34,10 @@ def polynomials(times: Sequence[float], degree: int, at: np.ndarray | None = Non
     def powers(points: np.ndarray) -> np.ndarray:
         return np.vander((points - np.mean(times)) / np.ptp(times), terms, increasing=True)
 
-    own = powers(np.asarray(times))
-    return (own if at is None else powers(at)) @ np.linalg.inv(np.linalg.qr(own, mode="r"))
+    at_times = powers(np.asarray(times))
+    return (at_times if at is None else powers(at)) @ np.linalg.inv(
+        np.linalg.qr(at_times, mode="r")
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,8 +125,8 @@ def _filled(course: TimeCourse) -> np.ndarray:
     """The values, with censored cells at their expectation given the rest of their group."""
     values = course.values.copy()
     for code in range(len(course.groups)):
-        own = course.visited & (course.group_codes == code)[:, None]
-        values[own] = fill_censored(values[own], course.limits[own])
+        in_group = course.visited & (course.group_codes == code)[:, None]
+        values[in_group] = fill_censored(values[in_group], course.limits[in_group])
     return values
 
 

@@ -36,7 +36,7 @@ def jackknife_associations(spec: Specification, fitted: Nuisance) -> np.ndarray:
     columns = np.dstack([spec.columns, omics, shared])
     of_fixed = spec.column_priors[1] ** 2
     levels = fitted.arm_variance if spec.crossover else fitted.subject_variance
-    own = slice(spec.columns.shape[2], spec.columns.shape[2] + omics.shape[2])
+    tested = slice(spec.columns.shape[2], spec.columns.shape[2] + omics.shape[2])
     with progress.task("iCARH: testing associations", len(p)) as advance:
         for m in range(len(p)):
             seen = ~np.isnan(x[..., m]) & measured
@@ -45,7 +45,7 @@ def jackknife_associations(spec: Specification, fitted: Nuisance) -> np.ndarray:
                 prior = 1 / np.concatenate([of_fixed, fitted.beta_square[m], of_subjects])
                 precision = _series_precision(fitted.theta[m], fitted.noise[m], levels[m], seen)
                 p[m] = _p(
-                    np.where(seen, x[..., m], np.nan), precision, columns, prior, own, by_subject
+                    np.where(seen, x[..., m], np.nan), precision, columns, prior, tested, by_subject
                 )
             advance(1)
     return p
@@ -65,7 +65,7 @@ def _p(
     precision: np.ndarray,
     columns: np.ndarray,
     prior: np.ndarray,
-    own: slice,
+    tested: slice,
     by_subject: np.ndarray,
 ) -> np.ndarray:
     n_values = np.isfinite(values).sum()
@@ -75,12 +75,12 @@ def _p(
     inverse = np.linalg.inv(information + np.diag(prior))
     shrunk = inverse @ np.tensordot(values, weighted, 2)
     # What is left of each omic variable after all other columns, and the same weighted by V⁻¹.
-    directions = inverse[:, own] / inverse.diagonal()[own]
+    directions = inverse[:, tested] / inverse.diagonal()[tested]
     left = columns @ directions
     weights = weighted @ directions
-    total = (weights * columns[..., own]).sum(axis=(0, 1)).clip(1e-12)
+    total = (weights * columns[..., tested]).sum(axis=(0, 1)).clip(1e-12)
     estimate = np.tensordot(values, weights, 2) / total
-    residual = (values - columns @ shrunk)[..., None] - left * (estimate - shrunk[own])
+    residual = (values - columns @ shrunk)[..., None] - left * (estimate - shrunk[tested])
 
     scores, leverage = (by_subject @ (weights * part).sum(axis=1) for part in (residual, left))
     spent = (inverse * information).sum()  # degrees of freedom, which make residuals too small

@@ -19,12 +19,14 @@ def cautions(
     pathway_floor: np.ndarray,
 ) -> list[str]:
     """Most serious first. `pathway_floor` is the smallest possible p of each group."""
+    sentences = []
+    for why in dict.fromkeys(untested.values()):
+        names = listing((name for name in untested if untested[name] == why), _MOST_NAMED)
+        sentences.append(
+            f"{names} could not be tested: {why}. Do not rely on the intervals of these effects."
+        )
     return [
-        *(
-            f"{listing((name for name, own in untested.items() if own == why), _MOST_NAMED)} could "
-            f"not be tested: {why}. Do not rely on the intervals of these effects."
-            for why in dict.fromkeys(untested.values())
-        ),
+        *sentences,
         *_small_design(spec, pathways, pathway_floor),
         *_absent_values(spec, treatment),
         *_unsuitable_settings(spec, treatment, dependence),

@@ -25,7 +25,7 @@ def treatment(fit: "Result", top: int) -> Chart:
     if table.empty:
         return charts.message(title, "The study has one group and no dose.")
     table, shown = _leading(fit.ranked()[list(fit.treatment)], "feature", top)
-    table = table.assign(found=table["q"] < fit.settings.q_threshold)
+    table = table.assign(found=table["q"] < fit.q_threshold)
     axis = f"{charts.value_title(fit.study)}: {_effect(fit)}"
     levels = list(dict.fromkeys([*_groups(fit), *table["group"]]))
     if "time" not in table:
@@ -44,7 +44,8 @@ def treatment(fit: "Result", top: int) -> Chart:
         base.transform_filter("datum.found").mark_circle(size=60, opacity=1).encode(y=y),
     ]
     names = list(table["feature"].unique())
-    title += f": {names[0]}" * (len(names) == 1)
+    if len(names) == 1:
+        title += f": {names[0]}"
     panels = charts.panels(layers, table, "feature", names)
     return charts.finish(panels, title, [f"{shown} {axis}.", _filled(fit)])
 
@@ -72,15 +73,14 @@ def associations(fit: "Result", top: int) -> Chart:
     cells = base.mark_rect().encode(
         color=alt.Color("standardized:Q", scale=scale, title="sd per sd")
     )
-    dots = base.transform_filter(f"datum.q < {fit.settings.q_threshold}").mark_point(
+    dots = base.transform_filter(f"datum.q < {fit.q_threshold}").mark_point(
         size=36, fill="black", stroke="white", strokeWidth=1, opacity=1
     )
     chart = (cells + dots).properties(width=alt.Step(26), height=alt.Step(18))
     left_out = fit.associations["omic"].nunique() - len(omics)
-    note = f" {left_out} omic variables with weaker evidence are not shown." * bool(left_out)
-    return charts.finish(
-        chart, title, [shown + note, f"Dots mark q < {fit.settings.q_threshold:g}."]
-    )
+    if left_out:
+        shown += f" {left_out} omic variables with weaker evidence are not shown."
+    return charts.finish(chart, title, [shown, f"Dots mark q < {fit.q_threshold:g}."])
 
 
 def pathways(fit: "Result", top: int) -> Chart:
@@ -106,7 +106,7 @@ def pathways(fit: "Result", top: int) -> Chart:
         charts.intervals(part, "pathway", axis, by="group", levels=_groups(fit), width=240)
         for part, axis in (
             (
-                dependence.assign(found=table["q"] < fit.settings.q_threshold),
+                dependence.assign(found=table["q"] < fit.q_threshold),
                 "Dependence φ: group minus control",
             ),
             (level, f"Members' mean level: {_effect(fit)}"),
@@ -114,9 +114,7 @@ def pathways(fit: "Result", top: int) -> Chart:
     )
     for layer in right.layer[1:]:
         layer.encoding.y = layer.encoding.y.axis(labels=False, ticks=False)
-    filled = (
-        f"Filled: q < {fit.settings.q_threshold:g} for the pathway (left), or a member (right)."
-    )
+    filled = f"Filled: q < {fit.q_threshold:g} for the pathway (left), or a member (right)."
     return charts.finish(
         alt.hconcat(left, right), title, [f"{shown} Bars are 95% intervals.", filled]
     )
@@ -287,7 +285,7 @@ def convergence(fit: "Result") -> Chart:
 
 
 def _filled(fit: "Result") -> str:
-    return f"Filled points have q < {fit.settings.q_threshold:g}. Bars are 95% intervals."
+    return f"Filled points have q < {fit.q_threshold:g}. Bars are 95% intervals."
 
 
 def _effect(fit: "Result") -> str:

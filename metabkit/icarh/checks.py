@@ -50,7 +50,7 @@ def covariance_deviation(
     def covariances(cube: np.ndarray) -> np.ndarray:
         scaled = np.fmax(cube, floor) * spread
         groups = (spec.groups == g for g in range(len(spec.course.groups)))
-        return np.array([_covariance(scaled[own], seen[own]) for own in groups])
+        return np.array([_covariance(scaled[rows], seen[rows]) for rows in groups])
 
     observed = covariances(spec.x.values[..., chosen])
     for snapshot in draws.snapshots:

@@ -72,9 +72,11 @@ def permute_pathways(
             smallest[case] = relabelling.smallest_p
             contrast = _Contrast(relabelling.labels, subjects, strata[series])
             for component in network.components:
-                own, seen = (c[..., component.members][series] for c in (innovation, spec.observed))
+                of_members, seen = (
+                    c[..., component.members][series] for c in (innovation, spec.observed)
+                )
                 for pathway, kernel in zip(
-                    component.pathways, _kernels(component, own, seen), strict=True
+                    component.pathways, _kernels(component, of_members, seen), strict=True
                 ):
                     p[case, pathway] = p_values(contrast.statistics(kernel))
                     advance(1)
@@ -98,8 +100,8 @@ class _Contrast:
 
     def statistics(self, kernel: np.ndarray) -> np.ndarray:
         """`kernel` is series × series: Σ_t ε_it' B ε_jt. Off its diagonal lie the group means."""
-        own = kernel.diagonal()
-        between = kernel * self.together - np.diag(own)
+        squares = kernel.diagonal()
+        between = kernel * self.together - np.diag(squares)
         difference = np.zeros(len(self.members[0]))
         deviations = np.zeros_like(self.members[0])
         for sign, member in zip((1, -1), self.members, strict=True):
@@ -108,12 +110,14 @@ class _Contrast:
             peers = self.together @ member[0]
             shared = member @ between / (peers - 1)
             mean_shared = (member * shared) @ self.together / peers
-            mean = np.einsum("bi,bi->b", member, own - shared) / size
+            mean = np.einsum("bi,bi->b", member, squares - shared) / size
             difference += sign * mean
-            deviations += sign / size * member * (own - 2 * shared + mean_shared - mean[:, None])
+            deviations += (
+                sign / size * member * (squares - 2 * shared + mean_shared - mean[:, None])
+            )
         if self.paired:
             deviations = deviations @ self.by_subject
-        variance = np.einsum("bi,bi->b", deviations, deviations) + 1e-6 * own.var() + 1e-300
+        variance = np.einsum("bi,bi->b", deviations, deviations) + 1e-6 * squares.var() + 1e-300
         return np.abs(difference) / np.sqrt(variance)
 
 

@@ -76,7 +76,7 @@ def criteria_table(
         waic = -2 * (fitted - penalty)
         loo = -2 * left_out
         high = (k > PARETO_LIMIT).mean()
-        problems = ["The sampler has not converged."] * (not settled)
+        problems = [] if settled else ["The sampler has not converged."]
         if high:
             problems.append(
                 f"Pareto k is over {PARETO_LIMIT} at {(k > PARETO_LIMIT).sum():,} of {len(k):,} "

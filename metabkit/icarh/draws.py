@@ -138,7 +138,7 @@ def collect(spec: Specification, recorded: Recorded) -> Draws:
     series, time = np.nonzero(spec.visited)
     times = np.array(spec.course.times)[spec.time_codes[series, time]]
     visits = spec.course.series.iloc[series].assign(time=times)
-    sums = [{"x": sum(own.rows["visit"] for own in chain)} for chain in chains]
+    sums = [{"x": sum(recorder.rows["visit"] for recorder in chain)} for chain in chains]
     likelihood = from_chains(sums, {"x": ["visit"]}, {})  # type: ignore[arg-type]
     likelihood = likelihood.assign_coords({n: ("visit", list(visits[n])) for n in visits})
 
@@ -148,12 +148,13 @@ def collect(spec: Specification, recorded: Recorded) -> Draws:
     snapshots = []
     for chain in chains:
         while chain[0].snapshots:
-            own = [vars(recorder.snapshots.pop(0)) for recorder in chain]
-            fields = {name: "pathway" if name == "phi" else "feature" for name in own[0]}
-            snapshots.append(Snapshot(*(join([s[n] for s in own], d) for n, d in fields.items())))
-    imputed = [np.sum([own.imputed for own in part], axis=0) for part in recorded.values()]
+            pieces = [vars(recorder.snapshots.pop(0)) for recorder in chain]
+            dims = {name: "pathway" if name == "phi" else "feature" for name in pieces[0]}
+            whole = {name: join([piece[name] for piece in pieces], dims[name]) for name in dims}
+            snapshots.append(Snapshot(**whole))
+    imputed = [np.sum([chain.imputed for chain in part], axis=0) for part in recorded.values()]
     n, total, squares = join(imputed, "missing")
-    sweeps = [np.full(len(own.spec.x.names), own.filled * own.spacing) for own in chains[0]]
+    sweeps = [np.full(len(part.spec.x.names), part.filled * part.spacing) for part in chains[0]]
     groups = {"posterior": posterior_of(spec, recorded), "log_likelihood": likelihood}
     return Draws(
         xr.DataTree.from_dict(groups),
@@ -180,11 +181,13 @@ def posterior_of(spec: Specification, recorded: Recorded) -> xr.Dataset:
     }
     posterior = xr.Dataset()
     chains = list(zip(*recorded.values(), strict=True))
-    for name in dict.fromkeys(name for own in chains[0] for name in own.rows if name != "visit"):
+    for name in dict.fromkeys(
+        name for recorder in chains[0] for name in recorder.rows if name != "visit"
+    ):
         dims = _DIMS.get(name, ["feature"])
         split = dims[-1] if name == "phi" else dims[0]
         places = [_places(spec, part, split) for part in recorded]
-        holding = [i for i, own in enumerate(chains[0]) if name in own.rows]
+        holding = [i for i, recorder in enumerate(chains[0]) if name in recorder.rows]
         joined = [
             _join(
                 [chain[i].rows[name] for i in holding],
@@ -196,8 +199,8 @@ def posterior_of(spec: Specification, recorded: Recorded) -> xr.Dataset:
         if joined[0].size:
             posterior[name] = (("chain", "draw", *dims), np.stack(joined))
     labels = {dim: coords.get(str(dim), np.arange(size)) for dim, size in posterior.sizes.items()}
-    posterior, present = posterior.assign_coords(labels), list(map(str, posterior))
-    arrays = {name: posterior[name].to_numpy() for name in present}
+    posterior = posterior.assign_coords(labels)
+    arrays = {str(name): values.to_numpy() for name, values in posterior.items()}
     for name, array in arrays.items():
         array *= unit_scale(spec, name)
     if "intercept" in arrays:
@@ -222,8 +225,8 @@ def _places(spec: Specification, part: Part, dim: str) -> np.ndarray:
     if dim != "missing":
         return part.features if dim == "feature" else part.pathways
     # Every part draws the omic values of missed visits, from the same distribution.
-    own = np.isin(np.arange(len(spec.x.names)), part.features)
-    return np.flatnonzero(at_missing(spec, own, np.ones(len(spec.y.names), dtype=bool)))
+    in_part = np.isin(np.arange(len(spec.x.names)), part.features)
+    return np.flatnonzero(at_missing(spec, in_part, np.ones(len(spec.y.names), dtype=bool)))
 
 
 def _join(arrays: Sequence[np.ndarray], places: Sequence[np.ndarray], axis: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from metabkit.core.wording import count, listing
+from metabkit.core.wording import agreeing, count, listing, span
 from metabkit.icarh.associations import FEWEST_SUBJECTS
 from metabkit.icarh.prior import model_priors
 from metabkit.icarh.result import rank
@@ -59,8 +59,8 @@ def _treatment(spec: Specification, table: pd.DataFrame) -> list[str]:
         return ["The study has one group and no dose, so no treatment effect was estimated."]
     total = count(len(spec.x.names), "feature")
     control = spec.course.groups[0]
-    given = ", allowing for the second omic" * bool(spec.y.names)
-    when = " at some time" * ("time" in table)
+    given = ", allowing for the second omic" if spec.y.names else ""
+    when = " at some time" if "time" in table else ""
     sentences = []
     without = []
     for group, rows in table.groupby("group", sort=False):
@@ -75,10 +75,10 @@ def _treatment(spec: Specification, table: pd.DataFrame) -> list[str]:
         up = (found["lower"] > 0).sum()
         down = (found["upper"] < 0).sum()
         if spec.treatment.by_dose:
-            what = f"change{'s' * (size == 1)} with the dose"
+            what = f"{agreeing(size, 'changes', 'change')} with the dose"
             how = f"{up:,} up and {down:,} down"
         else:
-            what = f'differ{"s" * (size == 1)} between "{group}" and "{control}"'
+            what = f'{agreeing(size, "differs", "differ")} between "{group}" and "{control}"'
             how = f'{up:,} higher and {down:,} lower in "{group}"'
         if unclear := size - up - down:
             how += f", and {unclear:,} whose 95% interval leaves the direction open"
@@ -117,7 +117,7 @@ def _pathways(spec: Specification, table: pd.DataFrame) -> list[str]:
             f'"{row.pathway}", from {row.correlation_control:.2f} to {row.correlation_group:.2f}'
             for row in rows.head(4).itertuples()
         )
-        rest = f"; and {len(rows) - 4} more" * (len(rows) > 4)
+        rest = f"; and {len(rows) - 4} more" if len(rows) > 4 else ""
         sentences.append(
             f"In {len(rows)} of {total} the correlation among the members differs between "
             f'"{control}" and "{group}" at {_at(spec)}: {named}{rest}. This is a change in how the '
@@ -130,18 +130,21 @@ def methods(spec: Specification, sweeps: np.ndarray, pathway_floor: np.ndarray) 
     """A paragraph for a manuscript, given each feature's `sweeps` and a pathway's smallest p."""
     settings = spec.settings
     network = spec.network
-    terms = ["an intercept", *["a time course common to all groups"] * (spec.baseline.shape[2] > 1)]
+    terms = ["an intercept"]
+    if spec.baseline.shape[2] > 1:
+        terms.append("a time course common to all groups")
     if not spec.treatment.effects.empty:
         term = "a slope on the dose" if spec.treatment.by_dose else "an effect of each group"
-        term += " at each time" * settings.treatment_by_time
+        if settings.treatment_by_time:
+            term += " at each time"
         if spec.treatment.departures.size:
             term += f" (a mean over visits, varying with prior sd {spec.treatment.variation:g})"
         start = settings.treatment_start
         terms.append(term if start is None else f"{term} from time {start:g} on")
     if spec.subject_effects:
-        terms.append(
-            "a random subject effect" + " and a random effect of each arm" * spec.arm_effects
-        )
+        terms.append("a random subject effect")
+    if spec.arm_effects:
+        terms[-1] += " and a random effect of each arm"
     if spec.y.names:
         terms.append(
             f"{count(len(spec.y.names), 'omic variable')} under a horseshoe-type prior "
@@ -150,7 +153,9 @@ def methods(spec: Specification, sweeps: np.ndarray, pathway_floor: np.ndarray) 
     temporal = "a latent AR(1) term" if settings.temporal == "latent" else "AR(1) residuals"
     temporal = temporal if spec.temporal else "residuals independent between samples"
     noise = "one noise variance for all" if settings.shared_noise else "its own noise variance"
-    features = count(len(spec.x.names), "standardized " * settings.standardize + "feature")
+    features = count(
+        len(spec.x.names), "standardized feature" if settings.standardize else "feature"
+    )
     sentences = [
         "The iCARH model (Jendoubi and Ebbels 2020), as implemented in metabkit, was fitted to "
         f"{features}. Each had {', '.join(terms)}, and {temporal} with {noise}."
@@ -168,25 +173,24 @@ def methods(spec: Specification, sweeps: np.ndarray, pathway_floor: np.ndarray) 
         for name, prior in model_priors(spec).items()
     )
     sampler = "blocked Gibbs sampling" if settings.engine == "gibbs" else "NUTS (PyMC and nutpie)"
-    shortest = int(sweeps.min())
-    longest = int(sweeps.max())
-    length = f"{shortest:,} to " * (shortest < longest) + f"{longest:,} iterations"
-    length += f", thinned to {settings.draws:,}" * (longest > settings.draws)
+    length = span(f"{sweeps.min():,}", f"{sweeps.max():,}") + " iterations"
+    if sweeps.max() > settings.draws:
+        length += f", thinned to {settings.draws:,}"
     if spec.censored.any():
         sentences.append(
             f"Values below the limit of detection ({spec.censored[spec.visited].mean():.0%}) were "
             "left-censored: they were drawn within the model, below their limits."
         )
+    sentences.append(f"Other priors were: {priors}.")
+    if not (spec.observed | spec.censored).all():
+        sentences.append("Missing values were drawn within the model.")
     sentences += [
-        f"Other priors were: {priors}.",
-        *["Missing values were drawn within the model."]
-        * int(not (spec.observed | spec.censored).all()),
         f"The posterior was explored by {sampler} in {count(settings.chains, 'chain')} of "
         f"{length}, after up to {settings.warmup:,} of warm-up, and checked by "
         "R-hat and bulk effective sample size (Vehtari et al. 2021) as in ArviZ.",
     ]
     if not spec.treatment.effects.empty:
-        held = ", with the second omic held equal" * bool(spec.y.names)
+        held = ", with the second omic held equal" if spec.y.names else ""
         sentences += [
             f"Treatment effects were tested apart from the posterior{held}.",
             engine.METHOD,
@@ -194,7 +198,8 @@ def methods(spec: Specification, sweeps: np.ndarray, pathway_floor: np.ndarray) 
         sentences += methods_sentence(spec.study, "The tests of treatment effects")
     if not np.isnan(pathway_floor).all():
         unit = "within each subject" if spec.crossover else "between subjects"
-        unit += " of one time" * spec.course.destructive
+        if spec.course.destructive:
+            unit += " of one time"
         sentences.append(
             f"Pathway differences were tested by permuting group labels {unit} over score "
             f"statistics, which allows no p below {np.nanmax(pathway_floor):.2g}."

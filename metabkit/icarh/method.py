@@ -112,6 +112,24 @@ def fit(
     Result
         Tables, charts and the posterior draws.
 
+    Notes
+    -----
+    For series i in group g, time t and feature m, with treatment d and second omic y::
+
+        r_itm = x_itm − a_m − δ_tm − α_m·d_it − β_m·y_it − γ_im
+        e_it  = r_it − θ ∘ r_i,t−1
+        e_it / σ ~ N(0, (I − C_g)⁻¹),    C_g = Σ_p φ_gp G_p A_p
+
+    a is the baseline, δ the effect of time and γ that of the subject. β has a horseshoe-type prior
+    with τ degrees of freedom. A_p holds 1 / (reactions between two members of pathway p), and G_p
+    divides by the number of neighbours. The estimates come from the posterior, and q from tests
+    that take the subject as the unit.
+
+    References
+    ----------
+    Jendoubi T, Ebbels TMD (2020). Integrative analysis of time course metabolic data and biomarker
+    discovery. BMC Bioinformatics 21:11.
+
     Examples
     --------
     >>> import metabkit as mk
@@ -146,10 +164,11 @@ def _checked(study: Study, pathways: Pathways | None, settings: Settings) -> Spe
     if settings.keep_latent:
         scalars += n_features * sum(spec.visited.shape) + int((~spec.observed).sum())
     if (size := 4 * scalars * settings.chains * settings.draws) > _MOST_BYTES:
+        latent = ", or turn off keep_latent" if settings.keep_latent else ""
         raise InputError(
             f"The draws for {count(n_features, 'feature')} and {count(n_omics, 'omic variable')} "
             f"would take {size / 1e9:,.1f} GB. Keep fewer omic variables (omics: {{top: 10}}) or "
-            f"features, or lower draws{', or turn off keep_latent' * settings.keep_latent}."
+            f"features, or lower draws{latent}."
         )
     largest = max((len(part.members) for part in spec.network.components), default=0)
     if largest > _LARGEST_COMPONENT:
@@ -186,7 +205,9 @@ def _fit(spec: Specification, seed: int, pathways: Pathways | None) -> "Result":
     correlations, misassigned = checks.pathway_correlations(spec, innovation)
 
     floor = pathway_test.smallest_p
-    warnings = spec.study.cautions + [sentence] * (not converged)
+    warnings = list(spec.study.cautions)
+    if not converged:
+        warnings.append(sentence)
     if "sample_stats" in draws.tree and (n := int(draws.tree["sample_stats"]["diverging"].sum())):
         warnings.append(
             f"NUTS had {count(n, 'divergent transition')}, so it may have missed part of the "

@@ -27,7 +27,7 @@ Tensor = Any
 def build_model(spec: Specification, *, likelihood: bool = True) -> pm.Model:
     """The model on its standardized scale. Cubes are series × time × feature."""
     settings = spec.settings
-    (n_series, _, n_features) = spec.x.values.shape
+    n_series, _, n_features = spec.x.values.shape
     effects = list(spec.treatment.effects["treatment"])
     coords = {
         "feature": spec.x.names,

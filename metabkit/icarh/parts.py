@@ -46,10 +46,10 @@ def independent_parts(spec: Specification) -> list[Part]:
 
 def _part(spec: Specification, features: np.ndarray) -> Part:
     x = spec.x
-    (network, pathways) = spec.network.restricted(features)
+    network, pathways = spec.network.restricted(features)
     names = [x.names[m] for m in features]
-    own = Scaled(x.values[..., features], names, x.centre[features], x.spread[features])
+    chosen = Scaled(x.values[..., features], names, x.centre[features], x.spread[features])
     limits = spec.limits[..., features]
     return Part(
-        dataclasses.replace(spec, x=own, limits=limits, network=network), features, pathways
+        dataclasses.replace(spec, x=chosen, limits=limits, network=network), features, pathways
     )

@@ -70,7 +70,9 @@ def prior_predictive(
         unit = _unit_columns(_residuals(spec, spec.x.values))
         found["prior"][name] = _draw_correlations(spec, rng)
         members = (unit[:, block.members] for block in spec.network.blocks)
-        found["observed"][name] = np.array([_mean_correlation(own.T @ own) for own in members])
+        found["observed"][name] = np.array(
+            [_mean_correlation(columns.T @ columns) for columns in members]
+        )
     tables = [
         pd.DataFrame({"statistic": name, "source": source, "value": values[name]})
         for name in found["prior"]
@@ -95,7 +97,10 @@ def _draw_features(spec: Specification, omics: np.ndarray, rng: np.random.Genera
     for t in range(1, shape[1]):
         values[:, t] += theta * values[:, t - 1]
     values = values + noise if latent else values
-    for codes in [spec.subjects] * spec.subject_effects + [np.arange(shape[0])] * spec.arm_effects:
+    levels = [spec.subjects] if spec.subject_effects else []
+    if spec.arm_effects:
+        levels.append(np.arange(shape[0]))
+    for codes in levels:
         values += (sd(settings.subject_prior) * rng.standard_normal((shape[0], 1, _DRAWS)))[codes]
     mean, spread = spec.column_priors
     values += spec.columns @ rng.normal(mean, spread, (_DRAWS, len(mean))).T
@@ -152,7 +157,9 @@ def _residuals(spec: Specification, cube: np.ndarray) -> np.ndarray:
     if sizes.max() == 1:
         return _centred(cube)
     members = spec.groups[:, None, None] == np.arange(len(sizes))[:, None, None, None]
-    return np.sum([spec.less_time_means(cube, own & ~np.isnan(cube)) for own in members], axis=0)
+    return np.sum(
+        [spec.less_time_means(cube, in_group & ~np.isnan(cube)) for in_group in members], axis=0
+    )
 
 
 def _unit_columns(cube: np.ndarray) -> np.ndarray:

@@ -37,9 +37,9 @@ def prior_predictive_chart(table: pd.DataFrame) -> charts.Chart:
         values = rows["value"]
         bounded = str(statistic).startswith("Correlation")
         ends = (-1, 1) if bounded else (values.min() - 0.1, values.quantile(0.99) + 0.1)
-        for source, own in values.clip(*ends).groupby(rows["source"]):
-            counts, edges = np.histogram(own, _BINS, ends)
-            bars = {"start": edges[:-1], "end": edges[1:], "share": counts / len(own)}
+        for source, sample in values.clip(*ends).groupby(rows["source"]):
+            counts, edges = np.histogram(sample, _BINS, ends)
+            bars = {"start": edges[:-1], "end": edges[1:], "share": counts / len(sample)}
             parts.append(pd.DataFrame(bars).assign(statistic=statistic, source=source))
     chart = (
         alt.Chart(pd.concat(parts), width=240, height=90)

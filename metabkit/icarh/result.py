@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from metabkit import results
-from metabkit.core.errors import InputError, suggest
+from metabkit.core.errors import require_known
 from metabkit.icarh.settings import Settings
 
 if TYPE_CHECKING:
@@ -104,9 +104,7 @@ class Result(results.Result):
             ``estimate`` repeats ``mean``, and ``p`` the table's p-value, under the names that all
             analyses share.
         """
-        known = ("treatment", "associations", "pathways")
-        if table not in known:
-            raise InputError(f'There is no table of findings "{table}". {suggest(table, known)}')
+        require_known(table, ("treatment", "associations", "pathways"), "table of findings")
         rows = rank(getattr(self, table))
         p = "p_jackknife" if table == "associations" else "p_permutation"
         rows = rows.assign(estimate=rows["mean"], p=rows.get(p))
@@ -171,10 +169,6 @@ class Result(results.Result):
 
     def plot_temporal(self) -> "Chart":
         """How much of each feature's deviation carries over to the next visit."""
-        from metabkit import charts
-
-        if self.temporal.empty:
-            return charts.message("Carry-over between visits", "No subject was followed over time.")
         return _charts().temporal(self)
 
     def plot_imputed(self, variable: str | None = None) -> "Chart":

@@ -174,7 +174,7 @@ def _sample_gibbs(spec: Specification, seed: np.random.SeedSequence) -> tuple[Dr
 
     draws = collect(spec, {part: [chain.recorder for chain in chains[part]] for part in parts})
     names = (convergence.labels(values) for values in monitored(spec, draws.posterior).values())
-    position = {name: i for i, name in enumerate(name for own in names for name in own)}
+    position = {name: i for i, name in enumerate(name for labels in names for name in labels)}
     table = pd.concat(tables.values())
     return draws, table.sort_values("parameter", key=lambda c: c.map(position), ignore_index=True)
 
@@ -237,14 +237,16 @@ def _record(spec: Specification, posterior: xr.Dataset) -> list[Recorder]:
         x[~spec.observed & ~spec.censored] = draw.get("x_missing", 0)
         x[spec.censored] = spec.limits[spec.censored] - draw.get("x_depth", 0)
         y[np.isnan(spec.y.values)] = draw.get("y_missing", 0)
-        state.values[:], state.columns[data.n_fixed :] = by_visit(x), by_visit(y)
+        state.values[:] = by_visit(x)
+        state.columns[data.n_fixed :] = by_visit(y)
         state.coefficient[:, : data.n_fixed] = draw["fixed"]
         state.coefficient[:, data.n_fixed :] = draw.get("beta", 0)
         state.subject_effect[:] = np.transpose(draw.get("subject_effect", 0))
         state.arm_effect[:] = np.transpose(draw.get("arm_effect", 0))
         state.subject_variance[:] = draw.get("subject_variance", 1)
         state.arm_variance[:] = draw.get("arm_variance", 1)
-        state.sigma[:], state.phi[:] = np.sqrt(draw["sigma2"]), draw.get("phi", 0)
+        state.sigma[:] = np.sqrt(draw["sigma2"])
+        state.phi[:] = draw.get("phi", 0)
         levels = state.subject_effect[:, data.subject] + state.arm_effect
         mean = state.coefficient @ state.columns + levels.repeat(data.n_times, axis=1)
         if "latent" in draw:

@@ -113,7 +113,8 @@ def simulate(
     else:
         members = [_members(mapped, membership, rng) for _ in range(pathways)]
     sets = {
-        p: [names[m] for m in own] for p, own in zip(_names("P", pathways), members, strict=True)
+        p: [names[m] for m in positions]
+        for p, positions in zip(_names("P", pathways), members, strict=True)
     }
     network = build_network(Pathways.from_sets(sets), names, joint=False)
     changed = rng.permutation(len(network.blocks)) < perturbed

@@ -241,19 +241,21 @@ def _single_samples(spec: Specification) -> Specification:
             "none. Remove it."
         )
 
-    def own(array: np.ndarray) -> np.ndarray:
+    def at_its_time(array: np.ndarray) -> np.ndarray:
         return array[np.arange(len(time)), time][:, None]
 
     return dataclasses.replace(
         spec,
-        x=dataclasses.replace(spec.x, values=own(spec.x.values)),
-        y=dataclasses.replace(spec.y, values=own(spec.y.values)),
-        limits=own(spec.limits),
-        visited=own(spec.visited),
-        time_codes=own(spec.time_codes),
-        baseline=own(spec.baseline),
+        x=dataclasses.replace(spec.x, values=at_its_time(spec.x.values)),
+        y=dataclasses.replace(spec.y, values=at_its_time(spec.y.values)),
+        limits=at_its_time(spec.limits),
+        visited=at_its_time(spec.visited),
+        time_codes=at_its_time(spec.time_codes),
+        baseline=at_its_time(spec.baseline),
         treatment=dataclasses.replace(
-            treatment, columns=own(treatment.columns), departures=own(treatment.departures)
+            treatment,
+            columns=at_its_time(treatment.columns),
+            departures=at_its_time(treatment.departures),
         ),
     )
 
@@ -265,7 +267,7 @@ def _pseudo_observations(observations: int) -> InverseGamma:
 
 
 def _check_layout(course: TimeCourse) -> None:
-    (n_series, n_times) = course.visited.shape
+    n_series, n_times = course.visited.shape
     attendance = course.visited.mean()
     if course.visited.sum(axis=1).max() > 1:
         if attendance >= LEAST_ATTENDANCE:
@@ -355,7 +357,9 @@ def _treatment(
             contrasts[-1][varying] = linalg.helmert(varying.sum()).T
     effects = pd.DataFrame(rows, columns=["treatment", "group", "time"])
     none = np.empty((*visited.shape, 0))
-    departures = [column[..., None] * own for column, own in zip(columns, contrasts, strict=True)]
+    departures = [
+        column[..., None] * basis for column, basis in zip(columns, contrasts, strict=True)
+    ]
     return Treatment(
         np.dstack([none, *columns]),
         effects if settings.treatment_by_time else effects.drop(columns="time"),

@@ -74,11 +74,11 @@ def dependence_table(spec: Specification, draws: Draws, innovation: np.ndarray) 
         )
     correlations = []
     for g in range(n_groups):
-        own = innovation[spec.groups == g]
-        if len(own) > 1:
+        of_group = innovation[spec.groups == g]
+        if len(of_group) > 1:
             seen = spec.observed & (spec.groups == g)[:, None, None]
-            own = spec.less_time_means(innovation, seen)[spec.groups == g]
-        rows = own.reshape(-1, own.shape[2])
+            of_group = spec.less_time_means(innovation, seen)[spec.groups == g]
+        rows = of_group.reshape(-1, of_group.shape[2])
         rows = rows / np.linalg.norm(rows, axis=0).clip(1e-12)
         for block in network.blocks:
             members = rows[:, block.members]
@@ -123,13 +123,13 @@ def pathway_table(
     found = (treatment["q"] < spec.settings.q_threshold).to_numpy().reshape(alpha.shape[2:])
     rows = []
     for group in groups[1:]:
-        own = np.flatnonzero((effects["group"] == group) | spec.treatment.by_dose)
+        of_group = np.flatnonzero((effects["group"] == group) | spec.treatment.by_dose)
         for block in network.blocks:
-            if not len(own):
+            if not len(of_group):
                 rows.append((np.nan, np.nan, np.nan, 0))
                 continue
-            level = alpha[:, :, block.members][..., own].mean(axis=(2, 3), dtype=float)
-            changed = found[np.ix_(block.members, own)].any(axis=1).sum()
+            level = alpha[:, :, block.members][..., of_group].mean(axis=(2, 3), dtype=float)
+            changed = found[np.ix_(block.members, of_group)].any(axis=1).sum()
             rows.append((level.mean(), *np.quantile(level, [0.025, 0.975]), changed))
     return table.join(pd.DataFrame(rows, columns=levels))
 
@@ -176,7 +176,7 @@ def coverage_table(spec: Specification) -> pd.DataFrame:
     rows = []
     for block in network.blocks:
         alone = network.alone[block.name]
-        note = f"without {', '.join(alone)}, which no reactions connect" * bool(alone)
+        note = f"without {', '.join(alone)}, which no reactions connect" if alone else ""
         rows.append((block.name, True, " | ".join(names[m] for m in block.members), note))
     rows += [(name, False, "", reason) for name, reason in network.dropped.items()]
     table = pd.DataFrame(rows, columns=["pathway", "fitted", "features", "note"])

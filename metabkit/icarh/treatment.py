@@ -52,12 +52,12 @@ def permute_treatment(
     known = (spec.observed | spec.censored)[cells]
     with progress.task("iCARH: permuting treatments", len(effects)) as advance:
         for effect, name in enumerate(effects["treatment"]):
-            own, why, _ = tests.answer(partial(_question, spec, effect, omics))
+            of_effect, why, _ = tests.answer(partial(_question, spec, effect, omics))
             treated = spec.treatment.columns[..., effect][cells] != 0
             compared = known[treated].any(axis=0)
             if not spec.treatment.by_dose:
                 compared &= known[spec.groups[series] == 0].any(axis=0)
-            p[compared, effect] = own[compared]
+            p[compared, effect] = of_effect[compared]
             untested |= {name: why} if why else {}
             advance(1)
     return TreatmentTest(p, benjamini_hochberg(p.ravel()).reshape(p.shape), untested)

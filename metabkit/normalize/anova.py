@@ -61,13 +61,14 @@ def _effect(
 ) -> Effect:
     """`factors` has a row per group, the control's first."""
     levels = {name: list(column.unique()) for name, column in factors.items()}
-    weights = [_weights(len(own), name in chosen) for name, own in levels.items()]
+    weights = [_weights(len(values), name in chosen) for name, values in levels.items()]
     rows = reduce(np.kron, [*weights, _weights(len(times), over_time)])
-    words = [
-        [f"{name} " * named + f"{level} vs {levels[name][0]}" for level in levels[name][1:]]
-        for name in chosen
-    ]
-    words += [[f"at {time} compared with {times[0]}" for time in times[1:]]] * over_time
+    words = []
+    for name in chosen:
+        prefix = f"{name} " if named else ""
+        words.append([f"{prefix}{level} vs {levels[name][0]}" for level in levels[name][1:]])
+    if over_time:
+        words.append([f"at {time} compared with {times[0]}" for time in times[1:]])
     labels = np.array([", ".join(parts) for parts in product(*words)], dtype=object)
 
     # Combinations of levels that no group has leave only part of an effect to test.
@@ -77,7 +78,7 @@ def _effect(
     absent = np.delete(rows, cells, axis=1)
     whole = ~absent.any(axis=1)
     hypothesis = rows if whole.all() else null_space(absent.T).T @ rows
-    name = " × ".join([*chosen, *[TIME] * over_time])
+    name = " × ".join([*chosen, TIME] if over_time else chosen)
     return Effect(
         name, chosen, over_time, hypothesis[:, cells], rows[whole][:, cells], list(labels[whole])
     )

@@ -25,7 +25,7 @@ def caution(models: list[ModelTerms]) -> str:
     if not names:
         return ""
     nested = any(model.aliased for model in models)
-    between = " To find such a difference, read q_mixed in normalize's report." * nested
+    between = " To find such a difference, read q_mixed in normalize's report." if nested else ""
     return (
         f"Normalization removed {listing(dict.fromkeys(names))}, which the "
         f"{' and '.join(sorted(uneven))} do not share evenly. The q-values of differences in level "

@@ -12,9 +12,7 @@ from metabkit.inference.censoring import fill_censored
 from metabkit.normalize import findings, screen, tables
 from metabkit.normalize.anova import effects_of
 from metabkit.normalize.cautions import caution
-from metabkit.normalize.detection import detection
 from metabkit.normalize.estimates import run_tests
-from metabkit.normalize.manuscript import methods_paragraph, references
 from metabkit.normalize.mixed_model import FittedBlock, fit_features, gather, limits_of
 from metabkit.normalize.published import CellStatistics
 from metabkit.normalize.result import Result
@@ -46,6 +44,23 @@ def fit(
         ``study`` holds the normalized values, ready for the other analyses, and ``contrasts`` has
         a row per feature, pair of groups and time.
 
+    Notes
+    -----
+    Each feature is fitted by restricted maximum likelihood as::
+
+        level = mean of the group at the time + fixed terms + random terms + subject terms + noise
+
+    Its normalized values are the data less the estimated fixed and random terms. Group, time and
+    the differences between subjects stay. ``p_mixed`` has Satterthwaite's degrees of freedom.
+
+    References
+    ----------
+    Ernest B, Gooding JR, Campagna SR, Saxton AM, Voy BH (2012). MetabR: an R script for linear
+    model analysis of quantitative metabolomic data. BMC Research Notes 5:596.
+
+    Kuznetsova A, Brockhoff PB, Christensen RHB (2017). lmerTest package: tests in linear mixed
+    effects models. Journal of Statistical Software 82(13):1-26.
+
     Examples
     --------
     >>> import metabkit as mk
@@ -75,11 +90,11 @@ def fit(
         "effects": tables.effects(features, blocks, of_effects, effects),
         "variances": tables.variance_components(features, blocks),
         "features": tables.diagnostics(features, blocks, cells, before, censored),
-        "detection": detection(study, design),
+        "detection": tables.detection(study, design),
         "qc": qc_table(stages(study, normalized)),
     }
     wording = findings.Findings(normalized, before, models, found, screen.fdr(settings))
-    methods = methods_paragraph(normalized, models, found["features"], pi0)
+    methods = findings.methods_paragraph(normalized, models, found["features"], pi0)
     return Result(
         settings=settings,
         seed=seed,
@@ -87,7 +102,7 @@ def fit(
         findings=wording.findings(),
         warnings=[*study.cautions, *wording.warnings()],
         methods=methods,
-        references=references(normalized, methods),
+        references=findings.references(normalized, methods),
         before=before,
         before_limits=None if study.limits is None else study.limits.to_numpy(),
         residuals=gather(blocks, lambda block: block.residuals).T,

@@ -41,8 +41,8 @@ def fit_features(
     limits = limits_of(study)
 
     def job(model: ModelTerms, features: np.ndarray, tick: parallel.Tick) -> FittedBlock:
-        own = np.ix_(model.design.rows, features)
-        block = _fit_block(values[own], limits[own], model, features, engine, tester)
+        cells = np.ix_(model.design.rows, features)
+        block = _fit_block(values[cells], limits[cells], model, features, engine, tester)
         tick(len(features))
         return block
 

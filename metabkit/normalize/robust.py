@@ -59,7 +59,7 @@ def robust_tests(
     def job(tests: list[FeatureTests], rows: np.ndarray, column: int, tick: parallel.Tick) -> None:
         known: list[np.ndarray] = []
         for question in asked[column]:
-            answers = (own.answer(question) for own in tests)
+            answers = (test.answer(question) for test in tests)
             known += islice((answer.p for answer in answers if not answer.unanswered), 1)
         if known:
             p[rows, column] = simes(np.transpose(known))
@@ -69,9 +69,9 @@ def robust_tests(
     jobs = []
     first = len(design.comparisons[0])
     for model in models:
-        own = np.ix_(design.rows, model.features)
+        cells = np.ix_(design.rows, model.features)
         tests = [
-            FeatureTests.of(d, values[own], limits[own], seed=seed) for d in model.permutable()
+            FeatureTests.of(d, values[cells], limits[cells], seed=seed) for d in model.permutable()
         ]
         df[model.features] = model.df_between
         jobs += [partial(job, tests, model.features, column) for column in range(len(asked))]
@@ -84,7 +84,7 @@ def robust_tests(
 
 def _of_comparisons(design: Design) -> list[list[Question]]:
     times = np.eye(len(design.times))
-    (cells, references) = design.comparisons
+    cells, references = design.comparisons
     return [
         [partial(Questions.average, pair=[reference, group], weights=times[time])]
         for group, time, reference in zip(

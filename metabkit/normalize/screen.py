@@ -29,8 +29,8 @@ def statistic(settings: Settings) -> str:
 
 def fdr(settings: Settings) -> float:
     """The false discovery rate of the findings: the screen's, if that is a limit for q_mixed."""
-    own = statistic(settings) == "q_mixed"
-    return settings.q_threshold if own else Settings.model_fields["q_threshold"].default
+    screens_q = statistic(settings) == "q_mixed"
+    return settings.q_threshold if screens_q else Settings.model_fields["q_threshold"].default
 
 
 def condition(settings: Settings) -> str:
@@ -69,11 +69,13 @@ def _letters(contrasts: pd.DataFrame, means: pd.DataFrame, settings: Settings) -
         table.iloc[:size].reset_index(drop=True).fillna({"time": 0})
         for table, size in ((means, letters.shape[1]), (contrasts, p.shape[1]))
     )
-    for time, own in pairs.groupby("time"):
+    for time, at_time in pairs.groupby("time"):
         places = cells.index[cells["time"] == time]
         groups = list(cells.loc[places, "group"])
-        ends = [(groups.index(a), groups.index(b)) for a, b in own[["reference", "group"]].values]
-        patterns, which = np.unique(state[:, own.index], axis=0, return_inverse=True)
+        ends = [
+            (groups.index(a), groups.index(b)) for a, b in at_time[["reference", "group"]].values
+        ]
+        patterns, which = np.unique(state[:, at_time.index], axis=0, return_inverse=True)
         found = [
             compact_letters(len(groups), dict(zip(ends, row, strict=True))) for row in patterns
         ]

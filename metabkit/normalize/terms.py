@@ -176,18 +176,20 @@ def _model(
             else:
                 terms.append(_fixed(name, column, design, cautions))
 
-    own = _subject_terms(design, len(table))
+    of_subjects = _subject_terms(design, len(table))
     rows = design.rows
     for term in list(random):
-        same = next((t for t in own if _same_levels(t.codes[rows], term.codes[rows])), None)
+        same = next((t for t in of_subjects if _same_levels(t.codes[rows], term.codes[rows])), None)
         if same is not None and design.is_time_course:
             random.remove(term)  # the model has it already, and keeps it in the normalized values
         elif same is not None:
-            own.remove(same)
+            of_subjects.remove(same)
     cautions += _check_aliasing(design, fixed, random)
     # MetabR normalizes without a subject term. In a time course that would bias the batch effects.
-    normalizing = [*random, *own] if design.is_time_course else random
-    return ModelTerms(design, len(table), features, fixed, normalizing, [*random, *own], cautions)
+    normalizing = [*random, *of_subjects] if design.is_time_course else random
+    return ModelTerms(
+        design, len(table), features, fixed, normalizing, [*random, *of_subjects], cautions
+    )
 
 
 def _refuse_blanks(column: pd.Series, name: str, role: str) -> None:
@@ -227,22 +229,22 @@ def _fixed(name: str, column: pd.Series, design: Design, cautions: list[str]) ->
     if column.dtype.kind in "bM" or isinstance(column.dtype, pd.CategoricalDtype):
         return _factor(name, "levels", column, design)
     numbers = pd.to_numeric(column, errors="coerce").astype(float)
-    own = numbers.iloc[design.rows]
-    if own.isna().mean() >= 0.5:
+    studied = numbers.iloc[design.rows]
+    if studied.isna().mean() >= 0.5:
         return _factor(name, "levels", column, design)
-    if own.isna().any():
-        sample = own.index[own.isna()][0]
+    if studied.isna().any():
+        sample = studied.index[studied.isna()][0]
         raise InputError(
             f'fixed: "{name}" holds numbers, but "{column[sample]}" for sample "{sample}". Correct '
             f"it, or add categorical: [{name}] if these are labels."
         )
-    distinct = np.unique(own)
-    if 2 < len(distinct) <= len(own) / 3 and (np.diff(distinct) == 1).all():
+    distinct = np.unique(studied)
+    if 2 < len(distinct) <= len(studied) / 3 and (np.diff(distinct) == 1).all():
         cautions.append(
             f'"{name}" was fitted as a straight line. If its {len(distinct)} values are labels, '
             "such as batch numbers, list it under categorical or make it a random term."
         )
-    scaled = ((numbers - own.mean()) / own.std()).to_numpy()
+    scaled = ((numbers - studied.mean()) / studied.std()).to_numpy()
     known = np.isfinite(scaled)
     return Term(name, "slope", np.where(known, scaled, 0)[:, None], known)
 
@@ -287,9 +289,9 @@ def _check_aliasing(design: Design, fixed: list[Term], random: list[Term]) -> li
     cells = centred_basis(design.cells)
     nuisance = cells[:, :0]
     for term in [*fixed, *random]:
-        own = centred_basis(term.columns[rows])
+        basis = centred_basis(term.columns[rows])
         before = nuisance
-        joint = centred_basis(np.hstack([nuisance, own]))
+        joint = centred_basis(np.hstack([nuisance, basis]))
         rank = centred_basis(np.hstack([cells, joint])).shape[1]
         if term.kind == "random":
             aliased = rank == cells.shape[1] + before.shape[1]
@@ -308,8 +310,8 @@ def _check_aliasing(design: Design, fixed: list[Term], random: list[Term]) -> li
             )
         if not cells.shape[1]:
             continue
-        shared = _shared(cells, own)
-        chance = max(cells.shape[1], own.shape[1]) / (len(rows) - 1)
+        shared = _shared(cells, basis)
+        chance = max(cells.shape[1], basis.shape[1]) / (len(rows) - 1)
         if shared > _WHOLLY:
             cautions.append(
                 f'"{term.name}" is partly aliased with {design.name}: some differences can be seen '

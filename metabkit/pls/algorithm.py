@@ -106,7 +106,7 @@ def extract(
     ordinary PLS, whose deflation of X changes neither.
     """
     fits = max(len(y), len(counts))
-    (rows, times) = kernel.shape[:2]
+    rows, times = kernel.shape[:2]
     counts = np.broadcast_to(counts, (fits, rows))
     share = counts / counts.sum(axis=1, keepdims=True) * centre
     residual = y - (share[..., None] * y).sum(axis=1, keepdims=True)

@@ -68,7 +68,7 @@ def profiles(
         features = list(found["feature"].unique()[:top])
         title = f"Time profiles of the strongest findings of model {model}"
         if not features:
-            text = f"No feature has q < {result.settings.q_threshold:g}."
+            text = f"No feature has q < {result.q_threshold:g}."
             return charts.message(title, text)
     alone = isinstance(features, str) or len(features) == 1
     return curves.plot(result.study, features, subjects=alone, title=None if alone else title)
@@ -77,7 +77,7 @@ def profiles(
 def overlap(result: "Result", groups: list[str]) -> Chart:
     """An UpSet plot: a row per combination of lists, with how many features are on just those."""
     title = "Overlap between the lists"
-    rules = {"found": f"q < {result.settings.q_threshold:g}", "selected": "VIP rule"}
+    rules = {"found": f"q < {result.q_threshold:g}", "selected": "VIP rule"}
     panels = []
     drawn = []
     for group in groups:
@@ -124,7 +124,9 @@ def _upset(member: pd.DataFrame) -> alt.HConcatChart:
         )
     )
     counts = pd.DataFrame({"row": range(len(shown)), "features": shown.to_numpy()})
-    label = "Features" + f" ({rest.sum():,} more are in rarer combinations)" * bool(len(rest))
+    label = "Features"
+    if len(rest):
+        label += f" ({rest.sum():,} more are in rarer combinations)"
     scale = alt.Scale(domain=[0, 1.15 * int(shown.max())], nice=False)
     base = alt.Chart(counts, width=300, height=height).encode(
         x=alt.X("features:Q", title=label, scale=scale, axis=alt.Axis(tickMinStep=1, tickCount=5)),

@@ -38,9 +38,34 @@ def bootstrap(
             mean = draws.mean(axis=0)
             draws -= mean
             spread = np.einsum("bj,bj->j", draws, draws) / max(len(draws) - 1, 1)
-            columns[f"{name}_mean"][block], columns[f"{name}_sd"][block] = mean, np.sqrt(spread)
+            columns[f"{name}_mean"][block] = mean
+            columns[f"{name}_sd"][block] = np.sqrt(spread)
     whole = algorithm.extract(kernel, y, np.ones((1, rows)), 1, centre=centre)
     # The sign of a singular vector is arbitrary: make the scores rise with the response.
     sign = np.sign(whole.row_weights[0, 0] @ y[0].mean(axis=1))
     columns["weight"] = sign * (whole.duals[0, 0] @ flat)
     return columns, int((~usable).sum())
+
+
+def balanced_bootstrap(
+    units: np.ndarray, resamples: int, rng: np.random.Generator, *, groups: np.ndarray | None = None
+) -> np.ndarray:
+    """How often each row is drawn: resamples × rows. Each is drawn `resamples` times in all.
+
+    The rows of one of the `units`, usually a subject, are drawn together.
+
+    With `groups`, a code per row, units are drawn among those seen in the same groups, so that
+    every resample keeps the group sizes, also in a crossover that some subjects did not finish.
+    """
+    found, codes = np.unique(units, return_inverse=True)
+    strata = np.zeros(len(found), dtype=int)
+    if groups is not None:
+        seen_in = np.zeros((len(found), groups.max() + 1), dtype=bool)
+        seen_in[codes, groups] = True
+        strata = np.unique(seen_in, axis=0, return_inverse=True)[1].ravel()
+    counts = np.zeros((resamples, len(found)))
+    for stratum in np.unique(strata):
+        pool = np.repeat(np.flatnonzero(strata == stratum), resamples)
+        drawn = rng.permutation(pool).reshape(resamples, -1)
+        np.add.at(counts, (np.arange(resamples)[:, None], drawn), 1)
+    return counts[:, codes]

@@ -29,11 +29,11 @@ def values(problem: Problem, x: np.ndarray, held: np.ndarray) -> np.ndarray:
     terms = comparison.removed[visited]
     terms = terms - means @ np.linalg.pinv(means[training]) @ terms[training]
     others = orthonormal_basis(np.hstack([means, levels])[training])
-    own = terms[training] - others @ (others.T @ terms[training])
+    partialled = terms[training] - others @ (others.T @ terms[training])
 
     samples = x[visited] if problem.trilinear else x[:, 0].copy()
-    known = _filled(samples[training], np.hstack([others, orthonormal_basis(own)]))
-    samples -= terms @ (linalg.pinv(own, atol=1e-7) @ known)
+    known = _filled(samples[training], np.hstack([others, orthonormal_basis(partialled)]))
+    samples -= terms @ (linalg.pinv(partialled, atol=1e-7) @ known)
     if not problem.trilinear:
         return samples[:, None]
     cube = x.copy()

@@ -75,9 +75,11 @@ def fill_censored_rows(
     some = ~np.isnan(limits).all(axis=(0, 1))
     if not some.any():
         return values
-    own = (values[..., some], limits[..., some])
+    censored = (values[..., some], limits[..., some])
     filled = values.copy()
-    filled[..., some] = fit_tail(*(part[train].reshape(-1, some.sum()) for part in own)).fill(*own)
+    filled[..., some] = fit_tail(*(part[train].reshape(-1, some.sum()) for part in censored)).fill(
+        *censored
+    )
     return filled
 
 
@@ -204,14 +206,15 @@ def plan_comparisons(study: Study, settings: Settings) -> ComparisonPlan:
         _check(comparison, course.groups[0], settings)
         comparisons.append(comparison)
         used |= cells
-        own = course.samples_in * np.isin(course.series[["group"]], [course.groups[0], group])
-        if (lost := own * ~cells).any():
+        offered = course.samples_in * np.isin(course.series[["group"]], [course.groups[0], group])
+        if (lost := offered * ~cells).any():
             times = np.array(course.times)[lost.any(axis=0)]
-            many = lost.sum() > own.sum() / 5
+            many = lost.sum() > offered.sum() / 5
+            advice = f" {_OWN_TIMES}" if many else ""
             (cautions if many else facts).append(
                 f'The comparison of "{group}" with "{course.groups[0]}" leaves out {lost.sum():,} '
-                f"of {own.sum():,} samples, from times at which they were not both sampled: "
-                f"{listing(map(study.time_label, times))}." + f" {_OWN_TIMES}" * int(many)
+                f"of {offered.sum():,} samples, from times at which they were not both sampled: "
+                f"{listing(map(study.time_label, times))}.{advice}"
             )
     samples = int(course.samples_in[used].sum())
     return ComparisonPlan(comparisons, settings, samples, [*course.notes, *facts], cautions)

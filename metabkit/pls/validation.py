@@ -98,3 +98,17 @@ def auc(positive: np.ndarray, scores: np.ndarray) -> float:
     if not hits or not others:
         return float("nan")
     return float((rankdata(scores)[positive].mean() - (hits + 1) / 2) / others)
+
+
+def folds(units: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """Each row's fold, from 0. With no more than `most` units, each unit is a fold.
+
+    `units` gives each row the code of what it belongs to, usually its subject.
+
+    Folds take no notice of groups. Folds balanced on the observed groups would suit that labelling
+    better than any other, and a permutation test on them would reject too often.
+    """
+    found, codes = np.unique(units, return_inverse=True)
+    if len(found) <= most:
+        return codes
+    return rng.permutation(len(found))[codes] % most

@@ -39,7 +39,8 @@ def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             ess[part] = _ess(bulk)
         constant = np.ptp(split, axis=(1, 2)) == 0
         broken = ~np.isfinite(split).all(axis=(1, 2))
-        r_hat[part][constant], ess[part][constant] = np.nan, np.nan
+        r_hat[part][constant] = np.nan
+        ess[part][constant] = np.nan
         r_hat[part][broken] = np.inf
         ess[part][broken] = 0
     return r_hat.reshape(shape), ess.reshape(shape)

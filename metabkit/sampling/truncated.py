@@ -15,7 +15,8 @@ def draw_truncated(lower: float, upper: float, rng: Generator) -> float:
     """
     sign = 1.0
     if upper < 0:
-        lower, upper, sign = -upper, -lower, -1.0
+        sign = -1.0
+        lower, upper = -upper, -lower
     for _ in range(1000):  # each try has a chance of over 0.4, unless a bound is NaN
         if lower > 0:
             rate = (lower + math.sqrt(lower**2 + 4)) / 2

@@ -12,9 +12,8 @@ from metabkit.inference import mixed, reml
 from metabkit.inference.fdr import benjamini_hochberg
 from metabkit.inference.storey import storey
 from metabkit.inference.tukey import studentized_range_sf
-from metabkit.normalize.detection import fisher_exact
 from metabkit.normalize.screen import compact_letters
-from metabkit.normalize.tables import largest_q
+from metabkit.normalize.tables import fisher_exact, largest_q
 from tests.normalize.helpers import three_groups
 
 

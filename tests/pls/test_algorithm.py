@@ -11,7 +11,7 @@ from sklearn.preprocessing import StandardScaler
 import metabkit as mk
 from benchmarks.pls_speed import peer
 from metabkit.pls import algorithm, importance, problems, validation
-from metabkit.pls.resampling import balanced_bootstrap
+from metabkit.pls.importance import balanced_bootstrap
 from tests.pls.studies import QUICK, small
 
 

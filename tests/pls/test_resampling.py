@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from metabkit.pls.resampling import balanced_bootstrap, folds
+from metabkit.pls.importance import balanced_bootstrap
+from metabkit.pls.validation import folds
 
 UNITS = np.repeat([5, 2, 9, 7, 3, 8, 4], 3)
 

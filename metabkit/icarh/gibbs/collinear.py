@@ -24,7 +24,7 @@ def _products(
     shared = work.visits[CHANGE]
     source = state.residual if lag else state.innovation
     shift = int(lag)
-    own = 0.0
+    curvature = 0.0
     pull = 0.0
     for m in range(len(inside)):
         if not inside[m]:
@@ -48,9 +48,9 @@ def _products(
                 )
             part = shared[first * data.n_times : last * data.n_times]
             add_rows(part, factors, source, neighbours, first * data.n_times)
-        own += dot(delta, delta) - dot(delta[shift:], shared)
+        curvature += dot(delta, delta) - dot(delta[shift:], shared)
         pull += dot(delta, state.innovation[m]) - dot(delta, offset)
-    return own, pull
+    return curvature, pull
 
 
 @kernel
@@ -69,13 +69,13 @@ def update_collinear(
 ) -> None:
     """Add one step to a collinear set's θ, if the prior accepts it, then scale its σ as one."""
     inside = moves.collinear[move]
-    (a, b) = data.temporal_prior
+    a, b = data.temporal_prior
     for turn in range(0 if data.free[THETA] else 1, 2 if data.free[NOISE] else 1):
-        own, pull = _products(move, turn == 0, data, graph, moves, state, work)
+        curvature, pull = _products(move, turn == 0, data, graph, moves, state, work)
         step = 0.0
         factor = 1.0
         if turn == 0:
-            step = draw_normal(own, pull, rng)
+            step = draw_normal(curvature, pull, rng)
             ratio = 1.0
             for m in range(len(inside)):
                 if inside[m]:
@@ -85,11 +85,11 @@ def update_collinear(
             step = step if rng.random() < ratio else 0.0
         else:
             power = 0.0
-            quadratic = own / 2
+            quadratic = curvature / 2
             for m in range(len(inside)):
                 power += inside[m] * (len(data.later) + 2 * data.noise_prior[0])
                 quadratic += inside[m] * data.noise_prior[1] / state.sigma[m] ** 2
-            given = (power, quadratic, pull - own)
+            given = (power, quadratic, pull - curvature)
             factor = math.exp(_draw_scale(0.0, 8 / math.sqrt(power), given, rng))
         for m in range(len(inside)):
             if inside[m]:

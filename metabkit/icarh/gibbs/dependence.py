@@ -33,11 +33,11 @@ def refresh_traces(data: Data, graph: Graph, state: State, work: Work) -> None:
         clear(form)
         for a in range(1, len(members)):
             weights = graph.weight[graph.pair_starts[p] + a * len(members) :]
-            own = innovation[members[a]]
+            of_member = innovation[members[a]]
             clear(partial)
             add_rows(partial, weights, innovation, members[:a], np.int64(0))
             for k in range(len(form)):
-                form[k] += 2 * own[k] * partial[k]
+                form[k] += 2 * of_member[k] * partial[k]
         for g in range(len(state.phi)):
             first = data.group_starts[g]
             last = data.group_starts[g + 1]

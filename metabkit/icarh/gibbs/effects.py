@@ -160,13 +160,13 @@ def _level_equations(
         information = times * k[0] - (times - 1) * (2 * k[1] - k[2])
         kept = arm_precision / (information + arm_precision) if data.arm_effects else 1.0
         for i in range(data.group_starts[g], data.group_starts[g + 1]):
-            own = total(gradient[i * times : (i + 1) * times])
+            series_sum = total(gradient[i * times : (i + 1) * times])
             series[INFORMATION, i] = information
             series[KEPT, i] = kept
             series[PRECISION, i] = information + arm_precision
-            linear[i] += own
+            linear[i] += series_sum
             subjects[PRECISION, subject[i]] += information * kept
-            pooled[subject[i]] += own - (1 - kept) * linear[i]
+            pooled[subject[i]] += series_sum - (1 - kept) * linear[i]
 
 
 @kernel
@@ -271,11 +271,11 @@ def normal_equations(
         k2 = work.strength[g, 2]
         for i in range(data.group_starts[g], data.group_starts[g + 1]):
             level = of_subject[subject[i]] + of_arm[i]
-            own = gradient[i * times :]
+            of_series = gradient[i * times :]
             for t in range(times):
-                own[t] -= level * (k0 - 2 * k1 + k2)
-            own[0] -= level * k1
-            own[times - 1] -= level * (k1 - k2)
+                of_series[t] -= level * (k0 - 2 * k1 + k2)
+            of_series[0] -= level * k1
+            of_series[times - 1] -= level * (k1 - k2)
     for c in range(size):
         equations[size, c] = dot(gradient, state.columns[c])
     mean = data.column_prior[0]
@@ -320,16 +320,20 @@ def draw_effects(
         k1 = work.strength[g, 1]
         k2 = work.strength[g, 2]
         for i in range(data.group_starts[g], data.group_starts[g + 1]):
-            own = change[i * times : (i + 1) * times]
-            taken = (k0 - 2 * k1 + k2) * total(own) + k1 * own[0] + (k1 - k2) * own[times - 1]
+            of_series = change[i * times : (i + 1) * times]
+            taken = (
+                (k0 - 2 * k1 + k2) * total(of_series)
+                + k1 * of_series[0]
+                + (k1 - k2) * of_series[times - 1]
+            )
             series[LINEAR, i] -= taken
             subjects[LINEAR, subject[i]] -= series[KEPT, i] * taken
     _step_levels(np.bool_(True), data, work, rng)
     for i in range(len(subject)):
         level = subjects[STEP, subject[i]] + series[STEP, i]
-        own = change[i * times :]
+        of_series = change[i * times :]
         for t in range(times):
-            own[t] += level
+            of_series[t] += level
     for m in members:
         add(state.coefficient[m], w[m], step)
         add(state.subject_effect[m], w[m], subjects[STEP])

@@ -105,16 +105,22 @@ def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generat
     for i in range(len(subject)):
         level = of_subject[subject[i]] + of_arm[i]
         first = i * times
-        own = z[first:]
+        z_series = z[first:]
         values = r[first:]
         offsets = offset[first:]
         z_sum = 0.0
         offset_sum = 0.0
         for t in range(times):
-            own[t] = values[t] + level
-            z_sum += own[t]
+            z_series[t] = values[t] + level
+            z_sum += z_series[t]
             offset_sum += offsets[t]
-        sums = (own[0], z_sum - own[0], z_sum - own[times - 1], offsets[0], offset_sum - offsets[0])
+        sums = (
+            z_series[0],
+            z_sum - z_series[0],
+            z_sum - z_series[times - 1],
+            offsets[0],
+            offset_sum - offsets[0],
+        )
         for a in range(5):
             pooled[a, subject[i]] += sums[a]
         if data.arm_effects:
@@ -122,14 +128,18 @@ def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generat
     for j in range(len(of_subject)):
         sums = (pooled[0, j], pooled[1, j], pooled[2, j], pooled[3, j], pooled[4, j])
         _add_products(moments[data.arms[j]], sums)
-    lagged[0], shifted, later = 0.0, lagged[1:], data.later[1:]
+    lagged[0] = 0.0
+    shifted = lagged[1:]
+    later = data.later[1:]
     for k in range(len(shifted)):
         shifted[k] = later[k] * z[k]
     squares = (dot(z, z), dot(z, lagged), dot(lagged, lagged), dot(z, offset), dot(lagged, offset))
 
     point = work.step[0]
-    point[THETA], point[SUBJECT] = state.theta[m], state.subject_variance[m]
-    point[ARM], point[NOISE] = state.arm_variance[m], 1 / state.sigma[m]
+    point[THETA] = state.theta[m]
+    point[SUBJECT] = state.subject_variance[m]
+    point[ARM] = state.arm_variance[m]
+    point[NOISE] = 1 / state.sigma[m]
     priors = (data.temporal_prior, data.subject_prior, data.subject_prior, data.noise_prior)
     narrow = 10 / math.sqrt(len(z))
     widths = (narrow, 5.0, 5.0, 1.4 * narrow)
@@ -144,8 +154,10 @@ def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generat
         now = point[which] if which == THETA else power * math.log(point[which])
         drawn = _draw_collapsed(now, widths[which], given, rng)
         point[which] = drawn if which == THETA else math.exp(drawn / power)
-    state.theta[m], state.subject_variance[m] = point[THETA], point[SUBJECT]
-    state.arm_variance[m], state.sigma[m] = point[ARM], 1 / point[NOISE]
+    state.theta[m] = point[THETA]
+    state.subject_variance[m] = point[SUBJECT]
+    state.arm_variance[m] = point[ARM]
+    state.sigma[m] = 1 / point[NOISE]
 
 
 @kernel
@@ -170,7 +182,9 @@ def update_feature(
     innovate(surprise, state.residual[m], data.later, theta, sigma)
     for k in range(len(surprise)):
         surprise[k] = (surprise[k] - offset[k]) / sigma
-    gradient[-1], ahead, later = surprise[-1], surprise[1:], data.later[1:]
+    gradient[-1] = surprise[-1]
+    ahead = surprise[1:]
+    later = data.later[1:]
     for k in range(len(ahead)):
         gradient[k] = surprise[k] - theta * later[k] * ahead[k]
     for g in range(len(work.strength)):

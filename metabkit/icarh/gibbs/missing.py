@@ -113,7 +113,9 @@ def update_sparse_series(m: int, data: Data, state: State, work: Work, rng: Gene
         innovate(surprise, r, data.later, state.theta[m], state.sigma[m])
         add(surprise, -1.0, work.visits[OFFSET])
         for j in range(len(values)):
-            precision[j], step[j], room[j] = 1 / variance, -values[j] / variance, np.inf
+            precision[j] = 1 / variance
+            step[j] = -values[j] / variance
+            room[j] = np.inf
         for i in range(len(subject)):
             j = i if by_arm else subject[i]
             for k in range(i * times, (i + 1) * times):
@@ -124,10 +126,10 @@ def update_sparse_series(m: int, data: Data, state: State, work: Work, rng: Gene
             step[j] = draw_between(precision[j], step[j], -np.inf, room[j], rng)
             values[j] += step[j]
         for i in range(len(subject)):
-            own = step[i if by_arm else subject[i]]
+            shift = step[i if by_arm else subject[i]]
             for k in range(i * times, (i + 1) * times):
-                r[k] -= mask[k] * own
-                x[k] += (1 - mask[k]) * own
+                r[k] -= mask[k] * shift
+                x[k] += (1 - mask[k]) * shift
 
 
 @kernel
@@ -163,14 +165,14 @@ def shift_holes(
             upper = np.inf
             for m in unseen:
                 carry = theta[m] * (after - k)
-                own = u[m] * (1 + carry * theta[m])
+                response = u[m] * (1 + carry * theta[m])
                 pull = carry * epsilon[m, after] - epsilon[m, k]
                 for e in range(graph.edge_starts[m], graph.edge_starts[m + 1]):
                     j = graph.neighbour[e]
                     coupling = state.coupling[g, e]
-                    own -= coupling * u[j] * (1 + carry * theta[j])
+                    response -= coupling * u[j] * (1 + carry * theta[j])
                     pull -= coupling * (carry * epsilon[j, after] - epsilon[j, k])
-                precision = precision + u[m] * own
+                precision = precision + u[m] * response
                 linear = linear + u[m] * pull
                 reach = max(data.limit[m, k] - state.values[m, k], 0.0) / (sigma[m] * u[m])
                 lower = max(lower, reach) if u[m] < 0 else lower
@@ -191,9 +193,9 @@ def _shift_visit(
     """Draw how far r falls at visit k along the projected direction, under a normal prior."""
     gradient = work.visits[GRADIENT]
     follows = k + 1 < len(gradient) and data.later[k + 1] > 0
-    own = work.strength[g, 0] + work.strength[g, 2] * follows
-    step = draw_normal(precision + own, linear + gradient[k], rng)
-    gradient[k] -= own * step
+    curvature = work.strength[g, 0] + work.strength[g, 2] * follows
+    step = draw_normal(precision + curvature, linear + gradient[k], rng)
+    gradient[k] -= curvature * step
     gradient[k - 1] += work.strength[g, 1] * step * data.later[k]
     if follows:
         gradient[k + 1] += work.strength[g, 1] * step

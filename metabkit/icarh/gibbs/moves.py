@@ -40,8 +40,8 @@ def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> 
     owners = []
     collinear: dict[bytes, np.ndarray] = {}
     for c, component in enumerate(network.components):
-        own = component.pathways
-        precisions = np.array([component.precision(row[own]) for row in phi])
+        linked = component.pathways
+        precisions = np.array([component.precision(row[linked]) for row in phi])
         for vector in np.linalg.eigh(precisions.mean(axis=0))[1].T:
             if (precisions @ vector @ vector).min() < SLOW:
                 modes.append(np.zeros(n_features))
@@ -53,17 +53,19 @@ def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> 
             for members in tied[tied.sum(axis=1) > 1]:
                 inside = np.isin(np.arange(n_features), component.members[members])
                 collinear[inside.tobytes()] = inside
-        if len(own) == 1:
+        if len(linked) == 1:
             continue
         # The arcsine prior has variance width² / 8.
-        prior = np.diag(8 / (network.upper - network.lower)[own] ** 2)
+        prior = np.diag(8 / (network.upper - network.lower)[linked] ** 2)
         most = max(int(_RIDGE_BUDGET / len(component.members) ** 3), 1)
         for g, row in enumerate(phi):
-            precision = visits[g] * component.information(row[own])[: len(own), : len(own)] + prior
+            precision = (
+                visits[g] * component.information(row[linked])[: len(linked), : len(linked)] + prior
+            )
             shares, vectors = linalg.eigh(precision, np.diag(precision.diagonal()))
             for share, vector in zip(shares[shares < SLOW][:most], vectors.T, strict=False):
                 ridges.append(np.zeros(phi.shape[1]))
-                ridges[-1][own] = vector / np.sqrt(max(share, 1e-6))
+                ridges[-1][linked] = vector / np.sqrt(max(share, 1e-6))
                 owners.append((g, c))
     return Moves(
         mode=flat(modes, float).reshape(len(modes), n_features),

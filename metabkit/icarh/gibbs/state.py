@@ -126,7 +126,7 @@ class Work(NamedTuple):
 def build_data(spec: Specification) -> Data:
     """The design in the sampler's layout."""
     settings = spec.settings
-    (n_series, n_times) = spec.visited.shape
+    n_series, n_times = spec.visited.shape
     mean, sd = spec.column_priors
     subject, noise, step = (
         (float(prior.shape), float(prior.scale))
@@ -190,8 +190,8 @@ def held_values(spec: Specification) -> np.ndarray:
     censored = ~np.isnan(spec.limits)
     cells = spec.groups[:, None] * len(spec.course.times) + spec.time_codes
     for cell in np.unique(cells):
-        own = cells == cell
-        held[own] |= censored[own] & spec.observed[own].any(axis=0)
+        in_cell = cells == cell
+        held[in_cell] |= censored[in_cell] & spec.observed[in_cell].any(axis=0)
     return held
 
 
@@ -280,9 +280,9 @@ def set_innovations(state: State, n_series: int) -> None:
 
 def build_work(graph: Graph, state: State) -> Work:
     """Scratch space for one chain."""
-    (n_columns, n_visits) = state.columns.shape
-    (n_groups, n_pathways) = state.phi.shape
-    (n_features, n_subjects) = state.subject_effect.shape
+    n_columns, n_visits = state.columns.shape
+    n_groups, n_pathways = state.phi.shape
+    n_features, n_subjects = state.subject_effect.shape
     n_series = state.arm_effect.shape[1]
     block, component = (
         np.diff(ends).max(initial=1) for ends in (graph.member_starts, graph.feature_starts)

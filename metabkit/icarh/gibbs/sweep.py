@@ -34,7 +34,8 @@ def _update_mode(
     v = work.features[0]
     w = work.features[1]
     for m in members:
-        v[m], w[m] = moves.mode[move, m], moves.mode[move, m] * state.sigma[m]
+        v[m] = moves.mode[move, m]
+        w[m] = moves.mode[move, m] * state.sigma[m]
     project(members, data, graph, state, work)
     shift_missed_visits(members, w, data, state, work, rng)
     normal_equations(members, w, data, state, work, rng)

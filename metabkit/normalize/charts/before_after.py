@@ -78,7 +78,8 @@ def confounders(fit: "Result", feature: str | None) -> charts.Chart:
     chart = alt.VConcatChart(
         vconcat=panels, data=common.list_data(rows), transform=unpack, params=[parameter.param]
     )
-    subtitle += [common.CENSORED] * any(any(row["censored"]) for row in rows)
+    if any(any(row["censored"]) for row in rows):
+        subtitle.append(common.CENSORED)
     return charts.finish(chart, _TITLE, subtitle)
 
 

@@ -100,8 +100,9 @@ def sample_groups(study: Study) -> tuple[pd.Series, alt.Color]:
     groups = study.samples["group"] if study.groups else pd.Series(levels[0], study.samples.index)
     colour = charts.colour("group", levels)
     if study.is_qc.any():
-        own = [charts.PALETTE[i % len(charts.PALETTE)] for i in range(len(levels))]
-        colour = colour.scale(domain=[*levels, POOLED], range=[*own, charts.GREY])
+        colour = colour.scale(
+            domain=[*levels, POOLED], range=[*charts.palette(len(levels)), charts.GREY]
+        )
     return groups.astype(object).mask(study.is_qc, POOLED), colour
 
 

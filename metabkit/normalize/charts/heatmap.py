@@ -1,6 +1,5 @@
 """A heat map of the normalized values with a dendrogram on each side, laid out in pixels."""
 
-from numbers import Real
 from typing import TYPE_CHECKING
 
 import altair as alt
@@ -9,7 +8,6 @@ import pandas as pd
 from scipy.cluster import hierarchy
 
 from metabkit import charts
-from metabkit.core.errors import InputError
 from metabkit.inference.design import Design
 from metabkit.normalize.charts import common
 from metabkit.normalize.mixed_model import limits_of
@@ -29,9 +27,8 @@ _MOST_NAMED = 45  # columns
 def heatmap(fit: "Result", top: int, width: float | None, height: float | None) -> charts.Chart:
     """Features in rows and subjects in columns, by complete linkage on Euclidean distances."""
     charts.check_top(top, 500, least=2)
-    for name, size in (("width", width), ("height", height)):
-        if size is not None and not (isinstance(size, Real) and 0 < size < np.inf):
-            raise InputError(f"{name} is {size!r}. Give a number of pixels, such as 400.")
+    charts.check_pixels("width", width)
+    charts.check_pixels("height", height)
     study = fit.study
     design = Design.of(fit.study)
     varied = set(fit.features.loc[fit.features["fitted"], "feature"])
@@ -130,10 +127,10 @@ def heatmap(fit: "Result", top: int, width: float | None, height: float | None) 
         text = alt.Chart(keys).mark_text(angle=270, align="right", y=bottom + 4, limit=160)
         layers.append(text.encode(x=alt.X("centre:Q", scale=None), text="subject:N"))
     chart = alt.LayerChart(layer=layers, width=_TREE + width, height=bottom)
-    subtitle = [
-        "A column per subject" + " and time" * design.is_time_course + ". White is missing."
-    ]
-    subtitle += [common.CENSORED] * bool(censored.any())
+    column = "subject and time" if design.is_time_course else "subject"
+    subtitle = [f"A column per {column}. White is missing."]
+    if censored.any():
+        subtitle.append(common.CENSORED)
     if len(names) < len(varied):
         subtitle.append(
             f"The {len(names)} of {len(varied):,} features that differ most clearly"

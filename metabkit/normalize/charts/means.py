@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _MOST_VALUES = 60_000
 _CURVE_POINTS = 30
-# pixels of a number in the grid
+# The width and the height of a number in the grid, in pixels.
 _CELL = 44
 _LINE = 16
 _ASIDE = {"expr": "datum.aside"}
@@ -61,7 +61,8 @@ def means(fit: "Result", feature: str | None) -> charts.Chart:
     colour = colour if timed and len(groups) > 1 else colour.legend(None)
     y = alt.Y(title=charts.value_title(study), scale=alt.Scale(zero=False, padding=18))
     base = alt.Chart(table).transform_filter(common.PICKED).encode(x=x, color=colour)
-    tips = charts.tooltips(table[["group", *["time"] * timed, "n", "mean", "lower", "upper"]])
+    where = ["group", "time"] if timed else ["group"]
+    tips = charts.tooltips(table[[*where, "n", "mean", "lower", "upper"]])
     shape = {"expr": "datum.bound ? 'triangle-down' : 'circle'"}
     layers = [
         base.mark_rule(strokeWidth=1.5, xOffset=_ASIDE).encode(
@@ -88,10 +89,9 @@ def means(fit: "Result", feature: str | None) -> charts.Chart:
         points = _unpacked(common.points(colour, 0.4, xOffset=_ASIDE), samples)
         layers.insert(0, points.encode(x=x, y="value:Q"))
         if any(any(row["censored"]) for row in samples):
-            subtitle.append(
-                common.CENSORED
-                + " A filled one is a mean that may be lower still." * bool(bound.any())
-            )
+            subtitle.append(common.CENSORED)
+            if bound.any():
+                subtitle[-1] += " A filled one is a mean that may be lower still."
     panels = [alt.LayerChart(layer=layers, width=charts.WIDTH, height=240)]
     subtitle.append("Bars are 95% intervals.")
     if len(fit.contrasts):
@@ -128,12 +128,12 @@ def _unpacked(chart: alt.Chart, rows: list[dict[str, Any]]) -> alt.Chart:
 def _curves(table: pd.DataFrame, design: Design, aside: dict[str, float]) -> list[dict[str, Any]]:
     """Each group's spline, between the first and the last knot near which it was sampled."""
     rows = []
-    for (key, group), own in table.groupby(["key", "group"]):
-        times = np.linspace(own["time"].min(), own["time"].max(), _CURVE_POINTS)
-        if len(own) == len(design.times):
-            values = design.basis_at(times) @ own["mean"].to_numpy()
+    for (key, group), knots in table.groupby(["key", "group"]):
+        times = np.linspace(knots["time"].min(), knots["time"].max(), _CURVE_POINTS)
+        if len(knots) == len(design.times):
+            values = design.basis_at(times) @ knots["mean"].to_numpy()
         else:
-            values = np.interp(times, own["time"], own["mean"])
+            values = np.interp(times, knots["time"], knots["mean"])
         lists = {
             "time": common.rounded_list(times),
             "value": common.rounded_list(values),
