@@ -62,8 +62,13 @@ def t_tests(
         below = None if limits is None else limits[:, block]
         fit = fit_mixed(values[:, block], fixed, random, limits=below)
         slopes = np.vecdot(rows @ fit.covariance_slopes[:, 1:], rows)
+        test = fit.t_test(rows)
+        # With one subject a group, a gap has only that subject's own noise to be judged by.
+        unjudged = (fit.absorbed[..., None] & (slopes > 1e-6 * test.se[:, None] ** 2)).any(axis=1)
+        test.se[unjudged] = np.nan
+        test.df[unjudged] = np.nan
         tick(len(slopes))
-        return *fit.t_test(rows), fit.residual_variance[:, None], fit.variances, slopes
+        return *test, fit.residual_variance[:, None], fit.variances, slopes
 
     size = block_size(fixed, random)
     jobs = [partial(fit_block, slice(i, i + size)) for i in range(0, values.shape[1], size)]

@@ -55,6 +55,11 @@ def design_of(study: Study, settings: Settings, analysis: str = "This analysis")
                 f"samples ({len(held)}), which leaves nothing to measure noise by. Name fewer."
             )
         _refuse_aliased(covariate, held, design)
+    if len(design.groups) > 1 and _explains_every_series(np.hstack([cells, held]), design):
+        raise InputError(
+            "covariates: with the groups, they account for every subject's level, which leaves "
+            "nothing to judge a difference between groups by. Name fewer."
+        )
     removed = centred_basis(np.hstack([design.removed / np.sqrt(len(held)), held]))
     return replace(design, removed=removed * np.sqrt(len(held)))
 
@@ -81,16 +86,24 @@ def _covariate(
     name: str, column: pd.Series, in_course: bool, study: Study, design: Design, settings: Settings
 ) -> Covariate:
     cautions = []
+    declared = column.dtype == "category" or column_key(name) in map(
+        column_key, settings.categorical
+    )
     column = _completed(column.astype(object), design)
     # Ages are often capped for privacy, as in ">89".
-    text = column.astype(str).str.strip().str.replace(",", ".")
+    text = column.astype(str).str.strip()
+    text = text.str.replace(
+        r",(?!\d{3}$)", ".", regex=True
+    )  # 1,200 could be either, and is refused
     numbers = pd.to_numeric(text.str.strip("<>=≤≥+ "), errors="coerce").astype(float)
     numbers = numbers.where(np.isfinite(numbers))
-    categorical = (
-        column_key(name) in map(column_key, settings.categorical)
-        or bool(_LABELS.fullmatch(name))
-        or numbers.count() <= column.count() / 2
-    )
+    named_as_labels = declared or _are_labels(name, numbers, design)
+    categorical = named_as_labels or numbers.count() <= column.count() / 2
+    if not named_as_labels and categorical and column.nunique() > max(design.subject.max() / 2, 5):
+        cautions.append(
+            f'"{name}" is text, and was read as {column.nunique()} categories: '
+            f"{listing(column.dropna().unique(), 3)}. If it is an amount, write plain numbers."
+        )
     values = column if categorical else numbers
     capped = numbers.notna() & text.str.contains(r"^[<>≤≥]|\+$")
     if not categorical and capped.any():
@@ -120,6 +133,16 @@ def _covariate(
     table = table.loc[:, table.nunique() > 1]
     columns = ((table - table.mean()) / table.std()).fillna(0).to_numpy(dtype=float)
     return Covariate(name, columns, categorical, in_course and design.is_time_course, cautions)
+
+
+def _are_labels(name: str, numbers: pd.Series, design: Design) -> bool:
+    """Whether whole numbers count batches or the like, or the periods of a crossover."""
+    if (numbers.dropna() % 1).any():
+        return False
+    per_subject = numbers.groupby(design.subject).nunique()
+    treatments = pd.Series(design.group).groupby(design.subject).nunique()
+    periods = 1 < treatments.max() == numbers.nunique() and per_subject.equals(treatments)
+    return periods or bool(_LABELS.fullmatch(name))
 
 
 def _completed(column: pd.Series, design: Design) -> pd.Series:
@@ -156,6 +179,14 @@ def _whose(study: Study, concerned: pd.Series) -> str:
     names = study.units[concerned].unique()
     noun = "subject" if "subject" in study.design else "sample"
     return f"{count(len(names), noun)} ({listing(names)})"
+
+
+def _explains_every_series(columns: np.ndarray, design: Design) -> bool:
+    if design.series.max() > columns.shape[1]:
+        return False
+    series = centred_basis(np.eye(design.series.max() + 1)[design.series])
+    span = centred_basis(columns)
+    return np.allclose(span @ (span.T @ series), series, atol=1e-7)
 
 
 def _refuse_aliased(covariate: Covariate, held: np.ndarray, design: Design) -> None:

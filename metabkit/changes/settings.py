@@ -34,10 +34,10 @@ class Contrast(Options):
         description="A group or a level of a crossed factor. Several are averaged. Default: all.",
     )
     reference: Names = Field([], description="What `group` is compared with.")
-    time: Times = Field(
-        [], description="Several are averaged. Default: all times that are not in `since`."
+    time: Times = Field([], description="Several are averaged. Default: all, or all after `since`.")
+    since: Times = Field(
+        [], description="Compare changes since this time, the mean of these, or `baseline`."
     )
-    since: Times = Field([], description="Compare changes since this time, or the mean of these.")
     weights: dict[str, float] = Field(
         {}, description='In place of the other keys: {"KO @ 8": 1, "WT @ 8": -1}.'
     )
@@ -50,7 +50,7 @@ class Contrast(Options):
             raise ValueError("add the group that is compared with the reference.")
         if not (self.weights or self.reference or self.since):
             raise ValueError(
-                "this compares nothing. Add a reference (another group) or since (another time)."
+                "this compares nothing. Add a reference group, or since: with a time or baseline."
             )
         return self
 

@@ -161,13 +161,16 @@ def _test_exact_fits(
 
     A peak is only known to the nearest visit, so its variance is at least that of rounding.
     """
-    variance = np.diff(design.times).mean() ** 2 / 12
+    rounding = np.diff(design.times).mean() ** 2 / 12
     rows = np.pad(rows, ((0, 0), (0, fixed.shape[1] - rows.shape[1])))
     for feature in np.flatnonzero(np.isnan(test.se).all(axis=1)):
         seen = ~np.isnan(times[:, feature])
-        weights = rows @ np.linalg.pinv(fixed[seen], rcond=1e-9)
+        inverse = np.linalg.pinv(fixed[seen], rcond=1e-9)
+        weights = rows @ inverse
         known = np.isclose(weights @ fixed[seen], rows, atol=1e-6).all(axis=1)
         if known.any() and (df := seen.sum() - np.linalg.matrix_rank(fixed[seen])) > 0:
-            test.estimate[feature, known] = (weights[known] @ times[seen, feature]).round(9)
+            y = times[seen, feature]
+            variance = max(rounding, ((y - fixed[seen] @ (inverse @ y)) ** 2).sum() / df)
+            test.estimate[feature, known] = (weights[known] @ y).round(9)
             test.se[feature, known] = np.sqrt(variance * (weights[known] ** 2).sum(axis=1))
             test.df[feature, known] = df

@@ -12,6 +12,7 @@ import metabkit as mk
 from metabkit.changes import Settings, contrast_findings
 from metabkit.changes.contrasts import contrast_table
 from metabkit.changes.covariates import design_of
+from metabkit.changes.method import check
 from metabkit.changes.summaries import summary_tables
 from metabkit.core.errors import InputError
 from metabkit.report import workbook
@@ -160,7 +161,7 @@ def test_levels_of_a_factor_meet_only_where_both_exist():
 )
 def test_a_wrong_contrast_is_refused_before_fitting(asked, message):
     with pytest.raises(InputError, match=message):
-        mk.changes.method.check(simulate(), settings=Settings.parse({"contrasts": {"x": asked}}))
+        check(simulate(), settings=Settings.parse({"contrasts": {"x": asked}}))
 
 
 def test_a_time_that_a_group_lacks_is_named():
@@ -304,6 +305,25 @@ def test_a_confounded_covariate_is_refused(column, message):
             with_columns(simulate(), Batch=column(simulate().samples)),
             Settings(covariates=["Batch"]),
         )
+
+
+def test_covariates_must_leave_some_subjects_to_compare():
+    study = simulate(subjects=2)
+    study = with_columns(study, Mass=np.repeat([3.0, 1, 4, 9], 3))
+    with pytest.raises(InputError, match="every subject's level"):
+        contrast(study, GAP, covariates=["Age", "Mass"])
+
+
+def test_repeated_injections_of_one_subject_a_group_test_no_gap():
+    study = simulate(subjects=3)
+    study = with_columns(study, subject=study.samples["group"])
+    assert contrast(study, GAP)["p"].isna().all()
+
+
+def test_the_column_of_the_group_is_no_covariate():
+    study = mk.load(CASES / "trial_covariates/study.yml", changes={"covariates": ["Arm"]})
+    with pytest.raises(InputError, match="the group"):
+        mk.changes.fit(study, covariates=["Arm"])
 
 
 def test_a_value_written_at_one_visit_serves_the_subject():

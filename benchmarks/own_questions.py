@@ -1,0 +1,116 @@
+"""Whether "Age:time" keeps the list honest, beside limma, and what twenty contrasts cost."""
+
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import metabkit as mk
+from benchmarks._measure import show
+from metabkit.changes.contrasts import contrast_table
+from metabkit.changes.covariates import design_of
+from metabkit.core.timecourse import simulated_study
+
+FEATURES = 300
+RESPONDING = 30
+STUDIES = 12
+TIMES = np.arange(4)
+
+# The paired model with the same covariate: the F of group × time, moderated.
+LIMMA = """
+suppressMessages(library(limma))
+for (file in commandArgs(TRUE)) {
+  table <- read.csv(file, colClasses = c(subject = "factor"))
+  later <- outer(table$time, 1:3, "==") + 0
+  design <- cbind((table$group == "b") * later, later, table$Age * later,
+                  model.matrix(~ 0 + subject, table))
+  fit <- eBayes(lmFit(t(table[-(1:4)]), design)[, 1:3])
+  cat(p.adjust(fit$F.p.value, "BH"), "\\n")
+}
+"""
+
+
+def aged_study(seed: int, subjects: int, features: int = FEATURES) -> mk.Study:
+    """One group is an SD older. Age tilts the last fifth of the features, and the first respond."""
+    rng = np.random.default_rng(seed)
+    treated = np.repeat([0, 1], subjects)
+    age = rng.normal(50 + 10 * treated, 10)
+    values = rng.normal(size=(len(age), len(TIMES), features))
+    values += rng.normal(size=(len(age), 1, features))
+    values += rng.normal(size=(len(age), len(TIMES), 3)) @ rng.normal(0, 0.3, (3, features))
+    values[subjects:, 1:, :RESPONDING] += 2 * rng.choice([-1, 1], RESPONDING)
+    tilt = np.outer((age - 55) / 10, TIMES)[..., None]
+    values[..., -features // 5 :] += tilt * rng.choice([-1, 1], features // 5)
+    names = np.arange(len(age)).astype(str)
+    series = pd.DataFrame({"subject": names, "group": np.repeat(["a", "b"], subjects)})
+    study = simulated_study(values * rng.lognormal(0, 0.3, features), series, TIMES, title="Aged")
+    ages = study.samples["subject"].map(dict(zip(names, age, strict=True)))
+    return study.replace(samples=study.samples.assign(Age=ages), log_base=2.0)
+
+
+def limma(studies: list[mk.Study]) -> np.ndarray:
+    """Studies × features: whether limma finds a response."""
+    with tempfile.TemporaryDirectory() as folder:
+        script = Path(folder) / "test.R"
+        script.write_text(LIMMA, encoding="utf-8")
+        files = [Path(folder) / f"{number}.csv" for number in range(len(studies))]
+        for study, file in zip(studies, files, strict=True):
+            table = study.samples[["subject", "group", "time", "Age"]].join(study.values)
+            table.to_csv(file, index=False)
+        output = subprocess.check_output(["Rscript", script, *files], text=True)
+    return np.loadtxt(output.splitlines()) < 0.05
+
+
+def rates(found: np.ndarray) -> dict[str, float]:
+    false = found[:, RESPONDING:].sum(axis=1) / np.maximum(found.sum(axis=1), 1)
+    return {"false share": float(false.mean()), "recall": float(found[:, :RESPONDING].mean())}
+
+
+def tilted_ages() -> None:
+    rows = []
+    asked = {"later": {"group": "b", "reference": "a", "since": 0}}
+    for subjects in (10, 20):
+        studies = [aged_study(100 * subjects + seed, subjects) for seed in range(STUDIES)]
+        found = {}
+        for held in ("Age", "Age:time"):
+            fits = [mk.changes.fit(study, covariates=[held], contrasts=asked) for study in studies]
+            kinds = [f.listed.set_index("feature")["kind"][f.study.values.columns] for f in fits]
+            found[f"The list, {held}"] = np.isin(kinds, ["response", "constant gap"])
+            found[f"Its responses, {held}"] = np.array(kinds) == "response"
+            found[f"A contrast, {held}"] = np.array([f.contrasts["q"] < 0.05 for f in fits])
+        found["limma, Age:time"] = limma(studies)
+        rows += [{"a group": subjects, "test": name, **rates(f)} for name, f in found.items()]
+    show(rows)
+
+
+def processor_seconds(function: Callable[[], object]) -> float:
+    start = time.process_time()
+    function()
+    return time.process_time() - start
+
+
+def twenty_contrasts() -> None:
+    """The time that contrasts add to a fit: their table, and their sentences."""
+    from metabkit.changes import contrast_findings
+
+    pairs = [(time, since) for time in range(4) for since in range(time)]
+    sides = [{"group": "a"}, {"group": "b"}, {"group": "b", "reference": "a"}, {}]
+    asked = [side | {"time": time, "since": since} for side in sides for time, since in pairs]
+    study = aged_study(1, 15, 5000)
+    gaps = np.random.default_rng(1).random(study.values.shape) < 0.02
+    study = study.replace(values=study.values.mask(gaps))
+    fit = mk.changes.fit(study, contrasts=dict(enumerate(asked[:20])))
+    design = design_of(study, fit.settings)
+    added = processor_seconds(lambda: contrast_table(study, design, fit.settings))
+    added += processor_seconds(lambda: contrast_findings.findings(fit))
+    without = processor_seconds(lambda: mk.changes.fit(study))
+    show([{"20 contrasts on 5,000 features, s": added, "share of a fit without": added / without}])
+
+
+if __name__ == "__main__":
+    twenty_contrasts()
+    tilted_ages()
