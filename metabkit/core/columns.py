@@ -41,7 +41,8 @@ def column_key(name: object) -> str:
 
 def removed_columns(study: Study) -> pd.DataFrame:
     """Study samples × columns that span the removed terms of every data file, and sum to zero."""
-    ids, parts = study.design.index, [np.empty((len(study.design), 0))]
+    ids = study.design.index
+    parts = [np.empty((len(study.design), 0))]
     for name, kind in (term for step in study.steps for term in step.removed.items()):
         for table, _ in by_source(study):
             column = find_column(table, name, "a term that normalization removed").loc[ids]

@@ -98,11 +98,11 @@ def lists_settings(kind: type[Options]) -> Callable[[Function], Function]:
     """Decorate a function that takes ``**options``, so that help and tab completion list them."""
 
     def decorate(function: Function) -> Function:
-        own = inspect.signature(function).parameters
+        declared = inspect.signature(function).parameters
         keywords = [
             (name, field.get_default(call_default_factory=True), field.description or "")
             for name, field in kind.model_fields.items()
-            if name not in own
+            if name not in declared
         ]
         return add_keywords(function, keywords)
 
@@ -111,7 +111,8 @@ def lists_settings(kind: type[Options]) -> Callable[[Function], Function]:
 
 def add_keywords(function: Function, keywords: Sequence[tuple[str, Any, str]]) -> Function:
     """Show keyword arguments (name, default, meaning) in a function's signature and docstring."""
-    signature, lines = inspect.signature(function), ["Other Parameters", "----------------"]
+    signature = inspect.signature(function)
+    lines = ["Other Parameters", "----------------"]
     parameters = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     for name, default, meaning in keywords:
         parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default))

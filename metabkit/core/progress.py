@@ -36,7 +36,8 @@ def task(label: str, total: int) -> Iterator[Callable[[int], None]]:
 
     listener = _listener.get() or _fallback
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    lock, done = threading.Lock(), 0
+    lock = threading.Lock()
+    done = 0
     with tqdm(
         desc=label, total=total, delay=2, leave=False, disable=bool(listener) or not watched
     ) as bar:

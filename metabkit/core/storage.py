@@ -94,7 +94,8 @@ def _write_study(study: Study, folder: Path) -> None:
 
 def _read_study(folder: Path) -> Study:
     saved = json.loads((folder / "study.json").read_text(encoding="utf-8"))
-    ids, names = pd.Index(saved["ids"], name="sample"), pd.Index(saved["values"], name="feature")
+    ids = pd.Index(saved["ids"], name="sample")
+    names = pd.Index(saved["values"], name="feature")
 
     def matrix(name: str, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(read({"kind": "array"}, folder, name), ids, columns)

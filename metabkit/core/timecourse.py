@@ -74,7 +74,8 @@ def arrange(study: Study, analysis: str) -> TimeCourse:
     present = [role for role in ("subject", "time") if role in study.design]
     require(study, [*present, *(["group"] if study.groups else [])], analysis)
     design = study.design.assign(subject=study.units, time=study.visit_times)
-    groups, times = study.groups or [ONLY_GROUP], sorted(map(float, design["time"].unique()))
+    groups = study.groups or [ONLY_GROUP]
+    times = sorted(map(float, design["time"].unique()))
     if not study.groups:
         design = design.assign(group=ONLY_GROUP)
     keys = pd.MultiIndex.from_arrays(
@@ -92,7 +93,8 @@ def arrange(study: Study, analysis: str) -> TimeCourse:
         filled[table.index] = table.to_numpy(dtype=float)
         return filled.reshape(*shape, table.shape[1])
 
-    notes, destructive = visit_notes(study), study.destructive
+    notes = visit_notes(study)
+    destructive = study.destructive
     if not study.visits and (repeated := int((samples_in > 1).sum())):
         notes.append(f"Replicate samples were averaged at {count(repeated, 'visit')}.")
     if destructive:

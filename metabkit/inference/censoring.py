@@ -47,7 +47,8 @@ def fit_tail(values: np.ndarray, limits: np.ndarray) -> NormalTail:
     >>> fit_tail(values, limits).fill(values, limits).round(1).ravel()
     array([4.4, 5. , 6. , 7. ])
     """
-    below, detected = ~np.isnan(limits), ~np.isnan(values)
+    below = ~np.isnan(limits)
+    detected = ~np.isnan(values)
     known = below | detected
     rows = np.maximum(known.sum(axis=0), 1)
     y = np.where(below, limits, np.where(detected, values, 0))
@@ -59,22 +60,28 @@ def fit_tail(values: np.ndarray, limits: np.ndarray) -> NormalTail:
     y /= scale
 
     # Newton's method in (mean / sd, 1 / sd), where the log-likelihood is concave (Olsen 1978).
-    count, ever = detected.sum(axis=0), detected.any(axis=0)
-    total, squares = (y * detected).sum(axis=0), (y**2 * detected).sum(axis=0) + 1
+    count = detected.sum(axis=0)
+    ever = detected.any(axis=0)
+    total = (y * detected).sum(axis=0)
+    squares = (y**2 * detected).sum(axis=0) + 1
     row, feature = np.nonzero(below & ever)
     limit = y[row, feature]
-    shift, precision = np.zeros(len(rows)), np.ones(len(rows))
+    shift = np.zeros(len(rows))
+    precision = np.ones(len(rows))
     for _ in range(50):
         drop, weight = tail_moments(precision[feature] * limit - shift[feature])
         terms = (drop, drop * limit, weight, weight * limit, weight * limit**2)
         d0, d1, w0, w1, w2 = (np.bincount(feature, term, len(rows)) for term in terms)
         by_shift = precision * total - count * shift - d0
         by_precision = (count + 1) / precision - precision * squares + shift * total + d1
-        a, b, c = count + w0 + ~ever, total + w1, (count + 1) / precision**2 + squares + w2
+        a = count + w0 + ~ever
+        b = total + w1
+        c = (count + 1) / precision**2 + squares + w2
         step = np.array([c * by_shift + b * by_precision, b * by_shift + a * by_precision])
         step /= a * c - b**2
         step /= np.maximum(1, -2 * step[1] / precision)
-        shift, precision = shift + step[0], precision + step[1]
+        shift = shift + step[0]
+        precision = precision + step[1]
         if np.abs(step).max(initial=0) < 1e-7:
             break
     sd = np.where(ever, scale / precision, np.nan)
@@ -115,7 +122,8 @@ def fill_censored(
     filled = np.array(values, dtype=float)
     if limits is None or not len(some := np.flatnonzero(~np.isnan(limits).all(axis=0))):
         return filled
-    values, limits = filled[:, some], limits[:, some]
+    values = filled[:, some]
+    limits = limits[:, some]
     expected = fit_tail(values, limits).fill(values, limits)
     if fixed is not None or len(random):
         ones = np.ones((len(values), 1))

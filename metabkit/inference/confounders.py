@@ -23,7 +23,9 @@ def centred_basis(columns: np.ndarray) -> np.ndarray:
 def impute_by_projection(values: np.ndarray, seen: np.ndarray, span: np.ndarray) -> np.ndarray:
     """`values`, whose cells not `seen` hold a first guess, with those fitted on `span`."""
     gaps = ~seen.all(axis=0)
-    values, part, known = values.copy(), values[:, gaps], seen[:, gaps]
+    values = values.copy()
+    part = values[:, gaps]
+    known = seen[:, gaps]
     for _ in range(_REFILLS):
         part = np.where(known, part, span @ (span.T @ part))
     values[:, gaps] = part

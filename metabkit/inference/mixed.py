@@ -94,7 +94,8 @@ class MixedFit:
         contrasts = contrasts if contrasts.ndim == 3 else contrasts[None]
         variance, df = self.satterthwaite(contrasts)
         moves = self.unbounded @ contrasts.mT
-        up, down = (moves > 1e-6).any(axis=1), (moves < -1e-6).any(axis=1)
+        up = (moves > 1e-6).any(axis=1)
+        down = (moves < -1e-6).any(axis=1)
         known = self.estimable(contrasts) & (variance > 0) & ~(up & down)
         estimate = np.vecdot(contrasts, self.coefficients[:, None, :])
         estimate, variance, df = (np.where(known, x, np.nan) for x in (estimate, variance, df))
@@ -125,7 +126,8 @@ class MixedFit:
     def f_test(self, hypothesis: np.ndarray) -> FTest:
         """Test that all rows of `hypothesis` are zero, or as much of that as can be estimated."""
         rows = self.independent_rows(hypothesis)
-        real, df = np.abs(rows).max(axis=2) > 0, self.satterthwaite(rows)[1]
+        real = np.abs(rows).max(axis=2) > 0
+        df = self.satterthwaite(rows)[1]
         rank = np.where(real.any(axis=1), real.sum(axis=1), np.nan)
         f = (self.departures(rows) ** 2).sum(axis=1) / rank
         # The F whose mean is that of these independent t² (Fai and Cornelius 1996).
@@ -184,10 +186,12 @@ def fit_mixed(
     >>> test.estimate.round(1), test.bound
     (array([[2.3]]), array([[1]]))
     """
-    values, fixed = np.asarray(values, dtype=float).T, np.asarray(fixed, dtype=float)
+    values = np.asarray(values, dtype=float).T
+    fixed = np.asarray(fixed, dtype=float)
     limits = np.full(values.shape, np.nan) if limits is None else np.asarray(limits, dtype=float).T
     codes = [np.asarray(term, dtype=int) for term in random]
-    model, size = reml.Matrices(fixed, codes), block_size(fixed, codes)
+    model = reml.Matrices(fixed, codes)
+    size = block_size(fixed, codes)
     censored = ~np.isnan(limits).all(axis=1)
     plain, rest = (
         [rows[start : start + size] for start in range(0, len(rows), size)]
@@ -212,7 +216,8 @@ def block_size(fixed: np.ndarray, random: Sequence[np.ndarray]) -> int:
 def _fit_block(values: np.ndarray, model: reml.Matrices, engine: Engine) -> dict[str, np.ndarray]:
     seen = ~np.isnan(values)
     base = _LeastSquares(values, model)
-    problem, y = base.problem, base.residuals / base.scale[:, None]
+    problem = base.problem
+    y = base.residuals / base.scale[:, None]
     (criterion,) = model.criteria(seen.astype(float), base.used, np.maximum(base.df, 1.0), y)
     active, absorbed = _identifiable(criterion, model, seen)
     active &= (problem == "")[:, None]
@@ -244,8 +249,10 @@ def _fit_censored(
     detected = _LeastSquares(np.where(below, np.nan, values), model)
     base = _LeastSquares(np.where(below, limits, values), model)
     known = below | ~np.isnan(values)
-    problem, found = detected.problem, (known & ~below).sum(axis=1)
-    problem[found == 0], problem[found == 1] = NEVER_DETECTED, DETECTED_ONCE
+    problem = detected.problem
+    found = (known & ~below).sum(axis=1)
+    problem[found == 0] = NEVER_DETECTED
+    problem[found == 1] = DETECTED_ONCE
     fitted = (problem == "")[:, None]
     y = base.residuals / detected.scale[:, None] * fitted
     shares, unbounded = tobit.separation(model, known & ~below, below & fitted)
@@ -269,7 +276,8 @@ def _fit_censored(
     drift = fit.drift * scale[:, None]
     doubt = numbers["parameter_covariance"][:, :1, :1]
     numbers["covariance"] = numbers["covariance"] + doubt * drift[:, :, None] * drift[:, None, :]
-    numbers["deviance"], numbers["aliases"] = np.full(len(y), np.nan), base.aliases
+    numbers["deviance"] = np.full(len(y), np.nan)
+    numbers["aliases"] = base.aliases
     return _finished(numbers, model, problem, active, absorbed, unbounded)
 
 
@@ -277,7 +285,8 @@ class _LeastSquares:
     """The fit without random terms. Its scaled residuals keep digits that a mean would cancel."""
 
     def __init__(self, values: np.ndarray, model: reml.Matrices) -> None:
-        seen, y = ~np.isnan(values), np.nan_to_num(values)
+        seen = ~np.isnan(values)
+        y = np.nan_to_num(values)
         gram = model.gram(seen.astype(float))
         inverse, self.used = reml.generalized_inverse(gram)
         self.aliases = np.eye(gram.shape[1]) - inverse @ gram
@@ -299,7 +308,9 @@ def _estimates(
     hessian: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Fields of `MixedFit` from the fit of responses that were divided by `scale`."""
-    columns, ratios, variance = model.fixed.shape[1], point.ratios, variance * scale**2
+    columns = model.fixed.shape[1]
+    ratios = point.ratios
+    variance = variance * scale**2
     slopes = [point.inverse[:, :columns, :columns]]
     slopes += [j[..., :columns].mT @ j[..., :columns] for j in point.leverages]
     covariances = np.stack(slopes, axis=1) * variance[:, None, None, None]

@@ -28,9 +28,11 @@ def variance_ratios(
     active: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Responses × terms of variance over residual variance, and whether each fit converged."""
-    ratios, converged = np.zeros(active.shape), np.ones(len(values), dtype=bool)
+    ratios = np.zeros(active.shape)
+    converged = np.ones(len(values), dtype=bool)
     for i in np.flatnonzero(active.any(axis=1)):
-        rows, terms = seen[i], np.flatnonzero(active[i])
+        rows = seen[i]
+        terms = np.flatnonzero(active[i])
         model = crossed_model(
             values[i, rows], fixed[rows][:, used[i]], [indicators[term][rows] for term in terms]
         )

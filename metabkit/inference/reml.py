@@ -48,7 +48,8 @@ class Matrices:
         codes = list(random) or [np.zeros(len(fixed), dtype=int)]
         self.order = np.argsort([-term.max() for term in codes], kind="stable")
         self.back = np.argsort(self.order)[: len(random)]
-        self.fixed, self.codes = fixed, [codes[term] for term in self.order]
+        self.fixed = fixed
+        self.codes = [codes[term] for term in self.order]
         self.indicators = [np.eye(term.max() + 1)[term] for term in self.codes]
         parts = [fixed, *self.indicators[1:]]
         self.dense = np.hstack(parts)  # W
@@ -66,7 +67,8 @@ class Matrices:
         self, weights: np.ndarray, used: np.ndarray, df: np.ndarray, *responses: np.ndarray
     ) -> list[Criterion]:
         """The criterion of each of `responses`, whose rows have precisions σ⁻² × `weights`."""
-        lead, size = self.indicators[0], self.dense.shape[1]
+        lead = self.indicators[0]
+        size = self.dense.shape[1]
         counts = weights @ lead
         sums = (weights @ self._lead).reshape(len(weights), -1, size)
         within = np.zeros((len(weights), size + 1, size + 1))
@@ -74,12 +76,13 @@ class Matrices:
         within[:, :-1, :-1] -= sums.mT @ (sums * _reciprocal(counts)[..., None])
         found = []
         for y in responses:
-            totals, own = (weights * y) @ lead, within.copy()
+            totals = (weights * y) @ lead
+            products = within.copy()
             centred = y - (totals * _reciprocal(counts))[:, self.codes[0]]
-            own[:, -1, :-1] = own[:, :-1, -1] = (weights * centred) @ self.dense
-            own[:, -1, -1] = np.vecdot(weights * centred, centred)
+            products[:, -1, :-1] = products[:, :-1, -1] = (weights * centred) @ self.dense
+            products[:, -1, -1] = np.vecdot(weights * centred, centred)
             both = np.concatenate([sums, totals[..., None]], axis=2)
-            found.append(Criterion(counts, both, own, used, df, self.columns))
+            found.append(Criterion(counts, both, products, used, df, self.columns))
         return found
 
     def fitted(self, point: "CriterionValue") -> np.ndarray:
@@ -92,14 +95,19 @@ class CriterionValue:
     """The criterion at given ratios γ (lead first). Each quantity is computed on first use."""
 
     def __init__(self, criterion: Criterion, ratios: np.ndarray) -> None:
-        self.criterion, self.ratios = criterion, ratios
-        counts, sums = criterion.counts, criterion.sums
+        self.criterion = criterion
+        self.ratios = ratios
+        counts = criterion.counts
+        sums = criterion.sums
         self._shrink = 1 / (1 + ratios[:, :1] * counts)
         self._cross = sums * self._shrink[..., None]  # Z_lead'V₁⁻¹[W y], V₁ of the lead alone
         self._gram = criterion.within + self._cross.mT @ (sums * _reciprocal(counts)[..., None])
-        size, fixed = sums.shape[2] - 1, criterion.used.shape[1]
-        self._scale, ridge = np.empty((len(ratios), size)), np.ones((len(ratios), size))
-        self._scale[:, :fixed], ridge[:, :fixed] = criterion.used, ~criterion.used
+        size = sums.shape[2] - 1
+        fixed = criterion.used.shape[1]
+        self._scale = np.empty((len(ratios), size))
+        ridge = np.ones((len(ratios), size))
+        self._scale[:, :fixed] = criterion.used
+        ridge[:, :fixed] = ~criterion.used
         for term, columns in enumerate(criterion.columns, 1):
             self._scale[:, columns] = np.sqrt(ratios[:, term, None])
         # Henderson's equations in spherical form, which stay regular when a variance is zero.
@@ -152,8 +160,11 @@ class CriterionValue:
         squares, forms = np.empty((2, responses, terms, terms))
         # The lead's own block is diagonal less low rank, and is never formed.
         diagonal = self.criterion.counts * self._shrink
-        cross, leverage, score = self._cross[..., :-1], self.leverages[0], self.scores[0]
-        removed, small = np.vecdot(leverage, cross), leverage.mT @ cross
+        cross = self._cross[..., :-1]
+        leverage = self.leverages[0]
+        score = self.scores[0]
+        removed = np.vecdot(leverage, cross)
+        small = leverage.mT @ cross
         traces[:, 0] = (diagonal - removed).sum(axis=1)
         squares[:, 0, 0] = np.vecdot(diagonal, diagonal - 2 * removed)
         squares[:, 0, 0] += (small * small.mT).sum(axis=(1, 2))
@@ -203,14 +214,16 @@ def minimize(criterion: Criterion, active: np.ndarray) -> tuple[np.ndarray, np.n
     """The best ratios, zero for terms that are not `active`, and whether the search converged."""
     ratios, deviance, converged = _newton(criterion, active.astype(float), active)
     # With few levels the criterion can have one minimum at zero and another inside.
-    start, lowest = ratios.copy(), deviance - 1e-6
+    start = ratios.copy()
+    lowest = deviance - 1e-6
     for term in np.flatnonzero(active.any(axis=0)):
         for probe in _PROBES:
             trial = ratios.copy()
             trial[:, term] = probe * active[:, term]
             value = CriterionValue(criterion, trial).deviance
             better = value < lowest
-            start[better], lowest[better] = trial[better], value[better]
+            start[better] = trial[better]
+            lowest[better] = value[better]
     again = np.flatnonzero((start != ratios).any(axis=1))
     if len(again):
         ratios[again], _, converged[again] = _newton(
@@ -224,11 +237,14 @@ def _newton(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Projected Newton steps in φ = log(1 + 4γ), where d is nearly quadratic and zero is finite."""
     top = np.log1p(4 * MAX_RATIO)
-    place, identity = np.log1p(4 * start), np.eye(start.shape[1])
-    deviance, converged = np.empty(len(start)), np.zeros(len(start), dtype=bool)
+    place = np.log1p(4 * start)
+    identity = np.eye(start.shape[1])
+    deviance = np.empty(len(start))
+    converged = np.zeros(len(start), dtype=bool)
     todo = np.arange(len(start))
     for _ in range(_MAX_STEPS):
-        part, here = criterion.take(todo), place[todo]
+        part = criterion.take(todo)
+        here = place[todo]
         point = CriterionValue(part, np.expm1(here) / 4)
         deviance[todo] = point.deviance
         stretch = np.exp(here) / 4
@@ -250,10 +266,8 @@ def _newton(
             trial = np.clip(here[pending] + step[pending] / 2**halvings, 0, top)
             value = CriterionValue(part.take(pending), np.expm1(trial) / 4).deviance
             better = value < point.deviance[pending]
-            place[todo[pending[better]]], deviance[todo[pending[better]]] = (
-                trial[better],
-                value[better],
-            )
+            place[todo[pending[better]]] = trial[better]
+            deviance[todo[pending[better]]] = value[better]
             moved[pending[better]] = True
             pending = pending[~better & (gain[pending] > 1e-8)]  # less is rounding
         converged[todo] = gain < 1e-4
@@ -273,9 +287,11 @@ def newton_step(gradient: np.ndarray, hessian: np.ndarray, free: np.ndarray) -> 
 
 def independent_columns(gram: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """From Gram matrices, the columns that earlier ones do not span, to within 1e-9 of `sizes`."""
-    gram, kept = gram.copy(), np.empty(gram.shape[:2], dtype=bool)
+    gram = gram.copy()
+    kept = np.empty(gram.shape[:2], dtype=bool)
     for j in range(gram.shape[1]):
-        pivot, rest = gram[:, j, j], gram[:, j, j + 1 :]
+        pivot = gram[:, j, j]
+        rest = gram[:, j, j + 1 :]
         kept[:, j] = pivot > 1e-9 * sizes[:, j]
         gram[:, j + 1 :, j + 1 :] -= (
             _outer(rest) / np.where(kept[:, j], pivot, np.inf)[:, None, None]

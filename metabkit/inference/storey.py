@@ -20,7 +20,8 @@ def storey(p: ArrayLike) -> tuple[np.ndarray, float | None]:
     Benjamini and Hochberg, which take it as 1.
     """
     values = np.asarray(p, dtype=float)
-    q, tested = benjamini_hochberg(values), values[~np.isnan(values)]
+    q = benjamini_hochberg(values)
+    tested = values[~np.isnan(values)]
     if len(tested) < MIN_TESTS:
         return q, None
     shares = (tested >= _LAMBDAS[:, None]).mean(axis=1) / (1 - _LAMBDAS)
@@ -33,7 +34,8 @@ def _spline_weights() -> np.ndarray:
     """What a cubic smoothing spline with three degrees of freedom gives at the last lambda."""
 
     def smoother(log_penalty: float) -> np.ndarray:
-        penalty, units = np.exp(log_penalty), np.eye(len(_LAMBDAS))
+        penalty = np.exp(log_penalty)
+        units = np.eye(len(_LAMBDAS))
         return np.array([make_smoothing_spline(_LAMBDAS, y, lam=penalty)(_LAMBDAS) for y in units])
 
     # The smoother is (I + penalty × K)⁻¹, so one set of eigenvalues gives its trace at any penalty.

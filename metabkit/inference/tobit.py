@@ -72,7 +72,8 @@ def separation(
     Returns each censored row's share in such a mean (1/n in a cell of n, and zero for most rows),
     and responses × directions × columns of X: how β moves when one such mean falls.
     """
-    fixed, gram = model.fixed, model.gram(1.0 * detected)
+    fixed = model.fixed
+    gram = model.gram(1.0 * detected)
     identity = np.eye(fixed.shape[1])
     knots = detected @ fixed**2 < _LEAST_INFORMATION * (censored @ fixed**2)
     knots &= ((fixed != 0) & (fixed != 1)).any(axis=0)
@@ -97,7 +98,9 @@ def separation(
 
 def _independent_rows(rows: np.ndarray) -> np.ndarray:
     """Of each matrix, the rows that earlier ones do not span, padded with zeros."""
-    left, chosen, each = rows.copy(), [], np.arange(len(rows))
+    left = rows.copy()
+    chosen = []
+    each = np.arange(len(rows))
     while True:
         sizes = np.vecdot(left, left)
         first = (sizes > 1e-10).argmax(axis=1)
@@ -118,7 +121,8 @@ def fit(
     without its rows. Its bound is then what it would be with one value detected at the limit.
     """
     rest = data.censored & (data.shares == 0)
-    weights, centres = data.detected + 0.5 * rest, data.censored.astype(float)
+    weights = data.detected + 0.5 * rest
+    centres = data.censored.astype(float)
     state = _State(weights, centres, active.astype(float), np.ones(len(active)))
     informative = Observations(data.y, data.detected, rest, np.zeros(rest.shape), determined)
     converged = _iterate(model, informative, state, active, np.flatnonzero(data.y.any(axis=1)))
@@ -171,7 +175,8 @@ def _iterate(
             pace[todo] = np.minimum(pace[todo] * np.where(turned, 0.5, 1.2), 1.5)
             place = np.log1p(4 * here.ratios)
             target = np.clip(place + (pace[todo] * step).clip(-1, 1), 0, np.log1p(4 * _MAX_RATIO))
-            state.ratios[todo], previous[todo] = np.expm1(target) / 4, step
+            state.ratios[todo] = np.expm1(target) / 4
+            previous[todo] = step
             moved += (np.abs(target - place) / np.minimum(pace[todo], 1)).max(axis=1)
         state.weights[todo], state.centres[todo], change = now.curves()
         todo = todo[moved + change > _TOLERANCE]
@@ -182,7 +187,10 @@ class _Round:
     """The weighted mixed model of one set of normal curves."""
 
     def __init__(self, model: reml.Matrices, data: Observations, state: _State) -> None:
-        self.model, self.data, self.state, self.precision = model, data, state, state.precision
+        self.model = model
+        self.data = data
+        self.state = state
+        self.precision = state.precision
         self.of_values, self.of_centres = self._points()
         self._left = data.y - model.fitted(self.of_values)
         self._shift = model.fitted(self.of_centres)
@@ -191,7 +199,8 @@ class _Round:
     @cached_property
     def restricted_df(self) -> np.ndarray:
         """The number of detected values, less their leverages on the means."""
-        detected, gram = self.data.detected.astype(float), self.model.gram
+        detected = self.data.detected.astype(float)
+        gram = self.model.gram
         inverse = reml.generalized_inverse(gram(self.state.weights))[0]
         return np.maximum(detected.sum(axis=1) - (inverse * gram(detected)).sum(axis=(1, 2)), 1)
 
@@ -204,13 +213,16 @@ class _Round:
 
     def _points(self) -> list[reml.CriterionValue]:
         """The models of y and of m. A value at the limit holds up each undetected mean."""
-        model, data, state = self.model, self.data, self.state
+        model = self.model
+        data = self.data
+        state = self.state
         criteria = model.criteria(
             state.weights, data.used, np.ones(len(data.y)), data.y, state.centres
         )
         if data.shares.any():
             held = data.shares / (1 + state.ratios.sum(axis=1, keepdims=True))
-            gram, size = model.gram(held), model.fixed.shape[1]
+            gram = model.gram(held)
+            size = model.fixed.shape[1]
             for criterion in criteria:
                 criterion.within[:, :size, :size] += gram
             criteria[0].within[:, :size, -1] += (held * data.y) @ model.fixed
@@ -218,8 +230,10 @@ class _Round:
 
     def point(self) -> reml.CriterionValue:
         """The model of y / σ − m."""
-        first, second = self.of_values.criterion, self.of_centres.criterion
-        sums, within = first.sums.copy(), first.within.copy()
+        first = self.of_values.criterion
+        second = self.of_centres.criterion
+        sums = first.sums.copy()
+        within = first.within.copy()
         for new, other in ((sums, second.sums), (within, second.within)):
             new[..., -1] = new[..., -1] * self.precision[:, None] - other[..., -1]
         return reml.CriterionValue(replace(first, sums=sums, within=within), self.state.ratios)
@@ -237,7 +251,8 @@ class _Round:
 
     def ratio_step(self, active: np.ndarray) -> np.ndarray:
         """A step of Fisher's scoring in log(1 + 4γ)."""
-        point, ratios = self.point(), self.state.ratios
+        point = self.point()
+        ratios = self.state.ratios
         traces, squares, _ = point.moments
         gradient = traces - np.stack([np.vecdot(a, a) for a in point.scores], axis=1)
         # Subjects that were never detected could lie at any depth. A prior of (1 + γ) to the power
@@ -262,9 +277,13 @@ class _Round:
 
     def curves(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """New weights and centres, and the largest change that they make to a row's pull."""
-        weights, centres = self.state.weights.copy(), self.state.centres.copy()
+        weights = self.state.weights.copy()
+        centres = self.state.centres.copy()
         at = np.nonzero(self.data.censored)
-        w, m, e, h = weights[at], centres[at], self.errors[at], self._uncertainty()[at]
+        w = weights[at]
+        m = centres[at]
+        e = self.errors[at]
+        h = self._uncertainty()[at]
         # What the other rows say of e, and the curve that changes its moments as Φ does.
         variance = h / np.maximum(1 - w * h, 1e-12)
         sd = np.sqrt(1 + variance)
@@ -282,7 +301,9 @@ class _Round:
 
     def _uncertainty(self) -> np.ndarray:
         """The variance of each row's Zb / σ, given β."""
-        model, ratios, criterion = self.model, self.state.ratios, self.of_values.criterion
+        model = self.model
+        ratios = self.state.ratios
+        criterion = self.of_values.criterion
         lead = ratios[:, :1] / (1 + ratios[:, :1] * criterion.counts)
         variance = lead[:, model.codes[0]]
         if model.columns:

@@ -35,9 +35,11 @@ def studentized_range_sf(q: ArrayLike, means: ArrayLike, df: ArrayLike) -> np.nd
 
 def _integrate(q: np.ndarray, means: int, df: np.ndarray) -> np.ndarray:
     """∫ P(range > qs) f(s) ds, with s² ~ χ²/df, by the trapezoid rule in a stretched log s."""
-    q, df = q[:, None], df[:, None]
+    q = q[:, None]
+    df = df[:, None]
     # P(range > w) falls like exp(−w²/4), which puts the peak here. Its left tail is the long one.
-    peak, width = -0.5 * np.log1p(q**2 / (2 * df)), 1 / np.sqrt(2 * df + 4)
+    peak = -0.5 * np.log1p(q**2 / (2 * df))
+    width = 1 / np.sqrt(2 * df + 4)
     left = -np.arcsinh((30 / df + np.sqrt(30 / df)) / width)
     right = np.arcsinh(0.5 * np.log1p(2 * np.sqrt(45 / df) + 90 / df) / width)
     x = left + (right - left) * _NODES

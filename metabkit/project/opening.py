@@ -32,7 +32,8 @@ class Project:
     @classmethod
     def open(cls, path: str | Path, overrides: Mapping[str, Any] | None = None) -> "Project":
         """Open a study file, or a bare data file, with nested `overrides` laid over it."""
-        path, overrides = Path(path).expanduser(), overrides or {}
+        path = Path(path).expanduser()
+        overrides = overrides or {}
         if path.suffix.lower() in studyfile.SUFFIXES:
             project = cls(path, studyfile.read_settings(path, overrides), overrides)
         else:
@@ -189,6 +190,6 @@ def load_pathways(path: str | Path) -> Pathways | None:
     >>> import metabkit as mk
     >>> from metabkit.bundled import demo_file
     >>> len(mk.load_pathways(demo_file()).items)
-    6
+    7
     """
     return Project.open(path).pathways

@@ -74,7 +74,8 @@ def parse_yaml(text: str, name: str, lines: dict[Location, int] | None = None) -
         if isinstance(node, MappingNode):
             mapping = {}
             for key_node, value in node.value:
-                key, line = key_node.value, key_node.start_mark.line + 1
+                key = key_node.value
+                line = key_node.start_mark.line + 1
                 if not isinstance(key, str) or key == "<<":
                     raise InputError(
                         f"{name}, line {line}: a key must be a name. Put it in quotes."

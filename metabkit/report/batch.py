@@ -82,7 +82,8 @@ def run(
     force: bool = False,
 ) -> list[Failure]:
     """Run each study at each point of the grid, with the options of `common`."""
-    out, terminal = common.out.absolute(), Terminal()
+    out = common.out.absolute()
+    terminal = Terminal()
     index.refuse_foreign(out)
     tasks, register = _tasks(studies, common, grid, force)
 
@@ -162,7 +163,8 @@ def run_task(
             folders.forget_failure(plan.folder(analysis))
         try:
             for analysis in sorted(left, key=task.lenders.__contains__):
-                name, lender = f"{task.name}/{analysis}", task.lenders.get(analysis)
+                name = f"{task.name}/{analysis}"
+                lender = task.lenders.get(analysis)
                 # Under --force, what the lender holds during the first turn may be its old result.
                 usable = lender and not (first and task.force)
                 if lender and usable and job.reuse_result(plan, analysis, lender / analysis):

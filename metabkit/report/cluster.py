@@ -51,7 +51,8 @@ def on_cluster(
 ) -> Generator[tuple[int, Any], None, None]:
     """Yield each task's position with its outcome or a `Failure`. Closing stops the rest."""
     ready: queue.Queue[Any] = queue.Queue()
-    waiting, positions = enumerate(tasks), {}
+    waiting = enumerate(tasks)
+    positions = {}
 
     def submit(number: int) -> None:
         for position, task in itertools.islice(waiting, number):

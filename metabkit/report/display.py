@@ -11,7 +11,9 @@ from metabkit.core.errors import InputError
 from metabkit.report import pages
 
 # These keep a report small however many features there are. The CSV files hold everything.
-MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 500, 30, 6000
+MAX_ROWS = 500
+MAX_COLUMNS = 30
+MAX_CELLS = 6000
 _UNROUNDED = ("time", "dose")
 
 Files = Literal["saved", "later", "unsaved"]

@@ -147,7 +147,8 @@ def _name_sections(body: str) -> tuple[str, dict[str, str]]:
     def name(match: re.Match[str]) -> str:
         text = unescape(re.sub(r"<[^>]*>", "", match[1]))
         anchor = re.sub(r"\W+", "-", text.lower()).strip("-") or "section"
-        anchor += f"-{len(contents)}" * (anchor in contents)
+        if anchor in contents:
+            anchor += f"-{len(contents)}"
         contents[anchor] = text
         return f'<h2 id="{anchor}">{match[1]}</h2>'
 

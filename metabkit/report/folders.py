@@ -23,7 +23,10 @@ from metabkit.core import storage
 from metabkit.report.kernel import is_running
 from metabkit.results import MANIFEST
 
-RECORD, REPORT, NOTEBOOK, ERROR = "report.json", "report.html", "notebook.ipynb", "error.json"
+RECORD = "report.json"
+REPORT = "report.html"
+NOTEBOOK = "notebook.ipynb"
+ERROR = "error.json"
 
 _HOST = hashlib.sha256(platform.node().encode()).hexdigest()[:8]
 _KEEP = ".keep"

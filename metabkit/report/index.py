@@ -65,7 +65,8 @@ def entries(
     found = []
     for analysis in ANALYSES:
         folder = plan.folder(analysis)
-        record, failed = folders.finished(folder), folders.failure_folder(folder)
+        record = folders.finished(folder)
+        failed = folders.failure_folder(folder)
         failure = outcomes.get(analysis)
         problem = failure.message if failure else ""
         if analysis in outcomes:
@@ -87,7 +88,8 @@ def write_run(
     plan: Plan, outcomes: Mapping[str, Failure | None], *, running: bool = False
 ) -> list[Entry]:
     """Write the index of one study. Returns its entries."""
-    study, listed = plan.project.raw, entries(plan, outcomes, running=running)
+    study = plan.project.raw
+    listed = entries(plan, outcomes, running=running)
     html = pages.render_page(
         "index.html",
         title=study.title,
@@ -103,7 +105,8 @@ def write_run(
 def _list_and_workbook(plan: Plan, listed: list[Entry], *, running: bool) -> dict[str, Any]:
     """What the page gains from a list of changes. Results of other data or settings stay out."""
     current = {entry.analysis: entry for entry in listed if entry.record and not entry.outdated}
-    opening, book = None, None
+    opening = None
+    book = None
     if "changes" in current and MANIFEST in current["changes"].record["files"]:
         from metabkit.report import overview
 

@@ -54,7 +54,8 @@ def perform(
     stopped: Callable[[], bool],
 ) -> Failure | None:
     """Execute, export and publish. An earlier result stays until the new one is complete."""
-    folder, started = plan.folder(analysis), time.monotonic()
+    folder = plan.folder(analysis)
+    started = time.monotonic()
     bundled = plan.templates[analysis].is_bundled
     notebook = execution.parameterize(
         plan.templates[analysis].notebook(),
@@ -91,7 +92,8 @@ def perform(
 
 def reuse_result(plan: Plan, analysis: str, source: Path) -> bool:
     """Copy another run's result if it is the one that this plan would give. Says if it was."""
-    record, folder = folders.finished(source), plan.folder(analysis)
+    record = folders.finished(source)
+    folder = plan.folder(analysis)
     if record.get("fingerprint") != plan.fingerprint(analysis):
         return False
     folders.recover(folder)
@@ -116,7 +118,8 @@ def relative(path: Path, folder: Path) -> str:
 def _write_report(
     plan: Plan, analysis: str, notebook: nbformat.NotebookNode, staged: Path, seconds: float
 ) -> None:
-    study, manifest = plan.project.raw, folders.read_json(staged / MANIFEST)
+    study = plan.project.raw
+    manifest = folders.read_json(staged / MANIFEST)
     folders.write_text(staged / folders.NOTEBOOK, nbformat.writes(notebook))
     html = export.report_html(
         notebook,
@@ -167,7 +170,8 @@ def _count_discoveries(analysis: str, folder: Path) -> dict[str, int]:
 
 
 def _keep(notebook: nbformat.NotebookNode, folder: Path, error: Exception) -> Failure:
-    failure, failed = Failure.of(error), folders.failure_folder(folder)
+    failure = Failure.of(error)
+    failed = folders.failure_folder(folder)
     with contextlib.suppress(OSError):  # the disk may be full
         failed.mkdir(exist_ok=True)
         account = {"kind": failure.kind, "message": failure.message, "failed": now()}

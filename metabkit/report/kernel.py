@@ -21,7 +21,8 @@ import psutil
 from metabkit.core import progress
 from metabkit.core.analysis import ANALYSES
 
-PROGRESS, PROJECT = "progress.jsonl", "project.pickle"
+PROGRESS = "progress.jsonl"
+PROJECT = "project.pickle"
 
 
 def kill_tree(process: psutil.Process) -> None:
@@ -111,7 +112,8 @@ def _writer(path: Path) -> progress.Listener:
 
 def main() -> None:
     """Run the kernel until the runner stops it or disappears."""
-    runner, scratch = int(sys.argv[1]), Path(sys.argv[2])
+    runner = int(sys.argv[1])
+    scratch = Path(sys.argv[2])
     threading.Thread(target=_follow, args=(runner, scratch), daemon=True).start()
     progress.listen_always(_writer(scratch / PROGRESS))
     # ipykernel's own watch on its parent would end the process before `_follow` has tidied up.

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from metabkit.changes.result import Result
 
 # What the rows and curves may take of a page's 10 MB. A report also holds Vega and other charts.
-INDEX_BYTES, REPORT_BYTES = 8_000_000, 5_000_000
+INDEX_BYTES = 8_000_000
+REPORT_BYTES = 5_000_000
 LEFT_OUT = "left out"
 
 # By kind of feature: its heading, and what the kind and its size mean.
@@ -52,7 +53,9 @@ _KINDS = {
     LEFT_OUT: ("Left out", "Preprocessing removed these features. They are drawn as read."),
 }
 _TEST = ["question", "group", "reference", "time", "estimate", "lower", "upper", "q"]
-_MOST_TESTS, _MOST_NOTES, _LONGEST_NOTE = 9, 8, 100
+_MOST_TESTS = 9
+_MOST_NOTES = 8
+_LONGEST_NOTE = 100
 _STEPS = 32_766  # of a feature's range. The sixteenth bit marks a censored value.
 
 
@@ -92,7 +95,8 @@ class FeatureList:
     @classmethod
     def of(cls, fit: "Result", most_bytes: int) -> "FeatureList":
         """Take features in the list's order until their rows and curves fill `most_bytes`."""
-        study, table = fit.study, _with_left_out(fit)
+        study = fit.study
+        table = _with_left_out(fit)
         totals = table["kind"].value_counts()
         kinds = [
             {"name": kind, "total": int(totals[kind]), **_heading(kind, study)}
@@ -130,15 +134,18 @@ class FeatureList:
 def _heading(kind: str, study: Study) -> dict[str, str]:
     heading, meaning = _KINDS[kind]
     if kind == "constant gap" and len(study.times) < 2:
-        heading, meaning = "Differences", "The groups differ."
+        heading = "Differences"
+        meaning = "The groups differ."
     if kind == "time only" and len(study.groups) < 2:
-        heading, meaning = "Changes over time", meaning.partition(". ")[2]
+        heading = "Changes over time"
+        meaning = meaning.partition(". ")[2]
     return {"heading": heading, "meaning": meaning}
 
 
 def _with_left_out(fit: "Result") -> pd.DataFrame:
     """The ranked list, followed by the features that preprocessing removed."""
-    study, table = fit.study, fit.ranked().set_index("feature")
+    study = fit.study
+    table = fit.ranked().set_index("feature")
     reasons = {name: why for step in study.steps for name, why in step.dropped_features.items()}
     dropped = (study.raw or study).values.columns.intersection(reasons).difference(table.index)
     table = table.reindex([*table.index, *dropped])
@@ -155,7 +162,8 @@ def _rows(table: pd.DataFrame, fit: "Result") -> Iterator[list[Any]]:
     """
     tests = fit.tests.dropna(subset="p").assign(in_time=lambda rows: rows["question"] == "time")
     tests = tests.sort_values(["in_time", "p"], kind="stable").groupby("feature").head(_MOST_TESTS)
-    positions, cells = tests.groupby("feature").indices, tests[_TEST].to_numpy(dtype=object)
+    positions = tests.groupby("feature").indices
+    cells = tests[_TEST].to_numpy(dtype=object)
     notes = (fit.study.raw or fit.study).features.reindex(table.index)
     notes = notes[sorted(notes, key=lambda column: notes[column].dtype.kind != "O")]  # text first
     columns = ["Not tested", *notes]
@@ -166,8 +174,8 @@ def _rows(table: pd.DataFrame, fit: "Result") -> Iterator[list[Any]]:
     ):
         texts = zip(columns, map(_text, (note, *annotations)), strict=True)
         known = [(key, text[:_LONGEST_NOTE]) for key, text in texts if text not in ("", name)]
-        own = [_test(*test) for test in (listed, *cells[positions.get(name, [])])]
-        yield [name, kind, int(early is True), own, dict(known[:_MOST_NOTES])]
+        shown = [_test(*test) for test in (listed, *cells[positions.get(name, [])])]
+        yield [name, kind, int(early is True), shown, dict(known[:_MOST_NOTES])]
 
 
 def _test(question: Any, group: Any, reference: Any, time: float, *numbers: float) -> list[Any]:
@@ -175,7 +183,8 @@ def _test(question: Any, group: Any, reference: Any, time: float, *numbers: floa
 
 
 def _design(study: Study) -> dict[str, Any]:
-    design, groups = study.design, study.groups or [ONLY_GROUP]
+    design = study.design
+    groups = study.groups or [ONLY_GROUP]
     visits, pooling = curves.shared_times(study) if study.times else (None, "")
     times = list(study.visits or study.times)
     labelled = study.time_labels and study.time_unit is None
@@ -202,7 +211,8 @@ def _curves(study: Study, names: list[str]) -> dict[str, Any]:
     """Each value as 16 bits within its feature's range, feature by feature. Zero is missing."""
     values, censored = curves.plotted_values(study, names)
     values = values.where(np.isfinite(values))
-    low, span = values.min().fillna(0), (values.max() - values.min()).fillna(0)
+    low = values.min().fillna(0)
+    span = (values.max() - values.min()).fillna(0)
     steps = ((values - low) / span.where(span > 0, 1) * _STEPS).round().to_numpy(dtype=float)
     codes = np.nan_to_num(2 * (steps + 1) + censored.to_numpy(dtype=bool))
     return {

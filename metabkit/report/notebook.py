@@ -46,7 +46,8 @@ def start(analysis: str, namespace: Mapping[str, Any]) -> "Run":
     parameters.require_analysis(analysis, "report.start")
     parameters.refuse_unknown(analysis, namespace.get("_ih", ()))
     rendering.enable()
-    study_file, output_dir = namespace.get("study_file"), namespace.get("output_dir")
+    study_file = namespace.get("study_file")
+    output_dir = namespace.get("output_dir")
     project = Project.open(
         bundled.demo_file() if study_file is None else str(study_file),
         parameters.to_overrides(analysis, namespace),
@@ -115,7 +116,8 @@ class Run:
 
     def findings(self, fit: Result) -> Output:
         """Show whether the data are simulated, then the warnings and the findings."""
-        warnings, project = fit.warnings, self.project
+        warnings = fit.warnings
+        project = self.project
         if self.analysis != "quality" and self._describes(fit):
             warnings = [*warnings, *flagged_caution(project.study, project.settings.quality)]
         html = pages.render_page(
@@ -147,8 +149,11 @@ class Run:
 
     def _describes(self, fit: Result) -> bool:
         """Whether a fit, which may have been made by hand or loaded, is of this study file."""
-        own, given = self.study, fit.study
-        return own.inputs == given.inputs and given.steps[: len(own.steps)] == own.steps
+        expected = self.study
+        given = fit.study
+        return (
+            expected.inputs == given.inputs and given.steps[: len(expected.steps)] == expected.steps
+        )
 
 
 def _disconnect(panel: Any, analysis: str) -> None:

@@ -72,5 +72,6 @@ def found_by(out: Path, analyses: Collection[str]) -> dict[str, set[str]]:
 @lru_cache(maxsize=1)
 def _read(project: Project, folder: Path, written: int) -> tuple[Result, FeatureList, list[str]]:
     """The index is written again as each analysis ends. `written` tells results apart."""
-    fit, flagged = Result.load(folder), flagged_caution(project.study, project.settings.quality)
+    fit = Result.load(folder)
+    flagged = flagged_caution(project.study, project.settings.quality)
     return fit, FeatureList.of(fit, INDEX_BYTES), flagged

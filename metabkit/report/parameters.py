@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from metabkit.core.analysis import ANALYSES
-from metabkit.core.errors import InputError, suggest
+from metabkit.core.errors import InputError, require_known, suggest
 from metabkit.core.options import merge
 from metabkit.project.settings import settings_class
 from metabkit.project.studyfile import parse_yaml
@@ -51,8 +51,8 @@ def refuse_unknown(analysis: str, cells: Sequence[str]) -> None:
         # This comment opens the cell that papermill adds below the template's own parameters.
         if source.startswith("# Parameters\n") and not declared.isdisjoint(known):
             for name in names:
-                if name not in declared and name not in known:
-                    raise InputError(f'There is no parameter "{name}". {suggest(name, known)}')
+                if name not in declared:
+                    require_known(name, known, "parameter")
         declared.update(names)
 
 

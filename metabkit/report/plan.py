@@ -40,8 +40,8 @@ class RunRequest:
         names = [name.strip() for option in only for name in option.split(",")]
         for name in names:
             parameters.require_analysis(name, "--only")
-        own = own_templates(templates)
-        return cls(study_file.expanduser(), out.expanduser(), parse_set(changes), names, own)
+        chosen = own_templates(templates)
+        return cls(study_file.expanduser(), out.expanduser(), parse_set(changes), names, chosen)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Plan:
     @classmethod
     def make(cls, request: RunRequest) -> "Plan":
         """Read the settings and the data, or raise `InputError`."""
-        path, overrides = request.study_file, request.overrides
+        path = request.study_file
+        overrides = request.overrides
         project = Project.open(path, overrides)
         present = project.settings.analyses
         analyses = [name for name in ANALYSES if name in (request.only or present)]

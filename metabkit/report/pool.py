@@ -123,7 +123,8 @@ class Pool:
     def prepare(self, analyses: Sequence[str | None]) -> None:
         """Keep one idle kernel for each of these analyses, and have it load what that needs."""
         with self._lock:
-            spare, self._idle = list(self._idle), {}
+            spare = list(self._idle)
+            self._idle = {}
             for analysis in analyses:
                 ready = spare.pop() if spare else Kernel()
                 ready.call("preload", analysis)

@@ -75,7 +75,8 @@ def _sheet_name(wanted: str, taken: Collection[str]) -> str:
 
 
 def _add_sheet(book: Any, name: str, table: pd.DataFrame) -> None:
-    sheet, bold = book.add_worksheet(name), book.add_format({"bold": True})
+    sheet = book.add_worksheet(name)
+    bold = book.add_format({"bold": True})
     sheet.freeze_panes(1, 1)
     sheet.autofilter(0, 0, len(table), table.shape[1] - 1)
     for column, (header, values) in enumerate(table.items()):

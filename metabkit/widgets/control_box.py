@@ -41,7 +41,8 @@ class ControlBox(widgets.VBox):
 
     def remember(self, html: str) -> None:
         """Keep this in the notebook, to be shown while the controls are asleep."""
-        changed, self._remembered = html != self._remembered, html
+        changed = html != self._remembered
+        self._remembered = html
         if changed and self._note is not None:
             self._note.update(self._resting(), raw=True)
 

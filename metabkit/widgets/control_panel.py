@@ -13,7 +13,7 @@ import ipywidgets as widgets
 
 from metabkit import bundled
 from metabkit.core.analysis import ANALYSES
-from metabkit.core.errors import InputError, suggest
+from metabkit.core.errors import InputError, require_known
 from metabkit.core.options import Options
 from metabkit.project.opening import Project
 from metabkit.project.settings import settings_class
@@ -65,8 +65,7 @@ def panel(
     >>> mk.widgets.panel(None, "quality", outlier_fold=5).settings.outlier_fold
     5.0
     """
-    if analysis not in ANALYSES:
-        raise InputError(f'There is no analysis "{analysis}". {suggest(analysis, ANALYSES)}')
+    require_known(analysis, ANALYSES, "analysis")
     if project is None or isinstance(project, str | Path):
         project = Project.open(bundled.demo_file() if project is None else project)
     if not isinstance(project, Project):
@@ -89,7 +88,9 @@ class Panel(ControlBox):
         self._job: Job | None = None
         self._replaced = False
         self._interrupt = widgets.HTML(_dom_classes=["mk-interrupt"])
-        self._title, self._message, self._status = widgets.HTML(), widgets.HTML(), widgets.HTML()
+        self._title = widgets.HTML()
+        self._message = widgets.HTML()
+        self._status = widgets.HTML()
         self._picker = FilePicker(self._pick)
         self._bar = widgets.FloatProgress(max=1)
         self._fit = widgets.Button(description="Fit", button_style="primary")
@@ -120,7 +121,8 @@ class Panel(ControlBox):
     def result(self) -> Result | None:
         """The fit that matches the controls, or None if there is none yet."""
         with self._lock, suppress(InputError):
-            values, fits = self.settings.model_dump(), self._exploration.fits
+            values = self.settings.model_dump()
+            fits = self._exploration.fits
             for position, fit in enumerate(fits):
                 changed = {
                     name for name, v in fit.settings.model_dump().items() if v != values[name]
@@ -167,14 +169,16 @@ class Panel(ControlBox):
                 return job.result
 
     def _wait(self, job: Job) -> None:
-        self._stop.layout.display, self._interrupt.value = "none", _INTERRUPT
+        self._stop.layout.display = "none"
+        self._interrupt.value = _INTERRUPT
         try:
             job.wait()
         except KeyboardInterrupt:
             self._on_stop()
             raise Stopped from None
         finally:
-            self._stop.layout.display, self._interrupt.value = None, ""
+            self._stop.layout.display = None
+            self._interrupt.value = ""
 
     def __repr__(self) -> str:
         return f"Control panel of {self._recipe.title} on {self._exploration.opened.path.name}"
@@ -183,7 +187,8 @@ class Panel(ControlBox):
         self._on_stop()
         recipe = self._recipe
         form = Form(recipe, exploration.opened, exploration.start, self._on_change)
-        self._exploration, self._form = exploration, form
+        self._exploration = exploration
+        self._form = form
         self._outcome = Outcome(recipe, form.live)
         self._usable = False
         self._design = box("mk-stack")
@@ -209,16 +214,20 @@ class Panel(ControlBox):
 
     def _on_change(self, changes: Mapping[str, Any]) -> None:
         """Check and draw what these changes can affect, or everything after a bad choice."""
-        recipe, form, exploration = self._recipe, self._form, self._exploration
+        recipe = self._recipe
+        form = self._form
+        exploration = self._exploration
         fitted = changes.keys() - set(recipe.live)
         with self._reporting():
             exploration.choose(changes)
             try:
-                project, settings = exploration.project, exploration.settings
+                project = exploration.project
+                settings = exploration.settings
                 self._show_title(wording.study_summary(project.study))
                 if not self._usable or fitted - {*form.priors, *recipe.unchecked}:
                     exploration.check()
-                redraw, self._usable = not self._usable or fitted or not changes, True
+                redraw = not self._usable or fitted or not changes
+                self._usable = True
                 if redraw:
                     form.draw(project, settings)
             except InputError as error:
@@ -316,7 +325,8 @@ class Panel(ControlBox):
         self._message.value = notice(text, tone)
 
     def _refresh(self) -> None:
-        running, result = self._job is not None, self.result
+        running = self._job is not None
+        result = self.result
         self._fit.disabled = running or not self._usable
         self._save.disabled = not self._usable
         self._stop.disabled = not running

@@ -21,8 +21,8 @@ def figure(prior: Prior, default: Prior | None, title: str) -> Figure:
     with np.errstate(all="ignore"):
         lower, median, upper = distribution.ppf([0.025, 0.5, 0.975])
         parts = [
-            _curve(own, logarithmic).assign(prior=name)
-            for own, name in zip(curves, _CURVES, strict=False)
+            _curve(curve, logarithmic).assign(prior=name)
+            for curve, name in zip(curves, _CURVES, strict=False)
         ]
     chart = (
         alt.Chart(pd.concat(parts), width=360, height=150)

@@ -38,7 +38,8 @@ class Editor:
 
     def show(self, value: Any) -> None:
         """Show a value without reporting it."""
-        self.value, self._quiet = value, True
+        self.value = value
+        self._quiet = True
         try:
             self._show(value)
         finally:
@@ -80,7 +81,7 @@ class Number(Editor):
     def _show(self, value: Any) -> None:
         self.text.value = "" if value is None else exact_text(value)
         if isinstance(value, int | float):
-            nearest = min(self._values, key=lambda own: abs(own - value))
+            nearest = min(self._values, key=lambda stop: abs(stop - value))
             self.slider.index = self._offset + self._values.index(nearest)
         elif value is None:
             self.slider.index = 0
@@ -111,11 +112,11 @@ class Checkboxes(Editor):
         }
         self.widget = box("mk-ticks", *self.boxes.values())
         for tick in self.boxes.values():
-            self._watch(tick, lambda: pack([v for v, own in self.boxes.items() if own.value]))
+            self._watch(tick, lambda: pack([v for v, ticked in self.boxes.items() if ticked.value]))
 
     def _show(self, value: Any) -> None:
-        for own, tick in self.boxes.items():
-            tick.value = own in (value if isinstance(value, list) else [value])
+        for option, tick in self.boxes.items():
+            tick.value = option in (value if isinstance(value, list) else [value])
 
 
 class TextEditor(Editor):
@@ -166,7 +167,8 @@ def for_field(field: FieldInfo, start: Any, labels: Mapping[Any, str] | None = N
     kinds = _alternatives(field.annotation, field.metadata)
     optional = any(kind is NoneType for kind, _ in kinds)
     kinds = [pair for pair in kinds if pair[0] is not NoneType]
-    (kind, bounds), words = kinds[-1], {None: AUTOMATIC, True: "yes", False: "no"}
+    kind, bounds = kinds[-1]
+    words = {None: AUTOMATIC, True: "yes", False: "no"}
     if get_origin(kind) is list:
         return _several(get_args(kind)[0], optional, len(kinds) > 1, labels or {})
     if len(kinds) == 1 and (kind is bool or get_origin(kind) is Literal):
@@ -209,7 +211,7 @@ def _alternatives(kind: Any, notes: Sequence[Any] = ()) -> list[tuple[Any, dict[
     """Each type that an annotation allows, with its bounds."""
     if get_origin(kind) is Annotated:
         kind, *more = get_args(kind)
-        inner = [own for note in more for own in getattr(note, "metadata", [note])]
+        inner = [part for note in more for part in getattr(note, "metadata", [note])]
         return _alternatives(kind, [*notes, *inner])
     if get_origin(kind) in (Union, UnionType):
         return [pair for branch in get_args(kind) for pair in _alternatives(branch, notes)]

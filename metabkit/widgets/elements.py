@@ -13,7 +13,8 @@ from metabkit.charts import Chart, rendering
 from metabkit.core.errors import InputError
 from metabkit.core.wording import number
 
-_ROWS, _ROWS_IN_VIEW = 200, 10
+_ROWS = 200
+_ROWS_IN_VIEW = 10
 
 Tone = Literal["error", "caution", "done"]
 
@@ -33,7 +34,8 @@ class Canvas(widgets.VBox):
 
     def __init__(self, *, export: bool = False) -> None:
         self._embed = {} if export else {"actions": False}
-        self.text, self.table = widgets.HTML(), widgets.HTML()
+        self.text = widgets.HTML()
+        self.table = widgets.HTML()
         self.outputs: list[widgets.Output] = []
         super().__init__([self.text, self.table], _dom_classes=["mk-canvas"])
 

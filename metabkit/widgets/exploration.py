@@ -16,7 +16,8 @@ class Exploration:
     """One analysis of one opened study. The choices are plain values, and may be invalid."""
 
     def __init__(self, opened: Project, analysis: str, start: Options) -> None:
-        self.analysis, self.start = analysis, start
+        self.analysis = analysis
+        self.start = start
         self.fits: list[Result] = []  # the latest is last
         self._values = start.chosen()
         self.rebase(opened)
@@ -28,7 +29,8 @@ class Exploration:
 
     def choose(self, changes: Mapping[str, Any]) -> None:
         """Take these values. One that is back at a default which nobody wrote is unset again."""
-        values, first = {**self._values, **changes}, self.start.model_dump(mode="json")
+        values = {**self._values, **changes}
+        first = self.start.model_dump(mode="json")
         for name in changes.keys() - self.start.model_fields_set:
             if values[name] == first[name]:
                 del values[name]
@@ -68,11 +70,14 @@ class Exploration:
             raise InputError(problem) from None
 
     def _follow(self, settings: Options) -> None:
-        analysis, before, named = self.analysis, self._project, set(settings.sample_columns())
+        analysis = self.analysis
+        before = self._project
+        named = set(settings.sample_columns())
         if named == set(before.settings.section(analysis).sample_columns()):
             self._project = _changed(before, {analysis: settings}, _stages(before, analysis))
             return
-        project, amendments = _changed(self.opened, {analysis: settings}), {}
+        project = _changed(self.opened, {analysis: settings})
+        amendments = {}
         # Left unnamed, a tissue mass or an internal standard would be read as a metabolite.
         features = set(map(column_key, project.raw.values.columns))
         first = self.opened.settings.section(analysis).sample_columns()
@@ -83,7 +88,8 @@ class Exploration:
             other = {"other": [*columns.other, *unnamed]}
             project = _changed(project, {"columns": columns.resolve(columns, other)})
             amendments = {"columns": other}
-        self._project, self._amendments = project, amendments
+        self._project = project
+        self._amendments = amendments
 
 
 def _stages(project: Project, analysis: str) -> dict[str, Any]:

@@ -29,7 +29,8 @@ class FilePicker:
     """Lists one folder. Choosing a folder lists that one; choosing a file calls `on_pick`."""
 
     def __init__(self, on_pick: Callable[[Path], None]) -> None:
-        self._on_pick, self._quiet = on_pick, False
+        self._on_pick = on_pick
+        self._quiet = False
         self.widget = widgets.Dropdown()
         self.widget.observe(self._picked, "value")
 

@@ -31,8 +31,11 @@ class Job:
     ) -> None:
         self.result: Result | None = None
         self.error: Exception | None = None
-        self._fit, self._on_progress, self._on_end = fit, on_progress, on_end
-        self._stopped, self._ended = threading.Event(), threading.Event()
+        self._fit = fit
+        self._on_progress = on_progress
+        self._on_end = on_end
+        self._stopped = threading.Event()
+        self._ended = threading.Event()
         self._reported = 0.0
 
     def start(self) -> None:

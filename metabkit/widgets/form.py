@@ -15,7 +15,9 @@ from metabkit.widgets import density, editors
 from metabkit.widgets.elements import Canvas, Figure, box, notice, text_widget
 from metabkit.widgets.recipe import Recipe
 
-MAIN, PRIORS, MORE = "Main choices", "Priors", "More settings"
+MAIN = "Main choices"
+PRIORS = "Priors"
+MORE = "More settings"
 
 
 class Form:
@@ -28,7 +30,9 @@ class Form:
         start: Options,
         on_change: Callable[[Mapping[str, Any]], None],
     ) -> None:
-        self._recipe, self._on_change, self._kind = recipe, on_change, type(start)
+        self._recipe = recipe
+        self._on_change = on_change
+        self._kind = type(start)
         values = start.model_dump(mode="json")
         special: dict[tuple[str, ...], editors.Editor] = {}
         with suppress(InputError):  # the panel says why the study cannot be read
@@ -50,7 +54,9 @@ class Form:
         typed = [n for n, editor in self.editors.items() if isinstance(editor, editors.Parameters)]
         self.priors = list(dict.fromkeys([*recipe.priors, *typed]))
         self._prior_rows = {name: rows.pop(name) for name in self.priors}
-        self.preview, self.density, self.predictive = Canvas(), Canvas(), Canvas()
+        self.preview = Canvas()
+        self.density = Canvas()
+        self.predictive = Canvas()
         main = box("mk-stack", *(rows.pop(name) for name in recipe.main if name in rows))
         pages = {MAIN: box("mk-sides", main, self.preview)}
         if self.priors:
@@ -63,7 +69,8 @@ class Form:
 
     def draw(self, project: Project, settings: Options) -> None:
         """Draw the charts of the tab that is open."""
-        recipe, tab = self._recipe, self.tabs.titles[self.tabs.selected_index or 0]
+        recipe = self._recipe
+        tab = self.tabs.titles[self.tabs.selected_index or 0]
         if tab == MAIN:
             self.preview.draw(recipe.preview(project, settings))
         elif tab == PRIORS:
@@ -109,7 +116,8 @@ class Form:
         return box("mk-stack", sides, self.predictive)
 
     def _prior_figure(self, name: str, project: Project, settings: Options) -> Figure:
-        recipe, editor = self._recipe, self.editors[name]
+        recipe = self._recipe
+        editor = self.editors[name]
         if not isinstance(editor, editors.Parameters):
             return recipe.prior_figure(name, project, settings)
         prior = recipe.resolved_priors(project, settings).get(name)

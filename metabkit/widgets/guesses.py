@@ -26,10 +26,12 @@ class Guesses:
     things itself, and gets no menus."""
 
     def __init__(self, project: Project, on_change: Callable[[Project], None]) -> None:
-        self._project, self._on_change = project, on_change
+        self._project = project
+        self._on_change = on_change
         self._roles: dict[str, Any] = {}
         self.menus: dict[str, Choice] = {}
-        self.widget, self._row = box("mk-control"), box("mk-row")
+        self.widget = box("mk-control")
+        self._row = box("mk-row")
         if project.path.suffix.lower() in SUFFIXES:
             return
         with suppress(InputError):  # the panel says why the table cannot be read
@@ -54,7 +56,8 @@ class Guesses:
         self._row.children += (box("mk-row", label, menu.widget),)
 
     def _correct(self, name: str, value: str | None) -> None:
-        project, overrides = self._project, dict(self._project.overrides)
+        project = self._project
+        overrides = dict(self._project.overrides)
         if name == "control":
             overrides["control"] = value
         else:

@@ -7,7 +7,8 @@ import ipywidgets as widgets
 
 from metabkit.widgets.elements import box, text_widget
 
-_FEW, _MANY = 6, 20
+_FEW = 6
+_MANY = 20
 _MOST_LISTED = 300
 
 
@@ -18,9 +19,11 @@ class Menu:
         self, title: str, options: Mapping[Any, str], chosen: Any, *, searchable: bool = False
     ) -> None:
         self.options = dict(options)
-        self._matches, self._listing = list(options), False
+        self._matches = list(options)
+        self._listing = False
         self.choice = widgets.ValueWidget(value=chosen if chosen in options else self._matches[0])
-        self.dropdown, self._tally = widgets.Dropdown(), text_widget("")
+        self.dropdown = widgets.Dropdown()
+        self._tally = text_widget("")
         self.search = widgets.Text(placeholder="Type to search", _dom_classes=["mk-search"])
         self.buttons = [widgets.Button(description=text) for text in ("Previous", "Next")]
         for button, step in zip(self.buttons, (-1, 1), strict=True):
@@ -28,7 +31,8 @@ class Menu:
         self._show(self.choice.value)
         self.dropdown.observe(self._picked, "value")
         self.search.observe(self._find, "value")
-        parts = [*[self.search] * (searchable or len(options) > _MANY), self.dropdown]
+        searched = searchable or len(options) > _MANY
+        parts = [self.search, self.dropdown] if searched else [self.dropdown]
         parts += self.buttons if len(options) > _FEW else []
         self.widget = box("mk-row mk-menu", text_widget(title, "mk-part"), *parts, self._tally)
 

@@ -51,7 +51,8 @@ class Cells:
     def __init__(self, shell: Any) -> None:
         self.controls: WeakSet[Any] = WeakSet()  # widgets that cannot answer while a cell runs
         self._sources: WeakKeyDictionary[Result, PanelSource] = WeakKeyDictionary()
-        self._shell, self._lock = shell, threading.Lock()
+        self._shell = shell
+        self._lock = threading.Lock()
         self._shown: dict[str, _Shown] = {}
         self._derived: dict[str, set[Result]] = {}  # by variable, the fits that it was made from
         self._running: tuple[str, set[str]] | None = None  # a cell, and the variables that it sets

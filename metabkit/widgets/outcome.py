@@ -24,18 +24,18 @@ class Outcome:
         self._shown: Result | None = None
         self._latest: Result | None = None
         self.menus: dict[str, Menu] = {}
-        self.banner, self.findings, self.canvas = (
-            widgets.HTML(),
-            widgets.HTML(),
-            Canvas(export=True),
-        )
+        self.banner = widgets.HTML()
+        self.findings = widgets.HTML()
+        self.canvas = Canvas(export=True)
         self.switch = widgets.ToggleButtons()
         self.switch.observe(self._draw, "value")
         self._menu_row = box("mk-row")
         self._body = box("mk-stack mk-results")
         self.findings.add_class("mk-findings")
         cuts = box("mk-stack mk-live", text_widget(recipe.live_title, "mk-part"), live)
-        parts = [self.banner, self.findings, *[cuts] * bool(recipe.live), self._body]
+        parts = [self.banner, self.findings, cuts, self._body]
+        if not recipe.live:
+            parts.remove(cuts)
         self.widget = box("mk-stack mk-outcome", *parts)
 
     def show(
@@ -46,7 +46,8 @@ class Outcome:
         self.banner.value = notice(_STALE, "caution") if stale else ""
         (self.widget.add_class if stale else self.widget.remove_class)("mk-stale")
         latest = fits[-1] if fits else None
-        is_new, self._latest = latest is not self._latest, latest
+        is_new = latest is not self._latest
+        self._latest = latest
         if stale:
             result = latest if is_new else self._shown
         if result is None or (result is self._shown and not is_new):
@@ -58,7 +59,8 @@ class Outcome:
         self.findings.value = f"<h4>{heading}</h4>{cautions}<ul>{items}</ul>"
         self._pages = {page.title: page for page in self._recipe.pages(result, fits)}
         if list(self.switch.options) != list(self._pages):
-            self._busy, title = True, self.switch.value
+            self._busy = True
+            title = self.switch.value
             self.switch.options = list(self._pages)
             self.switch.value = title if title in self._pages else self.switch.options[0]
             self._busy = False

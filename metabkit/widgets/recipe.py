@@ -47,7 +47,8 @@ def feature_page(study: Study) -> Page:
     for name in dict.fromkeys([*study.values.columns, *read.index]):
         other = others.get(name, name)
         labels[name] = name if str(other) in name else f"{name}: {other}"
-        labels[name] += " (filtered out)" * (name not in study.values)
+        if name not in study.values:
+            labels[name] += " (filtered out)"
     return Page(
         "Features", lambda name: Figure(charts=[curves.plot(study, name)]), {"Feature": labels}
     )

@@ -52,7 +52,9 @@ class Roles(Editor):
 
     def _found(self, _: object) -> None:
         typed = column_key(self.finder.value)
-        name = next((own for own in sorted(self._features) if column_key(own) == typed), None)
+        name = next(
+            (feature for feature in sorted(self._features) if column_key(feature) == typed), None
+        )
         known = name is not None or not typed or typed in self.menus
         self._unknown.value = "" if known else "There is no column of that name."
         if name is not None:
@@ -62,11 +64,13 @@ class Roles(Editor):
     def _assigned(self, name: str, menu: widgets.Dropdown) -> Terms:
         terms = {}
         for field in FIELDS:
-            others = [own for own in self.value[field] if column_key(own) != column_key(name)]
+            others = [term for term in self.value[field] if column_key(term) != column_key(name)]
             if field not in _ROLES[menu.value]:
                 terms[field] = others
+            elif others == self.value[field]:
+                terms[field] = [*others, name]
             else:
-                terms[field] = self.value[field] + [name] * (others == self.value[field])
+                terms[field] = list(self.value[field])
         return terms
 
     def _show(self, value: Terms) -> None:

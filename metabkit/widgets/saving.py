@@ -53,7 +53,8 @@ def save(exploration: Exploration) -> Saved:
     """
     exploration.check()
     _refuse_if_changed(exploration)
-    path, copy = exploration.opened.path, None
+    path = exploration.opened.path
+    copy = None
     try:
         if is_bundled(path):
             folder = path.resolve().parent
@@ -81,8 +82,8 @@ def _relevant(settings: StudyFile, analysis: str) -> dict[str, Any]:
     unused = unrelated_sections(analysis)
     if not ANALYSES[analysis].uses_pathways:
         unused.add("pathways")
-    own = settings.section(analysis).model_dump(mode="json")
-    return settings.model_dump(mode="json", exclude=unused) | {analysis: own}
+    section = settings.section(analysis).model_dump(mode="json")
+    return settings.model_dump(mode="json", exclude=unused) | {analysis: section}
 
 
 def _inputs(project: Project, analysis: str) -> dict[str, str]:
@@ -91,7 +92,9 @@ def _inputs(project: Project, analysis: str) -> dict[str, str]:
 
 
 def _refuse_if_changed(exploration: Exploration) -> None:
-    opened, explored, analysis = exploration.opened, exploration.project, exploration.analysis
+    opened = exploration.opened
+    explored = exploration.project
+    analysis = exploration.analysis
     present = Project.open(opened.path, opened.overrides)
 
     def compare(before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
@@ -104,13 +107,15 @@ def _refuse_if_changed(exploration: Exploration) -> None:
 
 
 def _write(exploration: Exploration, path: Path) -> Saved:
-    analysis, settings = exploration.analysis, exploration.settings
+    analysis = exploration.analysis
+    settings = exploration.settings
     if path.suffix.lower() in studyfile.SUFFIXES:
         content = path.read_bytes()
         codec = _CODECS.get(content[:2], "utf-8")
         text = content.decode(codec)
     else:
-        codec, text = "utf-8", f"data: {yamledit.format_yaml(path.name)}\n"
+        codec = "utf-8"
+        text = f"data: {yamledit.format_yaml(path.name)}\n"
         path = _unused(path.with_name(Path(path.name.removesuffix(".gz")).stem + ".yml"))
     mark, text = ("\ufeff", text[1:]) if text.startswith("\ufeff") else ("", text)
     written = studyfile.parse_yaml(text, str(path))
@@ -141,10 +146,13 @@ def _write(exploration: Exploration, path: Path) -> Saved:
 
 def _section(settings: Options, written: Mapping[str, Any]) -> dict[str, Any]:
     """The changes that make a written section mean `settings`. What is right already is left."""
-    kind, values = type(settings), settings.model_dump(mode="json")
-    defaults, changes = kind().model_dump(mode="json"), {}
+    kind = type(settings)
+    values = settings.model_dump(mode="json")
+    defaults = kind().model_dump(mode="json")
+    changes = {}
     for name, value in values.items():
-        old, default = written.get(name, defaults[name]), defaults[name]
+        old = written.get(name, defaults[name])
+        default = defaults[name]
         try:
             if kind.parse({**values, name: old}).model_dump(mode="json") == values:
                 continue

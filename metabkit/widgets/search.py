@@ -37,7 +37,8 @@ class FeatureSearch(ControlBox):
 
     def __init__(self, study: Study) -> None:
         super().__init__()
-        self._page, self._canvas = feature_page(study), Canvas(export=True)
+        self._page = feature_page(study)
+        self._canvas = Canvas(export=True)
         ((title, options),) = self._page.menus.items()
         self._menu = Menu(title, options, None, searchable=True)
         self._menu.choice.observe(self._draw, "value")

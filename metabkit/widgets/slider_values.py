@@ -47,7 +47,8 @@ class Range:
 
 
 def _round_numbers(lower: float, upper: float) -> list[float]:
-    lower, upper = max(lower, 1e-300), min(upper, 1e300)
+    lower = max(lower, 1e-300)
+    upper = min(upper, 1e300)
     if upper < lower:
         return []
     powers = range(math.floor(math.log10(lower)), math.floor(math.log10(upper)) + 1)

@@ -28,11 +28,12 @@ def study_summary(study: Study) -> str:
     """A study in one line."""
     parts = [count(len(study.values), "sample"), count(study.values.shape[1], "feature")]
     parts += [
-        count(len(own), noun)
-        for own, noun in ((study.groups, "group"), (study.visits or study.times, "time"))
-        if own
+        count(len(levels), noun)
+        for levels, noun in ((study.groups, "group"), (study.visits or study.times, "time"))
+        if levels
     ]
-    return f"{study.title}{' (simulated)' * study.simulated}: {', '.join(parts)}"
+    title = f"{study.title} (simulated)" if study.simulated else study.title
+    return f"{title}: {', '.join(parts)}"
 
 
 def status(usable: bool, *, fitted: bool) -> str:
@@ -52,8 +53,11 @@ def save_button(path: Path) -> str:
 
 def saved(exploration: Exploration, saved: Saved) -> str:
     """What was written where, and what follows from it."""
-    opened, analysis, path = exploration.opened, exploration.analysis, saved.project.path
-    here, full = Path.cwd(), path.absolute()
+    opened = exploration.opened
+    analysis = exploration.analysis
+    path = saved.project.path
+    here = Path.cwd()
+    full = path.absolute()
     name = (full.relative_to(here) if full.is_relative_to(here) else full).as_posix()
     lines = [f"Saved to {name}."]
     if saved.also:

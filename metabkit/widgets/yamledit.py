@@ -65,13 +65,16 @@ def format_yaml(value: Any, quote: str = "") -> str:
 
 def _update(text: str, path: tuple[str, ...], changes: Mapping[str, Any]) -> str:
     for name, new in changes.items():
-        parent, written = _tree(text), parse_yaml(text, "The study file")
+        parent = _tree(text)
+        written = parse_yaml(text, "The study file")
         for step in path:
-            parent, written = parent.entries()[step][1], written[step]
+            parent = parent.entries()[step][1]
+            written = written[step]
         if name not in written:
             text = _append(text, parent, name, new, as_section=not path)
             continue
-        (key, value), old = parent.entries()[name], written[name]
+        key, value = parent.entries()[name]
+        old = written[name]
         if isinstance(new, Mapping) and value.kind == "map":
             text = _update(text, (*path, name), new)
         elif isinstance(new, Mapping) and old is None and parent.block and value.start == value.end:
@@ -88,7 +91,8 @@ def _update(text: str, path: tuple[str, ...], changes: Mapping[str, Any]) -> str
 def _tree(text: str) -> _Span:
     stack = [_Span("list", 0, 0)]
     for event in YAML(typ="safe", pure=True).parse(text):
-        start, end = event.start_mark.index, event.end_mark.index
+        start = event.start_mark.index
+        end = event.end_mark.index
         siblings = stack[-1].children
         if isinstance(event, events.CollectionStartEvent):
             kind = "map" if isinstance(event, events.MappingStartEvent) else "list"
@@ -133,7 +137,8 @@ def _lines(mapping: Mapping[str, Any], indent: str) -> list[str]:
 def _insert(text: str, position: int, lines: list[str]) -> str:
     """Put `lines` below the line that holds `position`, with the file's own line ending."""
     found = re.search(r"\r\n|\r|\n", text)
-    newline, at = found[0] if found else "\n", _line_end(text, position)
+    newline = found[0] if found else "\n"
+    at = _line_end(text, position)
     return text[:at] + "".join(newline + line for line in lines) + text[at:]
 
 
@@ -154,7 +159,7 @@ def _respelt(text: str, span: _Span, old: Any, new: Any) -> str:
         known = list(zip(old, span.children, strict=True))
         model = span.children[0] if known else _Span("scalar", span.start, span.start)
         items = (
-            next((text[own.start : own.end] for was, own in known if was == item), None)
+            next((text[node.start : node.end] for was, node in known if was == item), None)
             or _respelt(text, model, None, item)
             for item in new
         )
@@ -180,7 +185,9 @@ def _replace(text: str, key: _Span, value: _Span, old: Any, new: Any) -> str:
 def _edit_items(text: str, span: _Span, old: list[Any], new: list[Any]) -> str:
     """Change a list that has an item on each line. The items that stay keep their lines."""
     first = span.children[0].start
-    dash, staying, leaving = text[_line_start(text, first) : first], 0, []
+    dash = text[_line_start(text, first) : first]
+    staying = 0
+    leaving = []
     for item, child in zip(old, span.children, strict=True):
         if staying < len(new) and new[staying] == item:
             staying += 1
@@ -189,7 +196,8 @@ def _edit_items(text: str, span: _Span, old: list[Any], new: list[Any]) -> str:
     added = [dash + _respelt(text, span.children[0], None, item) for item in new[staying:]]
     text = _insert(text, span.end, added)
     for child in reversed(leaving):
-        start, end = _line_start(text, child.start), _line_end(text, child.end)
+        start = _line_start(text, child.start)
+        end = _line_end(text, child.end)
         if comment := text[child.end : end].strip():
             text = text[:start] + dash.partition("-")[0] + comment + text[end:]
         else:

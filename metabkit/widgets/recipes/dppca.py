@@ -65,8 +65,8 @@ class Dppca(Recipe):
         return Figure(charts=[charts.finish(chart, "What each component holds", hint)])
 
     def prior_figure(self, name: str, project: Project, settings: Settings) -> Figure:
-        def loadings(own: Settings) -> Prior:
-            return Normal(mean=0, sd=own.loading_sd)
+        def loadings(chosen: Settings) -> Prior:
+            return Normal(mean=0, sd=chosen.loading_sd)
 
         return density.figure(loadings(settings), loadings(Settings.parse({})), self.label(name))
 
@@ -75,7 +75,7 @@ class Dppca(Recipe):
             chart_page("Trajectories", result.plot_trajectories),
             chart_page("Prior beside posterior", result.plot_persistence),
             chart_page("Influential features", result.plot_influential),
-            chart_page("Trends", result.plot_trends),
+            chart_page("Trends", result.plot_curves),
             chart_page("Model check", result.plot_covariance),
         ]
 

@@ -58,7 +58,8 @@ class Icarh(Recipe):
     }
 
     def editors(self, project: Project, settings: Settings) -> dict[tuple[str, ...], Editor]:
-        study, start = project.study, settings.treatment_start
+        study = project.study
+        start = settings.treatment_start
         times = sorted({*(study.visits or study.times), *([] if start is None else [start])})
         labels: dict[float | None, str] = {None: "at all times"}
         labels.update({time: f"from time {study.time_label(time)}" for time in times})

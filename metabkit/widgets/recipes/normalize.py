@@ -78,13 +78,13 @@ class Normalize(Recipe):
         text = "The model that each feature gets:"
         if not settings.sample_columns():
             text = f"Nothing is removed until you choose a column. {text}"
-        notes = list(dict.fromkeys(note for own in models for note in own.cautions))
+        notes = list(dict.fromkeys(note for model in models for note in model.cautions))
         return Figure(
             text, table=pd.DataFrame(rows, columns=["Column", "Is", "By"]), cautions=notes
         )
 
     def recut(self, result: Result, values: Mapping[str, Any]) -> Result:
-        return result.with_screen(**values)
+        return result.with_thresholds(**values)
 
     def pages(self, result: Result, fits: Sequence[Result]) -> list[Page]:
         evidence = result.contrasts.groupby("feature", sort=False)["p_mixed"].min()
@@ -104,7 +104,8 @@ class Normalize(Recipe):
 
 
 def _listed(result: Result) -> Figure:
-    table, test = result.screened, result.settings.test
+    table = result.screened
+    test = result.settings.test
     table = table.assign(time=table["time"].map(result.study.time_label, na_action="ignore"))
     names = {
         "feature": "Feature",

@@ -53,7 +53,7 @@ class Pls(Recipe):
         for written in settings.response_times or ():
             if written not in labels:
                 text = written if isinstance(written, str) else f"{written:.10g}"
-                labels = {(written if own == text else t): own for t, own in labels.items()}
+                labels = {(written if label == text else t): label for t, label in labels.items()}
                 labels.setdefault(written, text)
         columns = [name for name in study.samples if name not in (*DESIGN, "qc")]
         strata = {None: "all subjects together"} | {
@@ -67,7 +67,8 @@ class Pls(Recipe):
     def preview(self, project: Project, settings: Settings) -> Figure:
         study = project.study
         comparisons = problems.plan_comparisons(study, settings)[0]
-        first, model = comparisons[0], findings.leading_model(settings)
+        first = comparisons[0]
+        model = findings.leading_model(settings)
         code = np.where(first.responds & (model in problems.TIMED), settings.response_weight, 1.0)
         lines = {first.group: code}
         if study.groups and study.groups[0] != first.group:
@@ -85,7 +86,8 @@ class Pls(Recipe):
             )
         )
         hint = ["Features that follow this pattern, or its mirror image, rank highest."]
-        hint += ["Each other group is compared with the control likewise."] * (len(comparisons) > 1)
+        if len(comparisons) > 1:
+            hint.append("Each other group is compared with the control likewise.")
         title = f"The pattern that model {model} looks for"
         return Figure(charts=[charts.finish(chart, title, hint)])
 
@@ -105,7 +107,7 @@ class Pls(Recipe):
         return [
             Page("List", lambda m, g: _listed(result, result.ranked(model=m, group=g)), menus),
             page("Importance (VIP)", result.plot_vip),
-            page("Time profiles", result.plot_profiles),
+            page("Time profiles", result.plot_curves),
             chart_page("Better than chance?", result.plot_permutations),
         ]
 
