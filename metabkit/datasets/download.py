@@ -1,6 +1,5 @@
 """Putting a study's files, checked against their checksums, beside a study file that reads them."""
 
-import logging
 import os
 import shutil
 from pathlib import Path
@@ -12,11 +11,10 @@ from metabkit.core import progress
 from metabkit.core.csv_files import sha256
 from metabkit.core.errors import InputError, suggest
 from metabkit.datasets.registry import DATASETS, Dataset, Origin
-from metabkit.pathways.cache import cache_folder, in_one_step
+from metabkit.pathways.cache import cache_folder, download, in_one_step
 
 HOST = "https://raw.githubusercontent.com"
 RETRIES = 2
-TIMEOUT = 30
 
 
 def available() -> pd.DataFrame:
@@ -159,30 +157,8 @@ def _copy_checked(source: Path, target: Path, digest: str) -> None:
 
 
 def _download(origin: Origin, target: Path, digest: str) -> None:
-    import pooch
-    from requests import RequestException
-
-    address = f"{HOST}/{origin.address}/"
-    store = pooch.create(
-        target.parent, address, registry={target.name: digest}, retry_if_failed=RETRIES
-    )
     remedy = (
         f"To work offline, save the file as {origin.folder}/{target.name} in a folder, and set "
         "METABKIT_DATA to that folder. The demo needs no download."
     )
-    logger = pooch.get_logger()
-    level = logger.level
-    logger.setLevel(logging.WARNING)  # it would print a line for each file
-    try:
-        store.fetch(target.name, downloader=pooch.HTTPDownloader(timeout=TIMEOUT))
-    except RequestException as error:
-        reply = error.response
-        cause = "check the internet connection" if reply is None else f"status {reply.status_code}"
-        raise InputError(f"Could not download {address}{target.name}: {cause}. {remedy}") from None
-    except ValueError:
-        raise InputError(
-            f"What came from {address}{target.name} is not the published file: its checksum "
-            f"differs. A proxy may have answered in its place. {remedy}"
-        ) from None
-    finally:
-        logger.setLevel(level)
+    download(f"{HOST}/{origin.address}/{target.name}", target, digest, remedy, retries=RETRIES)

@@ -40,6 +40,8 @@ class Pathways:
         The features that are in no pathway.
     unlinked
         Pathways that were set aside only for lack of reactions. ``changes`` still tests them.
+    references, cautions
+        The credit that a report owes to the source, and any library that could not be had.
     """
 
     items: tuple[Pathway, ...] = ()
@@ -51,6 +53,8 @@ class Pathways:
     sizes: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # -> compounds, measured
     # Dropped only because too few members are joined by reactions; as sets they are large enough.
     unlinked: tuple[Pathway, ...] = ()
+    references: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def from_sets(cls, sets: Mapping[str, Iterable[str]]) -> "Pathways":
@@ -122,7 +126,7 @@ class Pathways:
         if reasons:
             parts = [f"{count(n, 'pathway')} ({why})" for why, n in reasons.most_common()]
             text += f" Set aside: {', '.join(parts)}."
-        return text
+        return " ".join([text, *self.cautions])
 
     def __repr__(self) -> str:
         return self.summary()

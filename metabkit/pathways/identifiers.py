@@ -15,7 +15,7 @@ _KEGG = re.compile(r"(?:(?:cpd|gl|dr|kegg[. ]?\w*):\s*)?([CDG]\d{5})", re.IGNORE
 _CHEBI = re.compile(r"(?:chebi[:_ ]*)+(\d+)", re.IGNORECASE)
 _HMDB = re.compile(r"(?:hmdb:\s*)?HMDB(\d+)", re.IGNORECASE)
 _BIGG = re.compile(r"(?:bigg(?:\.metabolite)?:|M_)?(\w+?)(?:\[([a-z]\w?)\])?")
-_USUALLY_D = re.compile(r"os(e|amine)\b|itol$|(on|glucar|ycer|then)ate$|hydroxybut|biotin")
+USUALLY_D = re.compile(r"os(e|amine)\b|itol$|(on|glucar|ycer|then)ate$|hydroxybut|biotin")
 _BLANK = {"", "na", "n/a", "nan", "null", "none", "-"}
 _GREEK = str.maketrans({"α": "alpha", "β": "beta", "γ": "gamma", "′": "'", "’": "'"})
 
@@ -102,7 +102,7 @@ def identify_compounds(
         name = name_key(text)
         forms = [name, name[2:]] if name.startswith("l ") else [name, f"l {name}", f"d {name}"]
         # A plain sugar is the D form, but a plain amino acid or hydroxy acid is the L form.
-        if name.startswith("d ") and _USUALLY_D.search(name):
+        if name.startswith("d ") and USUALLY_D.search(name):
             forms.append(name[2:])
         return next((by_name[form] for form in forms if form in by_name), set())
 

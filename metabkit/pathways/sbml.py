@@ -26,7 +26,7 @@ CURRENCY = (
     *("mqn8", "mql8", "2dmmq8", "2dmmql8", "trdox", "trdrd", "flxr", "flxso"),
 )
 
-_CATCH_ALL = re.compile(
+CATCH_ALL = re.compile(
     r"(s_)?(transport|(extracellular )?exchange|biomass|unassigned|miscellaneous|other$|"
     r"(intracellular )?(demand|source/sink)|sink|pool reactions|artificial|isolated)",
     re.IGNORECASE,
@@ -40,9 +40,7 @@ def parse(root: Element, place: str, currency: Sequence[str] | None = None) -> C
     compound = {key: _readable(key) for key in species}
     ids = {compound[key]: _ids(item) for key, item in species.items()}
     names = {compound[key]: _names(item) for key, item in species.items()}
-    wanted = dict.fromkeys(CURRENCY if currency is None else currency, ())
-    known = Catalogue("SBML", [], ids, names)
-    common = frozenset().union(*identify_compounds(wanted, known).values())
+    common = currency_in(Catalogue("SBML", [], ids, names), currency)
 
     def side(reaction: Element, role: str) -> set[str]:
         keys = [ref.get("species") for ref in reaction.iterfind(f"{{*}}{role}/*[@species]")]
@@ -64,7 +62,7 @@ def parse(root: Element, place: str, currency: Sequence[str] | None = None) -> C
                 frozenset(listed).union(*(left | right for left, right in sides)),
                 code,
                 frozenset(pair for both in sides for pair in product(*both)) if reactions else None,
-                "a catch-all group of the model" if _CATCH_ALL.match(name) else "",
+                "a catch-all group of the model" if CATCH_ALL.match(name) else "",
             )
         )
     if not definitions:
@@ -73,6 +71,12 @@ def parse(root: Element, place: str, currency: Sequence[str] | None = None) -> C
             "Export it with its subsystems."
         )
     return Catalogue("SBML", definitions, ids, names, common)
+
+
+def currency_in(model: Catalogue, currency: Sequence[str] | None) -> frozenset[str]:
+    """The model's compounds that take part in too many reactions to join any two."""
+    wanted = dict.fromkeys(CURRENCY if currency is None else currency, ())
+    return frozenset().union(*identify_compounds(wanted, model).values())
 
 
 def _local(name: str) -> str:

@@ -1,19 +1,27 @@
 """The ``pathways`` section of a study file."""
 
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
 from metabkit.core.options import Options
 
+Library = Literal["human", "lipids"]
+
 
 class Settings(Options):
     """Where pathways come from, and how they are matched to features."""
 
+    library: Library | list[Library] | None = Field(
+        None,
+        description="Sets found from the features' names: human, the pathways of Human-GEM, which "
+        "is downloaded once; lipids, the lipid classes; or both.",
+    )
     source: str | list[str] | None = Field(
         None,
         description="A pathway file, a folder of them, or a list: KGML, SBML, GMT, a two-column "
-        "table or Reactome's ChEBI file.",
+        "table or Reactome's ChEBI file. Or a folder with Human-GEM's two files, in place of "
+        "the download.",
     )
     column: str | None = Field(
         None, description="A column of the feature sheet that names each feature's pathways."
@@ -38,15 +46,16 @@ class Settings(Options):
     )
     currency: list[str] | None = Field(
         None,
-        description="Compounds of an SBML model that join no pathway and carry no path. By "
+        description="Compounds of a model that join no pathway and carry no path. By "
         "default water, ions, gases and carriers such as ATP, NAD and coenzyme A.",
     )
 
     @model_validator(mode="after")
     def _one_origin(self) -> Self:
-        if sum(bool(origin) for origin in (self.source, self.column, self.kegg)) != 1:
+        origins = sum(bool(origin) for origin in (self.source, self.column, self.kegg))
+        if origins > 1 or not (origins or self.library):
             raise ValueError(
                 "give exactly one of source (a file or folder), column (of the feature sheet) "
-                "and kegg (an organism code)."
+                "and kegg (an organism code), or a library (human or lipids), or both."
             )
         return self

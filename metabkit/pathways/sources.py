@@ -1,16 +1,16 @@
 """Finding a study's pathways, wherever its settings say that they are."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from metabkit.core.csv_files import sha256
 from metabkit.core.errors import InputError
 from metabkit.core.study import Study
 from metabkit.io.cells import grid, opening
-from metabkit.pathways import kgml, sbml, sets
+from metabkit.pathways import human, kgml, names, sbml, sets
 from metabkit.pathways.catalogue import Catalogue
 from metabkit.pathways.collection import Pathways
 from metabkit.pathways.identifiers import feature_ids, identify_compounds
@@ -37,7 +37,8 @@ def read(
         Its features are matched by name, and by the database ids among their annotations.
     source
         A file, a folder or a list of them. Pass ``column="..."`` instead for a column of
-        ``study.features``, or ``kegg="hsa"`` to download an organism's pathways.
+        ``study.features``, ``kegg="hsa"`` to download an organism's pathways, or
+        ``library=["human", "lipids"]`` for sets from names alone.
     settings, **options
         A `Settings`, or its fields as keywords.
 
@@ -63,41 +64,83 @@ def read(
 
 
 def read_pathways(study: Study, settings: Settings, base: Path) -> Pathways:
-    """The pathways that `settings` describe, with paths taken from `base`."""
+    """The pathways that `settings` describe, with paths taken from `base`.
+
+    A library that cannot be downloaded is a caution, so that the rest of a run can finish.
+    """
     ids = feature_ids(study.features, _as_list(settings.id_column))
-    inputs: dict[str, str] = {}
+    libraries = _as_list(settings.library)
+    written = _as_list(settings.source)
+    folders = {source: base / Path(source).expanduser() for source in written}
+    folders = {source: path for source, path in folders.items() if human.is_folder(path)}
+    files = [source for source in written if source not in folders]
+    parts = []
+    cautions = []
+    if files or settings.column or settings.kegg:
+        parts.append(_from_origin(study, settings, ids, files, base))
+    if "human" in libraries and not folders:
+        try:
+            folders["Human-GEM"] = human.download_folder()
+        except InputError as error:
+            cautions.append(f"The human pathways were left out. {error}")
+    for source, folder in folders.items():
+        model = human.read(folder, settings.currency)
+        found = names.match_compounds(study.features, ids, model)["compound"].dropna()
+        inputs = {f"{source}/{name}": digest for name, digest in human.checksums(folder).items()}
+        parts.append(_Part(model, {f: {name} for f, name in found.items()}, source, inputs))
+    if "lipids" in libraries:
+        classes = names.lipid_table(study.features)["lipid_class"]
+        catalogue = Catalogue.of_pairs("lipids", zip(classes, classes.index, strict=True))
+        parts.append(_Part(catalogue, {f: {f} for f in classes.index}, "library: lipids", {}))
+
+    catalogue = Catalogue.join([part.catalogue for part in parts])
+    matches = {f: frozenset().union(*(part.matches.get(f, ()) for part in parts)) for f in ids}
+    pathways = match_pathways(catalogue, matches, settings)
+    if not (pathways.items or pathways.unlinked or cautions):
+        raise explain_empty(pathways, catalogue, ", ".join(part.place for part in parts))
+    return replace(
+        pathways,
+        inputs={name: digest for part in parts for name, digest in part.inputs.items()},
+        references=(human.REFERENCE,) if folders else (),
+        cautions=tuple(cautions),
+    )
+
+
+class _Part(NamedTuple):
+    """One source's sets, each feature's compounds in it, its name in messages and its files."""
+
+    catalogue: Catalogue
+    matches: Mapping[str, Collection[str]]
+    place: str
+    inputs: Mapping[str, str]
+
+
+def _from_origin(
+    study: Study, settings: Settings, ids: Mapping[str, list[str]], files: list[str], base: Path
+) -> _Part:
+    """The sets of a column, of KEGG or of files."""
     if settings.column:
         catalogue = sets.from_annotation(study.features, settings.column)
-        place = f"pathways, {catalogue.kind}"
-    elif settings.kegg:
+        matches = {feature: {feature} for feature in catalogue.compounds}
+        return _Part(catalogue, matches, f"pathways, {catalogue.kind}", {})
+    if settings.kegg:
         from metabkit.pathways import kegg
 
         client = kegg.Client()
         catalogue = kegg.read(client, settings.kegg, ids, settings.min_size)
-        place, inputs = f"KEGG {settings.kegg}", client.inputs
-    else:
-        written = _as_list(settings.source)
-        paths = {
-            name: path for source in written for name, path in list_files(source, base).items()
-        }
-        measured = set(ids).union(*ids.values())
-        catalogue = Catalogue.join(
-            [
-                read_file(path, measured, species=settings.species, currency=settings.currency)
-                for path in paths.values()
-            ]
-        )
-        place = ", ".join(str(base / source) for source in written)
-        inputs = {name: sha256(path) for name, path in paths.items()}
-    if settings.column:
-        annotated = catalogue.compounds
-        matches = {feature: annotated & {feature} for feature in ids}
-    else:
-        matches = identify_compounds(ids, catalogue)
-    pathways = match_pathways(catalogue, matches, settings)
-    if not pathways.items and not pathways.unlinked:
-        raise explain_empty(pathways, catalogue, place)
-    return replace(pathways, inputs=inputs)
+        place = f"KEGG {settings.kegg}"
+        return _Part(catalogue, identify_compounds(ids, catalogue), place, client.inputs)
+    paths = {name: path for source in files for name, path in list_files(source, base).items()}
+    measured = set(ids).union(*ids.values())
+    catalogue = Catalogue.join(
+        [
+            read_file(path, measured, species=settings.species, currency=settings.currency)
+            for path in paths.values()
+        ]
+    )
+    place = ", ".join(str(base / source) for source in files)
+    inputs = {name: sha256(path) for name, path in paths.items()}
+    return _Part(catalogue, identify_compounds(ids, catalogue), place, inputs)
 
 
 def read_file(
@@ -129,8 +172,8 @@ def read_file(
     return sets.parse_table(grid.read_text_rows(path), place, measured)
 
 
-def _as_list(value: str | list[str] | None) -> list[str]:
-    return [value] if isinstance(value, str) else value or []
+def _as_list(value: str | Sequence[str] | None) -> list[str]:
+    return [value] if isinstance(value, str) else list(value or [])
 
 
 def suffix(path: Path) -> str:
