@@ -18,7 +18,9 @@ _ACYL = re.compile(
     r"(?:edi)?o?(?:yl|ate|ic.a|amide|in$)"
 )
 # One chain, as in 18:1, O-16:0, d18:1, 18:1;O2, 16:0p and 18:2(9Z,12Z), and a run of them.
-_CHAIN = r"(?:[OPop]-|[dtmC])?(\d{1,3}):(\d\d?)(?!\d)(?:[ep]\b|[ep]_?(?=\d)|[;+]\w*?O\w?|\([^():]*\))*"
+_CHAIN = (
+    r"(?:[OPop]-|[dtmC])?(\d{1,3}):(\d\d?)(?!\d)(?:[ep]\b|[ep]_?(?=\d)|[;+]\w*?O\w?|\([^():]*\))*"
+)
 _CHAINS = re.compile(rf"{_CHAIN}(?:(?:[/_]|-(?=\d+:)|(?<=_)){_CHAIN})*")
 _LABEL = re.compile(r"C\d\d?(:\d)?(?=$|[-. ]?(OH|DC|M\b)|[ ]?[(_]|\s?(n-?|w|ω)\d)")
 _CARNITINE_LABELS = {"C0", "C2", "C3", "C4", "C5", "C8", "C14", "C16", "C18"}
@@ -85,7 +87,9 @@ def _from_numbers(name: str, run: re.Match[str]) -> Lipid | None:
         # Biocrates and Lipidyzer give the fatty acid alone, on the usual base.
         saturated = re.search(r"(?i)\bd(h|ihydro)?cer|d18:0", name)
         chains.append((18, 0 if saturated else 1))
-    vinyl = re.search(r"(?<![A-Za-z])[Pp]-\W?\d+:|:\d+ ?p(?![a-z])|plasmenyl", name[: run.end() + 3])
+    vinyl = re.search(
+        r"(?<![A-Za-z])[Pp]-\W?\d+:|:\d+ ?p(?![a-z])|plasmenyl", name[: run.end() + 3]
+    )
     ether = re.search(
         r"(?<![A-Za-z])[Oo]-?\W?\d+:|:\d+ ?[eo](?![a-z])|[ ._]a?e[ ._]C|^Ether|plasmanyl",
         name[: run.end() + 3],
@@ -104,7 +108,9 @@ def _from_words(name: str) -> Lipid | None:
     head = _head(text)
     chains = [_ACYLS[stem] for twice, stem in acyls for _ in range(2 if twice else 1)]
     # Of a compound such as phenylacetate, the stem is not the whole chain.
-    rest = re.sub(rf"{_ACYL.pattern}|hydroxy|iso|cis|trans|alpha|beta|gamma|oxo|keto", " ", text.lower())
+    rest = re.sub(
+        rf"{_ACYL.pattern}|hydroxy|iso|cis|trans|alpha|beta|gamma|oxo|keto", " ", text.lower()
+    )
     plain = not re.search(r"[a-z]{2}yl|amino|sulf|phosphate", rest)
     if head == "CAR" and not (plain and chains):
         return Lipid(head) if re.search(r"(?i)yl.?(L-)?carnitine", text) else None
