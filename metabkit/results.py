@@ -75,8 +75,8 @@ class Result:
         Returns
         -------
         pandas.DataFrame
-            Where features are tested, it has ``feature``, ``p`` and ``q``, and the size of the
-            effect, if there is one, as ``estimate``.
+            Where features are tested, it has ``feature`` and ``q``, and the size of the effect, if
+            there is one, as ``estimate``. A row that is one test also has its ``p``.
         """
         raise NotImplementedError
 

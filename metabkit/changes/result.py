@@ -208,7 +208,13 @@ class Result(results.Result):
         write_table(table, folder / "power.csv")
 
     def plot_list(self, *, top: int = 25) -> "Chart":
-        """The sizes of the `top` findings of each kind, with their intervals."""
+        """The sizes of the `top` findings of each kind, with their intervals.
+
+        Parameters
+        ----------
+        top
+            How many findings of each kind to show.
+        """
         from metabkit.changes import charts
 
         return charts.effect_sizes(self, top)
@@ -251,25 +257,57 @@ class Result(results.Result):
         return contrast_charts.subjects(self, features, top)
 
     def plot_curves(self, features: str | Sequence[str] | None = None, *, top: int = 9) -> "Chart":
-        """Fitted levels over time with the samples, of `features` or else of the `top` findings."""
+        """Fitted levels over time with the samples, of `features` or else of the `top` findings.
+
+        Parameters
+        ----------
+        features
+            One name or several. By default, the first of the list.
+        top
+            How many features to choose by default.
+        """
         from metabkit.changes import charts
 
         return charts.curves(self, features, top)
 
     def plot_pathways(self, *, top: int = 15, icarh: pd.DataFrame | None = None) -> "Chart":
-        """The members' sizes in the `top` pathways found. `icarh` is as for `ranked_pathways`."""
+        """The members' sizes in the `top` pathways found.
+
+        Parameters
+        ----------
+        top
+            How many pathways to show.
+        icarh
+            iCARH's ``pathways`` table, whose verdict on correlation is then shown too.
+        """
         from metabkit.changes import pathway_charts
 
         return pathway_charts.overview(self, top, icarh)
 
     def plot_members(self, pathways: str | Sequence[str] | None = None, *, top: int = 9) -> "Chart":
-        """The curves of the members of `pathways`, or else of the `top` pathways found."""
+        """The curves of the members of `pathways`, or else of the `top` pathways found.
+
+        Parameters
+        ----------
+        pathways
+            One name or several. By default, the first of those found.
+        top
+            How many pathways to choose by default.
+        """
         from metabkit.changes import pathway_charts
 
         return pathway_charts.members(self, pathways, top)
 
     def plot_network(self, pathways: str | Sequence[str] | None = None, *, top: int = 3) -> "Chart":
-        """The reactions of `pathways` or of the `top` found, with members coloured by change."""
+        """The reactions of `pathways` or of the `top` found, with members coloured by change.
+
+        Parameters
+        ----------
+        pathways
+            One name or several. By default, the first of those found.
+        top
+            How many pathways to choose by default.
+        """
         from metabkit.changes import pathway_charts
 
         return pathway_charts.network(self, pathways, top)

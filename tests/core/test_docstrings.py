@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import metabkit
+from metabkit.core.analysis import ANALYSES
 
 PACKAGE = Path(metabkit.__file__).parent
 
@@ -40,6 +41,16 @@ def gaps(found):
 
 def test_public_functions_describe_their_parameters_and_have_an_example():
     assert {name: lacking for name, found in public() if (lacking := gaps(found))} == {}
+
+
+@pytest.mark.parametrize("analysis", [name for name in ANALYSES if name != "quality"])
+def test_each_plot_describes_its_parameters_and_what_it_returns(analysis):
+    result = getattr(metabkit, analysis).Result
+    for name in dir(result):
+        if name.startswith("plot_"):
+            plot = getattr(result, name)
+            assert set(gaps(plot)) <= {"self", "Examples"}, name
+            assert "\nReturns\n---" in inspect.getdoc(plot), name
 
 
 def test_the_python_reference_lists_every_public_name():

@@ -62,6 +62,16 @@ def assert_within_monte_carlo_error(found, pinned):
         assert error <= MONTE_CARLO * np.sqrt((column**2).mean()), name
 
 
+def assert_shared_names(fit):
+    """Checked here, where a fit of every analysis is at hand."""
+    if ANALYSES[fit.analysis].claims:
+        best = fit.ranked().iloc[0]
+        assert best["q"] < fit.q_threshold
+        assert best["feature"] in set(fit.found()["name"])
+        assert fit.analysis == "dppca" or abs(best["estimate"]) > 0.3
+        assert best["feature"] in fit.plot_curves([best["feature"]]).title["text"]
+
+
 @pytest.mark.parametrize("analysis", ANALYSES)
 def test_the_demo_gives_the_pinned_tables(project, analysis, tmp_path):
     folder = FOLDER / analysis
@@ -70,7 +80,9 @@ def test_the_demo_gives_the_pinned_tables(project, analysis, tmp_path):
     target.mkdir(exist_ok=True)
     for stale in target.glob("*.csv"):
         stale.unlink()
-    for name, table in tables_of(project.fit(analysis)):
+    fit = project.fit(analysis)
+    assert_shared_names(fit)
+    for name, table in tables_of(fit):
         table.to_csv(target / f"{name}.csv", index=False, float_format="%.6g")
 
     files = sorted(folder.glob("*.csv"))

@@ -36,6 +36,19 @@ def test_one_bad_study_among_ten_fails_alone(metabkit, tmp_path, out, hold):
     assert [len(kernels(study)) for study in studies] == [1] * 10
 
 
+def test_a_batch_counts_every_table_of_findings(metabkit, tmp_path, out):
+    study = write_study(tmp_path / "study", "normalize: {}")
+    cells = ("run = start()", "run.finish(run.fit())")
+    template = write_template(tmp_path / "bare.ipynb", *cells, analysis="normalize")
+    assert metabkit("batch", study, "--out", out, "--template", template).status == 0
+    effects, contrasts = (
+        (pd.read_csv(out / f"study/normalize/{name}.csv")["q_mixed"] < 0.05).sum()
+        for name in ("effects", "contrasts")
+    )
+    assert effects >= 10
+    assert f"study{contrasts}{effects}" in text_of(out / "index.html")
+
+
 def test_a_later_batch_does_not_take_an_earlier_folder(metabkit, tmp_path, out, hold):
     first, second = (write_study(tmp_path / name, title=name) for name in ("first", "second"))
     for study in (first, second, first):
