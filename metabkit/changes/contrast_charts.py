@@ -63,6 +63,7 @@ def subjects(result: "Result", features: str | Sequence[str] | None, top: int) -
     means = base.mark_tick(color="black", thickness=2).encode(x.aggregate("mean"))
     order = [f"{feature}: {SUMMARIES[name]}" for feature in features for name in names]
     panel = alt.layer(dots, means, data=charts.inline(table), width=170, height=24 * len(groups))
-    chart = panel.facet(alt.Facet("panel:N", sort=order, title=None), columns=max(len(names), 3))
+    columns = len(names) if len(names) > 1 else 3
+    chart = panel.facet(alt.Facet("panel:N", sort=order, title=None), columns=columns)
     notes = ["A point is a subject, in the study's own units. A bar is the plain mean of a group."]
     return charts.finish(chart.resolve_scale(x="independent"), title, notes)

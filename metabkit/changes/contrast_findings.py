@@ -43,9 +43,10 @@ def findings(result: "Result") -> list[str]:
         return []
     design = Design.of(study)
     lines = []
+    tables = dict(list(result.contrasts.groupby("contrast")))
     for weights in weights_of(study, design, settings):
-        rows = result.contrasts[result.contrasts["contrast"] == weights.name]
-        lines.append(f'"{weights.name}" compares {weights.words}. {_contrast(result, rows)}')
+        rows = tables[weights.name]
+        lines.append(f'"{weights.name}" tests {weights.words}. {_contrast(result, rows)}')
     if settings.summaries:
         lines += _summaries(result, design)
     if terms := settings.covariate_terms():
@@ -57,14 +58,12 @@ def findings(result: "Result") -> list[str]:
 def _tally(rows: pd.DataFrame, limit: float, by: str = "", ways: tuple[str, str] = _HIGHER) -> str:
     """How many features were found in one comparison, and which way."""
     tested = count(int(rows["p"].count()), "feature")
-    found = rows[rows["q"] < limit]
-    if found.empty:
-        return f"none of {tested} was found to differ{by} (q < {limit:g})"
-    higher = int((found["estimate"] > 0).sum())
-    return (
-        f"{len(found):,} of {tested} {agreeing(len(found), 'differs', 'differ')}{by} "
-        f"(q < {limit:g}): {higher:,} {ways[0]} and {len(found) - higher:,} {ways[1]}"
-    )
+    up = rows.loc[rows["q"] < limit, "estimate"] > 0
+    if up.empty:
+        return f"none of {tested} was found to differ{by}"
+    counts = zip((up.sum(), (~up).sum()), ways, strict=True)
+    split = joined(f"{found:,} {way}" for found, way in counts if found)
+    return f"{len(up):,} of {tested} {agreeing(len(up), 'differs', 'differ')}{by}: {split}"
 
 
 def _contrast(result: "Result", rows: pd.DataFrame) -> str:
@@ -72,7 +71,7 @@ def _contrast(result: "Result", rows: pd.DataFrame) -> str:
     if not rows["p"].count():
         return "It could not be tested: the values, or the terms held equal, do not determine it."
     by = f" by more than {settings.min_fold:g}-fold" if settings.min_fold > 1 else ""
-    tally = _tally(rows, settings.q_threshold, by)
+    tally = _tally(rows, settings.q_threshold, f"{by} (q < {settings.q_threshold:g})")
     best: Any = next(rows.nsmallest(1, "p").itertuples())
     base = 2 if result.study.log_base else None
     if best.q < settings.q_threshold:
@@ -104,7 +103,8 @@ def _summaries(result: "Result", design: Design) -> list[str]:
             rest = pd.concat(pairs[_MOST_PAIRS:])
             found = count(rest.loc[rest["q"] < limit, "feature"].nunique(), "feature")
             parts.append(f"{count(len(pairs) - _MOST_PAIRS, 'other pair')}, {found}")
-        text = f"{SUMMARIES[str(name)].capitalize()} {span}. For {'. For '.join(parts)}."
+        heading = SUMMARIES[str(name)].capitalize()
+        text = f"{heading} {span} (q < {limit:g}). For {'. For '.join(parts)}."
         if (table["q"] < limit).any():
             best = next(table[table["q"] < limit].nsmallest(1, "p").itertuples())
             text += f" The clearest is {_summary_example(study, best)}."
@@ -116,7 +116,7 @@ def _pair(rows: pd.DataFrame, limit: float) -> str:
     first = rows.iloc[0]
     ways = _LATER if first["summary"] == "time_to_peak" else _HIGHER
     text = f'"{first["group"]}" against "{first["reference"]}", {_tally(rows, limit, ways=ways)}'
-    if rows["ratio"].count() and not (rows["q"] < limit).any():
+    if ways == _HIGHER and rows["ratio"].count() and not (rows["q"] < limit).any():
         text += f", and the typical ratio of their means is {number(rows['ratio'].median())}"
     return text
 

@@ -19,7 +19,7 @@ _ROUNDING = 0.02  # by which weights such as 0.33 may miss a sum of zero
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """One contrast. `words` says what it compares, and follows "compares"."""
+    """One contrast. `words` says what it compares, and follows "tests"."""
 
     name: str
     cells: np.ndarray
@@ -88,7 +88,7 @@ class _Names:
         times = [time for written in contrast.time for time in self._times(written)]
         course = self._mean(times or self._usual_times(groups, since, bool(contrast.reference)))
 
-        who = _either(contrast.group) or "the average over all groups"
+        who = _either(contrast.group)
         if contrast.reference:
             who += f" against {_either(contrast.reference)}"
         if not set(contrast.group) <= set(self.design.groups) and self.study.factors:
@@ -102,7 +102,7 @@ class _Names:
         if since:
             words = f"the change from {self._in_words(since)} to {when}"
             if len(groups) > 1:
-                words += f", in {who}"
+                words += f", in {who}" if contrast.group else ", averaged over all groups"
             return np.kron(groups, course - self._mean(since)), words
         return np.kron(groups, course), f"{who} at {when}" if self.design.is_time_course else who
 

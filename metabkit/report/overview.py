@@ -38,7 +38,10 @@ def build_overview(project: Project, out: Path, analyses: Collection[str]) -> Ov
     icarh = folders.read_result_table(out / "icarh", "pathways") if "icarh" in analyses else None
     features = listed.html(found_by(out, analyses), gallery=True)
     return Overview(
-        Markup(question_tables(fit, rows=_ROWS).html), features, _pathways(fit, icarh), flagged
+        Markup(question_tables(fit, rows=_ROWS, cite=False).html),
+        features,
+        _pathways(fit, icarh),
+        flagged,
     )
 
 

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from metabkit.changes.result import Result
 
 
-def question_tables(fit: "Result", *, rows: int = 50) -> Output:
+def question_tables(fit: "Result", *, rows: int = 50, cite: bool = True) -> Output:
     """Show a table for each contrast and each summary, strongest evidence first.
 
     Parameters
@@ -18,6 +18,8 @@ def question_tables(fit: "Result", *, rows: int = 50) -> Output:
         The result of `metabkit.changes.fit`, with ``contrasts`` or ``summaries``.
     rows
         The most rows of each table.
+    cite
+        Whether each table says where all its rows are.
 
     Returns
     -------
@@ -38,9 +40,11 @@ def question_tables(fit: "Result", *, rows: int = 50) -> Output:
     for name, tests in fit.contrasts.groupby("contrast", sort=False):
         tests = tests.sort_values("p", kind="stable").drop(columns=["contrast", "se", "df"])
         caption = f'Contrast "{name}", in {unit}'
-        parts.append(table(tests, file="contrasts.csv", caption=caption, rows=rows))
+        file = "contrasts.csv" if cite else None
+        parts.append(table(tests, file=file, caption=caption, rows=rows))
     for name, tests in fit.summaries.groupby("summary", sort=False):
         tests = tests.sort_values("p", kind="stable").drop(columns=["summary", "se", "df"])
         caption = f"{SUMMARIES[str(name)].capitalize()}: group less reference, in the study's units"
-        parts.append(table(tests, file="summaries.csv", caption=caption, rows=rows))
+        file = "summaries.csv" if cite else None
+        parts.append(table(tests, file=file, caption=caption, rows=rows))
     return Output("".join(p.html for p in parts), "\n\n".join(p.text for p in parts))

@@ -365,7 +365,7 @@ def test_the_slow_meal_has_the_same_area_and_a_later_peak(tmp_path):
     assert (acids.loc["iauc", "q"] > 0.05).all()
     assert (acids.loc["time_to_peak", "lower"] > 60).all()
     assert fit.findings[0].startswith(
-        '"early: a/b" compares the change from time 0 to time 30, in "slow" against "quick". 4 of 8'
+        '"early: a/b" tests the change from time 0 to time 30, in "slow" against "quick". 4 of 8'
     )
     model = "log2(y) ~ group * factor(time) + factor(Period) + (1 | subject) + (1 | subject:group)"
     assert model in fit.methods

@@ -25,6 +25,11 @@ def what_changed(v):
     assert power[3, 4] > 0.8
 
 
+def own_question(v):
+    assert v.false_findings["Age"] >= 8
+    assert v.false_findings["Age:time"] <= 2
+
+
 def normalization(v):
     alarms = v.false_alarms
     assert len(v.null_fit.contrasts) == 1000

@@ -101,6 +101,19 @@ def test_the_prose_of_what_changed(executed):
     assert v.plan["power"].max() >= 0.8
 
 
+@runs("own_question")
+def test_the_prose_of_own_question(executed):
+    v = executed("own_question").values
+    found = v.fit.contrasts.query("q < 0.05")
+    assert found["feature"].isin([f"m0{number}" for number in range(10)]).sum() >= 8
+    assert (found["estimate"].abs() > np.log2(1.2)).all()
+    assert (v.large.contrasts["q"] < 0.05).sum() < len(found)
+    assert 0.85 < v.narrowing < 0.95
+    summaries = v.meal_fit.summaries.set_index("summary")
+    assert summaries.loc["iauc", "ratio"].between(0.85, 1.15).all()
+    assert (summaries.loc["time_to_peak", "estimate"] > 60).all()
+
+
 @runs("normalization")
 def test_the_prose_of_normalization(executed):
     v = executed("normalization").values
