@@ -36,7 +36,7 @@ STORED_TYPES = {"text/plain", "text/html", "text/markdown", "image/png"}
 PANEL = "A control panel appears here when you run this cell in JupyterLab.\n"
 PICTURE_SCALE = 1.5
 
-_QUIET = "import metabkit.progress\nmetabkit.progress.listen_always(lambda *_: None)"
+_QUIET = "import metabkit.core.progress\nmetabkit.core.progress.listen_always(lambda *_: None)"
 _NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?")
 
 

@@ -64,10 +64,10 @@ def weights_of(study: Study, design: Design, settings: Settings) -> list[Weights
                 "assumption. Name a later time, or test the baseline without randomised."
             )
         if (empty := np.flatnonzero((np.abs(cells) > 1e-9) & ~sampled)).size:
-            cell = design.labels(empty[0])
+            cell = design.labels(empty[:1])
             raise InputError(
-                f'{names.place}: "{cell["group"]}" has no samples at '
-                f"{time_in_words(study, cell['time'])}. Name other groups or times."
+                f'{names.place}: "{cell["group"][0]}" has no samples at '
+                f"{time_in_words(study, cell['time'][0])}. Name other groups or times."
             )
         found.append(Weights(name, cells, words))
     return found
