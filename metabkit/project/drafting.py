@@ -145,7 +145,9 @@ def _guess_design(draft: Draft) -> None:
     if other := [column.name for column in named if column.name in numeric]:
         extra["other"] = other
     assert table.ids is not None
-    qc = qc_setting(table, np.isin(table.ids.cells, study.values.index[study.is_qc]))
+    qc: dict[str, Any] = qc_setting(
+        table, np.isin(table.ids.cells, study.values.index[study.is_qc])
+    )
     if not any(draft.reread("", columns=roles | more, **qc) for more in (extra, {})):
         return
     draft.note("the pooled QC samples", **qc)

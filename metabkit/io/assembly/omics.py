@@ -71,7 +71,7 @@ def _visit_columns(
             continue
         if (own := getattr(options.columns, role)) is not None:
             columns[role] = role_column(table, own, [True] * len(table.values))
-        elif isinstance(spec, list) and all(lookup(table.fields, name) for name in spec):
+        elif isinstance(spec, list) and all(lookup(table.fields, str(name)) for name in spec):
             columns[role] = role_column(table, spec)
         elif isinstance(spec, str) and (column := lookup(table.fields, spec)):
             columns[role] = column
