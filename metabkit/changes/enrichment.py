@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, special
 
 from metabkit.changes.comparisons import Comparison
@@ -17,7 +18,7 @@ from metabkit.core.columns import orthonormal_basis
 from metabkit.inference.censoring import fill_censored
 from metabkit.inference.confounders import impute_by_projection
 from metabkit.inference.design import Design
-from metabkit.inference.fdr import simes
+from metabkit.inference.fdr import benjamini_hochberg, simes
 from metabkit.inference.moderation import variance_prior
 
 METHOD = (
@@ -39,6 +40,13 @@ class _Scores(NamedTuple):
     df: float
 
 
+def with_enrichment(tests: pd.DataFrame, p: np.ndarray) -> pd.DataFrame:
+    """The table of the sets' tests, with these p of comparisons × sets and their q."""
+    tests = tests.assign(p_enriched=np.where(tests["p"].isna(), np.nan, p.ravel()))
+    q = tests.groupby("question")["p_enriched"].transform(benjamini_hochberg)
+    return tests.assign(q_enriched=q.astype(float))
+
+
 def enriched_p(
     design: Design,
     asked: Sequence[Comparison],
@@ -52,6 +60,8 @@ def enriched_p(
     one way, and of each member's largest change, whatever its direction.
     """
     p = np.full((len(asked), sets.shape[1]), np.nan)
+    if not p.size:
+        return p
     values = fill_censored(values, limits)
     for model in dict.fromkeys(comparison.model for comparison in asked):
         subject = np.unique(design.subject[model.rows], return_inverse=True)[1]

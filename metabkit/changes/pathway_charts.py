@@ -1,14 +1,14 @@
 """Charts of the pathways that changed: their members' sizes, curves and reactions."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import altair as alt
 import numpy as np
 import pandas as pd
 
 from metabkit import charts
-from metabkit.changes import pathway_findings
+from metabkit.changes import pathway_findings, power
 from metabkit.changes.charts import headed_panels, size_title
 from metabkit.changes.ranking import comparison_names
 from metabkit.core.errors import InputError, suggest
@@ -26,7 +26,8 @@ _MOST_MEMBERS = 60  # of a pathway in one chart
 
 def overview(result: "Result", top: int, icarh: pd.DataFrame | None) -> charts.Chart:
     """A row per pathway with a point per member, and the verdicts beside it."""
-    title, found = "Pathways whose members change", result.ranked_pathways(icarh)
+    title = "Pathways whose members change"
+    found = result.ranked_pathways(icarh)
     if found.empty:
         return charts.message(title, pathway_findings.no_pathway(result))
     rows = found.head(top)
@@ -34,19 +35,19 @@ def overview(result: "Result", top: int, icarh: pd.DataFrame | None) -> charts.C
     varied = len(set(what)) > 1
     verdicts = [
         [
-            f"{row.direction}, q = {row.q:.1g}; {row.found_alone} of {row.members} found alone"
-            + "; differed at the start" * row.differed_at_start,
-            *[own] * varied,
+            _verdict(row),
+            *([caption] if varied else []),
             *([] if icarh is None else [f"Correlation (iCARH): {row.correlation}"]),
         ]
-        for row, own in zip(rows.fillna({"direction": "changed"}).itertuples(), what, strict=True)
+        for row, caption in zip(rows.fillna({"direction": "changed"}).itertuples(), what, strict=True)
     ]
     table = _members(result, rows)[["pathway", "feature", "member", "estimate", "time", "q"]]
     y = alt.Y("pathway:N", scale={"domain": list(rows["pathway"])}, title=None, axis={"grid": True})
     x = alt.X("estimate:Q", title=size_title(result))
     points = alt.Chart(table.dropna(subset="estimate")).mark_circle(size=50, opacity=0.75)
     zero = alt.Chart(pd.DataFrame({"estimate": [0]})).mark_rule(color=charts.GREY).encode(x)
-    lines, width = len(verdicts[0]), 260
+    lines = len(verdicts[0])
+    width = 260
     words = alt.Chart(rows[["pathway"]].assign(text=["\n".join(v) for v in verdicts])).mark_text(
         align="left", x=width + 8, lineBreak="\n", dy=-6.5 * (lines - 1), color="#444"
     )
@@ -55,15 +56,20 @@ def overview(result: "Result", top: int, icarh: pd.DataFrame | None) -> charts.C
         points.encode(x, y, _COLOUR, tooltip=charts.tooltips(table)),
         words.encode(y, text="text:N"),
     ).properties(width=width, height=len(rows) * (10 + 14 * lines))
-    notes = [*filter(None, [pathway_findings.no_pathway(result)]), *[f"{what[0]}."] * (not varied)]
+    notes = [*filter(None, [pathway_findings.no_pathway(result)])]
+    if not varied:
+        notes.append(f"{what[0]}.")
     notes += ["A point is a member, at the time when its change is largest."]
-    notes += [f"These are the first {top} of {len(found):,}."] * (len(found) > top)
+    if len(found) > top:
+        notes.append(f"These are the first {top} of {len(found):,}.")
     return charts.finish(chart, title, notes)
 
 
 def members(result: "Result", names: str | Sequence[str] | None, top: int) -> charts.Chart:
     """A panel per pathway with a curve per member."""
-    title, study, rows = "The members over time", result.study, _chosen(result, names)
+    title = "The members over time"
+    study = result.study
+    rows = _chosen(result, names)
     if rows.empty:
         return charts.message(title, "No pathway was found, so there are no curves.")
     plain = rows["group"].isin(result.estimates["group"]) & rows["question"].isin(_SHOWN)
@@ -98,21 +104,20 @@ def network(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
     """For each pathway with known reactions, its measured members as a graph."""
     import networkx as nx
 
-    title, rows = "Reactions between the members", _chosen(result, names)
+    title = "Reactions between the members"
+    rows = _chosen(result, names)
     if rows.empty:
         return charts.message(title, "No pathway was found, so there is no network.")
     rows = rows[rows["pathway"].isin(result.reactions["pathway"])]
     if rows.empty:
         return charts.message(title, "The pathways' source gives their members, but no reactions.")
-    rows, parts = rows.head(top if names is None else len(rows)), []
+    rows = rows.head(top if names is None else len(rows))
+    parts = []
     table = _members(result, rows)[["pathway", "feature", "estimate", "q"]]
     table["estimate"] = table["estimate"].fillna(0)
-    reach = float(table["estimate"].abs().max()) or 1
-    scale = {"scheme": charts.DIVERGING, "domain": [-reach, reach]}
-    x, y = (
-        alt.X("x:Q", axis=None, scale={"padding": 70}),
-        alt.Y("y:Q", axis=None, scale={"padding": 25}),
-    )
+    colour = _size_colour(result, table["estimate"])
+    x = alt.X("x:Q", axis=None, scale={"padding": 70})
+    y = alt.Y("y:Q", axis=None, scale={"padding": 25})
     for name, what in zip(rows["pathway"], _captions(result, rows), strict=True):
         nodes = table[table["pathway"] == name].drop(columns="pathway")
         edges = result.reactions[result.reactions["pathway"] == name]
@@ -135,7 +140,7 @@ def network(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
             .mark_rule(color="#aaa")
             .encode(x, y, x2="x2:Q", y2="y2:Q", strokeDash=dashes),
             dots.mark_circle(size=260, opacity=1, stroke="#222").encode(
-                alt.Color("estimate:Q", title=size_title(result), scale=scale),
+                colour,
                 strokeWidth=alt.condition("datum.found", alt.value(2.5), alt.value(0.4)),
             ),
             dots.mark_text(dy=-16, fontSize=11, limit=140).encode(text="feature:N"),
@@ -150,17 +155,122 @@ def network(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
     return charts.finish(alt.vconcat(*parts), title, notes + _cut(rows))
 
 
+def lipid_grid(result: "Result", names: str | Sequence[str] | None, top: int) -> charts.Chart:
+    """A panel per lipid class, with a cell per number of carbons and of double bonds."""
+    charts.check_top(top)
+    title = "The lipids, by chain length and unsaturation"
+    if result.classes.empty:
+        return charts.message(title, "No lipid class with three members was found in the names.")
+    lipids = result.lipids.dropna()
+    rows = result.classes.sort_values("p")
+    rows = rows[rows["question"] == power.main_question(result.questions)]
+    if len(found := result.ranked_classes()):
+        rows = pd.concat([found[found["kind"] != "time only"], rows])
+    rows = rows[rows["lipid_class"].isin(lipids["lipid_class"])].drop_duplicates("lipid_class")
+    rows = rows.rename(columns={"lipid_class": "pathway"})
+    rows = rows.head(top) if names is None else _named(rows, names, "lipid class")
+    if rows.empty:
+        return charts.message(title, "The names give classes, but no chains.")
+    members = lipids.rename(columns={"lipid_class": "pathway"})
+    table = pathway_findings.member_tests(rows, members[["pathway", "feature"]], result.tests)
+    table = table.merge(members, on=["pathway", "feature"])
+    cells = table.groupby(["pathway", "carbons", "double_bonds"], as_index=False).agg(
+        estimate=("estimate", "mean"), q=("q", "min"), features=("feature", "; ".join)
+    )
+    colour = _size_colour(result, cells["estimate"])
+    parts = []
+    for name, what in zip(rows["pathway"], _captions(result, rows), strict=True):
+        grid = cells[cells["pathway"] == name].drop(columns="pathway")
+        carbons = list(range(int(grid["carbons"].min()), int(grid["carbons"].max()) + 1))
+        bonds = list(range(int(grid["double_bonds"].max()), -1, -1))
+        base = alt.Chart(grid).encode(
+            alt.X("carbons:O", title="Carbons", scale={"domain": carbons}, axis={"labelAngle": 0}),
+            alt.Y("double_bonds:O", title="Double bonds", scale={"domain": bonds}),
+            tooltip=charts.tooltips(grid),
+        )
+        dots = base.mark_circle(color="#222", size=14, opacity=1)
+        layers = [
+            base.mark_rect(stroke="#ccc").encode(colour),
+            dots.transform_filter(f"isValid(datum.q) && datum.q < {result.settings.q_threshold}"),
+        ]
+        heading = alt.Title(name, subtitle=what, anchor="start", fontSize=13)
+        width = min(20 * len(carbons), 660)
+        parts.append(alt.layer(*layers, title=heading, width=width, height=16 * len(bonds)))
+    notes = [
+        "Colour is a lipid's change where it is largest, averaged over those that share a cell.",
+        "A dot marks a lipid that was found alone.",
+    ]
+    return charts.finish(alt.vconcat(*parts), title, notes)
+
+
+def heatmap(result: "Result", top: int) -> charts.Chart:
+    """The listed features' changes from the first time, in a block per set and a panel per group."""
+    charts.check_top(top)
+    title = "The listed features over time"
+    listed = result.listed.loc[result.listed["kind"] != "none", "feature"]
+    if listed.empty or len(result.study.times) < 2:
+        return charts.message(title, "A heat map needs several times, and features that changed.")
+    homes = pd.DataFrame(
+        [(name, feature) for _, name, members in pathway_findings.sets(result) for feature in members],
+        columns=["set", "feature"],
+    )
+    rows = homes.merge(listed.head(top).reset_index()).drop_duplicates("feature")
+    rows = pd.concat([rows, listed.head(top).reset_index().assign(set="In no set")])
+    rows = rows.drop_duplicates("feature")
+    cells = rows.merge(result.estimates[["feature", "group", "time", "change"]], on="feature")
+    times = sorted(cells["time"].unique())
+    labels = [result.study.time_label(time) for time in times]
+    cells = cells.assign(time=cells["time"].map(dict(zip(times, labels, strict=True))))
+    cells = cells.rename(columns={"change": "estimate"}).dropna(subset="estimate")
+    header = {"labelAngle": 0, "labelAlign": "left", "labelLimit": 190}
+    chart = alt.Chart(charts.inline(cells)).mark_rect().encode(
+        alt.X("time:O", sort=labels, title=charts.time_title(result.study)),
+        alt.Y("feature:N", sort=list(listed.head(top)), title=None, axis={"labelLimit": 190}),
+        _size_colour(result, cells["estimate"]),
+        tooltip=charts.tooltips(cells.drop(columns="index")),
+    )
+    step = int(np.clip(300 // (len(times) * cells["group"].nunique()), 8, 22))
+    chart = chart.properties(width=alt.Step(step), height=alt.Step(12)).facet(
+        row=alt.Row("set:N", sort=list(rows["set"].unique()), title=None, header=header),
+        column=alt.Column("group:N", sort=list(cells["group"].unique()), title=None),
+        spacing=6,
+    )
+    notes = ["Each group's change from its first time. A feature is in the first set that has it."]
+    if len(listed) > top:
+        notes.append(f"These are the first {top} of {len(listed):,}.")
+    return charts.finish(chart.resolve_scale(y="independent"), title, notes)
+
+
+def _size_colour(result: "Result", sizes: pd.Series) -> alt.Color:
+    reach = float(sizes.abs().max()) or 1
+    scale = {"scheme": charts.DIVERGING, "domain": [-reach, reach]}
+    return alt.Color("estimate:Q", title=size_title(result), scale=scale)
+
+
+def _verdict(row: Any) -> str:
+    parts = [f"{row.direction}, q = {row.q:.1g}", f"{row.found_alone} of {row.members} found alone"]
+    if row.stands_out:
+        parts.insert(0, "stands out")
+    if row.differed_at_start:
+        parts.append("differed at the start")
+    return "; ".join(parts)
+
+
 def _chosen(result: "Result", names: str | Sequence[str] | None) -> pd.DataFrame:
     """The pathways found, or those named. One that was not found has its first comparison."""
     found = result.ranked_pathways()
     if names is None:
         return found
+    rows = pd.concat([found, result.pathways] if len(found) else [result.pathways])
+    return _named(rows, names, "pathway")
+
+
+def _named(rows: pd.DataFrame, names: str | Sequence[str], noun: str) -> pd.DataFrame:
     names = [names] if isinstance(names, str) else list(dict.fromkeys(names))
-    known = result.members["pathway"].unique()
+    known = rows["pathway"].unique()
     for name in names:
         if name not in known:
-            raise InputError(f'No pathway "{name}" was tested. {suggest(name, known)}')
-    rows = pd.concat([found, result.pathways] if len(found) else [result.pathways])
+            raise InputError(f'No {noun} "{name}" was tested. {suggest(name, known)}')
     return rows.drop_duplicates("pathway").set_index("pathway").loc[names].reset_index()
 
 
@@ -178,11 +288,12 @@ def _captions(result: "Result", rows: pd.DataFrame) -> list[str]:
     """What each row shows, as in ``Response: treated against control``."""
     named = len(result.study.groups) > 1
     return [
-        _SHOWN.get(question, question.capitalize()) + f": {name}" * (named or question == "dose")
+        _SHOWN.get(question, question.capitalize()) + (f": {name}" if named or question == "dose" else "")
         for question, name in zip(rows["question"], comparison_names(rows), strict=True)
     ]
 
 
 def _cut(rows: pd.DataFrame) -> list[str]:
-    large = bool((rows["members"] > _MOST_MEMBERS).any())
-    return [f"At most {_MOST_MEMBERS} members of a pathway are drawn: the clearest."] * large
+    if (rows["members"] > _MOST_MEMBERS).any():
+        return [f"At most {_MOST_MEMBERS} members of a pathway are drawn: the clearest."]
+    return []

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from metabkit.changes import pathway_tests, power
-from metabkit.changes.ranking import KINDS, comparison_names
-from metabkit.core.wording import count, listing
-from metabkit.inference.fdr import benjamini_hochberg
+from metabkit.changes import classes, enrichment, pathway_tests, power
+from metabkit.changes.ranking import KINDS, comparison_names, direction
+from metabkit.core.study import Study
+from metabkit.core.wording import count, listing, size_in_words, time_in_words
+from metabkit.pathways import human
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
@@ -16,6 +18,11 @@ if TYPE_CHECKING:
 KEYS = ["question", "group", "reference"]
 
 _NAMED = 4
+_MEASURES = {
+    "share": "the share",
+    "carbons": "the mean chain length",
+    "double_bonds": "the mean unsaturation",
+}
 _CLAIMS = {
     "difference": "differ between groups",
     "response": "take a different course between groups",
@@ -26,46 +33,82 @@ _CLAIMS = {
 
 
 def ranked_pathways(result: "Result") -> pd.DataFrame:
-    """A row per pathway found, with its kind and in the order of the list of features."""
-    table, threshold = result.pathways.copy(), result.settings.q_threshold
-    # As for a feature, a difference that was found is a response on less evidence.
-    response = table["question"] == "response"
-    gap = table["q"].shift(table["pathway"].nunique()).where(response)
-    changing = benjamini_hochberg(table["p"].where(gap < threshold)) < threshold
-    found = table.assign(q=table["q"].mask(changing, gap))[lambda rows: rows["q"] < threshold]
-    kind = found["question"].replace({"difference": "constant gap", "time": "time only"})
-    found = found.assign(kind=kind, rank=kind.map(KINDS.index), pooled=found["factor"].notna())
-    found = found.sort_values(["rank", "pooled", "p"], kind="stable").drop_duplicates("pathway")
+    """A row per pathway found, by kind. Within a kind, those that stand out come first."""
+    threshold = result.settings.q_threshold
+    found = _found(result.pathways, threshold)
+    found["q_enriched"] = found.get("q_enriched", np.nan)  # results of 0.3 have none
+    found["stands_out"] = found["q_enriched"] < threshold
+    found["pooled"] = found["factor"].notna()
+    found = found.sort_values(
+        ["rank", "pooled", "stands_out", "p"], ascending=[True, True, False, True], kind="stable"
+    )
+    found = found.drop_duplicates("pathway")
 
-    own = member_tests(found, result.members, result.tests)
-    own = own[own["q"] < threshold]
-    early = own["feature"].isin(result.listed.loc[result.listed["differed_at_start"], "feature"])
-    found["found_alone"] = found["pathway"].map(own["pathway"].value_counts()).fillna(0).astype(int)
-    share = found["pathway"].map(early.groupby(own["pathway"]).mean())
+    alone = member_tests(found, result.members, result.tests)
+    alone = alone[alone["q"] < threshold]
+    counts = alone["pathway"].value_counts()
+    found["found_alone"] = found["pathway"].map(counts).fillna(0).astype(int)
+    early = alone["feature"].isin(result.listed.loc[result.listed["differed_at_start"], "feature"])
+    share = found["pathway"].map(early.groupby(alone["pathway"]).mean())
     found["differed_at_start"] = (found["kind"] == "response") & (share > 0.5)
-    found = found.sort_values(["rank", "differed_at_start", "p"], kind="stable", ignore_index=True)
+    # With many features changing, most sets have the smallest p that the permutations allow.
+    order = ["rank", "stands_out", "differed_at_start", "q_enriched", "p"]
+    found = found.sort_values(order, ascending=[True, False, True, True, True], ignore_index=True)
     columns = ["direction", "members", "found_alone", "differed_at_start"]
-    return found[["pathway", "kind", "q", *KEYS, *columns]]
+    return found[["pathway", "kind", "q", *KEYS, *columns, "stands_out", "q_enriched"]]
+
+
+def ranked_classes(result: "Result") -> pd.DataFrame:
+    """A row per lipid class and measure found, by kind, with the totals first."""
+    if result.classes.empty:
+        return pd.DataFrame(columns=["kind", *classes.COLUMNS])
+    found = _found(result.classes, result.settings.q_threshold)
+    found["other"] = found["measure"] != "total"
+    found = found.sort_values(["rank", "other", "p"], kind="stable")
+    found = found.drop_duplicates(["lipid_class", "measure"], ignore_index=True)
+    return found[[*classes.COLUMNS[:2], "kind", *classes.COLUMNS[2:]]]
+
+
+def sets(result: "Result") -> list[tuple[str, str, list[str]]]:
+    """The kind, name and members of each pathway, class and pattern. Those found come first."""
+    found = [*leading(result)["pathway"], *_to_the_point(result, ranked_classes(result))["lipid_class"]]
+    tables = {
+        "Pathway": (result.members, "pathway"),
+        "Lipid class": (result.lipids, "lipid_class"),
+        "Pattern": (result.features, "pattern"),
+    }
+    named = {}
+    for kind, (table, column) in tables.items():
+        for name, rows in table.groupby(column, sort=False) if len(table) else ():
+            named[name] = (kind, name, list(rows["feature"]))  # a class may be a pathway too
+    return [named[name] for name in dict.fromkeys([*found, *named])]
+
+
+def _found(tests: pd.DataFrame, threshold: float) -> pd.DataFrame:
+    """The tests that pass, each with the kind of change that it shows and that kind's rank."""
+    found = tests[tests["q"] < threshold]
+    kind = found["question"].replace({"difference": "constant gap", "time": "time only"})
+    return found.assign(kind=kind, rank=kind.map(KINDS.index))
 
 
 def member_tests(rows: pd.DataFrame, members: pd.DataFrame, tests: pd.DataFrame) -> pd.DataFrame:
     """The tests of these pathways' members, each pathway's in the comparison of its row."""
     keys = dict.fromkeys(["pathway", "feature", *KEYS], object)  # empty columns load as numbers
-    own = rows[["pathway", *KEYS]].astype(object).merge(members.astype(object), on="pathway")
-    tests = tests[tests["feature"].isin(own["feature"])]
-    return own.merge(tests.astype({k: v for k, v in keys.items() if k in tests}))
+    pairs = rows[["pathway", *KEYS]].astype(object).merge(members.astype(object), on="pathway")
+    tests = tests[tests["feature"].isin(pairs["feature"])]
+    return pairs.merge(tests.astype({k: v for k, v in keys.items() if k in tests}))
 
 
 def correlation_verdicts(rows: pd.DataFrame, icarh: pd.DataFrame, threshold: float) -> list[str]:
     """For each row, what iCARH's table of pathways says of the correlation of its members."""
     verdicts = []
     for row in rows.itertuples():
-        own = icarh[icarh["pathway"] == row.pathway].dropna(subset="q")
-        own = own[own["group"] == row.group] if (own["group"] == row.group).any() else own
-        if own.empty:
+        tested = icarh[icarh["pathway"] == row.pathway].dropna(subset="q")
+        tested = tested[tested["group"] == row.group] if (tested["group"] == row.group).any() else tested
+        if tested.empty:
             verdicts.append("not tested")
             continue
-        best = own.loc[own["q"].idxmin()]
+        best = tested.loc[tested["q"].idxmin()]
         change = (
             f"changed from {best['correlation_control']:.2f} to {best['correlation_group']:.2f} "
             f'in "{best["group"]}"'
@@ -93,45 +136,126 @@ def stronger_later(rows: pd.DataFrame, tests: pd.DataFrame, noun: str) -> str:
 
 def leading(result: "Result") -> pd.DataFrame:
     """The pathways found, less those that only change over time if there is more to ask."""
-    found = ranked_pathways(result)
+    return _to_the_point(result, ranked_pathways(result))
+
+
+def _to_the_point(result: "Result", found: pd.DataFrame) -> pd.DataFrame:
     return found[(found["kind"] != "time only") | (power.main_question(result.questions) == "time")]
 
 
 def no_pathway(result: "Result") -> str:
     """Why no pathway is named, or nothing if one is."""
     tested = result.pathways.dropna(subset="p")["pathway"].nunique()
+    if result.source_cautions and result.members.empty:
+        return "No pathways could be tested: see the cautions."
     if result.members.empty:
-        return "No pathways with measured members were given. Name a source under pathways:."
+        return "No pathways with measured members were given. Try pathways: {library: human}."
     if not tested:
         return "No pathway has two members that could be tested."
     if len(leading(result)):
         return ""
     what = _CLAIMS[power.main_question(result.questions)]
-    return (
-        f"No pathway was found to {what} (q < {result.settings.q_threshold:g}, {tested:,} tested)."
-    )
+    limit = result.settings.q_threshold
+    return f"No pathway was found to {what} (q < {limit:g}, {tested:,} tested)."
 
 
 def sentences(result: "Result", power_sentence: Callable[[], str]) -> list[str]:
     """The findings on sets. `power_sentence` says what could have been found, if none was."""
+    lines = _class_sentences(result)
     if not (tested := result.pathways.dropna(subset="p")["pathway"].nunique()):
-        return []
+        return lines
     if (found := leading(result)).empty:
-        return [f"{no_pathway(result)} {power_sentence()}"]
+        return [f"{no_pathway(result)} {power_sentence()}", *lines]
     rows = found[found["kind"] == found["kind"].iloc[0]]
-    names = pd.Series(comparison_names(rows), rows.index)
-    shown = rows[names == names.iloc[0]].head(_NAMED)
+    standing = rows[rows["stands_out"]]
+    named = standing if len(standing) else rows
+    names = pd.Series(comparison_names(named), named.index)
+    shown = named[names == names.iloc[0]].head(_NAMED)
     ways = shown["direction"].replace({"both": "both ways"}).fillna("changed")
     parts = [f'"{name}" ({way})' for name, way in zip(shown["pathway"], ways, strict=True)]
     where = f", for {names.iloc[0]}" if len(result.study.groups) > 1 else ""
-    lead = f". The clearest{where}" if len(rows) > len(shown) else where
-    what = _CLAIMS[rows["question"].iloc[0]]
-    return [
-        f"In {len(rows):,} of {count(tested, 'pathway')}, members {what}{lead}: {', '.join(parts)}."
-        + stronger_later(rows, result.pathways, "pathway")
-    ]
+    examples = f"{where}: {', '.join(parts)}."
+    if len(named) > len(shown):
+        examples = f". The clearest{examples}"
+    claim = _CLAIMS[rows["question"].iloc[0]]
+    overall = f"In {len(rows):,} of {count(tested, 'pathway')}, members {claim}"
+    if len(standing):
+        stand = count(len(standing), "pathway stands", "pathways stand")
+        text = f"{stand} out, with members that change more than other features{examples} {overall}."
+    elif rows["q_enriched"].notna().any():
+        text = f"{overall}{examples} None was shown to change more than the other features."
+    else:
+        text = overall + examples
+
+    # Small members can fall while the abundant ones, which make the total, do not.
+    totals = result.classes.query("measure == 'total'") if len(result.classes) else None
+    if totals is not None:
+        steady = rows.merge(totals, left_on=["pathway", *KEYS], right_on=["lipid_class", *KEYS])
+        steady = steady.loc[steady["q_y"] >= result.settings.q_threshold, "pathway"]
+        if len(steady):
+            text += f" In {listing(steady, _NAMED)}, members change, but the total was not found to."
+    return [text, *lines]
+
+
+def _class_sentences(result: "Result") -> list[str]:
+    if result.classes.empty:
+        return []
+    tested = count(result.classes["lipid_class"].nunique(), "lipid class", "lipid classes")
+    found = _to_the_point(result, ranked_classes(result))
+    totals = found[found["measure"] == "total"]
+    if totals.empty:
+        claim = _CLAIMS[power.main_question(result.questions)]
+        lines = [f"Of {tested}, none had a total that was found to {claim}."]
+    else:
+        first = totals.iloc[0]
+        rest = totals[totals["kind"] == first["kind"]].iloc[1:]
+        lines = [f"Of {tested}, {_class_clause(result.study, first)}."]
+        if len(rest):
+            lines[0] += f" These totals also {_CLAIMS[first['question']]}: {_with_ways(rest)}."
+    parts = []
+    others = found[found["kind"] == found["kind"].iloc[0]] if len(found) else found
+    for measure, what in _MEASURES.items():
+        if len(rows := others[others["measure"] == measure]):
+            parts.append(f"{what} of {_with_ways(rows)}")
+    if parts:
+        claim = _CLAIMS[others["question"].iloc[0]]
+        lines.append(f"These measures of the lipids' make-up {claim}: {'; '.join(parts)}.")
+    return lines
+
+
+def _with_ways(rows: pd.DataFrame) -> str:
+    ways = direction(rows["estimate"]).fillna("changed")
+    if rows[KEYS].duplicated().sum() < len(rows) - 1:
+        ways += [f", {name}" for name in comparison_names(rows)]
+    parts = [f"{name} ({way})" for name, way in zip(rows["lipid_class"], ways, strict=True)]
+    rest = f" and {len(parts) - _NAMED:,} more" if len(parts) > _NAMED else ""
+    return ", ".join(parts[:_NAMED]) + rest
+
+
+def _class_clause(study: Study, row: pd.Series) -> str:
+    """As in: the PE class falls in total, 1.5-fold in "B" relative to "A" by day 8."""
+    subject = f"the {row['lipid_class']} class"
+    if row["question"] in ("dose", "interaction") or pd.isna(row["estimate"]):
+        return f"the total of {subject} was found to {_CLAIMS[row['question']]}"
+    base = None if study.log_base is None else 2
+    size, interval = size_in_words(row["estimate"], row["lower"], row["upper"], base)
+    when = time_in_words(study, row["time"]) if len(study.times) > 1 else ""
+    where = f' in "{row["group"]}"' if len(study.groups) > 1 else ""
+    if row["question"] == "difference":
+        way = "higher" if row["estimate"] > 0 else "lower"
+        at = f" at {when}" if when else ""
+        return f'{subject} is {size} {way} in total{where} than in "{row["reference"]}"{at} ({interval})'
+    if row["question"] == "response":
+        where += f' relative to "{row["reference"]}"'
+    way = "rises" if row["estimate"] > 0 else "falls"
+    return f"{subject} {way} in total, {size}{where} from the start to {when} ({interval})"
 
 
 def methods(result: "Result") -> list[str]:
     """The sentences on sets for a manuscript."""
-    return [pathway_tests.METHOD] if len(result.pathways) else []
+    text = [pathway_tests.METHOD, enrichment.METHOD] if len(result.pathways) else []
+    if human.REFERENCE in result.references:
+        text.append("Pathways were those of Human-GEM (Robinson et al. 2020; CC BY 4.0).")
+    if len(result.classes):
+        text.append(classes.METHOD)
+    return text

@@ -41,12 +41,16 @@ def is_folder(path: Path) -> bool:
 
 
 def download_folder() -> Path:
-    """The folder with the two files, which are downloaded unless they are there already."""
+    """The folder with the two files, which are downloaded unless they are there already.
+
+    As for the data sets, nothing is downloaded while ``METABKIT_DATA`` names a local copy.
+    """
+    folder = cache_folder() / "human-gem"
     if named := os.environ.get("METABKIT_DATA"):
         local = Path(named).expanduser() / "pathways" / "human-gem"
-        if is_folder(local):
-            return local
-    folder = cache_folder() / "human-gem"
+        folder = folder if is_folder(folder) and not is_folder(local) else local
+        checksums(folder)
+        return folder
     remedy = (
         f"To work offline, save {' and '.join(FILES)} from that address in {folder}, or in any "
         "folder that you name under pathways: {source: ...}."

@@ -19,9 +19,14 @@ _ACYL = re.compile(
 )
 # One chain, as in 18:1, O-16:0, d18:1, 18:1;O2, 16:0p and 18:2(9Z,12Z), and a run of them.
 _CHAIN = (
-    r"(?:[OPop]-|[dtmC])?(\d{1,3}):(\d\d?)(?!\d)(?:[ep]\b|[ep]_?(?=\d)|[;+]\w*?O\w?|\([^():]*\))*"
+    r"(?:[OPop]-|[dtmC])?\d{1,3}:\d\d?(?!\d)"
+    r"(?:[ep](?![a-z])|[;+]\d?OH?\d?|\([^():]*\))*"
 )
-_CHAINS = re.compile(rf"{_CHAIN}(?:(?:[/_]|-(?=\d+:)|(?<=_)){_CHAIN})*")
+_CHAINS = re.compile(rf"{_CHAIN}(?:(?:[/_]|-(?=\d+:)){_CHAIN})*")
+_VINYL = re.compile(r"(?<![A-Za-z])[Pp]-\W?\d+:|:\d+\)? ?p(?![a-z])|(?i:plasmenyl)")
+_ETHER = re.compile(
+    r"(?<![A-Za-z;\d])[Oo]-?[ (]?\d+:|:\d+\)? ?[eo](?![a-z])|[ ._]a?e[ ._]C|^Ether|(?i:plasmanyl)"
+)
 _LABEL = re.compile(r"C\d\d?(:\d)?(?=$|[-. ]?(OH|DC|M\b)|[ ]?[(_]|\s?(n-?|w|ω)\d)")
 _CARNITINE_LABELS = {"C0", "C2", "C3", "C4", "C5", "C8", "C14", "C16", "C18"}
 _SPHINGOLIPIDS = {"SM", "Cer", "CerP", "HexCer", "Hex2Cer", "Hex3Cer", "SHexCer", "GM3"}
@@ -87,13 +92,9 @@ def _from_numbers(name: str, run: re.Match[str]) -> Lipid | None:
         # Biocrates and Lipidyzer give the fatty acid alone, on the usual base.
         saturated = re.search(r"(?i)\bd(h|ihydro)?cer|d18:0", name)
         chains.append((18, 0 if saturated else 1))
-    vinyl = re.search(
-        r"(?<![A-Za-z])[Pp]-\W?\d+:|:\d+ ?p(?![a-z])|plasmenyl", name[: run.end() + 3]
-    )
-    ether = re.search(
-        r"(?<![A-Za-z])[Oo]-?\W?\d+:|:\d+ ?[eo](?![a-z])|[ ._]a?e[ ._]C|^Ether|plasmanyl",
-        name[: run.end() + 3],
-    )
+    first = name[: run.end() + 4]  # without any other reading that follows
+    vinyl = _VINYL.search(first)
+    ether = _ETHER.search(first)
     # Where the word follows the numbers, as in C34:3 PC plasmalogen, they count the vinyl bond.
     return _species(head, chains, bool(vinyl or ether or "plasmalogen" in name), bool(vinyl))
 
@@ -108,9 +109,7 @@ def _from_words(name: str) -> Lipid | None:
     head = _head(text)
     chains = [_ACYLS[stem] for twice, stem in acyls for _ in range(2 if twice else 1)]
     # Of a compound such as phenylacetate, the stem is not the whole chain.
-    rest = re.sub(
-        rf"{_ACYL.pattern}|hydroxy|iso|cis|trans|alpha|beta|gamma|oxo|keto", " ", text.lower()
-    )
+    rest = _ACYL.sub(" ", text.lower())
     plain = not re.search(r"[a-z]{2}yl|amino|sulf|phosphate", rest)
     if head == "CAR" and not (plain and chains):
         return Lipid(head) if re.search(r"(?i)yl.?(L-)?carnitine", text) else None

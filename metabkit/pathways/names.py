@@ -37,6 +37,7 @@ _NAME_HEADER = re.compile(
 )
 _SHORT = 3  # letters. Such a label could be anything, unless the table has it
 _LIKE_LABELS = 3  # of one kind in a list, for them to be read as that kind
+_FEWEST_KNOWN = 10  # everyday names or ids, for the human pathways to be worth proposing
 _NONE = "set to none in the feature sheet"
 
 
@@ -112,6 +113,20 @@ def lipid_table(features: pd.DataFrame) -> pd.DataFrame:
             rows[feature] = lipid
     table = pd.DataFrame(list(rows.values()), pd.Index(rows, dtype=object), lipids.Lipid._fields)
     return table.astype({"carbons": float, "double_bonds": float})
+
+
+def suited_libraries(features: pd.DataFrame) -> list[str]:
+    """The libraries that these features' names or ids suit, judged without a download."""
+    names = [name for row in _names(features).values() for name in row]
+    everyday = [name for line in _TABLE["synonyms"] for name in line.split(" | ")]
+    everyday += [name for table in _TABLE["labels"].values() for name in table.values()]
+    labels = _labels(names)
+    written = {_key(labels.get(text.casefold(), text))[0] for n in names for text in _unmarked(n)}
+    known = len(written & {_key(name)[0] for name in everyday})
+    known += sum(any(map(database_id, row)) for row in feature_ids(features, None).values())
+    classes = lipid_table(features).dropna()["lipid_class"].value_counts()
+    suited = {"human": known >= _FEWEST_KNOWN, "lipids": (classes >= _LIKE_LABELS).any()}
+    return [library for library, suits in suited.items() if suits]
 
 
 def match_compounds(
