@@ -9,7 +9,9 @@ import pandas as pd
 
 from metabkit.changes import (
     asca,
+    enrichment,
     findings,
+    pathway_findings,
     pathway_tests,
     patterns,
     power,
@@ -17,6 +19,7 @@ from metabkit.changes import (
     sizes,
     summaries,
 )
+from metabkit.changes.classes import class_tables
 from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
 from metabkit.changes.contrast_weights import weights_of
 from metabkit.changes.contrasts import contrast_table
@@ -131,13 +134,18 @@ def fit(
         findings=[],
         warnings=[],
         methods="",
-        references=findings.REFERENCES,
+        references=[*findings.REFERENCES, *pathway_findings.references(pathways)],
+        source_cautions=list(pathways.cautions) if pathways else [],
         tests=tests,
         estimates=estimates,
         features=pd.DataFrame(),
         listed=pd.DataFrame({"feature": features, "note": [note or None for note in notes]}),
         questions=_questions(design, asked, reasons),
-        pathways=_pathways(asked, sets, np.array(of_sets), t),
+        pathways=enrichment.with_enrichment(
+            _pathways(asked, sets, np.array(of_sets), t),
+            enrichment.enriched_p(design, asked, values, limits, sets.matrix),
+        ),
+        **class_tables(study, design, asked, values, limits),
         contrasts=contrast_table(study, design, settings),
         summaries=by_group,
         subject_summaries=by_subject,

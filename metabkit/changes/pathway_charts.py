@@ -39,7 +39,9 @@ def overview(result: "Result", top: int, icarh: pd.DataFrame | None) -> charts.C
             *([caption] if varied else []),
             *([] if icarh is None else [f"Correlation (iCARH): {row.correlation}"]),
         ]
-        for row, caption in zip(rows.fillna({"direction": "changed"}).itertuples(), what, strict=True)
+        for row, caption in zip(
+            rows.fillna({"direction": "changed"}).itertuples(), what, strict=True
+        )
     ]
     table = _members(result, rows)[["pathway", "feature", "member", "estimate", "time", "q"]]
     y = alt.Y("pathway:N", scale={"domain": list(rows["pathway"])}, title=None, axis={"grid": True})
@@ -204,14 +206,18 @@ def lipid_grid(result: "Result", names: str | Sequence[str] | None, top: int) ->
 
 
 def heatmap(result: "Result", top: int) -> charts.Chart:
-    """The listed features' changes from the first time, in a block per set and a panel per group."""
+    """The listed features' changes from the first time, by set and by group."""
     charts.check_top(top)
     title = "The listed features over time"
     listed = result.listed.loc[result.listed["kind"] != "none", "feature"]
     if listed.empty or len(result.study.times) < 2:
         return charts.message(title, "A heat map needs several times, and features that changed.")
     homes = pd.DataFrame(
-        [(name, feature) for _, name, members in pathway_findings.sets(result) for feature in members],
+        [
+            (name, feature)
+            for _, name, members in pathway_findings.sets(result)
+            for feature in members
+        ],
         columns=["set", "feature"],
     )
     rows = homes.merge(listed.head(top).reset_index()).drop_duplicates("feature")
@@ -223,11 +229,15 @@ def heatmap(result: "Result", top: int) -> charts.Chart:
     cells = cells.assign(time=cells["time"].map(dict(zip(times, labels, strict=True))))
     cells = cells.rename(columns={"change": "estimate"}).dropna(subset="estimate")
     header = {"labelAngle": 0, "labelAlign": "left", "labelLimit": 190}
-    chart = alt.Chart(charts.inline(cells)).mark_rect().encode(
-        alt.X("time:O", sort=labels, title=charts.time_title(result.study)),
-        alt.Y("feature:N", sort=list(listed.head(top)), title=None, axis={"labelLimit": 190}),
-        _size_colour(result, cells["estimate"]),
-        tooltip=charts.tooltips(cells.drop(columns="index")),
+    chart = (
+        alt.Chart(charts.inline(cells))
+        .mark_rect()
+        .encode(
+            alt.X("time:O", sort=labels, title=charts.time_title(result.study)),
+            alt.Y("feature:N", sort=list(listed.head(top)), title=None, axis={"labelLimit": 190}),
+            _size_colour(result, cells["estimate"]),
+            tooltip=charts.tooltips(cells.drop(columns="index")),
+        )
     )
     step = int(np.clip(300 // (len(times) * cells["group"].nunique()), 8, 22))
     chart = chart.properties(width=alt.Step(step), height=alt.Step(12)).facet(
@@ -288,7 +298,8 @@ def _captions(result: "Result", rows: pd.DataFrame) -> list[str]:
     """What each row shows, as in ``Response: treated against control``."""
     named = len(result.study.groups) > 1
     return [
-        _SHOWN.get(question, question.capitalize()) + (f": {name}" if named or question == "dose" else "")
+        _SHOWN.get(question, question.capitalize())
+        + (f": {name}" if named or question == "dose" else "")
         for question, name in zip(rows["question"], comparison_names(rows), strict=True)
     ]
 

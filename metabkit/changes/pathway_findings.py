@@ -11,6 +11,7 @@ from metabkit.changes.ranking import KINDS, comparison_names, direction
 from metabkit.core.study import Study
 from metabkit.core.wording import count, listing, size_in_words, time_in_words
 from metabkit.pathways import human
+from metabkit.pathways.collection import Pathways
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
@@ -71,7 +72,10 @@ def ranked_classes(result: "Result") -> pd.DataFrame:
 
 def sets(result: "Result") -> list[tuple[str, str, list[str]]]:
     """The kind, name and members of each pathway, class and pattern. Those found come first."""
-    found = [*leading(result)["pathway"], *_to_the_point(result, ranked_classes(result))["lipid_class"]]
+    found = [
+        *leading(result)["pathway"],
+        *_to_the_point(result, ranked_classes(result))["lipid_class"],
+    ]
     tables = {
         "Pathway": (result.members, "pathway"),
         "Lipid class": (result.lipids, "lipid_class"),
@@ -104,7 +108,9 @@ def correlation_verdicts(rows: pd.DataFrame, icarh: pd.DataFrame, threshold: flo
     verdicts = []
     for row in rows.itertuples():
         tested = icarh[icarh["pathway"] == row.pathway].dropna(subset="q")
-        tested = tested[tested["group"] == row.group] if (tested["group"] == row.group).any() else tested
+        tested = (
+            tested[tested["group"] == row.group] if (tested["group"] == row.group).any() else tested
+        )
         if tested.empty:
             verdicts.append("not tested")
             continue
@@ -181,7 +187,7 @@ def sentences(result: "Result", power_sentence: Callable[[], str]) -> list[str]:
     overall = f"In {len(rows):,} of {count(tested, 'pathway')}, members {claim}"
     if len(standing):
         stand = count(len(standing), "pathway stands", "pathways stand")
-        text = f"{stand} out, with members that change more than other features{examples} {overall}."
+        text = f"{stand} out, changing more than the other features{examples} {overall}."
     elif rows["q_enriched"].notna().any():
         text = f"{overall}{examples} None was shown to change more than the other features."
     else:
@@ -193,7 +199,9 @@ def sentences(result: "Result", power_sentence: Callable[[], str]) -> list[str]:
         steady = rows.merge(totals, left_on=["pathway", *KEYS], right_on=["lipid_class", *KEYS])
         steady = steady.loc[steady["q_y"] >= result.settings.q_threshold, "pathway"]
         if len(steady):
-            text += f" In {listing(steady, _NAMED)}, members change, but the total was not found to."
+            text += (
+                f" In {listing(steady, _NAMED)}, members change, but the total was not found to."
+            )
     return [text, *lines]
 
 
@@ -244,11 +252,17 @@ def _class_clause(study: Study, row: pd.Series) -> str:
     if row["question"] == "difference":
         way = "higher" if row["estimate"] > 0 else "lower"
         at = f" at {when}" if when else ""
-        return f'{subject} is {size} {way} in total{where} than in "{row["reference"]}"{at} ({interval})'
+        where += f' than in "{row["reference"]}"'
+        return f"{subject} is {size} {way} in total{where}{at} ({interval})"
     if row["question"] == "response":
         where += f' relative to "{row["reference"]}"'
     way = "rises" if row["estimate"] > 0 else "falls"
     return f"{subject} {way} in total, {size}{where} from the start to {when} ({interval})"
+
+
+def references(pathways: Pathways | None) -> list[str]:
+    """The competitive test's paper, and the credit that the source of the pathways is owed."""
+    return [enrichment.REFERENCE, *pathways.references] if pathways else []
 
 
 def methods(result: "Result") -> list[str]:

@@ -44,6 +44,14 @@ class Result(results.Result):
         A row per comparison. ``unanswered`` says why the design has no answer to it.
     pathways
         A row per pathway, question and comparison: ``members``, ``direction``, ``p`` and ``q``.
+        ``p_enriched`` and ``q_enriched`` ask whether the members changed more than other features.
+    classes
+        A row per ``lipid_class``, ``measure``, question and comparison. A ``total`` and a ``share``
+        of all lipids are sized like a feature, and ``carbons`` and ``double_bonds`` are counts.
+    lipids
+        A row per feature that was read as a lipid: its class, carbons and double bonds.
+    source_cautions
+        Any library of pathways that could not be had. These are among the `warnings`.
     members, reactions
         The features of each pathway, and the pairs that so many ``steps`` of reactions join.
     patterns
@@ -85,6 +93,9 @@ class Result(results.Result):
     contrasts: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
     summaries: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
     subject_summaries: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    classes: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    lipids: pd.DataFrame = dataclasses.field(default_factory=pd.DataFrame)
+    source_cautions: list[str] = dataclasses.field(default_factory=list)
 
     def with_thresholds(self, *, q_threshold: float | None = None) -> Self:
         """The result that a fit with this limit for q would give, without fitting again."""
@@ -108,7 +119,11 @@ class Result(results.Result):
         return dataclasses.replace(
             cut,
             findings=[*contrast_findings.findings(cut), *findings.findings(cut)],
-            warnings=[*findings.warnings(cut), *contrast_findings.warnings(cut)],
+            warnings=[
+                *findings.warnings(cut),
+                *self.source_cautions,
+                *contrast_findings.warnings(cut),
+            ],
             methods=findings.methods(cut),
         )
 
@@ -125,7 +140,7 @@ class Result(results.Result):
         return self.listed.copy()
 
     def ranked_pathways(self, icarh: pd.DataFrame | None = None) -> pd.DataFrame:
-        """The pathways that were found, responses first and the strongest first in each kind.
+        """The pathways that were found. In each kind, those that stand out come first.
 
         Parameters
         ----------
@@ -138,7 +153,8 @@ class Result(results.Result):
         DataFrame
             ``pathway``, ``kind`` and ``q``, the comparison that shows the change best, its
             ``direction``, and how many of the ``members`` were ``found_alone`` in it. Responses
-            whose members mostly ``differed_at_start`` follow the others.
+            whose members mostly ``differed_at_start`` follow the others. A pathway ``stands_out``
+            if ``q_enriched`` passes too: its members changed more than the other features.
         """
         limit = self.settings.q_threshold
         table = pathway_findings.ranked_pathways(self)
@@ -147,6 +163,17 @@ class Result(results.Result):
         if "correlation_control" not in getattr(icarh, "columns", ()):
             raise InputError("icarh must be the pathways table of an iCARH result: fit.pathways.")
         return table.assign(correlation=pathway_findings.correlation_verdicts(table, icarh, limit))
+
+    def ranked_classes(self) -> pd.DataFrame:
+        """The measures of lipid classes that were found, responses first and then totals first.
+
+        Returns
+        -------
+        DataFrame
+            A row per ``lipid_class`` and ``measure``: its ``kind`` of change, and the row of
+            `classes` that shows it best.
+        """
+        return pathway_findings.ranked_classes(self)
 
     def power(
         self,
@@ -311,6 +338,42 @@ class Result(results.Result):
         from metabkit.changes import pathway_charts
 
         return pathway_charts.network(self, pathways, top)
+
+    def plot_lipids(self, classes: str | Sequence[str] | None = None, *, top: int = 6) -> "Chart":
+        """Draw each lipid's change on a grid of carbons by double bonds.
+
+        Parameters
+        ----------
+        classes
+            The lipid classes to draw. By default, those with the strongest evidence.
+        top
+            How many classes, if none are named.
+
+        Returns
+        -------
+        Chart
+            A grid per class.
+        """
+        from metabkit.changes import pathway_charts
+
+        return pathway_charts.lipid_grid(self, classes, top)
+
+    def plot_heatmap(self, *, top: int = 60) -> "Chart":
+        """Draw the listed features' changes over time, grouped by pathway, class or pattern.
+
+        Parameters
+        ----------
+        top
+            How many features, from the head of the list.
+
+        Returns
+        -------
+        Chart
+            A block of rows per set, and a panel per group.
+        """
+        from metabkit.changes import pathway_charts
+
+        return pathway_charts.heatmap(self, top)
 
     def plot_patterns(self) -> "Chart":
         """Each pattern's mean course, over those of its members."""

@@ -103,7 +103,10 @@ _RECORDS = (
             "listed": "The list of what changed: a row per feature, with its size (log2).",
             "features": "Each feature's kind of change, with its annotations.",
             "tests": "Each test of each feature, with its log2 estimate and interval.",
-            "pathways": "Each test of each pathway.",
+            "pathways": "Each test of each pathway. q_enriched is for more change than elsewhere.",
+            "members": "The measured members of each pathway.",
+            "classes": "Each lipid class's total and share (log2), and its mean chain.",
+            "lipids": "The members of each lipid class, with their carbons and double bonds.",
         },
         sheet_for_each={"contrasts": "contrast"},
         claims=(
