@@ -205,7 +205,8 @@ def _fit(spec: Specification, seed: int, pathways: Pathways | None) -> "Result":
     correlations, misassigned = checks.pathway_correlations(spec, innovation)
 
     floor = pathway_test.smallest_p
-    warnings = list(spec.study.cautions)
+    offered = Pathways() if pathways is None else pathways
+    warnings = [*spec.study.cautions, *offered.cautions]
     if not converged:
         warnings.append(sentence)
     if "sample_stats" in draws.tree and (n := int(draws.tree["sample_stats"]["diverging"].sum())):
@@ -221,8 +222,8 @@ def _fit(spec: Specification, seed: int, pathways: Pathways | None) -> "Result":
         warnings=warnings
         + cautions(spec, treatment, differences, dependence, treatment_test.untested, floor),
         methods=findings.methods(spec, draws.sweeps, floor),
-        references=findings.REFERENCES,
-        inputs=dict(pathways.inputs) if pathways else {},
+        references=[*findings.REFERENCES, *offered.references],
+        inputs=dict(offered.inputs),
         treatment=treatment,
         associations=associations,
         pathways=differences,
@@ -230,7 +231,7 @@ def _fit(spec: Specification, seed: int, pathways: Pathways | None) -> "Result":
         temporal=tables.temporal_table(draws),
         imputed=tables.imputed_table(spec, draws),
         coverage=tables.coverage_table(spec),
-        membership=(pathways or Pathways()).features,
+        membership=offered.features,
         diagnostics=diagnostics,
         residuals=checks.residual_quantiles(spec, draws),
         covariance=checks.covariance_deviation(spec, draws, np.random.default_rng(replicates)),
