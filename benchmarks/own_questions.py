@@ -1,4 +1,4 @@
-"""Whether "Age:time" keeps the list honest, beside limma, and what twenty contrasts cost."""
+"""What twenty contrasts cost, what moderation gains, and whether "Age:time" holds, beside limma."""
 
 import subprocess
 import tempfile
@@ -11,8 +11,10 @@ import pandas as pd
 
 import metabkit as mk
 from benchmarks._measure import show
+from metabkit.changes import contrast_findings
 from metabkit.changes.contrasts import contrast_table
 from metabkit.changes.covariates import design_of
+from metabkit.changes.summaries import summary_tables
 from metabkit.core.timecourse import simulated_study
 
 FEATURES = 300
@@ -87,6 +89,24 @@ def tilted_ages() -> None:
     show(rows)
 
 
+def moderated_areas() -> None:
+    """Incremental areas of four subjects a group, with features on scales far apart."""
+    rows = []
+    for moderate in (True, False):
+        settings = mk.changes.Settings(summaries=["iauc"], moderate=moderate)
+        found = []
+        for seed in range(STUDIES):
+            rng = np.random.default_rng(seed)
+            noise = rng.normal(size=(8, len(TIMES), FEATURES)) + rng.normal(size=(8, 1, FEATURES))
+            values = noise * rng.lognormal(np.log(0.3), 0.3, FEATURES) + rng.normal(12, 3, FEATURES)
+            values[4:, 1:, :RESPONDING] += 1
+            series = pd.DataFrame({"subject": list("12345678"), "group": list("aaaabbbb")})
+            study = simulated_study(values, series, TIMES, title="Areas").replace(log_base=2.0)
+            found.append(summary_tables(study, design_of(study, settings), settings)[0]["q"] < 0.05)
+        rows.append({"moderate": moderate, **rates(np.array(found))})
+    show(rows)
+
+
 def processor_seconds(function: Callable[[], object]) -> float:
     start = time.process_time()
     function()
@@ -95,8 +115,6 @@ def processor_seconds(function: Callable[[], object]) -> float:
 
 def twenty_contrasts() -> None:
     """The time that contrasts add to a fit: their table, and their sentences."""
-    from metabkit.changes import contrast_findings
-
     pairs = [(time, since) for time in range(4) for since in range(time)]
     sides = [{"group": "a"}, {"group": "b"}, {"group": "b", "reference": "a"}, {}]
     asked = [side | {"time": time, "since": since} for side in sides for time, since in pairs]
@@ -113,4 +131,5 @@ def twenty_contrasts() -> None:
 
 if __name__ == "__main__":
     twenty_contrasts()
+    moderated_areas()
     tilted_ages()

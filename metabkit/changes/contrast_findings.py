@@ -58,6 +58,8 @@ def findings(result: "Result") -> list[str]:
 def _tally(rows: pd.DataFrame, limit: float, by: str = "", ways: tuple[str, str] = _HIGHER) -> str:
     """How many features were found in one comparison, and which way."""
     tested = count(int(rows["p"].count()), "feature")
+    if not rows["p"].count():
+        return "nothing could be tested"
     up = rows.loc[rows["q"] < limit, "estimate"] > 0
     if up.empty:
         return f"none of {tested} was found to differ{by}"
@@ -116,7 +118,7 @@ def _pair(rows: pd.DataFrame, limit: float) -> str:
     first = rows.iloc[0]
     ways = _LATER if first["summary"] == "time_to_peak" else _HIGHER
     text = f'"{first["group"]}" against "{first["reference"]}", {_tally(rows, limit, ways=ways)}'
-    if ways == _HIGHER and rows["ratio"].count() and not (rows["q"] < limit).any():
+    if ways == _HIGHER and (rows["ratio"] > 0).mean() >= 0.5 and not (rows["q"] < limit).any():
         text += f", and the typical ratio of their means is {number(rows['ratio'].median())}"
     return text
 

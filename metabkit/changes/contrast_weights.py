@@ -67,7 +67,8 @@ def weights_of(study: Study, design: Design, settings: Settings) -> list[Weights
             cell = design.labels(empty[:1])
             raise InputError(
                 f'{names.place}: "{cell["group"][0]}" has no samples at '
-                f"{time_in_words(study, cell['time'][0])}. Name other groups or times."
+                f"{time_in_words(study, cell['time'][0])}. Name other groups or times. If another "
+                "group's baseline stands for all, add randomised: true."
             )
         found.append(Weights(name, cells, words))
     return found

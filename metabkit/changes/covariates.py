@@ -76,6 +76,11 @@ def read(study: Study, design: Design, settings: Settings) -> list[Covariate]:
         for name, in_course in terms.items():
             if column_key(name) == CARRYOVER and CARRYOVER not in map(column_key, samples):
                 column = _treatment_before(samples, design)
+            elif re.search("[:*]", name) and name not in samples:
+                raise InputError(
+                    f'covariates: "{name}" is no column, and only time can follow a colon. To let '
+                    "the effect differ by a category, cross them: columns: {group: [Arm, Sex]}."
+                )
             else:
                 column = find_column(samples, name, "covariates")
             found.append(_covariate(name, column, in_course, study, design, settings))

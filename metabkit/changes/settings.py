@@ -4,6 +4,7 @@ import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from pydantic import BeforeValidator, Field, model_validator
 
 from metabkit.core.columns import column_key
@@ -18,7 +19,8 @@ CARRYOVER = "carryover"
 def _as_list(value: Any) -> Any:
     if value is None:
         return []
-    return [value] if np.isscalar(value) else value
+    items = value if pd.api.types.is_list_like(value) and not isinstance(value, dict) else [value]
+    return [str(item) if isinstance(item, bool | np.integer) else item for item in items]
 
 
 Names = Annotated[list[str], BeforeValidator(_as_list)]
