@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from metabkit.changes import sizes
 from metabkit.changes.comparisons import Comparison
@@ -16,7 +17,8 @@ from metabkit.pathways.names import lipid_table
 METHOD = (
     "Lipid classes were read from the features' names. Each class's total, its share of all "
     "lipids, and its mean carbons and double bonds, weighted by signal, were tested in the same "
-    "mixed model by Satterthwaite's F test, with q-values over each measure and question."
+    "mixed model by Satterthwaite's F test with Huynh and Feldt's correction, and with q-values "
+    "over each measure and question."
 )
 COLUMNS = [
     *("lipid_class", "measure", "question", "group", "reference"),
@@ -49,6 +51,7 @@ def class_tables(
 
     models = dict.fromkeys(comparison.model for comparison in asked)
     fits = {model: sizes.fit_model(design, model, measures.to_numpy(), None) for model in models}
+    sphericity = {m: _sphericity(design, m.rows, fit.residuals) for m, fit in fits.items()}
     names = measures.columns.to_frame(index=False, name=COLUMNS[:2])
     parts = []
     for comparison in asked:
@@ -57,13 +60,32 @@ def class_tables(
             continue
         fit = fits[comparison.model]
         padding = fit.coefficients.shape[1] - contrasts.shape[1]
-        p = fit.f_test(np.pad(contrasts / np.abs(contrasts).max(), ((0, 0), (0, padding)))).p
+        test = fit.f_test(np.pad(contrasts / np.abs(contrasts).max(), ((0, 0), (0, padding))))
+        epsilon = np.maximum(sphericity[comparison.model], 1 / test.df_numerator)
+        p = special.fdtrc(epsilon * test.df_numerator, epsilon * test.df, test.f)
         keys = {name: getattr(comparison, name) for name in COLUMNS[2:5]}
         parts.append(names.assign(**keys | sizes.largest_effects(comparison, fit), p=p))
     table = pd.concat(parts, ignore_index=True)
     table["q"] = table.groupby(["measure", "question"])["p"].transform(benjamini_hochberg)
     table["members"] = table["lipid_class"].map(members)
     return tables | {"classes": table[COLUMNS]}
+
+
+def _sphericity(design: Design, rows: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Huynh and Feldt's ε of each measure, by which the F test's degrees of freedom shrink.
+
+    The model takes all of a subject's times to be equally alike, but neighbours are more so.
+    """
+    contrasts = len(design.times) - 1
+    df = design.series.max() + 1 - len(design.groups)
+    if contrasts < 2 or df < 2 or not design.random:
+        return np.ones(len(residuals))
+    courses = np.zeros((len(residuals), design.series.max() + 1, contrasts + 1))
+    courses[:, design.series[rows], design.cell[rows] % (contrasts + 1)] = np.nan_to_num(residuals)
+    courses -= courses.mean(axis=2, keepdims=True)
+    squares = (courses**2).sum(axis=(1, 2))
+    rank = squares**2 / np.maximum(((courses.mT @ courses) ** 2).sum(axis=(1, 2)), 1e-300)
+    return np.minimum(((df + 1) * rank - 2) / (contrasts * np.maximum(df - rank, 1e-9)), 1)
 
 
 def class_measures(

@@ -212,49 +212,46 @@ def heatmap(result: "Result", top: int) -> charts.Chart:
     listed = result.listed.loc[result.listed["kind"] != "none", "feature"]
     if listed.empty or len(result.study.times) < 2:
         return charts.message(title, "A heat map needs several times, and features that changed.")
-    homes = pd.DataFrame(
-        [
-            (name, feature)
-            for _, name, members in pathway_findings.sets(result)
-            for feature in members
-        ],
-        columns=["set", "feature"],
-    )
-    rows = homes.merge(listed.head(top).reset_index()).drop_duplicates("feature")
-    rows = pd.concat([rows, listed.head(top).reset_index().assign(set="In no set")])
-    rows = rows.drop_duplicates("feature")
-    cells = rows.merge(result.estimates[["feature", "group", "time", "change"]], on="feature")
-    times = sorted(cells["time"].unique())
-    labels = [result.study.time_label(time) for time in times]
-    cells = cells.assign(time=cells["time"].map(dict(zip(times, labels, strict=True))))
-    cells = cells.rename(columns={"change": "estimate"}).dropna(subset="estimate")
-    header = {"labelAngle": 0, "labelAlign": "left", "labelLimit": 190}
-    chart = (
-        alt.Chart(charts.inline(cells))
-        .mark_rect()
-        .encode(
-            alt.X("time:O", sort=labels, title=charts.time_title(result.study)),
-            alt.Y("feature:N", sort=list(listed.head(top)), title=None, axis={"labelLimit": 190}),
-            _size_colour(result, cells["estimate"]),
-            tooltip=charts.tooltips(cells.drop(columns="index")),
+    shown = list(listed.head(top))
+    blocks: dict[str, list[str]] = {}
+    for _, name, members in [*pathway_findings.sets(result), ("", "In no set", shown)]:
+        taken = {feature for block in blocks.values() for feature in block}
+        block = [feature for feature in shown if feature in members and feature not in taken]
+        if len(block) > 1 or (block and members is shown):
+            blocks[name] = block
+    cells = result.estimates.loc[result.estimates["feature"].isin(shown)]
+    cells = cells[["feature", "group", "time", "change"]].rename(columns={"change": "estimate"})
+    labels = {time: result.study.time_label(time) for time in sorted(cells["time"].unique())}
+    cells = cells.assign(time=cells["time"].map(labels)).dropna(subset="estimate")
+    groups = list(cells["group"].unique())
+    colour = _size_colour(result, cells["estimate"])
+    x = alt.X("time:O", scale={"domain": list(labels.values())}, axis={"labelOverlap": True})
+    parts = []
+    for number, (name, block) in enumerate(blocks.items(), 1):
+        last = number == len(blocks)
+        chart = alt.Chart(charts.inline(cells[cells["feature"].isin(block)])).mark_rect()
+        chart = chart.encode(
+            x.title(charts.time_title(result.study)) if last else x.axis(None),
+            alt.Y("feature:N", scale={"domain": block}, title=None, axis={"labelLimit": 220}),
+            colour,
+            tooltip=charts.tooltips(cells),
         )
-    )
-    step = int(np.clip(300 // (len(times) * cells["group"].nunique()), 8, 22))
-    chart = chart.properties(width=alt.Step(step), height=alt.Step(12)).facet(
-        row=alt.Row("set:N", sort=list(rows["set"].unique()), title=None, header=header),
-        column=alt.Column("group:N", sort=list(cells["group"].unique()), title=None),
-        spacing=6,
-    )
+        width = min(26 * len(labels), 440 // len(groups))
+        header = {"labels": number == 1, "labelLimit": width}
+        column = alt.Column("group:N", sort=groups, title=None, header=header)
+        heading = alt.Title(name, anchor="start", fontSize=12, offset=2)
+        chart = chart.properties(width=width, height=13 * len(block))
+        parts.append(chart.facet(column=column, spacing=6, title=heading))
     notes = ["Each group's change from its first time. A feature is in the first set that has it."]
     if len(listed) > top:
         notes.append(f"These are the first {top} of {len(listed):,}.")
-    return charts.finish(chart.resolve_scale(y="independent"), title, notes)
+    return charts.finish(alt.vconcat(*parts, spacing=8), title, notes)
 
 
 def _size_colour(result: "Result", sizes: pd.Series) -> alt.Color:
     reach = float(sizes.abs().max()) or 1
     scale = {"scheme": charts.DIVERGING, "domain": [-reach, reach]}
-    return alt.Color("estimate:Q", title=size_title(result), scale=scale)
+    return alt.Color("estimate:Q", title=size_title(result), scale=scale, legend={"format": ".2~g"})
 
 
 def _verdict(row: Any) -> str:

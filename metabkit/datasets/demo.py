@@ -208,7 +208,8 @@ def write(folder: Path, *, seed: int = SEED) -> Path:
     ids = pd.Index(visits["sample"])
     sheet = _run_sheet(rng, visits)
     intensities, standard = _measure(rng, sheet, pd.DataFrame(values, ids, NAMES))
-    intensities = intensities.join(_lipid_panel(rng, sheet, visits, standard))
+    lipids = _lipid_panel(np.random.RandomState([seed, 1]), sheet, visits, standard)
+    intensities = intensities.join(lipids)
     tables = {
         "measurements": intensities.reset_index(),
         "samples": sheet.assign(internal_standard=standard).reset_index(),
