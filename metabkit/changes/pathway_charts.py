@@ -214,7 +214,7 @@ def heatmap(result: "Result", top: int) -> charts.Chart:
         return charts.message(title, "A heat map needs several times, and features that changed.")
     shown = list(listed.head(top))
     blocks: dict[str, list[str]] = {}
-    for _, name, members in [*pathway_findings.sets(result), ("", "In no set", shown)]:
+    for _, name, members in [*pathway_findings.sets(result), ("", "Others", shown)]:
         taken = {feature for block in blocks.values() for feature in block}
         block = [feature for feature in shown if feature in members and feature not in taken]
         if len(block) > 1 or (block and members is shown):
@@ -225,7 +225,11 @@ def heatmap(result: "Result", top: int) -> charts.Chart:
     cells = cells.assign(time=cells["time"].map(labels)).dropna(subset="estimate")
     groups = list(cells["group"].unique())
     colour = _size_colour(result, cells["estimate"])
-    x = alt.X("time:O", scale={"domain": list(labels.values())}, axis={"labelOverlap": True})
+    x = alt.X(
+        "time:O",
+        scale={"domain": list(labels.values())},
+        axis={"labelOverlap": True, "labelAngle": 0},
+    )
     parts = []
     for number, (name, block) in enumerate(blocks.items(), 1):
         last = number == len(blocks)

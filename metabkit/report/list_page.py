@@ -15,6 +15,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from metabkit import charts
+from metabkit.changes import pathway_findings
 from metabkit.charts import curves
 from metabkit.core.study import Study
 from metabkit.core.timecourse import ONLY_GROUP
@@ -103,7 +104,9 @@ class FeatureList:
             for kind in table["kind"].unique()
         ]
         data = {**_design(study), "kinds": kinds}
+        sets = pathway_findings.sets(fit)
         left = most_bytes - len(_json(data).encode())
+        left -= sum(len(name) + 30 + 7 * len(members) for _, name, members in sets)
         per_curve = math.ceil(len(study.design) * 2 * 4 / 3) + 30  # in base 64, with its range
         rows = []
         for row in _rows(table, fit):
@@ -112,6 +115,11 @@ class FeatureList:
                 break
             rows.append(row)
         names = [row[0] for row in rows]
+        position = {name: number for number, name in enumerate(names)}
+        data["sets"] = [
+            [kind, name, sorted(position[member] for member in members if member in position)]
+            for kind, name, members in sets
+        ]
         data |= {**_curves(study, names), "rows": rows}
         return cls(names, len(table), _json(data))
 

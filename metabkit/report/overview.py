@@ -28,6 +28,8 @@ class Overview(NamedTuple):
     questions: Markup
     features: Markup
     pathways: Markup
+    classes: Markup
+    class_unit: str
     cautions: list[str]
 
 
@@ -41,6 +43,8 @@ def build_overview(project: Project, out: Path, analyses: Collection[str]) -> Ov
         Markup(question_tables(fit, rows=_ROWS, cite=False).html),
         features,
         _pathways(fit, icarh),
+        _classes(fit),
+        "the study's units" if fit.study.log_base is None else "log2 units, where 1 is a doubling",
         flagged,
     )
 
@@ -51,9 +55,22 @@ def _pathways(fit: Result, icarh: pd.DataFrame | None) -> Markup:
         return Markup()
     early = found["differed_at_start"].map({True: " (differed at the start)", False: ""})
     found = found.assign(kind=found["kind"] + early, groups=comparison_names(found))
-    names = {"found_alone": "found alone", "correlation": "correlation (iCARH)"}
+    found["stands_out"] = found["stands_out"].map({True: "yes", False: ""})
+    names = {
+        "stands_out": "stands out",
+        "found_alone": "found alone",
+        "correlation": "correlation (iCARH)",
+    }
     columns = ["pathway", "kind", "groups", "direction", "q", "members", *names]
     return Markup(table(found.filter(columns).rename(columns=names)).html)
+
+
+def _classes(fit: Result) -> Markup:
+    if (found := fit.ranked_classes()).empty:
+        return Markup()
+    found = found.assign(groups=comparison_names(found)).rename(columns={"lipid_class": "class"})
+    columns = ["class", "measure", "kind", "groups", "time", "estimate", "lower", "upper", "q"]
+    return Markup(table(found[columns].dropna(axis=1, how="all")).html)
 
 
 def found_by(out: Path, analyses: Collection[str]) -> dict[str, set[str]]:

@@ -5,6 +5,9 @@ const others = Object.entries(JSON.parse(part(".mk-others").textContent));
 const kinds = new Map(data.kinds.map((kind) => [kind.name, kind]));
 const isFinding = (kind) => kind !== "none" && kind !== "left out";
 
+const sets = data.sets.map(([kind, name, members]) => ({ kind, name, members: new Set(members) }));
+const MOST_CURVES = 24;
+
 const features = data.rows.map(([name, kind, early, rows, notes], index) => {
   const [test, ...tests] = rows.map(([question, group, reference, time, estimate, lower, upper, q]) => (
     { question, group, reference, time, estimate, lower, upper, q }));
@@ -12,8 +15,9 @@ const features = data.rows.map(([name, kind, early, rows, notes], index) => {
   const also = others
     .filter(([label, found]) => found[index] === "1" && (kind === "time only" || kind === "none" || !label.endsWith("(time)")))
     .map(([label]) => label);
-  const text = [name, ...Object.values(notes)].join("\n").toLowerCase();
-  return { index, name, kind, early, test, tests, notes, also, text };
+  const homes = sets.filter((set) => set.members.has(index));
+  const text = [name, ...Object.values(notes), ...homes.map((set) => set.name)].join("\n").toLowerCase();
+  return { index, name, kind, early, test, tests, notes, homes, also, text };
 });
 
 // As in the findings, a size and its interval are counted in the direction of the change.
@@ -52,12 +56,12 @@ const columns = [
 ].filter(Boolean);
 const numeric = (column) => (column.key ? { class: "n" } : {});
 
-const state = { kind: data.kinds[0].name, wanted: "", column: null, sign: 1, most: PAGE, chosen: null };
+const state = { kind: data.kinds[0].name, wanted: "", set: null, column: null, sign: 1, most: PAGE, chosen: null };
 const collator = new Intl.Collator(undefined, { numeric: true });
 
 function listed() {
-  const { kind, wanted, column, sign } = state;
-  const rows = features.filter((f) => (wanted ? f.text.includes(wanted) : f.kind === kind));
+  const { kind, wanted, set, column, sign } = state;
+  const rows = features.filter((f) => (set ? set.members.has(f.index) : wanted ? f.text.includes(wanted) : f.kind === kind));
   if (!column) return rows;
   const order = (a, b) => {
     if (!column.text(a) || !column.text(b)) return !column.text(a) - !column.text(b); // empty cells stay last
@@ -67,7 +71,7 @@ function listed() {
 }
 
 function show(changes = {}) {
-  Object.assign(state, { most: PAGE }, changes);
+  Object.assign(state, { most: PAGE }, "wanted" in changes && { set: null }, changes);
   const [rows, body] = [listed(), part(".mk-rows tbody")];
   // A comparison that all rows share is named once, above them.
   const comparisons = [...new Set(rows.map((f) => (data.groups.length > 1 ? compared(f.test) : "")))].filter(Boolean);
@@ -89,7 +93,10 @@ function show(changes = {}) {
   }
   const matches = `${rows.length.toLocaleString("en")} ${rows.length === 1 ? "feature matches" : "features match"}`;
   const cut = part(".mk-cut") && (state.wanted || rows.length < kinds.get(state.kind).total);
-  const meaning = state.wanted ? `${matches}.` : kinds.get(state.kind).meaning;
+  const members = state.set && `${state.set.kind} “${state.set.name}”, with ${rows.length.toLocaleString("en")} ${rows.length === 1 ? "member" : "members"}.`;
+  const meaning = members || (state.wanted ? `${matches}.` : kinds.get(state.kind).meaning);
+  part("select").value = state.set ? sets.indexOf(state.set) : "";
+  showMembers(rows);
   part(".mk-meaning").replaceChildren(
     tag("b", {}, comparisons.length === 1 ? `${comparisons[0]}. ` : ""),
     meaning + (cut ? " Not every feature fits on this page: see below." : ""),
@@ -124,7 +131,34 @@ function choose(feature) {
   });
   const notes = Object.entries(feature.notes).flatMap(([key, text]) => [tag("dt", {}, key), tag("dd", {}, text)]);
   const table = tests.length ? [tag("table", {}, cells("th", "Test", ["Change", "95% interval", "q"]), ...tests)] : [];
+  for (const same of grouped(feature.homes, (set) => set.kind)) {
+    notes.push(tag("dt", {}, same[0].kind), tag("dd", {}, ...same.flatMap((set, i) => [i ? "; " : "", opener(set)])));
+  }
   part(".mk-details").replaceChildren(...table, tag("dl", {}, ...notes));
+}
+
+function open(set) {
+  part("input").value = "";
+  show({ wanted: set.name.toLowerCase(), set });
+  part(".mk-choose").scrollIntoView({ block: "start", behavior: "smooth" });
+}
+function opener(set) {
+  return Object.assign(tag("button", { class: "mk-open", title: "Show its members" }, set.name), { onclick: () => open(set) });
+}
+const groupKey = () => data.groups.length < 2 ? [] :
+  data.groups.map((name, i) => tag("span", {}, tag("span", { style: `color: ${colour(i)}` }, "● "), name));
+
+function showMembers(rows) {
+  const figure = part(".mk-members");
+  const shown = state.set ? rows.slice(0, MOST_CURVES) : [];
+  figure.hidden = !shown.length;
+  const some = shown.length < rows.length ? `: the first ${shown.length} of ${rows.length.toLocaleString("en")}` : "";
+  figure.firstChild.replaceChildren(tag("b", {}, (state.set?.name ?? "") + some), ...groupKey());
+  figure.lastChild.replaceChildren(...shown.map((feature) => {
+    const size = isFinding(feature.kind) ? `${effect(feature.test)} (${kinds.get(feature.kind).name})` : "not found alone";
+    const button = tag("button", {}, drawCurves(feature.index, feature.name, { small: true, size }));
+    return Object.assign(button, { onclick: () => choose(feature) });
+  }));
 }
 
 function showGallery(gallery) {
@@ -133,8 +167,7 @@ function showGallery(gallery) {
   const first = features.filter((feature) => feature.kind === kind.name);
   const shown = first.slice(0, first.length < 8 ? 4 : 8);
   const title = shown.length < kind.total ? `${kind.heading}: the first ${shown.length} of ${kind.total.toLocaleString("en")}` : kind.heading;
-  const legend = data.groups.map((name, i) => tag("span", {}, tag("span", { style: `color: ${colour(i)}` }, "● "), name));
-  gallery.firstChild.append(tag("b", {}, title), ...(legend.length > 1 ? legend : []));
+  gallery.firstChild.append(tag("b", {}, title), ...groupKey());
   for (const feature of shown) {
     const { test } = feature;
     const whose = data.groups.length > 1 ? ` in ${test.group}` : "";
@@ -173,7 +206,24 @@ part(".mk-rows tbody").onkeydown = (event) => {
   const rows = [...root.querySelectorAll("tr[data-index]")];
   rows[rows.indexOf(event.target) + step]?.focus();
 };
-part("input").oninput = ({ target }) => show({ wanted: target.value.trim().toLowerCase() });
+part("input").oninput = ({ target }) => {
+  const wanted = target.value.trim().toLowerCase();
+  const named = ({ name }) => name.toLowerCase() === wanted;
+  show({ wanted, set: (!features.some(named) && sets.find(named)) || null });
+};
+for (const same of grouped(sets, (set) => set.kind)) {
+  const options = same.map((set) => tag("option", { value: sets.indexOf(set) }, set.name));
+  part("select").append(tag("optgroup", { label: same[0].kind }, ...options));
+  part("select").hidden = false;
+}
+part("select").onchange = ({ target }) => (target.value ? open(sets[target.value]) : show({ wanted: "" }));
+// On the index, the tables of pathways and classes follow this list, and their names open it.
+addEventListener("DOMContentLoaded", () => {
+  for (const cell of document.querySelectorAll(".mk-sets td:first-child")) {
+    const set = sets.find(({ name }) => name === cell.textContent);
+    if (set) cell.replaceChildren(opener(set));
+  }
+});
 part(".mk-more").onclick = () => show({ most: state.most + 5 * PAGE });
 for (const button of root.querySelectorAll(".mk-chosen figcaption button")) {
   button.onclick = () => save(part(".mk-plot svg"), state.chosen.name, button.value);
