@@ -10,6 +10,8 @@ settings.load_profile("seeded")
 
 # Tests run in parallel already, and BLAS threads that wait for a busy core waste it.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# With a local copy named, even an empty one, a drafted study file does not download Human-GEM.
+os.environ.setdefault("METABKIT_DATA", str(Path(__file__).parent))
 
 
 @pytest.fixture(scope="session")

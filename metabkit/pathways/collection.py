@@ -83,10 +83,10 @@ class Pathways:
 
         Columns: pathway, compounds (in the source), measured (of those), kept, reason (if not).
         """
-        own = {p.name: (len(p.features), len(p.features)) for p in self.items}
+        kept = {p.name: (len(p.features), len(p.features)) for p in self.items}
         rows = [
-            (name, *self.sizes.get(name, own.get(name, (0, 0))), name in own, reason)
-            for name, reason in [*((name, "") for name in own), *self.dropped.items()]
+            (name, *self.sizes.get(name, kept.get(name, (0, 0))), name in kept, reason)
+            for name, reason in [*((name, "") for name in kept), *self.dropped.items()]
         ]
         table = pd.DataFrame(rows, columns=["pathway", "compounds", "measured", "kept", "reason"])
         return table.sort_values(["kept", "measured"], ascending=False, ignore_index=True)
@@ -113,10 +113,8 @@ class Pathways:
     def summary(self) -> str:
         """Coverage in plain words."""
         placed = len({feature for pathway in self.items for feature in pathway.features})
-        text = (
-            f"{count(len(self.items), 'pathway')} cover{'s' * (len(self.items) == 1)} {placed:,} "
-            f"of {count(placed + len(self.unmatched), 'feature')}."
-        )
+        cover = count(len(self.items), "pathway covers", "pathways cover")
+        text = f"{cover} {placed:,} of {count(placed + len(self.unmatched), 'feature')}."
         if unknown := sum(not found for found in self.compounds.values()):
             text += f" The source has no match for {count(unknown, 'feature')}."
         reasons = Counter(

@@ -32,7 +32,7 @@ REFERENCE = (
 
 _ID_COLUMNS = ["metKEGGID", "metHMDBID", "metChEBIID", "metBiGGID"]
 # Each of these holds most amino acids, and says nothing of how they are made or used.
-_NO_PATHWAY = re.compile(r"protein |peptide metabolism|dietary fiber", re.IGNORECASE)
+_NO_PATHWAY = re.compile(r"protein |aminoacyl-trna|peptide metabolism|dietary fiber", re.IGNORECASE)
 
 
 def is_folder(path: Path) -> bool:
@@ -70,7 +70,9 @@ def checksums(folder: Path) -> dict[str, str]:
 
 def read(folder: Path, currency: list[str] | None = None) -> Catalogue:
     """The model, with one compound for all compartments, which goes by its name."""
-    return _read(folder, tuple(checksums(folder).values()), currency and tuple(currency))
+    return _read(
+        folder, tuple(checksums(folder).values()), None if currency is None else tuple(currency)
+    )
 
 
 @cache
@@ -102,9 +104,10 @@ def _read(folder: Path, _checksums: tuple[str, ...], currency: tuple[str, ...] |
     titles = reactions["SUBSYSTEM"].str.strip()
     for _, rows in reactions.groupby(titles.str.casefold(), sort=False):
         title = titles[rows.index[0]]
-        if title and not (sbml.CATCH_ALL.match(title) or _NO_PATHWAY.match(title)):
-            sides = [list(map(side, re.split("<?=>", text))) for text in rows["EQUATION"]]
-            members = frozenset().union(*(part for both in sides for part in both))
-            links = frozenset(pair for both in sides for pair in product(both[0], both[-1]))
-            definitions.append(Definition(title, members, links=links))
+        sides = [list(map(side, re.split("<?=>", text))) for text in rows["EQUATION"]]
+        members = frozenset().union(*(part for both in sides for part in both))
+        links = frozenset(pair for both in sides for pair in product(both[0], both[-1]))
+        broad = not title or sbml.CATCH_ALL.match(title) or _NO_PATHWAY.match(title)
+        unfit = "a catch-all group of the model" if broad else ""
+        definitions.append(Definition(title, members, links=links, unfit=unfit))
     return replace(compounds, definitions=definitions, currency=common)

@@ -155,7 +155,7 @@ def match_compounds(
     for feature in names:
         compound, how = match(feature)
         suggestion = None if compound or how == _NONE else index.near(names[feature][-1])
-        rows.append((compound, compound and index.kegg(compound), how, suggestion))
+        rows.append((compound, index.kegg(compound) if compound else None, how, suggestion))
     return pd.DataFrame(rows, features.index, ["compound", "kegg", "how", "suggestion"])
 
 

@@ -66,7 +66,7 @@ def read(
 def read_pathways(study: Study, settings: Settings, base: Path) -> Pathways:
     """The pathways that `settings` describe, with paths taken from `base`.
 
-    A library that cannot be downloaded is a caution, so that the rest of a run can finish.
+    A library that cannot be downloaded, or that gives no set, is a caution, so that the rest of a run can finish.
     """
     ids = feature_ids(study.features, _as_list(settings.id_column))
     libraries = _as_list(settings.library)
@@ -97,7 +97,12 @@ def read_pathways(study: Study, settings: Settings, base: Path) -> Pathways:
     matches = {f: frozenset().union(*(part.matches.get(f, ()) for part in parts)) for f in ids}
     pathways = match_pathways(catalogue, matches, settings)
     if not (pathways.items or pathways.unlinked or cautions):
-        raise explain_empty(pathways, catalogue, ", ".join(part.place for part in parts))
+        if not libraries or files or settings.column or settings.kegg:
+            raise explain_empty(pathways, catalogue, ", ".join(part.place for part in parts))
+        cautions.append(
+            f"No set of pathways.library has {settings.min_size} measured members. "
+            "metabkit.pathways.identify shows what each name was taken for."
+        )
     return replace(
         pathways,
         inputs={name: digest for part in parts for name, digest in part.inputs.items()},

@@ -22,6 +22,7 @@ from metabkit.io.cells import words
 from metabkit.io.cells.times import parse_time
 from metabkit.io.layouts.table import Table
 from metabkit.io.settings import ROLES, as_yaml
+from metabkit.pathways.names import suited_libraries
 from metabkit.preprocessing.covariates import batch_column
 from metabkit.preprocessing.limits import low_share
 from metabkit.preprocessing.scale import apparent_base, few_negatives, stray_zeros
@@ -87,8 +88,11 @@ class Draft:
         self.reasons |= dict.fromkeys(changes, reason)
 
     def project(self, **changes: Any) -> Project:
-        """The draft, opened as a study file would be."""
-        return Project(self.data, StudyFile.parse(self.written | changes))
+        """The draft, opened as a study file would be, but for a library: that may be a download."""
+        written = self.written | changes
+        if "library" in written.get("pathways", ()):
+            del written["pathways"]
+        return Project(self.data, StudyFile.parse(written))
 
     def brief(self, error: InputError) -> str:
         """An error's message without the folder of the data."""
@@ -236,8 +240,13 @@ def _guess_preprocessing(draft: Draft) -> Project:
             if column := _PATHWAY.best(project.study.features.columns):
                 with suppress(InputError):
                     if (wider := draft.project(pathways={"column": column})).pathways:
-                        draft.note("for changes and iCARH", pathways={"column": column})
+                        reason = "for changes and iCARH; or library: [human, lipids]"
+                        draft.note(reason, pathways={"column": column})
                         return wider
+            if libraries := suited_libraries(project.study.features):
+                reason = "from the names. human is downloaded once, and suits no plant or microbe"
+                reason = reason if "human" in libraries else "from the names"
+                draft.note(reason, pathways={"library": libraries})
             break
     return project
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from metabkit.io import describe
 from metabkit.io.assembly.visits import planned_visits
 from metabkit.io.layouts.table import NoMeasurements
 from metabkit.pathways.describe import describe as describe_pathways
+from metabkit.pathways.names import lipid_table
 from metabkit.project import studyfile
 from metabkit.project.opening import Project
 
@@ -51,6 +53,9 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
     try:
         if project.pathways is not None:
             print(f"\nPathways: {project.pathways.summary()}")
+            if classes := _lipid_classes(project):
+                sizes = ", ".join(f"{name} ({size:,})" for name, size in classes.items())
+                print(f"Lipid classes: {sizes}.")
         if project.settings.analyses:
             _section("Preprocessing", [s.summary for s in project.study.steps[len(study.steps) :]])
             verdicts = _verdicts(project)
@@ -94,6 +99,9 @@ def _verdicts(project: Project) -> dict[str, Verdict]:
 
 def _losses(project: Project, verdicts: Mapping[str, Verdict]) -> Iterator[Caution]:
     study = project.raw
+    with suppress(InputError):
+        for text in project.pathways.cautions if project.pathways else ():
+            yield Caution("pathways-missing", text)
     for name, (used, refusal) in verdicts.items():
         if refusal is None and used < _LEAST_USED * len(study.design):
             remedy = "" if name == "changes" else " The changes analysis needs no shared times."
@@ -111,6 +119,10 @@ def _section(title: str, items: Sequence[str]) -> None:
         print(f"\n{title}", *map(describe.bullet, items), sep="\n", flush=True)
 
 
+def _lipid_classes(project: Project) -> dict[str, int]:
+    return lipid_table(project.study.features)["lipid_class"].value_counts().to_dict()
+
+
 def _coverage(project: Project) -> dict[str, Any]:
     pathways = project.pathways
     if pathways is None:
@@ -119,4 +131,6 @@ def _coverage(project: Project) -> dict[str, Any]:
         "n_pathways": len(pathways.items),
         "n_pathways_dropped": len(pathways.dropped),
         "features_in_no_pathway": list(pathways.unmatched),
+        "n_features_matched": sum(map(bool, pathways.compounds.values())),
+        "lipid_classes": _lipid_classes(project),
     }
