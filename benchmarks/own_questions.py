@@ -22,7 +22,7 @@ RESPONDING = 30
 STUDIES = 12
 TIMES = np.arange(4)
 
-# The paired model with the same covariate: the F of group × time, moderated.
+# The paired model with the same covariate: the F of group × time, and the t of its mean.
 LIMMA = """
 suppressMessages(library(limma))
 for (file in commandArgs(TRUE)) {
@@ -30,8 +30,9 @@ for (file in commandArgs(TRUE)) {
   later <- outer(table$time, 1:3, "==") + 0
   design <- cbind((table$group == "b") * later, later, table$Age * later,
                   model.matrix(~ 0 + subject, table))
-  fit <- eBayes(lmFit(t(table[-(1:4)]), design)[, 1:3])
-  cat(p.adjust(fit$F.p.value, "BH"), "\\n")
+  fit <- lmFit(t(table[-(1:4)]), design)[, 1:3]
+  cat(p.adjust(eBayes(fit)$F.p.value, "BH"), "\\n")
+  cat(p.adjust(eBayes(contrasts.fit(fit, rep(1 / 3, 3)))$p.value, "BH"), "\\n")
 }
 """
 
@@ -55,7 +56,7 @@ def aged_study(seed: int, subjects: int, features: int = FEATURES) -> mk.Study:
 
 
 def limma(studies: list[mk.Study]) -> np.ndarray:
-    """Studies × features: whether limma finds a response."""
+    """(F, contrast) × studies × features: whether limma finds a response."""
     with tempfile.TemporaryDirectory() as folder:
         script = Path(folder) / "test.R"
         script.write_text(LIMMA, encoding="utf-8")
@@ -64,7 +65,7 @@ def limma(studies: list[mk.Study]) -> np.ndarray:
             table = study.samples[["subject", "group", "time", "Age"]].join(study.values)
             table.to_csv(file, index=False)
         output = subprocess.check_output(["Rscript", script, *files], text=True)
-    return np.loadtxt(output.splitlines()) < 0.05
+    return np.loadtxt(output.splitlines()).reshape(len(studies), 2, -1).swapaxes(0, 1) < 0.05
 
 
 def rates(found: np.ndarray) -> dict[str, float]:
@@ -84,7 +85,7 @@ def tilted_ages() -> None:
             found[f"The list, {held}"] = np.isin(kinds, ["response", "constant gap"])
             found[f"Its responses, {held}"] = np.array(kinds) == "response"
             found[f"A contrast, {held}"] = np.array([f.contrasts["q"] < 0.05 for f in fits])
-        found["limma, Age:time"] = limma(studies)
+        found["limma's F, Age:time"], found["limma's contrast, Age:time"] = limma(studies)
         rows += [{"a group": subjects, "test": name, **rates(f)} for name, f in found.items()]
     show(rows)
 
