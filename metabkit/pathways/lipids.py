@@ -19,21 +19,22 @@ _ACYL = re.compile(
 )
 # One chain, as in 18:1, O-16:0, d18:1, 18:1;O2, 16:0p and 18:2(9Z,12Z), and a run of them.
 _CHAIN = (
-    r"(?:[OPop]-|[dtmC])?\d{1,3}:\d\d?(?!\d)"
-    r"(?:[ep](?![a-z])|[;+]\d?OH?\d?|\([^():]*\))*"
+    r"(?:(?<![A-Za-z])(?:[OPop]-|[dtmC]))?\d{1,3}:\d\d?(?!\d)"
+    r"(?:[ep](?![a-z])|[;+][h\d]?OH?\d?|\([^():]*\))*"
 )
 _CHAINS = re.compile(rf"{_CHAIN}(?:(?:[/_]|-(?=\d+:)){_CHAIN})*")
-_VINYL = re.compile(r"(?<![A-Za-z])[Pp]-\W?\d+:|:\d+\)? ?p(?![a-z])|(?i:plasmenyl)")
+_VINYL = re.compile(r"(?<![A-Za-z])[Pp][-_. (]+\d+:|^P-|:\d+\)? ?p(?![a-z])|(?i:plasmenyl)")
 _ETHER = re.compile(
-    r"(?<![A-Za-z;\d])[Oo]-?[ (]?\d+:|:\d+\)? ?[eo](?![a-z])|[ ._]a?e[ ._]C|^Ether|(?i:plasmanyl)"
+    r"(?<![A-Za-z;\d])[Oo][-_. (]*\d+:|^O-|:\d+\)? ?[eo](?![a-z])|ae[ ._]?C?\d|[ ._]e[ ._]C|^Ether|(?i:plasmanyl)"
 )
 _LABEL = re.compile(r"C\d\d?(:\d)?(?=$|[-. ]?(OH|DC|M\b)|[ ]?[(_]|\s?(n-?|w|ω)\d)")
 _CARNITINE_LABELS = {"C0", "C2", "C3", "C4", "C5", "C8", "C14", "C16", "C18"}
 _SPHINGOLIPIDS = {"SM", "Cer", "CerP", "HexCer", "Hex2Cer", "Hex3Cer", "SHexCer", "GM3"}
 _LONGEST_CHAIN = 27  # carbons. A sphingolipid with more has its base counted
 _SHORTEST_FATTY_ACID = 7
-
-STANDARD = re.compile(r"(?<![A-Za-z])([dD]\d\d?(?![\d:.])(?<![A-Za-z] D\d)|i?STD|ISTD|IS|13C\d*)\b")
+_STANDARD = re.compile(
+    r"(?<![A-Za-z])([dD]\d\d?(?![\d:.])(?<![A-Za-z] D\d)|i?STD|ISTD|IS|13C\d*)\b"
+)
 
 
 class Lipid(NamedTuple):
@@ -52,16 +53,17 @@ def is_acylcarnitine_panel(names: Collection[str]) -> bool:
 
 def is_biocrates(names: Collection[str]) -> bool:
     """Whether the list has lipids in that maker's own spelling."""
-    return any(re.match(r"(lyso)?PC[ ._]a[ae]?[ ._]C\d", name) for name in names)
+    return any(re.match(r"(lyso)?PC[ ._]?a[ae]?[ ._]?C\d", name) for name in names)
 
 
 def parse_lipid(name: str, *, carnitines: bool = False) -> Lipid | None:
     """None unless `name` is a lipid. With `carnitines`, a bare C18:1 is one, and no fatty acid."""
     # R and some exports write PC.aa.C34.1 and PC_34_1.
-    if ":" not in name:
+    if ":" not in name and re.match(r"C\d|[A-Za-z]*[A-Z]{2}|\w*C[ae]r(?![a-z])", name):
         name = re.sub(r"(?<=[A-Za-z. _])(\d\d?)[._](\d\d?)(?![\d]|\.\d)", r"\1:\2", name)
     name = re.sub(r"^(w/o MS2|low score|no MS2|RIKEN|CSH|\d)[:_] ?", "", name)
-    if STANDARD.search(name.replace("_", " ")):
+    name = re.sub(r"^SE 27:1/", "CE ", name)
+    if _STANDARD.search(name.replace("_", " ")):
         return None
     if (label := _LABEL.match(name)) and not _head(re.sub(r"\(.*\)?", "", name)):
         if not (carnitines or label[1]) or label[0] == "C0":
@@ -88,6 +90,8 @@ def _from_numbers(name: str, run: re.Match[str]) -> Lipid | None:
     if head is None:
         return None
     chains = [(int(c), int(d)) for c, d in re.findall(r"(\d+):(\d+)", run[0]) if int(c)]
+    if re.fullmatch("P[ACEGIS]", head) and re.search(r"(?<!\d)0:0", run[0]):
+        head = f"L{head}"
     if head in _SPHINGOLIPIDS and len(chains) == 1 and chains[0][0] <= _LONGEST_CHAIN:
         # Biocrates and Lipidyzer give the fatty acid alone, on the usual base.
         saturated = re.search(r"(?i)\bd(h|ihydro)?cer|d18:0", name)

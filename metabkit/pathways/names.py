@@ -176,6 +176,7 @@ def _corrections(features: pd.DataFrame, header: str) -> dict[str, str]:
 
 def _key(name: str) -> tuple[str, str]:
     """The name in the one spelling that is compared, and its stereo prefix: l, d or none."""
+    name = re.sub(r"(?<=[DL])-?\([+−-]\)", "", name)  # the sense of rotation adds nothing
     prefixes = {prefix.casefold() for prefix in _STEREO.findall(name)}
     form = "l" if prefixes & {"l", "(s)"} else "d" if prefixes & {"d", "(r)"} else ""
     key = name_key(_STEREO.sub("", name))
@@ -197,7 +198,7 @@ class _Index:
                 self.by_id[standard_id(code)].append(compound)
             key, form = _key(compound)
             self.forms[key].setdefault(form, compound)
-        self.synonyms = {}
+        self.synonyms: dict[tuple[str, str], str] = {}
         for line in _TABLE["synonyms"]:
             same = line.split(" | ")
             if compound := next(filter(None, map(self._exact, same)), ""):
@@ -259,7 +260,7 @@ class _Index:
 
     @cached_property
     def _near(self) -> dict[str, str]:
-        near = {}
+        near: dict[str, str] = {}
         for key, forms in self.forms.items():
             near |= dict.fromkeys(_variants(key), next(iter(forms.values())))
         return near
@@ -283,11 +284,16 @@ def _unmarked(name: str) -> Iterator[str]:
 def _labels(names: Sequence[str]) -> dict[str, str]:
     """The short labels of each kind that the list has several of, unless two kinds disagree."""
     written = {text.casefold() for name in names for text in _unmarked(name)}
-    meanings: dict[str, list[str]] = defaultdict(list)
-    for kind, table in _TABLE["labels"].items():
-        present = {label.casefold(): name for label, name in table.items()}
-        in_kit = kind in _TABLE["biocrates"]
-        if in_kit if lipids.is_biocrates(names) else len(written & set(present)) >= _LIKE_LABELS:
-            for label, name in present.items():
-                meanings[label].append(name)
-    return {label: found[0] for label, found in meanings.items() if len(set(found)) == 1}
+    tables = {
+        kind: {label.casefold(): name for label, name in table.items()}
+        for kind, table in _TABLE["labels"].items()
+    }
+    kinds = [kind for kind in tables if len(written & set(tables[kind])) >= _LIKE_LABELS]
+    carnitines = lipids.is_acylcarnitine_panel(names)
+    if lipids.is_biocrates(names) or (carnitines and "amino acids" in kinds):
+        kinds = _TABLE["biocrates"]
+    meanings = defaultdict(set, {"c0": {"carnitine"}} if carnitines else {})
+    for kind in kinds:
+        for label, name in tables[kind].items():
+            meanings[label].add(name)
+    return {label: found.pop() for label, found in meanings.items() if len(found) == 1}

@@ -66,7 +66,7 @@ def read(
 def read_pathways(study: Study, settings: Settings, base: Path) -> Pathways:
     """The pathways that `settings` describe, with paths taken from `base`.
 
-    A library that cannot be downloaded, or that gives no set, is a caution, so that the rest of a run can finish.
+    A library that cannot be had, or gives no set, is a caution, so that the rest of a run finishes.
     """
     ids = feature_ids(study.features, _as_list(settings.id_column))
     libraries = _as_list(settings.library)
