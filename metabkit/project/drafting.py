@@ -75,10 +75,12 @@ class Draft:
         except InputError as error:
             self.refusals |= dict.fromkeys(changes, self.brief(error))
             return False
-        old, new = self.study.values, study.values
+        old = self.study.values
+        new = study.values
         if same_values and not new.reset_index(drop=True).equals(old.reset_index(drop=True)):
             return False
-        self.table, self.study = table, study
+        self.table = table
+        self.study = study
         self.note(reason, **changes)
         return True
 
@@ -137,7 +139,8 @@ def _find_sheets(draft: Draft) -> None:
 
 
 def _guess_design(draft: Draft) -> None:
-    table, study = draft.table, draft.study
+    table = draft.table
+    study = draft.study
     roles = dict(settle_roles(table, StudyFile.parse(draft.written), ())[0])
     spare = spare_columns(study)
     pooled = [row["column"] for row in study.design_check if row["caution"] == "pooled-factor"]
@@ -210,13 +213,17 @@ def _preprocessing_options(draft: Draft) -> Iterator[tuple[dict[str, Any], str]]
     zero = values == 0
     scale: dict[str, Any]
     if named and not (np.abs(values) > 50).any():
-        scale, reason = {"logged": int(named[1])}, "logarithms, by the name of the file"
+        scale = {"logged": int(named[1])}
+        reason = "logarithms, by the name of the file"
     elif (values < 0).mean() < 0.01 and (base := apparent_base(study)):
-        scale, reason = {"logged": base}, "these look like logarithms"
+        scale = {"logged": base}
+        reason = "these look like logarithms"
     elif (values < 0).any() and not few_negatives(study):
-        scale, reason = {"log": "none"}, "negative values have no logarithm"
+        scale = {"log": "none"}
+        reason = "negative values have no logarithm"
     else:
-        scale, reason = {"log": 2}, "raw intensities"
+        scale = {"log": 2}
+        reason = "raw intensities"
     if scale.get("log") != 2 and not stray_zeros(study):
         zero = np.zeros_like(zero)
     elif "logged" in scale:

@@ -63,7 +63,8 @@ def check(file: Path, overrides: Mapping[str, Any], *, as_json: bool, export: Pa
         found = (*study_cautions(project), *_losses(project, verdicts))
         _section("Cautions", [f"{caution.kind}: {caution.text}" for caution in found])
     if ready := {name: v.samples for name, v in verdicts.items() if v.refusal is None}:
-        print(f"\nReady to run: {', '.join(ready)}{' (but see the cautions)' * bool(found)}")
+        reminder = " (but see the cautions)" if found else ""
+        print(f"\nReady to run: {', '.join(ready)}{reminder}")
         for name, used in ready.items():
             print(f"  {name:<10} uses {used:,} of {count(len(study.design), 'sample')}", flush=True)
     if refusals := [verdict.refusal for verdict in verdicts.values() if verdict.refusal]:
