@@ -52,8 +52,8 @@ def ranked_pathways(result: "Result") -> pd.DataFrame:
     early = alone["feature"].isin(result.listed.loc[result.listed["differed_at_start"], "feature"])
     share = found["pathway"].map(early.groupby(alone["pathway"]).mean())
     found["differed_at_start"] = (found["kind"] == "response") & (share > 0.5)
-    # With many features changing, most sets have the smallest p that the permutations allow.
-    order = ["rank", "stands_out", "differed_at_start", "q_enriched", "p"]
+    found["prominence"] = found["q_enriched"].where(found["stands_out"])
+    order = ["rank", "stands_out", "differed_at_start", "prominence", "p"]
     found = found.sort_values(order, ascending=[True, False, True, True, True], ignore_index=True)
     columns = ["direction", "members", "found_alone", "differed_at_start"]
     return found[["pathway", "kind", "q", *KEYS, *columns, "stands_out", "q_enriched"]]
@@ -65,8 +65,10 @@ def ranked_classes(result: "Result") -> pd.DataFrame:
         return pd.DataFrame(columns=["kind", *classes.COLUMNS])
     found = _found(result.classes, result.settings.q_threshold)
     found["other"] = found["measure"] != "total"
-    found = found.sort_values(["rank", "other", "p"], kind="stable")
-    found = found.drop_duplicates(["lipid_class", "measure"], ignore_index=True)
+    found["indirect"] = ~found["reference"].isin(result.study.groups[:1])  # not with the control
+    found = found.sort_values(["rank", "indirect", "p"], kind="stable")
+    found = found.drop_duplicates(["lipid_class", "measure"])
+    found = found.sort_values(["rank", "other", "p"], kind="stable", ignore_index=True)
     return found[[*classes.COLUMNS[:2], "kind", *classes.COLUMNS[2:]]]
 
 
@@ -194,30 +196,29 @@ def sentences(result: "Result", power_sentence: Callable[[], str]) -> list[str]:
         text = overall + examples
 
     # Small members can fall while the abundant ones, which make the total, do not.
-    totals = result.classes.query("measure == 'total'") if len(result.classes) else None
-    if totals is not None:
-        steady = rows.merge(totals, left_on=["pathway", *KEYS], right_on=["lipid_class", *KEYS])
-        steady = steady.loc[steady["q_y"] >= result.settings.q_threshold, "pathway"]
+    if len(result.classes):
+        tested_totals = result.classes.dropna(subset="p")["lipid_class"]
+        moved = _to_the_point(result, ranked_classes(result)).query("measure == 'total'")
+        steady = rows["pathway"][rows["pathway"].isin({*tested_totals} - {*moved["lipid_class"]})]
         if len(steady):
-            text += (
-                f" In {listing(steady, _NAMED)}, members change, but the total was not found to."
-            )
+            quoted = listing(steady, _NAMED)
+            text += f" In {quoted}, members change, but the total was not found to."
     return [text, *lines]
 
 
 def _class_sentences(result: "Result") -> list[str]:
     if result.classes.empty:
         return []
-    tested = count(result.classes["lipid_class"].nunique(), "lipid class", "lipid classes")
+    tested = result.classes.dropna(subset="p")["lipid_class"].nunique()
     found = _to_the_point(result, ranked_classes(result))
     totals = found[found["measure"] == "total"]
     if totals.empty:
         claim = _CLAIMS[power.main_question(result.questions)]
-        lines = [f"Of {tested}, none had a total that was found to {claim}."]
+        lines = [f"No lipid class had a total that was found to {claim} ({tested:,} tested)."]
     else:
         first = totals.iloc[0]
         rest = totals[totals["kind"] == first["kind"]].iloc[1:]
-        lines = [f"Of {tested}, {_class_clause(result.study, first)}."]
+        lines = [f"Among the lipids, {_class_clause(result.study, first)}."]
         if len(rest):
             lines[0] += f" These totals also {_CLAIMS[first['question']]}: {_with_ways(rest)}."
     parts = []

@@ -25,7 +25,8 @@ _CHAIN = (
 _CHAINS = re.compile(rf"{_CHAIN}(?:(?:[/_]|-(?=\d+:)){_CHAIN})*")
 _VINYL = re.compile(r"(?<![A-Za-z])[Pp][-_. (]+\d+:|^P-|:\d+\)? ?p(?![a-z])|(?i:plasmenyl)")
 _ETHER = re.compile(
-    r"(?<![A-Za-z;\d])[Oo][-_. (]*\d+:|^O-|:\d+\)? ?[eo](?![a-z])|ae[ ._]?C?\d|[ ._]e[ ._]C|^Ether|(?i:plasmanyl)"
+    r"(?<![A-Za-z;\d])[Oo][-_. (]*\d+:|^O-|:\d+\)? ?[eo](?![a-z])"
+    r"|ae[ ._]?C?\d|[ ._]e[ ._]C|^Ether|(?i:plasmanyl)"
 )
 _LABEL = re.compile(r"C\d\d?(:\d)?(?=$|[-. ]?(OH|DC|M\b)|[ ]?[(_]|\s?(n-?|w|ω)\d)")
 _CARNITINE_LABELS = {"C0", "C2", "C3", "C4", "C5", "C8", "C14", "C16", "C18"}
