@@ -8,18 +8,17 @@ from pathlib import Path
 from metabkit.core.errors import InputError
 from metabkit.io.cells import opening, words
 from metabkit.io.cells.grid import Grid, read_grids
+from metabkit.io.cells.numbers import CellError
 from metabkit.io.formats import (
     biocrates,
+    declared,
     discoverer,
     elmaven,
     isatab,
     masshunter,
     metabolon,
-    metaboscape,
     msdial,
-    multiquant,
     mwtab,
-    mzmine,
     mztab,
     nightingale,
     other,
@@ -27,8 +26,9 @@ from metabkit.io.formats import (
     skyline,
     xcms,
 )
+from metabkit.io.layouts.blocks import read_blocks
 from metabkit.io.layouts.columns import read_columns
-from metabkit.io.layouts.header import find_body
+from metabkit.io.layouts.header import find_body, first_rows
 from metabkit.io.layouts.long import long_columns, read_long
 from metabkit.io.layouts.oddities import find_oddities
 from metabkit.io.layouts.orientation import names_first, require_header, samples_in_rows
@@ -43,6 +43,7 @@ from metabkit.io.layouts.sheets import (
     read_sheet,
     sheet_notes,
 )
+from metabkit.io.layouts.stacked import read_stacked
 from metabkit.io.layouts.table import NoMeasurements, ReadRequest, Table, lookup
 from metabkit.io.layouts.wide import join_headers, unstack_times
 
@@ -55,14 +56,13 @@ _FORMATS = (
     (isatab.read, "columns"),
     (msdial.read, "columns"),
     (progenesis.read, "columns"),
-    (mzmine.read, "columns"),
+    (declared.read_wide, "columns"),
     (discoverer.read, "columns"),
     (xcms.read, "columns"),
     (elmaven.read, "columns"),
-    (metaboscape.read, "columns"),
     (metabolon.read, "columns"),
+    (declared.read_long, "long"),
     (skyline.read, "columns"),
-    (multiquant.read, "long"),
     (biocrates.read, "rows"),
     (nightingale.read, "rows"),
     (masshunter.read, "rows"),
@@ -103,6 +103,8 @@ def _read_file(path: Path, request: ReadRequest, sheet: str | None) -> Table:
     for reader in _WORKBOOKS if "" not in grids else ():
         if (table := reader(grids, sheet, request, path)) is not None:
             return table
+    if sheet is None and len(grids) > 1 and (table := _read_report(grids, request, path)):
+        return table
     if sheet is None and len(grids) == 1:
         return _read_with_metadata(next(iter(grids.values())), request, path)
     return _read_workbook(grids, sheet, request, path)
@@ -114,7 +116,27 @@ def _read_grid(grid: Grid, request: ReadRequest, path: Path) -> Table:
         allowed = options.layout in (None, layout) or layout == "any"
         if allowed and (table := reader(grid, request, path)) is not None:
             return table
+    if table := _read_report({"": grid}, request, path):
+        return table
+    try:
+        return _read_plain(grid, request)
+    except (NoMeasurements, CellError):
+        raise
+    except InputError as error:
+        raise InputError(f"{error}\n{first_rows(grid, options.header_row)}") from None
+
+
+def _read_report(grids: dict[str, Grid], request: ReadRequest, path: Path) -> Table | None:
+    options = request.options
+    settled = options.layout or options.header_row or options.columns.value
+    return None if settled else read_blocks(grids, request, path)
+
+
+def _read_plain(grid: Grid, request: ReadRequest) -> Table:
+    options = request.options
     body = find_body(grid, options.header_row)
+    if options.layout in (None, "columns") and (stacked := read_stacked(body, request)):
+        return stacked
     if words.key(body.names[0]) in ("samplemetadata", "variablemetadata"):
         raise describe_sheet(body)
     body = names_first(body)
@@ -122,7 +144,8 @@ def _read_grid(grid: Grid, request: ReadRequest, path: Path) -> Table:
         require_header(body)
     if options.layout in (None, "long") and (found := long_columns(body, request)):
         return read_long(body, request, *found)
-    in_rows, reason = options.layout != "columns", ""
+    in_rows = options.layout != "columns"
+    reason = ""
     if options.layout is None:
         in_rows, reason = samples_in_rows(body, request)
     table = read_rows(join_headers(body), request) if in_rows else read_columns(body, request)
@@ -212,7 +235,8 @@ def _join_sheet(table: Table, name: str, grid: Grid, request: ReadRequest) -> bo
 
 def _read_with_metadata(grid: Grid, request: ReadRequest, path: Path) -> Table:
     """Workflow4Metabolomics keeps sampleMetadata and variableMetadata beside dataMatrix."""
-    name, sheets = path.name.lower(), {}
+    name = path.name.lower()
+    sheets = {}
     if "datamatrix" in name:
         beside = {file.name.lower(): file for file in path.parent.iterdir()}
         for part in ("sampleMetadata", "variableMetadata"):

@@ -9,8 +9,8 @@ import pandas as pd
 from metabkit.core.columns import by_source, find_column
 from metabkit.core.errors import InputError
 from metabkit.core.study import Caution, Step, Study
+from metabkit.core.variation import Variation
 from metabkit.core.wording import count, listing
-from metabkit.io.assembly.variation import Variation
 from metabkit.io.cells.words import Words
 from metabkit.preprocessing.qc_summary import qc_cv
 from metabkit.preprocessing.settings import Settings

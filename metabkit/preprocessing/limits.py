@@ -26,7 +26,8 @@ def estimate_limits(
     much as the batch raises the limits of other features.
     """
     values = study.values.to_numpy()
-    limits, names = np.tile(np.fmin.reduce(values), (len(values), 1)), []
+    limits = np.tile(np.fmin.reduce(values), (len(values), 1))
+    names = []
     for table, features in by_source(study):
         if (name := batch or batch_column(table)) is None:
             continue
@@ -36,14 +37,15 @@ def estimate_limits(
         relative = study.log_base is None and not (overall <= 0).any()
         for code in range(codes.max() + 1):
             cells = np.ix_(codes == code, features)
-            own = np.fmin.reduce(values[cells])
+            in_batch = np.fmin.reduce(values[cells])
             enough = (~np.isnan(values[cells])).sum(axis=0) >= _FEWEST_IN_BATCH
-            usual, telling = overall, enough & gaps[cells].any(axis=0)
+            usual = overall
+            telling = enough & gaps[cells].any(axis=0)
             if telling.any() and relative:
-                usual = overall * np.median((own / overall)[telling])
+                usual = overall * np.median((in_batch / overall)[telling])
             elif telling.any():
-                usual = overall + np.median((own - overall)[telling])
-            limits[cells] = np.where(enough, own, np.fmin(own, usual))
+                usual = overall + np.median((in_batch - overall)[telling])
+            limits[cells] = np.where(enough, in_batch, np.fmin(in_batch, usual))
     return limits, list(dict.fromkeys(names))
 
 
@@ -77,13 +79,14 @@ def low_share(study: Study, zero: np.ndarray, marked: np.ndarray) -> float:
     if not zero[rows].any():
         return float(marked[rows].mean()) if rows.any() else 0.0
     part = slice(None, None, math.ceil(zero.shape[1] / _ENOUGH_FEATURES))
-    zero, marked = zero[:, part], marked[:, part]
+    zero = zero[:, part]
+    marked = marked[:, part]
     values = study.values.iloc[:, part].mask(zero)
     study = study.replace(values=values, features=study.features.iloc[part], limits=None)
     evidence = _evidence(study, zero, estimate_limits(study, zero, None)[0])
     seen = values.notna().any().to_numpy()
-    own = evidence[zero[rows].any(axis=0) & seen]
-    if (own.clip(-_EVIDENT, _EVIDENT) - _NEUTRAL).sum() > 0 or _weak_have_more(values, zero):
+    of_zeros = evidence[zero[rows].any(axis=0) & seen]
+    if (of_zeros.clip(-_EVIDENT, _EVIDENT) - _NEUTRAL).sum() > 0 or _weak_have_more(values, zero):
         marked = marked | (zero & seen & (evidence > -_EVIDENT))
     return float(marked[rows].mean())
 
@@ -105,13 +108,15 @@ def _evidence(study: Study, gaps: np.ndarray, limits: np.ndarray, tries: int = 1
     Chance is ruled out, whatever the shape of the values, where the gaps gather in some subjects,
     groups or times: that is a compound absent from some samples. Nor does it explain half of them.
     """
-    rows, evidence = ~study.is_qc.to_numpy(), np.zeros(gaps.shape[1])
+    rows = ~study.is_qc.to_numpy()
+    evidence = np.zeros(gaps.shape[1])
     some = gaps[rows].any(axis=0)
     cells = np.ix_(rows, some)
     gaps = gaps[cells]
     heights = _logs(study, study.values.to_numpy()[cells]) - _logs(study, limits[cells])
     seen = ~np.isnan(heights)
-    n, k = seen.sum(axis=0), gaps.sum(axis=0)
+    n = seen.sum(axis=0)
+    k = gaps.sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = np.nansum(heights, axis=0) / n
         variance = np.nansum((heights - mean) ** 2, axis=0) / n
@@ -133,13 +138,16 @@ def _censored_log_likelihood(
     n: np.ndarray, k: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> np.ndarray:
     """The maximum, by EM, for `n` values of this mean and variance and `k` more below zero."""
-    centre, spread = mean, np.sqrt(variance)
+    centre = mean
+    spread = np.sqrt(variance)
     for _ in range(60):
         z = -centre / spread
         mills = np.exp(-(z**2) / 2 - special.log_ndtr(z)) / math.sqrt(2 * math.pi)
-        tail_mean, tail_variance = centre - spread * mills, spread**2 * (1 - z * mills - mills**2)
+        tail_mean = centre - spread * mills
+        tail_variance = spread**2 * (1 - z * mills - mills**2)
         centre = (n * mean + k * tail_mean) / (n + k)
-        above, below = variance + (mean - centre) ** 2, tail_variance + (tail_mean - centre) ** 2
+        above = variance + (mean - centre) ** 2
+        below = tail_variance + (tail_mean - centre) ** 2
         spread = np.sqrt((n * above + k * below) / (n + k))
     misfit = (variance + (mean - centre) ** 2) / (2 * spread**2)
     return k * special.log_ndtr(-centre / spread) - n * (np.log(spread) + misfit)

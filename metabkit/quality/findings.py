@@ -6,7 +6,9 @@ from metabkit.core.wording import count, listing
 from metabkit.quality import flags
 from metabkit.quality.settings import Settings
 
-_CLEAR, _HIDDEN = 0.8, 0.25  # shares of trial swaps that were named
+# shares of trial swaps that were named
+_CLEAR = 0.8
+_HIDDEN = 0.25
 _LEVEL = 0.05
 
 
@@ -26,7 +28,8 @@ def findings(samples: pd.DataFrame, features: pd.DataFrame, power: float | None)
             f"{features['qc_cv'].median():.0%}."
         )
     if tested := features["q_drift"].count():
-        drifting, pooled = (features["q_drift"] < _LEVEL).sum(), samples["qc"].sum()
+        drifting = (features["q_drift"] < _LEVEL).sum()
+        pooled = samples["qc"].sum()
         where = "the pooled QCs" if pooled >= flags.FEWEST_SAMPLES else "the samples"
         lines.append(
             f"In {where}, {drifting:,} of {count(tested, 'feature')} rise or fall along the run "
@@ -64,7 +67,8 @@ def _swaps(power: float | None) -> str:
 
 
 def _missing(features: pd.DataFrame) -> str:
-    share, rare = features["missing"].mean(), int((features["missing"] > 0.5).sum())
+    share = features["missing"].mean()
+    rare = int((features["missing"] > 0.5).sum())
     if not share:
         return "No value is missing."
     text = f"In the data as read, {100 * share:.2g}% of the values are missing or not detected."

@@ -50,9 +50,8 @@ def flag_samples(study: Study, settings: Settings) -> SampleFlags:
         part = part.drop(index=[flag[0] for flag in sparse])
         profiles = measures.standardized_profiles(part)
         distance = profiles.abs().mean(axis=1)
-        table.loc[part.index, "distance"] = distance = distance / (
-            distance.dropna().median() or np.nan
-        )
+        distance /= distance.dropna().median() or np.nan
+        table.loc[part.index, "distance"] = distance
         if len(part) >= FEWEST_SAMPLES:
             outliers += _odd_levels(part, table.loc[part.index, "level"], cells, logged, settings)
             outliers += _odd_profiles(profiles, distance, cells, settings)
@@ -65,8 +64,8 @@ def flag_samples(study: Study, settings: Settings) -> SampleFlags:
         compared = subjects.compare(settings.swap_ratio)
         table["subject_ratio"] = compared["ratio"]
         for sample, other, ratio, _ in compared[compared["swap"]].itertuples():
-            own = study.samples.at[sample, "subject"]
-            reason = f'It is {ratio:.2f} times as far from its own subject, "{own}", as from '
+            subject = study.samples.at[sample, "subject"]
+            reason = f'It is {ratio:.2f} times as far from its own subject, "{subject}", as from '
             flags.append((sample, "swap", f'{reason}"{other}".', other))
 
     named = pd.DataFrame(flags, columns=["sample", "flag", "reason", "resembles"])
@@ -95,7 +94,7 @@ def flagged_caution(study: Study, settings: Settings | None) -> list[str]:
 def by_kind(flagged: pd.DataFrame) -> str:
     """``"S1", "S7" (outlier); "S3" (possible swap)``."""
     names = {words: flagged["sample"][flagged["flag"] == kind] for kind, words in KINDS.items()}
-    return "; ".join(f"{listing(own, 6)} ({words})" for words, own in names.items() if len(own))
+    return "; ".join(f"{listing(ids, 6)} ({words})" for words, ids in names.items() if len(ids))
 
 
 def _peers(sample: str, among: pd.Index, cells: pd.Series) -> pd.Index:
@@ -110,12 +109,12 @@ def _peers(sample: str, among: pd.Index, cells: pd.Series) -> pd.Index:
 
 def _sparse(detected: pd.Series, cells: pd.Series, settings: Settings) -> Iterator[Flag]:
     typical = detected[detected > 0].median() if detected.any() else 0
-    for sample, own in detected[
+    for sample, number in detected[
         (detected < settings.sparse_share * typical) | (detected == 0)
     ].items():
         peers = detected[_peers(sample, detected.index, cells)]
-        if own == 0 or own < settings.sparse_share * peers.median():
-            reason = f"It has {count(own, 'value')}, where a typical sample has {typical:,.0f}."
+        if number == 0 or number < settings.sparse_share * peers.median():
+            reason = f"It has {count(number, 'value')}, where a typical sample has {typical:,.0f}."
             yield sample, "sparse", reason, ""
 
 
@@ -127,10 +126,14 @@ def _odd_levels(
     unit = 1 if logged else values.std().median()
     least = unit * np.log2(settings.outlier_fold)
     limit = max(settings.outlier_sds * measures.robust_sd(level), least)
-    for sample, own in level[level.abs() > limit].items():
-        if abs(own - level[_peers(sample, level.index, cells)].median()) > max(limit / 2, least):
-            size = f"{2 ** abs(own):,.{int(abs(own) < 3)}f} times" if logged else f"{abs(own):.3g}"
-            side = "higher" if own > 0 else "lower"
+    for sample, offset in level[level.abs() > limit].items():
+        if abs(offset - level[_peers(sample, level.index, cells)].median()) > max(limit / 2, least):
+            size = (
+                f"{2 ** abs(offset):,.{int(abs(offset) < 3)}f} times"
+                if logged
+                else f"{abs(offset):.3g}"
+            )
+            side = "higher" if offset > 0 else "lower"
             reason = f"Its values are about {size} {side} than a typical sample's."
             yield sample, "outlier", reason, ""
 
@@ -140,11 +143,11 @@ def _odd_profiles(
 ) -> Iterator[Flag]:
     spread = measures.robust_sd(np.log(distance[distance > 0]))
     limit = max(np.exp(settings.outlier_sds * spread), OUTLIER_DISTANCE)
-    for sample, own in distance[distance > limit].items():
+    for sample, far in distance[distance > limit].items():
         peers = profiles.loc[_peers(sample, profiles.index, cells)].dropna(axis=1, how="all")
         from_peers = (profiles.loc[sample] - peers.median()).abs().mean()
-        if own * from_peers / profiles.loc[sample].abs().mean() > OUTLIER_DISTANCE:
-            reason = f"Its pattern is {own:.1f} times as far from the average as is typical."
+        if far * from_peers / profiles.loc[sample].abs().mean() > OUTLIER_DISTANCE:
+            reason = f"Its pattern is {far:.1f} times as far from the average as is typical."
             yield sample, "outlier", reason, ""
 
 
@@ -162,5 +165,6 @@ def _copies(values: pd.DataFrame) -> Iterator[Flag]:
         for row in np.flatnonzero(close.any(axis=1)):
             sample, other = values.index[[start + row, close[row].argmax()]]
             scaled = abs((values.loc[sample] - values.loc[other]).mean()) > 0.01
-            reason = f'Its values are those of "{other}"{", times a constant" * int(scaled)}.'
+            factor = ", times a constant" if scaled else ""
+            reason = f'Its values are those of "{other}"{factor}.'
             yield sample, "duplicate", reason, other

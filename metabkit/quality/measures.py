@@ -48,9 +48,12 @@ def robust_sd(values: pd.Series | np.ndarray) -> float:
 
 def mean_squares(first: np.ndarray, second: np.ndarray, fewest: int = 1) -> np.ndarray:
     """Mean squared differences between rows, NaN where fewer than `fewest` columns are shared."""
-    seen_a, seen_b = np.isfinite(first).astype(float), np.isfinite(second).astype(float)
-    a, b = np.nan_to_num(first), np.nan_to_num(second)
-    squares, shared = a**2 @ seen_b.T + seen_a @ (b**2).T - 2 * a @ b.T, seen_a @ seen_b.T
+    seen_a = np.isfinite(first).astype(float)
+    seen_b = np.isfinite(second).astype(float)
+    a = np.nan_to_num(first)
+    b = np.nan_to_num(second)
+    squares = a**2 @ seen_b.T + seen_a @ (b**2).T - 2 * a @ b.T
+    shared = seen_a @ seen_b.T
     return np.maximum(squares, 0) / np.where(shared >= fewest, shared, np.nan)
 
 

@@ -49,6 +49,19 @@ def fit(
     -------
     Result
         ``samples`` has a row per sample with its flag and the reason, ``features`` one per feature.
+        ``design_check`` says how each other sample column lies against the design.
+
+    Notes
+    -----
+    A sample's level is its median log ratio to the features' medians, and its distance the mean
+    absolute value of its standardized deviations once the level is removed. Each is judged against
+    the median and the median absolute deviation of all samples. The design check sums the squares
+    of ranks over features, and refers their ratio to an F distribution [1]_.
+
+    References
+    ----------
+    .. [1] Dempster (1958). A high dimensional two sample significance test. Annals of
+       Mathematical Statistics 29, 995-1010.
 
     Examples
     --------

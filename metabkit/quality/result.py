@@ -99,7 +99,15 @@ class Result(results.Result):
         return _charts().drift(self)
 
     def plot_pca(self, by: str | None = None, *, components: tuple[int, int] = (1, 2)) -> "Chart":
-        """The samples on two principal components, coloured `by` a column, or with a menu."""
+        """The samples on two principal components.
+
+        Parameters
+        ----------
+        by
+            The sample column to colour by. Without it, a menu offers them all.
+        components
+            The components across and upwards, from 1 to 4.
+        """
         return _charts().pca(self, by, components)
 
 

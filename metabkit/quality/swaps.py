@@ -22,7 +22,8 @@ class SubjectDistances:
 
     def __init__(self, study: Study, profiles: pd.DataFrame) -> None:
         design = study.design.reindex(index=profiles.index, columns=["subject"]).dropna()
-        self.ids, self.values = design.index, profiles.loc[design.index].to_numpy()
+        self.ids = design.index
+        self.values = profiles.loc[design.index].to_numpy()
         self.subject, self.names = pd.factorize(design["subject"])
         self.cell = pd.factorize(measures.cell_codes(study)[self.ids])[0]
         self.repeated = np.bincount(self.subject)[self.subject] > 1
@@ -44,8 +45,10 @@ class SubjectDistances:
 
     def power(self, ratio: float, seed: int) -> float:
         """The share of swapped samples that are named, when one pair at a time is swapped."""
-        rng, named = np.random.default_rng(seed), 0
-        values, repeated = self.values, np.flatnonzero(self.repeated)
+        rng = np.random.default_rng(seed)
+        named = 0
+        values = self.values
+        repeated = np.flatnonzero(self.repeated)
         trials = int(np.clip(TRIALS * _MOST_TRIAL_VALUES // values.size, 10, TRIALS))
         for _ in range(trials):
             first = rng.choice(repeated)
@@ -73,11 +76,13 @@ class SubjectDistances:
 
     def _ratios(self, values: np.ndarray, trusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's nearest other subject and ratio of distances, with means from `trusted`."""
-        rows, subject = np.arange(len(values)), self.subject
+        rows = np.arange(len(values))
+        subject = self.subject
         levels = _means(trusted, subject)[subject]
         shared = np.bincount(self.cell)[self.cell, None] >= _FEWEST_IN_CELL
         course = np.where(shared, np.nan_to_num(_means(trusted - levels, self.cell))[self.cell], 0)
-        values, trusted = values - course, trusted - course
+        values = values - course
+        trusted = trusted - course
 
         sums, counts = _sums(trusted, subject)
         counted = np.isfinite(trusted).any(axis=1)
@@ -88,10 +93,11 @@ class SubjectDistances:
         rest = _divide(
             sums[subject] - np.nan_to_num(trusted), counts[subject] - np.isfinite(trusted)
         )
-        squares, size = (values - rest) ** 2, sizes[subject] - counted
-        own = _divide(np.nansum(squares, axis=1), np.isfinite(squares).sum(axis=1))
+        squares = (values - rest) ** 2
+        size = sizes[subject] - counted
+        to_subject = _divide(np.nansum(squares, axis=1), np.isfinite(squares).sum(axis=1))
         nearest = np.nan_to_num(others, nan=np.inf).argmin(axis=1)
-        return nearest, np.sqrt(_divide(own * size / (size + 1), others[rows, nearest]))
+        return nearest, np.sqrt(_divide(to_subject * size / (size + 1), others[rows, nearest]))
 
 
 def _sums(values: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

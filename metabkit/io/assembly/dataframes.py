@@ -55,7 +55,8 @@ def frame_body(frame: pd.DataFrame, name: str) -> Body:
         raise InputError(f"{name} must be a pandas DataFrame with rows and columns.")
     grid = FrameGrid(frame, name)
     names = grid.row(0)
-    positions, rows = list(range(grid.width)), grid.numbers[1:]
+    positions = list(range(grid.width))
+    rows = grid.numbers[1:]
     return Body(grid, 0, names, {j for j in positions if not names[j]}, positions, rows, [])
 
 

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from metabkit.core.study import DESIGN, Caution, Study
+from metabkit.core.variation import Measured, Variation, codes_of, islands, levels, nested
 from metabkit.core.wording import agreeing, count, exact_text, joined, listing
-from metabkit.io.assembly.variation import Measured, Variation, islands, levels, nested
 from metabkit.io.cells import words
-from metabkit.io.cells.column import codes_of
 from metabkit.io.settings import DataSettings, flow
 
 # Limits for p, set on the simulated studies of benchmarks/design_check.py.
 _ALIKE = 0.002  # that samples with one label are alike. Many columns and id parts are tried
-_CARRIES = 0.01  # that a column which is out of balance also moves the values
+_CAGES_ALIKE = 0.02
+_CARRIES = 0.03  # that a column which is out of balance also moves the values
+_SAME_SUBJECTS = 0.01  # that an id is one subject in all its groups
 _UNEVEN = 0.02  # that a column is out of balance
 _UNEVEN_BATCH = 0.05
 _UNEVEN_PERIODS = 0.1  # an imbalance: two thirds of the subjects had the same order
@@ -82,8 +83,8 @@ def check_design(
         return study
     design = Variation(study)
     columns = list(_columns(study, settings, named))
-    for column in columns:
-        _judge(column, design, roles)
+    for column in sorted(columns, key=lambda column: not column.technical):
+        _judge(column, design, roles, [] if column.technical else columns)
     # Without groups or times, ids that begin alike are more likely those of one group.
     parts = [p for p in _id_parts(study, _ID_UNITS) if design.cell.any() and _is_new(p, columns)]
     if unit := _true_unit([*columns, *parts], design):
@@ -154,13 +155,17 @@ def _is_new(part: _Column, columns: Sequence[_Column]) -> bool:
     return not any(np.array_equal(part.codes, column.codes) for column in columns)
 
 
-def _judge(column: _Column, design: Variation, roles: dict[str, Any]) -> None:
+def _judge(
+    column: _Column, design: Variation, roles: dict[str, Any], others: Sequence[_Column]
+) -> None:
     """Say how a column lies, and whether it is confounded, out of balance or a pooled factor."""
     codes = column.codes
     steady = nested(design.series, codes) or (column.numeric and not column.technical)
     units = design.series if steady else design.sample
     crossing = not nested(design.subject, codes) and (column.technical or not column.numeric)
-    held = design.subject if crossing and levels(design.subject) < levels(units) else None
+    held = _widest_block(others, units)
+    if crossing and levels(design.subject) < levels(units):
+        held = design.subject
     numbers = column.values.rank(pct=True).fillna(0.5).to_numpy() if column.numeric else codes
     found = design.measure(numbers, units, held)
     column.share = found.share
@@ -287,6 +292,13 @@ def _holds_subjects(labels: np.ndarray, units: np.ndarray, design: Variation) ->
     return 3 < levels(labels) < 0.7 * levels(units) and per_group.min() > 1
 
 
+def _widest_block(columns: Sequence[_Column], units: np.ndarray) -> np.ndarray | None:
+    """The crossed column that carries most, such as a batch. Left in, it hides the others."""
+    blocks = [c for c in columns if c.lies == "crossed" and c.technical and c.share > 0.05]
+    blocks = [column for column in blocks if nested(units, column.codes)]
+    return max(blocks, key=lambda column: column.share).codes if blocks else None
+
+
 def _true_unit(columns: Sequence[_Column], design: Variation) -> _Column | None:
     """The widest column whose samples are alike beyond their subjects, with its caution.
 
@@ -313,13 +325,17 @@ def _true_unit(columns: Sequence[_Column], design: Variation) -> _Column | None:
         # Numbers that recur across the groups name different cages only if they act differently.
         restarts = levels(labels) > levels(column.codes)
         crosses = restarts and column.name in _MAY_BE_SUBJECT
-        found = design.measure(labels, units, column.codes if restarts and not crosses else None)
-        if found.p >= _ALIKE:
+        held = column.codes if restarts and not crosses else _widest_block(columns, units)
+        found = design.measure(labels, units, held)
+        if found.p >= (_CAGES_ALIKE if column.housing else _ALIKE):
             continue
         together = np.median(np.bincount(codes_of(design.cell, labels))) > 1
         copies = found.share > _COPY_SHARE or column.name in words.DESIGN
         if alone and together and not copies and not isinstance(column.spec, str):
             continue
+        # Without times, a subject's visits cannot be told from its injections.
+        visits = not study.times and isinstance(column.spec, str)
+        together &= not visits or column.name in words.REPLICATE
         if column.housing or not alone or (together and not copies and not kind):
             kind = "nested"
         elif kind != "nested":
@@ -371,7 +387,7 @@ def _crossover(design: Variation) -> Iterator[Caution]:
             f"{agreeing(len(crossing), 'is', 'are')} in more than one group, and will count as "
             f"crossing over. Check the group of these samples for a slip. {remedies}",
         )
-    elif design.measure(design.subject, design.series).p >= _CARRIES:
+    elif design.measure(design.subject, design.series).p >= _SAME_SUBJECTS:
         yield Caution(
             "crossover",
             f"The subject ids {listing(crossing, 4)} recur across groups, so the study is analysed "

@@ -174,7 +174,8 @@ def chosen_by(
 
 
 def _same_time(cell: str, value: str) -> bool:
-    a, b = parse_time(cell), parse_time(value)
+    a = parse_time(cell)
+    b = parse_time(value)
     return a is not None and b is not None and a[0] == b[0] and (b[1] in ("", a[1]) or not a[0])
 
 

@@ -51,9 +51,10 @@ def attach_omics(
     labels = short_names(names)
     if labels != names:
         notes.append("Taxa are named by their lowest known rank.")
+    first, *others = table.name.split(" and ")
+    files = f"{file_name(first)} and others" if others else file_name(first)
     summary = (
-        f"The second omic ({file_name(table.name.split(' and ')[0])}"
-        f"{' and others' * (' and ' in table.name)}) has {count(len(table.features), 'variable')} "
+        f"The second omic ({files}) has {count(len(table.features), 'variable')} "
         f"for {(found >= 0).sum():,} of {count(len(samples), 'sample')}."
     )
     return pd.DataFrame(filled, samples.index, labels), Step("omics", " ".join([summary, *notes]))
@@ -69,8 +70,8 @@ def _visit_columns(
         spec = roles.get(role)
         if role not in samples:
             continue
-        if (own := getattr(options.columns, role)) is not None:
-            columns[role] = role_column(table, own, [True] * len(table.values))
+        if (given := getattr(options.columns, role)) is not None:
+            columns[role] = role_column(table, given, [True] * len(table.values))
         elif isinstance(spec, list) and all(lookup(table.fields, str(name)) for name in spec):
             columns[role] = role_column(table, spec)
         elif isinstance(spec, str) and (column := lookup(table.fields, spec)):
@@ -168,7 +169,8 @@ def _transform(
             values = values / np.log(2)
             notes.append("Values are logarithms to base 2.")
     if options.variables:
-        names, labels = list(values.columns), short_names(list(values.columns))
+        names = list(values.columns)
+        labels = short_names(list(values.columns))
         chosen = []
         for name in options.variables:
             j = words.find_name(name, names if name in names else labels)
@@ -210,7 +212,8 @@ def short_names(names: Sequence[str]) -> list[str]:
         uses = Counter(labels)
         pairs = zip(labels, lineages, strict=True)
         labels = [label if uses[label] == 1 else " ".join(r[-depth:]) for label, r in pairs]
-    uses, seen = Counter(labels), Counter[str]()
+    uses = Counter(labels)
+    seen = Counter[str]()
     for j, label in enumerate(labels):
         seen[label] += 1
         labels[j] = label if uses[label] == 1 else f"{label} #{seen[label]}"

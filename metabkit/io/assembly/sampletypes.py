@@ -66,7 +66,10 @@ def qc_setting(table: Table, qc: np.ndarray | None) -> dict[str, dict[str, list[
 def _types_by_id(table: Table, roles: Roles) -> np.ndarray:
     """Each sample's type by its id, unless the design gives it a place in the study."""
     assert table.ids is not None
+    labels = [c.cells for c in table.fields if c.name in words.SAMPLE or c.name == "Label"]
+    names = pd.Series(map(" ".join, zip(table.ids.cells, *labels, strict=True)), dtype=object)
     kinds = pd.Series(map(words.type_in_id, table.ids.cells), dtype=object)
+    kinds = kinds.where(kinds != "sample", names.map(words.type_in_id))
     design = pd.DataFrame({role: role_column(table, spec).text() for role, spec in roles.items()})
     design = design.reindex(kinds.index)
     unplaced = design.filter(["subject", "time"]).isna().any(axis=1)
@@ -76,7 +79,7 @@ def _types_by_id(table: Table, roles: Roles) -> np.ndarray:
             unplaced | (kinds == "blank") | (plain & design.empty), "sample"
         ).to_numpy()
     # A group that holds nothing but blanks and QCs is no group. Pool_1 may be a study's own.
-    plain &= ~pd.Series(table.ids.cells).str.match("(?i)(?!.*qc).*pool")
+    plain &= ~names.str.match("(?i)(?!.*qc).*pool")
     ungrouped = design["group"].isna() | plain.groupby(design["group"].fillna("")).transform("all")
     return kinds.where(ungrouped, "sample").to_numpy()
 

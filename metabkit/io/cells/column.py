@@ -79,15 +79,6 @@ class Column:
         return self.text() if None in floats else np.array(floats, dtype=float)
 
 
-def codes_of(*columns: Any) -> np.ndarray:
-    """A number from 0 for each combination of these columns' values. A gap is a value too."""
-    codes = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
-        numbers, levels = pd.factorize(np.asarray(column), use_na_sentinel=False)
-        codes = pd.factorize(codes * len(levels) + numbers)[0]
-    return codes
-
-
 def looks_like_id(cell: str) -> bool:
     """Whether digits would change as a float: a leading zero, or too many of them."""
     return cell.isdigit() and ((len(cell) > 1 and cell[0] == "0") or len(cell) > 15)

@@ -133,7 +133,8 @@ def _chunks(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[bytes
         while chunk := part.read(1 << 20):
             whole, end, rest = (rest + chunk).rpartition(b"row>")
             if not end:
-                whole, rest = rest, b""
+                whole = rest
+                rest = b""
             yield whole + end
     yield rest
 
@@ -144,7 +145,8 @@ def _scan(chunks: Iterator[bytes], name: str) -> Patches:
     for chunk in chunks:
         if found := _FILLED.findall(chunk):
             letters, rows = map(set, zip(*found, strict=True))
-            height, width = max(height, *map(int, rows)), max(width, *map(_column, letters))
+            height = max(height, *map(int, rows))
+            width = max(width, *map(_column, letters))
         opening.check_size(f"{name}, row {height}", height, width, MAX_CELLS)
         for pattern, sign, prefix in ((_ERROR, b"<v>#", ""), (_UNCOMPUTED, b"</f>", "formula =")):
             for column, row, text in pattern.findall(chunk) if sign in chunk else ():

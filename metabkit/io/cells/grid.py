@@ -77,6 +77,18 @@ class Grid:
         rows = (self.raw(i, 100)[:100] for i in range(min(len(self), 60)))
         return ["\n".join(words.key(c) for c in row if c and not c[0].isdigit()) for row in rows]
 
+    @cached_property
+    def after_comments(self) -> list[int]:
+        """The first row below a preamble of lines that start with #, if there is one."""
+        plain = (i for i, row in enumerate(self._rows) if not row.startswith(b"#"))
+        return [i for i in itertools.islice(plain, 1) if i]
+
+    def part(self, rows: Sequence[int]) -> "Grid":
+        """These rows alone."""
+        grid = Grid.of(self.name, ((self.numbers[i], self.raw(i)[: self.widths[i]]) for i in rows))
+        grid.notes = self.notes
+        return grid
+
     def encoded(self, rows: Sequence[int]) -> list[bytes]:
         """Rows as they are held: UTF-8, with `SEP` between cells."""
         return [self._rows[i] for i in rows]
@@ -130,7 +142,8 @@ def _read_workbook(path: Path) -> dict[str, Grid]:
     with excel.open_workbook(path) as sheets:
         for title, rows, notes in sheets:
             if len(grid := Grid.of(f'{path}, sheet "{title}"', rows)):
-                grids[title], grid.notes = grid, notes
+                grids[title] = grid
+                grid.notes = notes
     if not grids:
         raise opening.empty_file_error(path)
     return grids
@@ -148,7 +161,8 @@ def _read_delimited(path: Path, encoding: str | None) -> Grid:
         tagged = bool(filled) and re.match(r"#METABOLOMICS WORKBENCH|(MT[DH]|COM)\t", filled[0])
         delimiter = declared[1] if declared else "\t" if tagged else _delimiter(filled)
         grid = Grid(str(path), delimiter)
-        rest, line = itertools.chain(start, lines), "\n"
+        rest = itertools.chain(start, lines)
+        line = "\n"
         for number, line in enumerate(rest, 1):
             if line.startswith("```"):
                 continue

@@ -39,6 +39,10 @@ _FORMS = {
 _GROUPING = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 
 
+class CellError(InputError):
+    """A fault of one cell, in a table whose layout is not in doubt."""
+
+
 def is_missing(cell: str) -> bool:
     """Whether a clean cell is empty, or a usual word for no value."""
     return _MISSING.fullmatch(cell) is not None
@@ -85,7 +89,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 def ambiguous_number_error(place: str, cell: str) -> InputError:
     """The refusal of a number such as ``1,234``."""
     mark, other = ",." if "," in cell else ".,"
-    return InputError(
+    return CellError(
         f'{place}: "{cell}" is ambiguous: {to_number(cell, mark):g} if "{mark}" is the decimal '
         f'mark, {to_number(cell, other):g} if it separates thousands. Set decimal: "{mark}" for '
         f'the first or decimal: "{other}" for the second.'
@@ -113,8 +117,8 @@ class Measurements:
                 limit = to_number(text, self.decimal or decimal_mark([text]) or ".")
             else:
                 limit = stated.get("LOQ" if "q" in word.lower() else "LOD")
-            own = np.broadcast_to(np.nan if limit is None else limit, limits.shape).flat[where]
-            limits.flat[where] = np.where(own > 0, own, np.inf)
+            cells = np.broadcast_to(np.nan if limit is None else limit, limits.shape).flat[where]
+            limits.flat[where] = np.where(cells > 0, cells, np.inf)
         return limits
 
 
@@ -142,7 +146,8 @@ def read_block(
     def refusal(i: int, j: int, cell: str) -> InputError:
         """Only remedies that keep annotation out of the values: `missing` is for stray words."""
         row = grid.row(rows[i])
-        across, down = [row[k] for k in positions], grid.column(positions[j], rows[:1000])
+        across = [row[k] for k in positions]
+        down = grid.column(positions[j], rows[:1000])
         label = next((text for text in row[: min(positions)] if text), "")
         if len(across) > 2 and len(rows) > 1 and not any(map(is_number, across)):
             listed = f"; or list it: columns: {{other: [{_quoted(label)}]}}" if label else ""
@@ -157,9 +162,14 @@ def read_block(
                     f"; or, if the column holds no measurements, set columns: {{other: [{name}]}}"
                 )
             remedy += "."
-        return InputError(f'{place(i, j)}: "{cell[:60]}" is not a number. {remedy}')
+        stray = sum(map(is_text, down)) < 5 and any(map(is_number, across + down[:2]))
+        return (CellError if stray else InputError)(
+            f'{place(i, j)}: "{cell[:60]}" is not a number. {remedy}'
+        )
 
-    values, decimal, words = grid.block(rows, positions), None, dict[str, None]()
+    values = grid.block(rows, positions)
+    decimal = None
+    words: dict[str, None] = {}
     grouped = ""
     if values is None:
         decimal = options.decimal or _settle(cells, grid.delimiter, place, beside)
@@ -261,7 +271,9 @@ class _Parser:
         place: Callable[[int, int], str],
         refusal: Callable[[int, int, str], InputError],
     ) -> None:
-        self.decimal, self.place, self.refusal = decimal, place, refusal
+        self.decimal = decimal
+        self.place = place
+        self.refusal = refusal
         self.missing = {caseless(word) for word in missing}
         self.blanks: dict[str, str] = {}
         self.grouped = ""  # the first cell with a thousands separator
@@ -297,7 +309,8 @@ class _Parser:
             joined = SEP.join(quick)
             quick = joined.replace(",", ".").split(SEP)
         # float() would accept 1_000, Inf, and a thousands point.
-        if not any(c in joined for c in ("_", "nf", "NF", *"." * (self.decimal == ","))):
+        grouped = self.decimal == "," and "." in joined
+        if not grouped and not any(c in joined for c in ("_", "nf", "NF")):
             try:
                 return np.fromiter(map(float, quick), float, len(cells))
             except ValueError:

@@ -85,10 +85,8 @@ def _middle(cell: str, decimal: str | None) -> tuple[float, str] | None:
     if not found or (found[3] and not found[5]) or re.search(r"(?<![\d.,])0\d", cell):
         return None  # 2h-1 is a replicate, and 03-04 a date
     unit = found[5] or found[1] or ""
-    start, end = (
-        parse_time(found[2] + (found[3] or unit), decimal),
-        parse_time(found[4] + unit, decimal),
-    )
+    start = parse_time(found[2] + (found[3] or unit), decimal)
+    end = parse_time(found[4] + unit, decimal)
     if start is None or end is None or (start[1] != end[1] and {start[1], end[1]} - set(_SECONDS)):
         return None
     first = start[0] * _SECONDS.get(start[1], 1) / _SECONDS.get(end[1], 1)

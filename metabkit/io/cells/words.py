@@ -64,7 +64,7 @@ SAMPLE = Words(
     "sample(id|name|identifier)s?",
     "samples?",
     f"(sample|specimen|localsample|mbsample|parentsample){_ID}|sampleidentification",
-    "(raw|data)?filename|run(id|name)|muestra|probe|echantillon",
+    "(raw|data)?file(name|id)|run(id|name)|muestra|probe|echantillon",
     "id|identifier|name",
 )
 SUBJECT = Words(
@@ -101,7 +101,7 @@ _WORK = (
 # When, where and by whom samples were measured.
 TECHNICAL = Words(
     rf"\w*(batch|plate)({_ID}|barcode)|(lc|gc|lcms|gcms|nmr|ms|analytical)?run(no|nr|number)?",
-    f"{_WORK}(day|date|order|sequence|set|block|series)|(day|date)(of)?{_WORK}",
+    f"{_WORK}(day|date|time|order|sequence|set|block|series)|(day|date)(of)?{_WORK}",
     "(study|clinical|recruitment)?(site|centre|center|hospital|clinic|lab|laboratory|operator"
     f"|technician|analyst|instrument|machine|lot|charge|kit|shipment|freezer|block){_ID}",
 )
@@ -114,12 +114,12 @@ DESIGN = Words(
     *(pattern for kind in (SAMPLE, COUNTER, TYPE, *ROLES.values()) for pattern in kind.patterns),
     *HOUSING.patterns,
     *REPLICATE.patterns,
-    TECHNICAL.patterns[1],
-    f"({_WORK}?batch|plate|block|run|injection|site|centre|center|well|vial|instrument){_ID}",
+    *TECHNICAL.patterns[:2],
+    f"(batch|plate|block|run|injection|site|centre|center|well|vial|instrument){_ID}",
     "pair(s|ed|ing|id)?",
     "(injection|inj|run|acquisition|analytical|analysis)?(order|sequence)|position|period",
     f"age{_UNIT}?|sex|gender|bmi|year|(body|sample|tissue|dry|wet|fresh)?weight(kg|mg|g)?|height",
-    r"quantity|is|istd|internalstandard|od\d*|dilution(factor)?|osmolality|cellcount",
+    r"quantity|is|istd|internalstandard|od\d*|dilution(factor)?|osmolality|ph|magnetfrequency|cellcount",
     r"(sample|injection|intracellular)?volume(sample)?|qc|(body)?mass|(class|group)\d",
     "notes?|comments?|remarks?|description|barcode|operator",
     "(plate|sample)barcode|sampleindex|wellposition|clientidentifier|clientsampleid",
@@ -143,6 +143,11 @@ QUANTITY = Words(
     "(peak|max)?(height|intensity)|heightratio",
 )
 SUMMARY = Words("(grand)?totals?|sum|mean|average|avg|median|sd|stdev|std|sem|r?cv|rsd")
+MZ = Words("(row|average|avg|med|mean|precursor|quant|calc)?(mz|moverz|masstocharge)(med|cf)?")
+RT = Words(
+    "(row|average|avg|med|mean|base)?(rt|rtime|retentiontime|rettime)(med|cf|min|sec|s|minutes)?",
+    "ri|ret(ention)?index",
+)
 # Names that only a table with one row per feature has.
 CHEMISTRY = Words(
     "(row|average|avg|med|mean|precursor|quant|calc)?(mz|moverz|masstocharge)(med|min|max|quant)?",
@@ -150,7 +155,7 @@ CHEMISTRY = Words(
     "(exact|neutral|monoisotopic|molecular|calc)?(mass|mw)|molecularweight|ri|retentionindex|ccs",
     "mzrt|rtmz|chemicalshift|bucket|binrange",
     "(kegg|hmdb|chebi|pubchem|bigg|cas|lipidmaps|chemspider|metlin|comp|chem)(id|cid|no|number)?",
-    "chemicalid|libid|pepmass",
+    "chemicalid|libid|pepmass|rtime|retindex|hmdbaccessionnumber|pubchemcompound|keggcompoundid",
     "(chemical|molecular)?formula|inchi(key)?|smiles|adducts?(type)?|(super|sub)?pathway",
 )
 ANNOTATION = Words(
@@ -159,7 +164,7 @@ ANNOTATION = Words(
     "(adj)?[pq](val|value|adj)|fdr|(log2?)?(fc|fold|foldchange)|tstat|anova|vip|score|ppm",
     "fill|snaverage|(total|fragmentation)score|(reverse|weighted|simple)?dotproduct|reference(mz|rt)",
     "(rt|ri|mz|ccs|isotope)similarity|fragmentpresence|quantmass|average(ri|ccs)|masserror",
-    "rtsd|stdrt|dbidx|monomw",
+    "rtsd|stdrt|dbidx|monomw|weight|snr?",
     "(qc|pool)(rsd|cv)|percmissing|units?|lod|loq|lloq|uloq|(pathway)?sortorder",
     "notes?|comments?|remarks?|description|annotation|(sub|super|chemical)?class",
 )
@@ -209,7 +214,7 @@ def sample_type(label: str) -> str:
     return next((name for name, kind in _SAMPLE_TYPES.items() if label in kind), "sample")
 
 
-RAW_FILE = re.compile(r"\.(mzml|mzxml|mzdata|cdf|raw|wiff2?|d|abf|lcd)$", re.I)
+RAW_FILE = re.compile(r"\.(mzml|mzxml|mzdata|cdf|raw|wiff2?|d|abf|lcd|qgd|gcd|cnx)$", re.I)
 LIKE_SAMPLE = re.compile(
     rf"{RAW_FILE.pattern}|^[sp][-_ ]?\d+($|[-_ ])|(?<![a-z])(qc|blank|pool|sample|smp|subj|subject"
     r"|patient|mouse|rat|ctrl|ctl|control|case|treated|wt|ko|rep)(?![a-z])",

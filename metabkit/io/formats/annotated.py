@@ -72,6 +72,7 @@ def to_table(data: Any, name: str, request: ReadRequest) -> Table:
             f'{rows[i]}, column "{features.cells[j]}": the value is infinite. Use NaN.'
         )
     notes += blank_out(values, request.options.missing)
-    fields, annotations = _columns(data.obs, rows), _columns(data.var, across)
+    fields = _columns(data.obs, rows)
+    annotations = _columns(data.var, across)
     table = Table(name, "AnnData", values, ids, features.cells, fields, annotations)
     return table.of_quantity(which, notes)

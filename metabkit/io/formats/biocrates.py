@@ -14,7 +14,7 @@ from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, as_text, lookup
 from metabkit.io.cells.grid import Grid, clean
 from metabkit.io.cells.numbers import decimal_mark
-from metabkit.io.formats.recognise import also_missing, header_with
+from metabkit.io.formats.recognise import header_with
 from metabkit.io.layouts.header import Body, find_body
 from metabkit.io.layouts.rows import from_rows, surely_design
 from metabkit.io.layouts.table import ReadRequest, Table
@@ -48,7 +48,8 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     rows = [body.across(i, positions, label) for i, label in labels.items()]
     features = body.heading(positions)
     annotations = [row for row in rows if not _LIMIT.match(row.name)]
-    plates, stated = lookup(fields, "Plate Bar Code"), {}
+    plates = lookup(fields, "Plate Bar Code")
+    stated = {}
     for name in ("LOD", "LLOQ", "ULOQ"):
         if (limits := _limits(rows, name, plates, len(body.rows))) is not None:
             stated[name.replace("LLOQ", "LOQ")] = limits
@@ -57,7 +58,9 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     titles = [*grid.row(0)[:1], *filter(_LIMIT.match, labels.values())]
     if unit := re.search(r"\[([^\]]+/[^\]]+|.?M)\]", " ".join(titles)):
         annotations.append(replace(features, name="Unit", cells=[unit[1]] * len(positions)))
-    kind, ids, request = "a Biocrates export", _ids(fields), also_missing(request, _NO_VALUE)
+    kind = "a Biocrates export"
+    ids = _ids(fields)
+    request = request.also_missing(_NO_VALUE)
     table = from_rows(body, request, kind, features, positions, fields, ids, annotations, stated)
     by_name = dict(zip(features.cells, positions, strict=True))
     _apply_statuses(table, body, by_name, statuses, stated.get("LOD"))
@@ -90,10 +93,13 @@ def _metabolites(
     body: Body, corner: int, request: ReadRequest
 ) -> tuple[list[int], dict[str, int], list[int]]:
     """The columns of values, those of their statuses, and those that someone added by hand."""
-    positions, statuses, added = list[int](), {}, []
+    positions = list[int]()
+    statuses = {}
+    added = []
     measured = request.options.columns.measured
     for j in (j for j in body.positions if j > corner):
-        name, last = body.names[j], body.names[positions[-1]] if positions else ""
+        name = body.names[j]
+        last = body.names[positions[-1]] if positions else ""
         if name.lower() == f"{last} status".lower():
             statuses[last] = j
         elif last and name.startswith(f"{last} ") and name.endswith("]"):

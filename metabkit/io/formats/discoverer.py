@@ -44,7 +44,8 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     files = body.heading(samples, [found[2] or found[4] for found in sets[which].values()])
     ids = distinct_names(files, [found[3] or found[5] for found in sets[which].values()], []).cells
     about = [j for j in body.positions if j not in areas and not _OF_A_FILE.search(body.names[j])]
-    title, rows = body.find("Name"), body.row_ids()
+    title = body.find("Name")
+    rows = body.row_ids()
     features = Column("row", rows, body.places) if title is None else body.column(title)
     features = distinct_names(features, rows, notes)
     kind = "a Compound Discoverer table"
@@ -60,7 +61,6 @@ def _top_level(grid: Grid, header: int) -> Grid:
     inner = [grid.row(i) for i, is_outer in zip(below[:50], outer, strict=False) if not is_outer]
     if not any(sum(map(is_text, row)) > 3 and not any(map(is_number, row)) for row in inner):
         return grid  # no header of a nested table
-    rows = [header, *compress(below, outer)]
-    top = Grid.of(grid.name, ((grid.numbers[i], grid.raw(i)) for i in rows))
-    top.notes, top.delimiter = grid.notes, grid.delimiter
+    top = grid.part([header, *compress(below, outer)])
+    top.delimiter = grid.delimiter
     return top

@@ -37,10 +37,11 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     cohorts = [i for i in body.rows[:1] if not any(grid.row(i)[: (body.find("medRt") or 0) + 1])]
     body = peel_totals(peel_feature_rows(body.without(cohorts))[0])[0]
     samples, about = after_annotations(body, request, _LEADING)
-    columns, notes = body.columns(about), list[str]()
+    columns = body.columns(about)
+    notes = list[str]()
     groups = lookup(columns, "groupId")
-    own = groups.cells if groups and len(set(groups.cells)) == len(body.rows) else body.row_ids()
-    names = distinct_names(_names(body, columns), own, notes)
+    keys = groups.cells if groups and len(set(groups.cells)) == len(body.rows) else body.row_ids()
+    names = distinct_names(_names(body, columns), keys, notes)
     fields = [body.across(i, samples, "Cohort") for i in cohorts]
     table = from_columns(body, request, _KIND, samples, about, features=names, fields=fields)
     marks = (lookup(columns, "label") or names).cells
@@ -66,7 +67,8 @@ def _read_peaks(body: Body, request: ReadRequest) -> Table | None:
     if (value := quantity_column(body, request)) is None:
         return None
     columns = body.columns([j for j in body.positions if j != value[0]])
-    groups, sample = lookup(columns, "groupId"), lookup(columns, "sample")
+    groups = lookup(columns, "groupId")
+    sample = lookup(columns, "sample")
     if groups is None or sample is None:
         return None
     names = _names(body, columns)

@@ -10,7 +10,7 @@ from metabkit.io.cells.grid import Grid, read_grids
 from metabkit.io.cells.numbers import is_number
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import find_body
-from metabkit.io.layouts.names import distinct_names
+from metabkit.io.layouts.names import distinct_names, numbered
 from metabkit.io.layouts.sheets import key_column, match_ids, read_sheet
 from metabkit.io.layouts.table import (
     Column,
@@ -18,7 +18,6 @@ from metabkit.io.layouts.table import (
     ReadRequest,
     Table,
     lookup,
-    unique_name,
 )
 
 _ANNOTATION = re.compile(
@@ -55,9 +54,7 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     names = distinct_names(body.column(header.index("metabolite_identification")), rows, notes)
     kind = "a MetaboLights assignment file"
     headings = body.heading(samples).cells
-    ids: list[str] = []
-    for heading in headings:  # published files do this, and nobody but their authors can mend them
-        ids.append(unique_name(heading, ids) if heading and heading in ids else heading)
+    ids = numbered(headings)  # published files repeat ids, and only their authors can mend them
     if twice := [name for name, heading in zip(ids, headings, strict=True) if name != heading]:
         notes.append(f"A duplicate sample id heads two columns; the later is now {listing(twice)}.")
     table = from_columns(body, request, kind, samples, about, ids=ids, features=names)
@@ -79,7 +76,8 @@ def _join_study(table: Table, headings: list[str], path: Path, encoding: str | N
             if (samples := lookup(sheet, "Sample Name")) is not None:
                 yield file, sheet, samples
 
-    names, through = headings, []
+    names = headings
+    through = []
     for file, sheet, samples in sheets("a_*.txt"):
         rows = match_ids(headings, key_column(sheet, headings, words.SAMPLE)[0].cells)
         files = lookup(sheet, "Metabolite Assignment File")

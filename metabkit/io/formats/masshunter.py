@@ -9,10 +9,10 @@ from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import lookup
 from metabkit.io.cells.grid import Grid
-from metabkit.io.formats.recognise import also_missing, header_with
+from metabkit.io.formats.recognise import header_with
 from metabkit.io.layouts.columns import from_columns
 from metabkit.io.layouts.header import Body, find_body
-from metabkit.io.layouts.names import distinct_names, occurrences
+from metabkit.io.layouts.names import distinct_names, numbered, occurrences
 from metabkit.io.layouts.quantities import choose_quantity, ranked_quantities
 from metabkit.io.layouts.rows import from_rows
 from metabkit.io.layouts.table import ReadRequest, Table
@@ -38,7 +38,7 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
             blocks.append((title, {}))
         if j not in body.unnamed:  # the columns without a name hold flags
             blocks[-1][1].setdefault(body.names[j], j)
-    request = also_missing(request, ("Infinity", "-Infinity", "∞"))
+    request = request.also_missing(("Infinity", "-Infinity", "∞"))
     if any(words.key(title) == "compoundmethod" for title, _ in blocks):
         return _by_compound(body, request, blocks)
     return _by_sample(body, request, blocks)
@@ -68,9 +68,9 @@ def _chosen(
 
 def _by_sample(body: Body, request: ReadRequest, blocks: Blocks) -> Table:
     titled = [(_TITLE.fullmatch(title), columns) for title, columns in blocks]
-    own = [(m, columns) for m, columns in titled if m and not _QUALIFIER.match(m[1])]
-    results = [(m[1], columns) for m, columns in own if m[2].lower() == "results"]
-    methods = {m[1]: columns for m, columns in own if m[2].lower() == "method"}
+    compounds = [(m, columns) for m, columns in titled if m and not _QUALIFIER.match(m[1])]
+    results = [(m[1], columns) for m, columns in compounds if m[2].lower() == "results"]
+    methods = {m[1]: columns for m, columns in compounds if m[2].lower() == "method"}
     which, notes, found = _chosen(body, request, results)
     # An internal standard is written again after each compound that uses it.
     cells = body.grid.columns([j for _, j in found], body.rows)
@@ -102,9 +102,8 @@ def _by_sample(body: Body, request: ReadRequest, blocks: Blocks) -> Table:
 def _by_compound(body: Body, request: ReadRequest, blocks: Blocks) -> Table:
     samples = [block for block in blocks if block[0] and not _TITLE.fullmatch(block[0])]
     which, notes, found = _chosen(body, request, samples)
-    about = [j for title, own in blocks if _TITLE.fullmatch(title) for j in own.values()]
-    titles = [title for title, _ in found]
-    ids = [f"{t} ({n})" if n > 1 else t for t, n in zip(titles, occurrences(titles), strict=True)]
+    about = [j for title, under in blocks if _TITLE.fullmatch(title) for j in under.values()]
+    ids = numbered([title for title, _ in found])
     columns = body.columns(about)
     names = distinct_names(lookup(columns, "Name") or columns[0], body.row_ids(), notes)
     table = from_columns(

@@ -1,17 +1,14 @@
 """Metabolon's data tables."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 from metabkit.core.study import Caution
 from metabkit.io.cells import words
-from metabkit.io.cells.column import Column, lookup
+from metabkit.io.cells.column import Column
 from metabkit.io.cells.grid import Grid
 from metabkit.io.formats.recognise import header_with
-from metabkit.io.layouts.columns import from_columns, is_annotation
 from metabkit.io.layouts.header import find_body
 from metabkit.io.layouts.names import distinct_names
 from metabkit.io.layouts.quantities import choose_quantity
@@ -23,11 +20,11 @@ from metabkit.io.layouts.sheets import (
     read_sheet,
     sheet_notes,
 )
-from metabkit.io.layouts.table import ReadRequest, Table, unique_name
+from metabkit.io.layouts.stacked import IDS, read_stacked
+from metabkit.io.layouts.table import ReadRequest, Table
 
 _NAME = words.Words("biochemical(name)?|chemicalname", "plotname|metabolite(name)?")
 _OWN = "compid|chem(ical)?id|(pathway)?sortorder|biochemical(name)?|platform"
-_IDS = words.Words("(parent)?samplename", "client(identifier|sampleid)", "(parent)?sampleid")
 _MEASURED = re.compile(r"peak ?area|orig|raw", re.I)
 _IMPUTED = re.compile(r"imp(ut|data|\b)|log", re.I)
 _KIND = "a Metabolon data table"
@@ -37,41 +34,7 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """The layout with a column for each sample, and all that describes it above the header."""
     if not (header := _header(grid)):
         return None
-    body = find_body(grid, grid.numbers[header], ragged=True)
-    name = body.names.index(_NAME.best(body.names) or "")
-    above = {i: row for i in range(header) if sum(map(bool, (row := grid.row(i))[name:])) > 2}
-    columns = range(name + 1, grid.width)
-    starts = Counter(next(j for j in columns if row[j]) for row in above.values())
-    corner = max(starts, key=lambda j: (starts[j], -j), default=name)
-    described = {j for row in above.values() for j, cell in enumerate(row) if cell} - body.textual
-    samples = [
-        j
-        for j in body.positions
-        if j > corner and (j in described or not is_annotation(body, j, request))
-    ]
-    labelled = corner not in body.positions or is_annotation(body, corner, request)
-    if corner == name or not (labelled or "  " in body.names[corner]):
-        return None  # the rows above have no labels, or this is a plain table
-    fields = [
-        body.across(i, samples, row[corner] or f"row {grid.numbers[i]}") for i, row in above.items()
-    ]
-    # The corner heads both its row and its column: "Group      HMDB".
-    *label, body.names[corner] = re.split(r"\s{2,}|(?<=^Group)\s+", body.names[corner])
-    heading = unique_name("".join(label) or "Label", (column.name for column in fields))
-    fields.append(replace(body.heading(samples), name=heading))
-    distinct = {c.name: c for c in fields if len(set(c.cells) - {""}) == len(samples)}
-    if not distinct:
-        return None
-    ids = distinct[_IDS.best(distinct) or (heading if heading in distinct else min(distinct))]
-    about, notes = sorted(set(body.positions) - set(samples)), list[str]()
-    names = distinct_names(body.column(name), body.row_ids(), notes)
-    fields = [column for column in fields if any(column.cells)]
-    table = from_columns(
-        body, request, _KIND, samples, about, ids=ids.cells, features=names, fields=fields
-    )
-    table.ids = lookup(table.fields, ids.name)
-    table.notes += notes
-    return table
+    return read_stacked(find_body(grid, grid.numbers[header], ragged=True), request, _KIND, _NAME)
 
 
 def read_workbook(
@@ -92,7 +55,7 @@ def read_workbook(
     offered = sheets or [
         name
         for name, grid in grids.items()
-        if _header(grid) and header_with(grid, "|".join(_IDS.patterns)) is not None
+        if _header(grid) and header_with(grid, "|".join(IDS.patterns)) is not None
     ]
     offered.sort(key=lambda name: (bool(_IMPUTED.search(name)), not _MEASURED.search(name)))
     if sheet is not None:

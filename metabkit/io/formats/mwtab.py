@@ -30,7 +30,8 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     for i, tag in enumerate(tags):
         if tag == "SUBJECT_SAMPLE_FACTORS":
             _, subject, sample, factors, more = map(clean, grid.raw(i, 5)[:5])
-            design, extra = _pairs(factors, "|", ":"), _pairs(more, ";", "=")
+            design = _pairs(factors, "|", ":")
+            extra = _pairs(more, ";", "=")
             _add_sample(records, grid.place(i), _record(sample, subject, design), extra)
     blocks = [match[1] for tag in tags if (match := _DATA.fullmatch(tag))]
     if not blocks and "#END" not in tags:
@@ -63,7 +64,8 @@ def read_mwtab_json(document: Mapping[str, Any], name: str, request: ReadRequest
         cells = (["" if (v := item.get(key)) is None else str(v) for key in keys] for item in items)
         return Grid.of(name, enumerate([keys, *cells], 1)) if items else None
 
-    data, about = grid(section.get("Data", [])), grid(section.get("Metabolites", []))
+    data = grid(section.get("Data", []))
+    about = grid(section.get("Metabolites", []))
     return _table(name, data, about, list(records.values()), request)
 
 
@@ -86,7 +88,8 @@ def _add_sample(
     """A sample may be listed once for each of its raw files, under the same factors."""
     _, record = records.setdefault(tuple(design.items()), (place, dict(design)))
     for key, value in extra:
-        name, text = unique_name(key.strip(), design), "" if value in ("-", None) else str(value)
+        name = unique_name(key.strip(), design)
+        text = "" if value in ("-", None) else str(value)
         record[name] = "; ".join(filter(None, dict.fromkeys([record.get(name, ""), text])))
 
 
@@ -119,9 +122,7 @@ def _block(grid: Grid, tags: list[str], name: str) -> Grid | None:
         raise _truncated(grid, f"{name}_END")
     end = tags.index(f"{name}_END", start)
     rows = [i for i in range(start, end) if tags[i].lower() != "factors"]
-    block = Grid.of(grid.name, ((grid.numbers[i], grid.raw(i)[: grid.widths[i]]) for i in rows))
-    block.notes = grid.notes
-    return block if len(block) > 1 else None
+    return grid.part(rows) if len(rows) > 1 else None
 
 
 def _table(
@@ -140,7 +141,8 @@ def _table(
     rows = body.row_ids()
     names = distinct_names(body.column(first), rows, notes)
     table = from_columns(body, request, "an mwTab file", samples, [first], features=names)
-    table.annotations, table.notes = table.annotations[1:], table.notes + notes
+    table.annotations = table.annotations[1:]
+    table.notes = table.notes + notes
     if short := [data.numbers[i] for i in body.rows if data.widths[i] <= samples[-1]]:
         table.notes.append(f"Rows {listing(short, 4)} end early; their last values are missing.")
     if records:

@@ -46,9 +46,9 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     labels = Column("", [_assay_name(meta, assay) for assay in assays.values()], places, axis="")
     ids = distinct_names(labels, list(assays.values()), []).cells
     about = [j for j in body.positions if "abundance_" not in body.names[j]]
-    own = body.column(1).cells if body.names[1].endswith("_ID") else None
-    own = [f"{tags[body.rows[0]]} {n}" for n in own or range(1, len(body.rows) + 1)]
-    names = distinct_names(_names(body), own, notes)
+    keys = body.column(1).cells if body.names[1].endswith("_ID") else None
+    keys = [f"{tags[body.rows[0]]} {n}" for n in keys or range(1, len(body.rows) + 1)]
+    names = distinct_names(_names(body), keys, notes)
     samples = [meta.get(f"{assay}-sample_ref", "") for assay in assays.values()]
     variables = _study_variables(meta)
     groups = [" | ".join(variables.get(assay, [])) for assay in assays.values()]
@@ -99,8 +99,8 @@ def _assay_name(meta: dict[str, str], assay: str) -> str:
     run = meta.get(f"{assay}-ms_run_ref", "").split("|")[0].strip()
     file = re.split(r"[/\\]", unquote(meta.get(f"{run}-location", "")))[-1]
     sample = meta.get(f"{assay}-sample_ref", "")
-    own = (meta.get(assay), meta.get(f"{assay}-name"), file, meta.get(f"{assay}-description"))
-    names = (*own, meta.get(sample), meta.get(f"{sample}-description"))
+    direct = (meta.get(assay), meta.get(f"{assay}-name"), file, meta.get(f"{assay}-description"))
+    names = (*direct, meta.get(sample), meta.get(f"{sample}-description"))
     return next((name for name in names if name and name != "null"), "")
 
 

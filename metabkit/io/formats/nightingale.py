@@ -8,9 +8,9 @@ from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
 from metabkit.io.cells.grid import Grid
 from metabkit.io.cells.numbers import is_number
-from metabkit.io.formats.recognise import also_missing, header_with
+from metabkit.io.formats.recognise import header_with
 from metabkit.io.layouts.header import Body, find_body
-from metabkit.io.layouts.names import occurrences
+from metabkit.io.layouts.names import numbered
 from metabkit.io.layouts.rows import from_rows
 from metabkit.io.layouts.sheets import (
     join_features,
@@ -23,12 +23,14 @@ from metabkit.io.layouts.sheets import (
 from metabkit.io.layouts.table import ReadRequest, Table
 
 _OF_BIOMARKER = words.Words("units?|success|(sub)?group")
-_TAGS, _ANNOTATIONS = "Quality control tags and notes", "Biomarker annotations"
+_TAGS = "Quality control tags and notes"
+_ANNOTATIONS = "Biomarker annotations"
 
 
 def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     """Long names above the header; unit, success rate and groups below it; flags to the left."""
-    header, success = header_with(grid, "sampleid"), header_with(grid, "success|subgroup")
+    header = header_with(grid, "sampleid")
+    success = header_with(grid, "success|subgroup")
     if header is None or success is None or not header < success < header + 6:
         return None
     body, corner, described = _samples(grid, header)
@@ -42,7 +44,8 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
             annotations[n] = _unmerged(column, groups)
     ids = body.column(corner)
     fields = [ids, *_flags(body, [j for j in body.positions if j < corner])]
-    kind, request = "a Nightingale report", also_missing(request, ("TAG", "NDEF"))
+    kind = "a Nightingale report"
+    request = request.also_missing(("TAG", "NDEF"))
     return from_rows(
         body, request, kind, body.heading(positions), positions, fields, ids, annotations
     )
@@ -60,11 +63,7 @@ def read_workbook(
     used = [name for name, grid in grids.items() if grid is results]
     if _TAGS in grids and (header := header_with(grids[_TAGS], "sampleid")) is not None:
         body, corner, _ = _samples(grids[_TAGS], header)
-        listed = body.column(corner).cells
-        turns = zip(listed, occurrences(listed), strict=True)
-        rows = match_ids(
-            table.ids.cells if table.ids else [], [f"{c} ({n})" if n > 1 else c for c, n in turns]
-        )
+        rows = match_ids(table.ids.cells if table.ids else [], numbered(body.column(corner).cells))
         flags = _flags(body, [j for j in body.positions if j > corner])
         table.fields += [
             c.take(rows) for c in flags if any(c.cells) and not lookup(table.fields, c.name)

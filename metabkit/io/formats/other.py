@@ -41,7 +41,8 @@ def refuse_sets(grid: Grid, request: ReadRequest, path: Path) -> None:
         and all(len(row) > 2 and all(map(is_text, row)) for row in top)
         and "protocol ref" not in map(str.lower, top[0])
     ):
-        size, kind = len(grid), "a GMT file"
+        size = len(grid)
+        kind = "a GMT file"
     else:
         return
     advice = f"It lists {count(size, 'pathway')}. {_PATHWAYS}"

@@ -26,7 +26,8 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     if header is None:
         return None
     body = table_at(grid, header)
-    titles, conditions = grid.row(top), grid.row(header - 1)
+    titles = grid.row(top)
+    conditions = grid.row(header - 1)
     starts = [j for j, title in enumerate(titles) if title]
     blocks: dict[str, list[int]] = {}
     for start, end in zip(starts, [*starts[1:], grid.width], strict=True):
@@ -44,7 +45,8 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     inside = {j for block in blocks.values() for j in block}
     about = [j for j in body.positions if j not in inside]
     names = distinct_names(body.column(about[0]), body.row_ids(), notes)
-    samples, fields = blocks[which], []
+    samples = blocks[which]
+    fields = []
     if header - 1 > top and any(conditions[j] for j in samples):
         fields = [fill_right(body.across(header - 1, samples, "Condition"))]
     kind = "a Progenesis export"

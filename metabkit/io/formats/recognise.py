@@ -1,8 +1,6 @@
 """What the readers of programs' exports share."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import replace
 
 from metabkit.io.cells import words
 from metabkit.io.cells.grid import Grid
@@ -23,18 +21,13 @@ def header_with(grid: Grid, *patterns: str) -> int | None:
 def row_matching(grid: Grid, pattern: str) -> int | None:
     """The first of the top rows that has a cell like this anywhere."""
     cell = re.compile(rf"(^|\0)\s*({pattern})\s*(\0|$)", re.I)
-    return next((i for i in range(min(len(grid), 12)) if cell.search("\0".join(grid.raw(i)))), None)
+    rows = [*range(min(len(grid), 12)), *grid.after_comments]
+    return next((i for i in rows if cell.search("\0".join(grid.raw(i)))), None)
 
 
 def table_at(grid: Grid, header: int) -> Body:
     """The table under this row, without a row of units or of totals."""
     return peel_totals(peel_feature_rows(find_body(grid, grid.numbers[header]))[0])[0]
-
-
-def also_missing(request: ReadRequest, cells: Sequence[str]) -> ReadRequest:
-    """The request with a program's own words for no value."""
-    missing = [*request.options.missing, *cells]
-    return replace(request, options=request.options.model_copy(update={"missing": missing}))
 
 
 def after_annotations(

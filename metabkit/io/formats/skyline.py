@@ -54,7 +54,8 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     if replicate is not None or not found.offered:
         return None
     which, notes = choose_quantity(found.offered, request, grid.name)
-    samples, ids = list(found.columns[which].values()), list(found.columns[which])
+    samples = list(found.columns[which].values())
+    ids = list(found.columns[which])
     about = [j for j in body.positions if j not in found.positions]
     names = _names(body, body.columns(about), which)
     body, names = _once_each(body, names, samples, [names.cells])
@@ -117,11 +118,15 @@ def _names(body: Body, columns: Sequence[Column], quantity: str) -> Column:
     for row in dict.fromkeys(rows):
         kinds.setdefault(row[0], []).append(row)
     names = {}
-    for molecule, own in kinds.items():
-        labels = [" > ".join(row[1 : len(masses) + 1]).replace(",", ".") for row in own]
+    for molecule, transitions in kinds.items():
+        labels = [" > ".join(row[1 : len(masses) + 1]).replace(",", ".") for row in transitions]
         for k in range(len(masses) + 1, len(marks) + 1):
-            if len(set(labels)) < len(own) and len({row[k] for row in own}) > 1:
-                labels = [f"{a} {row[k]}".strip() for a, row in zip(labels, own, strict=True)]
-        for row, label in zip(own, labels, strict=True):
-            names[row] = label if not molecule else f"{molecule} ({label})" if own[1:] else molecule
+            if len(set(labels)) < len(transitions) and len({row[k] for row in transitions}) > 1:
+                labels = [
+                    f"{a} {row[k]}".strip() for a, row in zip(labels, transitions, strict=True)
+                ]
+        for row, label in zip(transitions, labels, strict=True):
+            names[row] = (
+                label if not molecule else f"{molecule} ({label})" if transitions[1:] else molecule
+            )
     return replace(title, cells=[names[row] for row in rows])

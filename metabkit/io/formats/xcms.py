@@ -63,20 +63,18 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
 
 
 def _class_counts(body: Body, total: int) -> list[int]:
-    def whole(j: int) -> np.ndarray | None:
-        cells = [cell.removesuffix(".0") for cell in body.column(j).cells]
-        return np.array(cells, dtype=float) if all(map(str.isdecimal, cells)) else None
+    """Whole numbers that add up to at most ``npeaks``, or to the number of samples if that is 0."""
 
-    left, counts = whole(total), []
+    def whole(j: int) -> np.ndarray:
+        cells = [cell.removesuffix(".0") for cell in body.column(j).cells]
+        return np.array([cell if cell.isdecimal() else "nan" for cell in cells], dtype=float)
+
+    left = whole(total)
+    left[left == 0] = len(body.positions)
+    counts = []
     for j in (j for j in body.positions if j > total):
-        found = whole(j)
-        if (
-            left is None
-            or found is None
-            or (found > left).any()
-            or words.RAW_FILE.search(body.names[j])
-        ):
+        left -= whole(j)
+        if not (left >= 0).all() or words.RAW_FILE.search(body.names[j]):
             break
-        left -= found
         counts.append(j)
     return counts

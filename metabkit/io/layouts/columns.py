@@ -9,7 +9,7 @@ from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.numbers import is_number, is_text, read_block
 from metabkit.io.layouts.header import Body, mostly_text
-from metabkit.io.layouts.names import fill_right
+from metabkit.io.layouts.names import fill_right, told_apart
 from metabkit.io.layouts.quantities import choose_quantity, split_quantities
 from metabkit.io.layouts.rows import (
     class_codes,
@@ -25,7 +25,8 @@ def read_columns(body: Body, request: ReadRequest) -> Table:
     """A table with one column per sample."""
     chosen = request.options.columns
     labels = _label_rows(body, request)
-    full, body = body, body.without(list(labels))
+    full = body
+    body = body.without(list(labels))
     body, _ = peel_totals(body)
     other = positions_of(body.names, [*chosen.other, *filter(None, [chosen.feature])])
     measured = positions_of(body.names, chosen.measured)
@@ -37,7 +38,9 @@ def read_columns(body: Body, request: ReadRequest) -> Table:
         and (j in other or j == body.positions[0] or is_annotation(body, j, request))
     ]
     samples = sorted(set(body.positions) - set(about))
-    which, notes, by_sample = "", list[str](), dict[str, int]()
+    which = ""
+    notes: list[str] = []
+    by_sample: dict[str, int] = {}
     found = split_quantities(body)
     shared = [suffix for suffix, columns in found.columns.items() if len(columns) > 1]
     # "Control 1" and "Control 2" beside "Control area" are replicates, not quantities.
@@ -121,7 +124,8 @@ def _label_rows(body: Body, request: ReadRequest) -> dict[int, str]:
     numeric = [j for j in body.positions[1:200] if body.names[j] not in words.ANNOTATION]
     last = body.grid.row(body.rows[-1])
     numeric = [j for j in numeric if not is_text(last[j])] or numeric
-    found, leading = {}, True
+    found = {}
+    leading = True
     for n, (i, label) in enumerate(zip(body.rows, first, strict=True)):
         if leading:
             row = body.grid.row(i)
@@ -157,7 +161,8 @@ def from_columns(
     other = positions_of(body.names, request.options.columns.other)
     kept = [n for n, j in enumerate(samples) if j not in other]
     about = [*about, *sorted(other.intersection(samples))]
-    samples, ids = [samples[n] for n in kept], ids and [ids[n] for n in kept]
+    samples = [samples[n] for n in kept]
+    ids = ids and [ids[n] for n in kept]
     if not samples:
         raise InputError(
             f"{body.grid.place(body.header)}: this is {kind}, but no column holds a sample's "
@@ -165,13 +170,15 @@ def from_columns(
         )
     heading = body.heading(samples, ids)
     heading.require_unique("sample id")
-    annotations, notes = body.columns(about), list(body.notes)
+    annotations = body.columns(about)
+    notes = list(body.notes)
     if chosen := lookup(annotations, request.options.columns.feature or ""):
         features = chosen
     elif features is None:
         features = feature_names(annotations)
         if len(annotations) > 1:
             notes.append(f'Features are named by "{features.name}" (set by columns: {{feature}}).')
+    features = told_apart(features, annotations, notes)
     features.require_unique("feature name", ", or name another column as columns: {feature: ...}")
     block = read_block(body.grid, body.rows, samples, body.names, request.options)
     stated = stated_limits(annotations, block.decimal)

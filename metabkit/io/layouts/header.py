@@ -51,7 +51,8 @@ class Body:
     @cached_property
     def probe(self) -> list[tuple[str, ...]]:
         """For each column, its cells in a few rows spread over the table."""
-        last, size = len(self.rows) - 1, min(_PROBED, len(self.rows))
+        last = len(self.rows) - 1
+        size = min(_PROBED, len(self.rows))
         rows = [self.rows[n * last // max(1, size - 1)] for n in range(size)]
         return list(zip(*map(self.grid.row, rows), strict=True))
 
@@ -121,7 +122,8 @@ def find_body(grid: Grid, header_row: int | None = None, *, ragged: bool = False
     if header_row is not None and header_row not in grid.numbers:
         raise InputError(f"{grid.name}, row {header_row} is empty. Correct header_row.")
     header = _header(grid) if header_row is None else grid.numbers.index(header_row)
-    names, notes = grid.row(header), list(grid.notes)
+    names = grid.row(header)
+    notes = list(grid.notes)
     end = len(grid)
     for i in range(len(grid) - 1, header + 1, -1):
         filled = [cell for cell in grid.row(i) if cell]
@@ -136,7 +138,8 @@ def find_body(grid: Grid, header_row: int | None = None, *, ragged: bool = False
         notes.append(f"The text from row {grid.numbers[end]} on was taken as a footnote.")
     width = grid.widths[header]
     if grid.delimiter and _lacks_corner(grid, width, rows, names):
-        names, width = ["", *names[:-1]], width + 1
+        names = ["", *names[:-1]]
+        width = width + 1
     unnamed = {j for j, name in enumerate(names) if not name}
     blank = sorted(unnamed)
     used = {j for j, cells in zip(blank, grid.columns(blank, rows), strict=True) if any(cells)}
@@ -146,6 +149,25 @@ def find_body(grid: Grid, header_row: int | None = None, *, ragged: bool = False
     if grid.delimiter:
         _check_widths(body, width, ragged)
     return body
+
+
+def first_rows(grid: Grid, header_row: int | None) -> str:
+    """For a table that could not be read: its top, what was taken for what, and the keys to set."""
+    header = grid.numbers.index(header_row) if header_row in grid.numbers else _header(grid)
+    rows = range(max(0, header - 3), min(len(grid), header + 4))
+    lines = ["The table was taken like this:"]
+    for i in rows:
+        role = "header" if i == header else "above" if i < header else "data"
+        cells = (f"{cell[:13]!r:<15}"[1:].replace("'", " ") for cell in grid.row(i)[:6])
+        lines.append(f"  {role:<6} {grid.numbers[i]:>3}  {''.join(cells)}".rstrip())
+    columns = grid.columns(range(min(grid.width, 6)), rows[rows.index(header) + 1 :])
+    kinds = ("labels" if mostly_text(cells) else "numbers" for cells in columns)
+    lines.append(f"{'':13}{''.join(f'{kind:<14}' for kind in kinds)}".rstrip())
+    lines.append(
+        "If its layout is one that metabkit does not know, these keys settle it: header_row, "
+        "layout (rows, columns or long) and columns: {sample, feature, value, other, measured}."
+    )
+    return "\n".join(lines)
 
 
 def _no_rows(grid: Grid, header: int) -> InputError:
@@ -173,7 +195,8 @@ def _header(grid: Grid) -> int:
         if not any(is_number(cell.strip()) for cell in filled(full)):
             return full
     for i in range(header + 1, min(header + 12, len(first) - 1)):
-        names, below = filled(header), [cell.strip() for cell in filled(i)]
+        names = filled(header)
+        below = [cell.strip() for cell in filled(i)]
         if not mostly_text(below[:200]):
             if indent(i) > indent(first[-1]):
                 continue  # a row of times or batches, set above the samples only
@@ -206,11 +229,12 @@ def _check_widths(body: Body, width: int, ragged: bool) -> None:
     for i in body.rows:
         size = grid.widths[i]
         if size < needed and not ragged:
-            cause = "The file may be truncated" if i == len(grid) - 1 else "A cell may be lost"
+            remedy = "Complete the row, or set header_row if this is not the table's header."
+            if i == len(grid) - 1:
+                remedy = "The file may be truncated; complete the row or export the file again."
             raise InputError(
                 f'{grid.place(i)}, column "{body.names[size]}": the row ends after '
-                f"{count(size, 'cell')}, but the header has {needed:,}. {cause}; complete the row "
-                "or export the file again."
+                f"{count(size, 'cell')}, but the header has {needed:,}. {remedy}"
             )
         if size > width and any(grid.row(i)[width:]):
             raise InputError(

@@ -8,9 +8,9 @@ import pandas as pd
 
 from metabkit.core.errors import InputError
 from metabkit.core.study import Caution
+from metabkit.core.variation import codes_of
 from metabkit.core.wording import count, listing
 from metabkit.io.cells import words
-from metabkit.io.cells.column import codes_of
 from metabkit.io.cells.numbers import read_block
 from metabkit.io.cells.opening import check_size
 from metabkit.io.layouts.header import Body
@@ -25,7 +25,8 @@ _MOST_NAMED = 5
 
 def long_columns(body: Body, request: ReadRequest) -> tuple[int, int] | None:
     """The columns of feature names and of values, if the table has one row per value."""
-    chosen, asked = request.options.columns, request.options.layout == "long"
+    chosen = request.options.columns
+    asked = request.options.layout == "long"
     quantity = body.find(request.options.quantity or "")
     if len(body.positions) > 60 and not asked and chosen.value is None:
         return None
@@ -49,7 +50,8 @@ def long_columns(body: Body, request: ReadRequest) -> tuple[int, int] | None:
     if feature is None and len(numeric) <= 1:
         unknown = [n for n in repeating if free[n] in body.textual and n not in words.DESIGN]
         feature = unknown[-1] if unknown else None
-    at_feature, at_value = body.find(feature or ""), body.find(value or "")
+    at_feature = body.find(feature or "")
+    at_value = body.find(value or "")
     if at_feature is None or at_value is None:
         if asked or chosen.value is not None:
             raise InputError(
@@ -110,7 +112,8 @@ def _codes(columns: Sequence[Column], size: int) -> np.ndarray:
 
 def _sample_keys(columns: list[Column], feature: Column, request: ReadRequest) -> list[Column]:
     """The fewest columns that, with the feature, tell the rows of a long table apart."""
-    chosen, size = request.options.columns, len(feature.cells)
+    chosen = request.options.columns
+    size = len(feature.cells)
     names = [column.name for column in columns]
 
     def role(name: str, kind: words.Words) -> list[Column]:
@@ -146,9 +149,9 @@ def _merge_spellings(
         return across, []
     pairs = pd.DataFrame({"sample": rows, "feature": folded[across]})
     apart = np.isin(folded, pairs["feature"][pairs.duplicated()])
-    own = np.arange(len(names))
-    target = np.where(apart, own, np.unique(folded, return_index=True)[1][folded])
-    return pd.factorize(target[across])[0], [names[j] for j in own[target != own]]
+    each = np.arange(len(names))
+    target = np.where(apart, each, np.unique(folded, return_index=True)[1][folded])
+    return pd.factorize(target[across])[0], [names[j] for j in each[target != each]]
 
 
 def _stray_characters(
@@ -161,7 +164,8 @@ def _stray_characters(
     is the other's only gap in a table that is otherwise full. A longer number never counts.
     """
     folded = [words.caseless(name) for name in names.cells]
-    position, uses = {name: j for j, name in enumerate(folded)}, present.sum(axis=0)
+    position = {name: j for j, name in enumerate(folded)}
+    uses = present.sum(axis=0)
     found = []
     for longer, name in enumerate(folded):
         shorter = position.get(name[:-1].rstrip())
@@ -215,7 +219,8 @@ def from_long(
     for column in (feature, *keys[:1] * (len(keys) == 1)):
         if "" in column.cells:
             raise InputError(f"{column.where(column.cells.index(''))}: this is empty. Fill it in.")
-    rows, across = _codes(keys, size), _codes([feature], size)
+    rows = _codes(keys, size)
+    across = _codes([feature], size)
     across, respelt = _merge_spellings(feature, rows, across)
     if (twice := pd.Series(rows * size + across).duplicated()).any():
         i = int(twice.argmax())
@@ -234,7 +239,8 @@ def from_long(
         matrix[rows, across] = cells[:, 0]
         return matrix
 
-    values, stated = spread(block.values), stated_limits(columns, block.decimal)
+    values = spread(block.values)
+    stated = stated_limits(columns, block.decimal)
     limits = block.limits({name: limit[:, None] for name, limit in stated.items()})
     notes = [f'Features are in "{feature.name}" and values in "{body.names[at_value]}".']
     names = feature.take(first_across).cells
@@ -245,7 +251,9 @@ def from_long(
         notes.append(f"The features {listing(alike)} differ only in case and are kept apart.")
     if values.size > size:
         notes.append(f"{count(values.size - size, 'value')} without a row: missing.")
-    fields, annotations, varying = [], [], []
+    fields = []
+    annotations = []
+    varying = []
     named = positions_of([column.name for column in columns], request.named)
     for j, column in enumerate(columns):
         is_role = any(column.name in kind for kind in words.ROLES.values())

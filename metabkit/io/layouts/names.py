@@ -8,6 +8,7 @@ from metabkit.core.study import Caution
 from metabkit.core.wording import listing
 from metabkit.io.cells import words
 from metabkit.io.cells.column import Column, lookup
+from metabkit.io.cells.numbers import to_number
 from metabkit.io.layouts.sheets import same_cell
 from metabkit.io.layouts.table import ReadRequest, Table
 
@@ -27,7 +28,9 @@ def distinct_names(names: Column, fallback: Sequence[str], notes: list[str]) -> 
     ]
     uses = Counter(cells)
     if shared := [name for name, n in uses.items() if name and n > 1]:
-        notes.append(f"Rows that share a name have their id added to it: {listing(shared, 4)}.")
+        notes.append(
+            f"Rows that share a name are told apart by what follows it: {listing(shared, 4)}."
+        )
     cells = [
         other if not name else name if uses[name] == 1 else f"{name} ({other})"
         for name, other in zip(cells, fallback, strict=True)
@@ -43,6 +46,37 @@ def occurrences(keys: Iterable[Hashable]) -> list[int]:
         uses[key] += 1
         found.append(uses[key])
     return found
+
+
+def numbered(names: Sequence[str]) -> list[str]:
+    """The names, with (2) after one that is met again, and so on."""
+    turns = zip(names, occurrences(names), strict=True)
+    return [f"{name} ({n})" if name and n > 1 else name for name, n in turns]
+
+
+def row_labels(annotations: Sequence[Column]) -> list[str]:
+    """What tells features apart if their names do not: m/z and retention time, or else the row."""
+    parts = []
+    for label, kind in (("m/z", words.MZ), ("RT", words.RT)):
+        if column := lookup(annotations, kind.best(c.name for c in annotations) or "\0"):
+            numbers = (to_number(cell) or to_number(cell, ",") for cell in column.cells)
+            parts.append([f"{label} {number or 0:.7g}" for number in numbers])
+    rows = [f"row {n + 1}" for n in range(len(annotations[0].cells))]
+    return numbered(list(map(", ".join, zip(*parts, strict=True)))) or rows
+
+
+def told_apart(names: Column, annotations: Sequence[Column], notes: list[str]) -> Column:
+    """A plain table's feature names. One that is used for several peaks gains what parts them."""
+    if len(set(names.cells)) == len(names.cells):
+        return names
+    if words.RT.best(column.name for column in annotations):
+        return distinct_names(names, row_labels(annotations), notes)
+    if len(set(names.cells)) < len(names.cells) / 2:  # these are no names
+        return names
+    cells = numbered(names.cells)
+    again = [new for new, old in zip(cells, names.cells, strict=True) if new != old]
+    notes.append(f"Duplicate feature names were numbered, and are kept apart: {listing(again, 4)}.")
+    return replace(names, cells=cells)
 
 
 def study_samples(table: Table, request: ReadRequest) -> list[int]:
@@ -70,15 +104,12 @@ def number_repeats(table: Table, request: ReadRequest) -> Table:
     """Tell apart the injections that an instrument's export lists under one name."""
     ids = table.ids
     assert ids is not None
-    turns = occurrences(ids.cells)
-    if not (again := [i for i, n in enumerate(turns) if n > 1 and ids.cells[i]]):
+    cells = numbered(ids.cells)
+    if not (again := [new for new, old in zip(cells, ids.cells, strict=True) if new != old]):
         return table
-    cells = [f"{c} ({n})" if n > 1 and c else c for c, n in zip(ids.cells, turns, strict=True)]
     table.ids = replace(ids, cells=cells)
     table.fields = [table.ids if column is ids else column for column in table.fields]
-    table.notes.append(
-        f"Repeated sample ids were numbered: {listing((cells[i] for i in again), 4)}."
-    )
+    table.notes.append(f"Repeated sample ids were numbered: {listing(again, 4)}.")
     used = study_samples(table, request)
     turns = occurrences(ids.cells[i] for i in used)
     if real := [i for i, n in zip(used, turns, strict=True) if n > 1]:

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from metabkit.core.study import Caution
+from metabkit.core.variation import codes_of
 from metabkit.core.wording import count
 from metabkit.io.cells import words
-from metabkit.io.cells.column import BLANKS, codes_of, lookup
+from metabkit.io.cells.column import BLANKS, lookup
 from metabkit.io.layouts.names import study_samples
 from metabkit.io.layouts.table import ReadRequest, Table
 
@@ -35,7 +36,7 @@ def find_oddities(table: Table, request: ReadRequest) -> list[Caution]:
     measured = request.options.columns.measured
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # rows without values
         found = {
-            "sample": _odd_samples(table, study_samples(table, request)),
+            "sample": _odd_samples(table, study_samples(table, request)) | _quantities(table),
             "feature": _odd_features(table) | _clinical_features(table, request),
         }
     for noun, reasons in found.items():
@@ -78,6 +79,14 @@ def _odd_samples(table: Table, rows: list[int]) -> dict[str, str]:
         "it has no design": np.zeros(len(rows), bool) if designed is None else ~designed,
     }
     return _first_reasons(names, signs)
+
+
+def _quantities(table: Table) -> dict[str, str]:
+    """Columns such as Area and Ref.Ion Height say several things of one sample."""
+    ids = table.ids.cells if table.ids and table.named_by and not table.quantity else []
+    plain = any(name in words.QUANTITY for name in ids)
+    odd = [n for n in ids if _DETAIL.search(n) or (plain and re.search("(?i)area|height|conc", n))]
+    return dict.fromkeys(odd if len(ids) > 1 else (), "by its name")
 
 
 def _odd_features(table: Table) -> dict[str, str]:

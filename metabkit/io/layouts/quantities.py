@@ -10,11 +10,13 @@ from metabkit.io.cells.numbers import is_number
 from metabkit.io.layouts.header import Body
 from metabkit.io.layouts.table import ReadRequest
 
-_SUFFIXED = re.compile(
-    r"(?P<sample>.+?)[ ._:]+(?P<quantity>((total|normali[sz]ed|peak|max|calculated)[ ._]?)?"
-    r"(area|height|intensity|concentration)([ ._]?(ms1|fragment|normali[sz]ed))?)",
-    re.I,
+_QUANTITY = (
+    r"((total|normali[sz]ed|peak|max|calculated)[ ._]?)?"
+    r"(area|height|intensity|concentration)([ ._]?(ms1|fragment|normali[sz]ed))?"
 )
+_GAP = r"[ ._:]*[(\[]|[ ._:]+"
+_SUFFIXED = re.compile(rf"(?P<sample>.+?)[ ._:]+{_QUANTITY}", re.I)
+_PREFIXED = re.compile(rf"{_QUANTITY}({_GAP})(?P<sample>.+?)[)\]]?", re.I)
 _NO_SAMPLE = words.Words(*words.SUMMARY.patterns, "max|min|peak|normali[sz]ed|light|heavy")
 
 
@@ -37,7 +39,8 @@ def choose_quantity(
         wanted = alike[0]
     chosen = wanted or offered[0]
     others = " or ".join(other for other in offered if other != chosen)
-    return chosen, [f'The values are its "{chosen}" (or set quantity: {others}).'] * bool(others)
+    note = f'The values are its "{chosen}" (or set quantity: {others}).'
+    return chosen, [note] if others else []
 
 
 def ranked_quantities(names: Sequence[str]) -> list[str]:
@@ -75,16 +78,20 @@ class Quantities:
 
 
 def split_quantities(body: Body) -> Quantities:
-    """The columns that are named by a sample and then by what they say of it."""
-    found = (_SUFFIXED.fullmatch(body.names[j]) for j in body.positions)
-    samples = {m["sample"] for m in found if m and m["sample"] not in _NO_SAMPLE}
+    """The columns that are named by a sample and by what they say of it, in either order."""
+    for form in (_SUFFIXED, _PREFIXED):
+        found = (form.fullmatch(body.names[j]) for j in body.positions)
+        if samples := {m["sample"] for m in found if m and m["sample"] not in _NO_SAMPLE}:
+            break
     samples -= {
         s for s in samples if re.sub(r"(?i)[ ._](is|istd|background)$", "", s) in samples - {s}
     }
     columns: dict[str, dict[str, int]] = {}
     for j in body.positions if samples else ():
         name = body.names[j]
-        cuts = [m for m in re.finditer(r"[ ._:]+", name) if name[: m.start()] in samples]
-        for cut in cuts[-1:]:
-            columns.setdefault(name[cut.end() :].lower(), {})[name[: cut.start()]] = j
+        cuts = [(name[: gap.start()], name[gap.end() :]) for gap in re.finditer(_GAP, name)]
+        if form is _PREFIXED:
+            cuts = [(right.rstrip(")]"), left) for left, right in reversed(cuts)]
+        for sample, quantity in [cut for cut in cuts if cut[0] in samples][-1:]:
+            columns.setdefault(quantity.lower(), {})[sample] = j
     return Quantities(ranked_quantities(list(columns)), columns)

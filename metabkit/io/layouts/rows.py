@@ -14,7 +14,7 @@ from metabkit.io.cells import words
 from metabkit.io.cells.column import looks_like_id, lookup
 from metabkit.io.cells.numbers import is_missing, is_number, is_text, read_block
 from metabkit.io.layouts.header import Body
-from metabkit.io.layouts.names import number_repeats
+from metabkit.io.layouts.names import number_repeats, told_apart
 from metabkit.io.layouts.table import Column, NoMeasurements, ReadRequest, Table, stated_limits
 
 _UNIT = re.compile(
@@ -37,7 +37,8 @@ def split_columns(body: Body, request: ReadRequest) -> tuple[list[int], list[int
     features: list[int] = []
     guessed: list[str] = []
     for j in body.positions:
-        name, cells = body.names[j], body.probe[j]
+        name = body.names[j]
+        cells = body.probe[j]
         if j in measured:
             features.append(j)
         elif j in named:
@@ -74,7 +75,8 @@ def split_columns(body: Body, request: ReadRequest) -> tuple[list[int], list[int
 
 def _is_design(body: Body, j: int, among_features: bool) -> bool:
     """Whether a column of numbers is plainly no measurement."""
-    name, cells = body.names[j], body.probe[j]
+    name = body.names[j]
+    cells = body.probe[j]
     if name in words.DESIGN or name in words.SUMMARY or name == "#":
         return surely_design(name, cells)
     if among_features or not all(cell.isdigit() for cell in cells):
@@ -116,7 +118,7 @@ def class_codes(cells: Sequence[str]) -> bool:
 
 def surely_design(name: str, cells: Sequence[str]) -> bool:
     """NR and NO are metabolites too, but a counter or a time is a short or a repeated number."""
-    if len(words.key(name)) > 2 or words.key(name) in ("is", "id", "qc", "od"):
+    if len(words.key(name)) > 2 or words.key(name) in ("is", "id", "qc", "od", "ph"):
         return True
     filled = [cell for cell in cells if is_number(cell)]
     return all(c.isdigit() and len(c) < 4 for c in filled) or len(set(filled)) <= len(filled) / 2
@@ -124,7 +126,8 @@ def surely_design(name: str, cells: Sequence[str]) -> bool:
 
 def sample_id(fields: Sequence[Column], request: ReadRequest) -> Column | None:
     """The column that identifies samples, if there is one."""
-    names, columns = [column.name for column in fields], request.options.columns
+    names = [column.name for column in fields]
+    columns = request.options.columns
     if columns.sample is not None and (j := words.find_name(columns.sample, names)) is not None:
         return fields[j]
     roles = positions_of(
@@ -162,7 +165,7 @@ def read_rows(body: Body, request: ReadRequest) -> Table:
     positions, features, notes = split_columns(body, request)
     if not features:
         raise describe_sheet(body)
-    heading = body.heading(features)
+    heading = told_apart(body.heading(features), [], notes)
     heading.require_unique("feature name")
     named = {body.names[j] for j in positions_of(body.names, request.named)}
     body.heading([j for j in body.positions if body.names[j] in named]).require_unique("name")
@@ -217,7 +220,7 @@ def from_rows(
             f"{body.grid.place(body.header)}: this is {kind}, but no column holds a compound's "
             "values. Export it again with them."
         )
-    features = features.take(kept)
+    features = told_apart(features.take(kept), [], body.notes)
     features.require_unique("feature name")
     block = read_block(
         body.grid, body.rows, [positions[n] for n in kept], body.names, request.options

@@ -50,6 +50,11 @@ class ReadRequest:
     named: Sequence[str] = ()  # sample columns that the study file mentions
     ids: frozenset[str] = frozenset()  # sample ids known from elsewhere
 
+    def also_missing(self, cells: Sequence[str]) -> "ReadRequest":
+        """The request with a program's own words for no value."""
+        missing = [*self.options.missing, *cells]
+        return replace(self, options=self.options.model_copy(update={"missing": missing}))
+
 
 @dataclass
 class Table:

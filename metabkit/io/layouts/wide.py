@@ -41,7 +41,8 @@ def join_headers(body: Body) -> Body:
     written = [body.names[j] for j in body.positions]
     if not body.header or len(set(written)) == len(written):
         return body
-    names, feature = list(body.names), ""
+    names = list(body.names)
+    feature = ""
     for j, cell in enumerate(body.grid.row(body.header - 1)):
         feature = cell or feature
         if feature and re.fullmatch(_MARKED, names[j], re.I):
@@ -93,13 +94,15 @@ def _crossed(names: list[str], plain: bool, asked: bool) -> list[tuple[str, str]
 
 
 def _unstack(table: Table, parts: list[tuple[str, str] | None], request: ReadRequest) -> Table:
-    chosen, size = request.options.columns, len(table.values)
+    chosen = request.options.columns
+    size = len(table.values)
     places = table.fields[0].places if table.fields else [table.name] * size
     features: dict[str, str] = {}
     times: dict[object, str] = {}
     cells: dict[tuple[int, int], int] = {}
     order: tuple[dict[object, int], dict[object, int]] = ({}, {})
-    fields, notes = list(table.fields), list(table.notes)
+    fields = list(table.fields)
+    notes = list(table.notes)
     # Names that differ only in case are one feature, unless a time has a column for both.
     spellings = Counter((words.caseless(name), time) for name, time in set(filter(None, parts)))
     apart = {name for (name, _), n in spellings.items() if n > 1}
@@ -129,7 +132,8 @@ def _unstack(table: Table, parts: list[tuple[str, str] | None], request: ReadReq
         cube[:, at, which] = matrix[:, list(cells.values())]
         return cube
 
-    cube, limits = by_visit(table.values), None if table.limits is None else by_visit(table.limits)
+    cube = by_visit(table.values)
+    limits = None if table.limits is None else by_visit(table.limits)
     empty = np.isnan(cube if limits is None else np.fmin(cube, limits)).all(axis=2)
     names = [column.name for column in fields]
     named = chosen.subject if isinstance(chosen.subject, str) else words.SUBJECT.best(names)

@@ -8,17 +8,26 @@ so the answer depends on no seed and on no order of the rows.
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse, special
 from scipy.sparse.csgraph import connected_components
 
 from metabkit.core.study import Study
-from metabkit.io.cells.column import codes_of
 
 _FEATURES = 200  # enough to recognise a subject or a batch by
 _MOST_SWEEPS = 30
+
+
+def codes_of(*columns: Any) -> np.ndarray:
+    """A number from 0 for each combination of these columns' values. A gap is a value too."""
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        numbers, levels = pd.factorize(np.asarray(column), use_na_sentinel=False)
+        codes = pd.factorize(codes * len(levels) + numbers)[0]
+    return codes
 
 
 def levels(codes: np.ndarray) -> int:
