@@ -72,7 +72,7 @@ def test_a_batch_that_is_the_design(tmp_path, factor):
 
 @pytest.mark.parametrize(("fault", "kind"), [(None, None), *FAULTS.items()])
 def test_simulated_faults(folder, fault, kind):
-    path = folder.write("data.csv", simulated(1, fault, subjects=12).to_csv(index_label="sample"))
+    path = folder.write("data.csv", simulated(2, fault, subjects=12).to_csv(index_label="sample"))
     found = mk.read(path)
     assert list(doubts(found)) == ([kind] if kind else [])
     if kind and (fix := fix_of(found, kind)):
@@ -93,7 +93,7 @@ def test_simulated_faults(folder, fault, kind):
     ],
 )
 def test_other_spellings(fault, old, new):
-    frame = simulated(1, fault, subjects=12).rename(columns={old: new})
+    frame = simulated(2, fault, subjects=12).rename(columns={old: new})
     assert list(doubts(study_of(frame))) == [FAULTS[fault]]
 
 

@@ -137,7 +137,7 @@ def _read(export: Wide, grid: Grid, header: int, request: ReadRequest) -> Table 
     if export.column and not offered:
         return None
     lines = ("\t".join(grid.raw(i, 3)[:3]) for i in range(len(grid)) if export.alias)
-    files = dict(match.groups() for line in lines if (match := re.match(export.alias, line)))
+    files = {match[1]: match[2] for line in lines if (match := re.match(export.alias, line))}
     tags = grid.column(0, range(len(grid)))
     if heading[0].startswith("#") and (tag := heading[0][1:]) and tag in tags:
         grid = grid.part([header, *(i for i in range(len(grid)) if tags[i] == tag)])

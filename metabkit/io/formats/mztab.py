@@ -46,8 +46,8 @@ def read(grid: Grid, request: ReadRequest, path: Path) -> Table | None:
     labels = Column("", [_assay_name(meta, assay) for assay in assays.values()], places, axis="")
     ids = distinct_names(labels, list(assays.values()), []).cells
     about = [j for j in body.positions if "abundance_" not in body.names[j]]
-    keys = body.column(1).cells if body.names[1].endswith("_ID") else None
-    keys = [f"{tags[body.rows[0]]} {n}" for n in keys or range(1, len(body.rows) + 1)]
+    ids_given = body.column(1).cells if body.names[1].endswith("_ID") else None
+    keys = [f"{tags[body.rows[0]]} {n}" for n in ids_given or range(1, len(body.rows) + 1)]
     names = distinct_names(_names(body), keys, notes)
     samples = [meta.get(f"{assay}-sample_ref", "") for assay in assays.values()]
     variables = _study_variables(meta)
