@@ -43,7 +43,7 @@ def test_public_functions_describe_their_parameters_and_have_an_example():
     assert {name: lacking for name, found in public() if (lacking := gaps(found))} == {}
 
 
-@pytest.mark.parametrize("analysis", [name for name in ANALYSES if name != "quality"])
+@pytest.mark.parametrize("analysis", ANALYSES)
 def test_each_plot_describes_its_parameters_and_what_it_returns(analysis):
     result = getattr(metabkit, analysis).Result
     for name in dir(result):
