@@ -24,6 +24,7 @@ from metabkit.normalize.method import normalized_study
 from metabkit.project.opening import Project
 
 FEATURES = 300
+SHARES = {"sparse": 0.1, "together": 0.3, "dense": 0.6, "gaps": 0.25, "unequal": 0.1}
 SOURCES = {
     "infants": ("infants", {"preprocess": {"min_detected": 0.9}}),
     "seals": ("seals", {}),
@@ -71,12 +72,22 @@ def shapes(times: int, rng: np.random.Generator) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Scenario:
-    """How a data set is drawn. `kind` names what departs from two parallel groups on a grid."""
+    """How a data set is drawn.
+
+    `kind` names what departs from parallel groups on a grid, and `regime` what is planted:
+
+    - sparse: a random tenth of the features, each in its own shape and direction
+    - together: the 30% most correlated with one feature, in one shape and direction
+    - dense: 60% of the features, as in sparse
+    - gaps: constant gaps between all groups in a quarter, and no response
+    - unequal: sparse, with a fifth of the features 2 or 3 times as variable in the last group
+    """
 
     source: str
-    sizes: tuple[int, int]
+    sizes: tuple[int, ...]
     times: int
     kind: str = ""
+    regime: str = "sparse"
 
     @property
     def possible(self) -> bool:
@@ -94,16 +105,30 @@ class Scenario:
         return "all" if between else "paired"
 
     def draw(self, seed: int, size: float) -> tuple[mk.Study, np.ndarray]:
-        """A study in which a tenth of the features respond by `size` SDs, and which those are."""
+        """A study in which some features respond by `size` SDs, and which those are."""
         rng = np.random.default_rng([seed, *self.sizes, self.times, *self.source.encode()])
         samples, values, residuals, times = self._unplanted(rng)
-        sd, count = np.sqrt((residuals**2).sum(axis=0)), values.shape[1] // 10 * bool(size)
+        sd = np.sqrt((residuals**2).sum(axis=0))
+        count = int(values.shape[1] * SHARES[self.regime]) if size else 0
         chosen, signs = rng.permutation(len(sd))[:count], rng.choice([-1, 1], count)
         courses = [shapes(len(times), rng) for _ in chosen]
-        if self.kind == "in concert" and count:  # features that vary together respond together
-            near = np.argsort(-(residuals / sd).T @ residuals[:, chosen[0]])[: count * 3 // 2]
-            chosen, signs = rng.permutation(near)[:count], np.ones(count)
+        if self.regime == "together" and count:
+            deviations = np.nan_to_num(
+                values
+                - pd.DataFrame(values)
+                .groupby(samples["time"].to_numpy())
+                .transform("mean")
+                .to_numpy()
+            )
+            deviations /= np.linalg.norm(deviations, axis=0)
+            chosen = np.argsort(-deviations.T @ deviations[:, chosen[0]])[:count]
+            signs = np.full(count, signs[0])
             courses = courses[:1] * count
+        if self.regime == "gaps":
+            group = pd.factorize(samples["group"])[0]
+            gaps = rng.normal(0, size, (len(self.sizes), count))
+            values[:, chosen] += gaps[group] * sd[chosen]
+            return self._study(samples, values, sd, rng), np.isin(np.arange(len(sd)), chosen)
         if self.kind == "dose per visit":
             courses = [np.ones(len(times))] * count
         exposed = samples.get("dose", samples["group"] == "b") * samples.get("other", 1)
@@ -121,7 +146,9 @@ class Scenario:
         """Samples, their values, residuals whose squares sum to the variance, and the times."""
         cube, times = noise(self.source)
         kept = np.unique(np.linspace(0, len(times) - 1, self.times).round().astype(int))
-        treated, times = np.repeat([False, True], self.sizes), times[kept]
+        times = times[kept]
+        group = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        treated = group == 1
         series = rng.permutation(len(cube))[: len(treated)]
         cube = cube[series][:, kept][..., rng.permutation(cube.shape[2])[:FEATURES]]
         subject = np.arange(len(cube))
@@ -139,12 +166,17 @@ class Scenario:
             treated = treated ^ np.tile(rng.random(self.sizes[0]) < 0.5, 2)
         if self.kind == "unequal spread":
             cube[treated] += left[treated]
+        if self.regime == "unequal":
+            wider = rng.choice([0, 1, 2], cube.shape[2], p=[0.8, 0.1, 0.1])
+            cube[treated] += left[treated] * wider
         within = len(times) > 1 and self.kind != "destructive"
         residuals = (left - levels * within) / np.sqrt((len(cube) - 1) * (len(times) - within))
 
         each = np.repeat(np.arange(len(cube)), len(times))
         samples = pd.DataFrame({"subject": subject[each].astype(str)})
         samples["group"] = np.where(treated[each], "b", "a")
+        if len(self.sizes) > 2:
+            samples["group"] = np.array(list("abcdef"))[group[each]]
         samples["time"] = np.tile(times, len(cube))
         values, residuals = (x.reshape(len(samples), -1) for x in (cube, residuals))
         if self.kind == "destructive":
@@ -201,10 +233,10 @@ class Scenario:
 def listed(study: mk.Study, seed: int) -> pd.DataFrame:
     """The q-values of ``mk.changes.fit(study).tests``, without the time that sizes take."""
     design = Design.of(study)
-    engine = FeatureTests.of(design, *log2_values(study, design), seed=seed)
+    engine = FeatureTests.of(design, *log2_values(study, design))
     asked = comparisons(LevelContrasts(design))
     questions = np.array([comparison.question for comparison in asked])
-    q = q_values(np.array([engine.answer(own.hypothesis).p for own in asked]), questions)
+    q = q_values(np.array([engine.answer(comparison.hypothesis).p for comparison in asked]), asked)
     rows = pd.MultiIndex.from_product([questions, study.values], names=["question", "feature"])
     return pd.DataFrame({"q": q.ravel()}, rows).reset_index()
 
@@ -230,7 +262,12 @@ def calibrated(scenario: Scenario) -> float:
     """The size at which limma finds about half, on data sets of their own."""
     if scenario.kind == "random gaps":  # there limma finds nothing at any size
         scenario = replace(scenario, kind="censored")
-    sizes, seeds = (1.5, 2, 2.5, 3, 4), range(10**6, 10**6 + 4)
+    sizes = (1.5, 2, 2.5, 3, 4)
+    if scenario.regime in ("together", "dense"):
+        sizes = (1, 1.5, 2, 2.5, 3)
+    if scenario.regime in ("gaps", "unequal"):
+        scenario = replace(scenario, sizes=scenario.sizes[:2], regime="sparse")
+    seeds = range(10**6, 10**6 + 4)
     drawn = [scenario.draw(seed, size) for size in sizes for seed in seeds]
     answers = limma([study for study, _ in drawn], [scenario.peer])
     recall = [

@@ -9,6 +9,7 @@ from scipy import special
 
 from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.core.columns import orthonormal_basis
+from metabkit.inference.covariance import membership
 from metabkit.inference.hypotheses import indicators
 
 METHOD = (
@@ -69,7 +70,8 @@ def decompose(fitted: FittedLevels, features: pd.Index, seed: int) -> dict[str, 
 
     between = 0.0
     if "subject" in design.random:
-        between = ((orthonormal_basis(indicators(design.subject)).T @ left) ** 2).sum() / total
+        members = membership(design.subject)
+        between = ((members @ left) ** 2 / members.sum(axis=1)[:, None]).sum() / total
         shares.append(("subjects", between, np.nan))
     shares.append(("residual", (left**2).sum() / total - between, np.nan))
     return {

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _HEADINGS = {
     "response": "Responses: the gap between groups, relative to the first time",
     "constant gap": "Constant gaps between groups",
+    "difference": "Gaps between groups, whose course is undecided",
     "interaction": "Interactions",
     "dose": "Slopes per unit of dose",
     "time only": "Changes from the first time, with no difference found between groups",
@@ -92,9 +93,7 @@ def effect_sizes(result: "Result", top: int) -> charts.Chart:
             heading, subtitle="; ".join(notes), anchor="start", frame="group", fontSize=13
         )
         blocks.append(chart)
-    notes = [
-        "Bars are 95% intervals. All but constant gaps are shown at the time when they are largest."
-    ]
+    notes = ["Bars are 95% intervals. A size is the mean over the times when the change shows."]
     notes += [
         "Hollow points are bounds: one side was never detected, so the size may be greater."
     ] * bounded

@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from metabkit.inference.design import Design, interaction_columns
-from metabkit.inference.hypotheses import Question, Questions, dose_terms
+from metabkit.inference.hypotheses import Question, Questions, dose_parts, dose_terms
 
 BETWEEN, WITHIN = "between subjects", "within subjects"
 ALL_GROUPS = "all groups"
-_FEW_SUBJECTS = 4
 _CURVE_POINTS = 13
 
 
@@ -39,6 +38,11 @@ class Comparison:
     sides: list[np.ndarray] = field(default_factory=list)  # samples that each need some values
     factor: str | None = None
 
+    @property
+    def pooled(self) -> bool:
+        """Whether it averages over groups that other comparisons take one by one."""
+        return self.factor is not None or (self.question, self.group) == ("time", ALL_GROUPS)
+
 
 @dataclass(frozen=True, eq=False)
 class LevelContrasts:
@@ -53,6 +57,15 @@ class LevelContrasts:
         return FixedTerms(np.arange(len(design.rows)), np.hstack([design.cells, design.removed]))
 
     @cached_property
+    def response_model(self) -> FixedTerms:
+        """The same, in which randomised groups are equal up to the baseline."""
+        design = self.design
+        if not design.randomised:
+            return self.model
+        fixed = np.hstack([design.cells @ design.tied_cells, design.removed])
+        return FixedTerms(self.model.rows, fixed)
+
+    @cached_property
     def times(self) -> np.ndarray:
         """The study's times or, on a smooth curve, its knots and evenly spaced points."""
         design = self.design
@@ -60,7 +73,9 @@ class LevelContrasts:
             return np.array(design.times)
         even = np.linspace(design.times[0], design.times[-1], _CURVE_POINTS)
         digits = 2 - int(np.log10(np.ptp(even)) // 1)
-        return np.unique([*design.times, *even[1:-1].round(digits), *self._spans.ravel()])
+        return np.unique(
+            [*design.times, *design.start, *even[1:-1].round(digits), *self._spans.ravel()]
+        )
 
     @cached_property
     def sampled(self) -> np.ndarray:
@@ -81,9 +96,32 @@ class LevelContrasts:
         )
 
     def change(self, weights: np.ndarray) -> tuple[np.ndarray, pd.DataFrame]:
-        """The same at each later time, less its value at the first."""
+        """The same at each time after the baseline, less its value then."""
         contrasts, places = self.course(weights)
-        return contrasts[1:] - contrasts[:1], places.iloc[1:]
+        if places.empty:
+            return contrasts, places
+        start, last = self.start(weights)
+        later = places["time"].to_numpy() > last
+        return contrasts[later] - start, places[later]
+
+    def start(self, weights: np.ndarray) -> tuple[np.ndarray, float]:
+        """This weighted sum at the baseline or else at its first time, and when that ends."""
+        design = self.design
+        if self.origin is not None and weights.sum() > 0.5 and not weights @ self.sampled[:, 0]:
+            weights = np.eye(len(weights))[self.origin]
+        contrasts, places = self.course(weights)
+        times = places["time"].to_numpy()
+        counted = np.isin(times, design.start)
+        counted[0] |= not counted.any()
+        return contrasts[counted].mean(axis=0), times[counted][-1]
+
+    @cached_property
+    def origin(self) -> int | None:
+        """The group that was sampled at the first time alone, if no other was sampled then."""
+        at_first = np.flatnonzero(self.sampled[:, 0])
+        if len(at_first) == 1 and self.sampled[at_first[0]].sum() == 1 < len(self.sampled):
+            return int(at_first[0])
+        return None
 
 
 def comparisons(levels: LevelContrasts) -> list[Comparison]:
@@ -102,15 +140,20 @@ def comparisons(levels: LevelContrasts) -> list[Comparison]:
 
 
 def _times(levels: LevelContrasts) -> Iterator[Comparison]:
-    """Each group alone and, if one is too small to show much, all of them on average."""
-    design, groups = levels.design, list(range(len(levels.design.groups)))
-    sets = {name: [group] for group, name in enumerate(design.groups)}
-    subjects = pd.Series(design.subject).groupby(design.group).nunique()
-    if len(groups) > 1 and subjects.min() <= _FEW_SUBJECTS:
+    """Each group alone, and all of them on average."""
+    design = levels.design
+    if not design.is_time_course:
+        return
+    groups = list(range(len(design.groups)))
+    sets = {name: [group] for group, name in enumerate(design.groups) if group != levels.origin}
+    if len(groups) > 1 and levels.sampled.all(axis=0).sum() > 1:
         sets.setdefault(ALL_GROUPS, groups)
-    for name, own in sets.items() if design.is_time_course else ():
-        hypothesis, sides = partial(Questions.time, groups=own), [np.isin(design.group, own)]
-        sizes = levels.change(np.isin(groups, own) / len(own))
+    for name, members in sets.items():
+        hypothesis = partial(Questions.time, groups=members)
+        if levels.origin is not None:
+            hypothesis = partial(Questions.time, groups=[levels.origin, *members], one_course=True)
+        sizes = levels.change(np.isin(groups, members) / len(members))
+        sides = [np.isin(design.group, members)]
         yield Comparison("time", name, None, hypothesis, levels.model, *sizes, sides)
 
 
@@ -123,13 +166,14 @@ def _gaps(
     response: Question,
     factor: str | None = None,
 ) -> Iterator[Comparison]:
-    sides = [(sign * weights > 0)[levels.design.group] for sign in (1, -1)]
-    asked = [("difference", difference, levels.course(weights))]
-    asked += [("response", response, levels.change(weights))] * levels.design.is_time_course
-    for question, hypothesis, sizes in asked:
-        yield Comparison(
-            question, group, reference, hypothesis, levels.model, *sizes, sides, factor
-        )
+    design = levels.design
+    sides = [(sign * weights > 0)[design.group] for sign in (1, -1)]
+    gaps = levels.course(weights)
+    yield Comparison("difference", group, reference, difference, levels.model, *gaps, sides, factor)
+    if design.is_time_course:
+        contrasts, places = levels.change(weights)
+        changes = levels.response_model, contrasts @ design.tied_cells, places
+        yield Comparison("response", group, reference, response, *changes, sides, factor)
 
 
 def _factors(levels: LevelContrasts) -> Iterator[Comparison]:
@@ -180,27 +224,19 @@ def _weights(factors: pd.DataFrame, pairs: dict[str, tuple[str, str]]) -> np.nda
 def _doses(levels: LevelContrasts) -> Iterator[Comparison]:
     """Slopes per unit of dose: on a subject's mean dose at each time, and on departures from it."""
     design = levels.design
-    if design.dose is None or not (rows := np.flatnonzero(~np.isnan(design.dose))).size:
+    if design.dose is None or np.isnan(design.dose).all():
         return
+    rows, mean, departure = dose_parts(design)
     unit = design.dose[rows].std() or 1.0
-    dose = (design.dose - design.dose[rows].mean()) / unit
-    mean = pd.Series(dose).groupby(design.subject).transform("mean").to_numpy()[rows]
-    within, slopes = dose[rows] - mean, mean[:, None] * design.basis[rows]
-    varies = bool(np.abs(within).max() > 1e-9)
+    slopes = mean[:, None] * design.basis[rows]
+    removed = design.removed[rows]
 
-    terms = dose_terms(design, mean, rows)[0]
-    model = FixedTerms(
-        rows, np.column_stack([slopes, terms, within * varies, design.removed[rows]])
-    )
+    terms = dose_terms(design, mean, rows)
+    model = FixedTerms(rows, np.column_stack([slopes, terms, departure, removed]))
     sizes = np.eye(len(design.times)) / unit, pd.DataFrame({"time": design.times})
-    yield Comparison(
-        "dose", BETWEEN, None, partial(Questions.dose_between, dose=dose), model, *sizes
-    )
-    if varies:
-        subjects = np.eye(design.subject.max() + 1)[design.subject[rows]]
-        terms = dose_terms(design, dose[rows], rows, subjects)[0]
-        model = FixedTerms(rows, np.column_stack([within, terms, slopes, design.removed[rows]]))
+    yield Comparison("dose", BETWEEN, None, Questions.dose_between, model, *sizes)
+    if departure.any():
+        terms = dose_terms(design, departure, rows, design.subject[rows])
+        model = FixedTerms(rows, np.column_stack([departure, terms, slopes, removed]))
         sizes = np.array([[1 / unit]]), pd.DataFrame({"time": [np.nan]})
-        yield Comparison(
-            "dose", WITHIN, None, partial(Questions.dose_within, dose=dose), model, *sizes
-        )
+        yield Comparison("dose", WITHIN, None, Questions.dose_within, model, *sizes)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from metabkit.changes.settings import CARRYOVER, Settings
+from metabkit.changes.settings import CARRYOVER, Settings, find_time
 from metabkit.core.columns import by_source, column_key, find_column
 from metabkit.core.errors import InputError
 from metabkit.core.study import Study
@@ -38,11 +38,11 @@ class Covariate:
 
 
 def design_of(study: Study, settings: Settings, analysis: str = "This analysis") -> Design:
-    """The study's design, with the covariates among the terms that it holds equal.
+    """The study's design, with its baseline, and with the covariates among the held terms.
 
     Raises `InputError` for a covariate that cannot be read, or cannot be told from the design.
     """
-    design = Design.of(study, analysis)
+    design = _with_baseline(study, Design.of(study, analysis), settings)
     if not (covariates := read(study, design, settings)):
         return design
     cells = centred_basis(design.cells)
@@ -62,6 +62,19 @@ def design_of(study: Study, settings: Settings, analysis: str = "This analysis")
         )
     removed = centred_basis(np.hstack([design.removed / np.sqrt(len(held)), held]))
     return replace(design, removed=removed * np.sqrt(len(held)))
+
+
+def _with_baseline(study: Study, design: Design, settings: Settings) -> Design:
+    baseline = sorted({find_time(study, written, "baseline") for written in settings.baseline})
+    if baseline and baseline[-1] >= design.times[-1]:
+        raise InputError(
+            "baseline: no time comes after it, so there is no change to count. Name earlier times."
+        )
+    if settings.randomised and min(design.shape) < 2:
+        raise InputError(
+            "randomised: this needs two groups, and a baseline with a later time. Leave it out."
+        )
+    return replace(design, baseline=tuple(baseline), randomised=settings.randomised)
 
 
 def read(study: Study, design: Design, settings: Settings) -> list[Covariate]:

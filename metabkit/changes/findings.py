@@ -7,11 +7,11 @@ import pandas as pd
 
 import metabkit
 from metabkit.changes import asca, contrast_findings, pathway_findings, patterns, power
-from metabkit.changes.comparisons import WITHIN
+from metabkit.changes.comparisons import WITHIN, LevelContrasts
 from metabkit.changes.pathway_findings import stronger_later
 from metabkit.changes.ranking import comparison_names
 from metabkit.core.study import Study
-from metabkit.core.wording import count, listing, unit_in_words, unsigned_size
+from metabkit.core.wording import count, joined, listing, size_in_words, time_in_words
 from metabkit.inference import engine, fdr
 from metabkit.inference.confounders import methods_sentence
 from metabkit.inference.design import Design
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 REFERENCES = [*engine.REFERENCES, fdr.REFERENCE, asca.REFERENCE]
 
 _NAMED = 3
+_MUCH = 5  # features on which two lists disagree, if those are also half of all
 _FEWEST_FOR_PATTERNS = 5
 _NOTHING = {
     "difference": "differ between groups",
@@ -39,7 +40,7 @@ _QUESTIONS = {
 }
 
 
-def findings(result: "Result") -> list[str]:
+def findings(result: "Result", design: Design) -> list[str]:
     """What was found, kind by kind with the first of each, then what could not be asked."""
     study, listed, questions = result.study, result.listed, result.questions
     answered = set(questions.loc[questions["unanswered"].isna(), "question"])
@@ -63,8 +64,11 @@ def findings(result: "Result") -> list[str]:
         course = "a different course over time between groups"
         say("response", f"takes {course}", f"take {course}")
     if "constant gap" in kinds:
-        steady = ", with no evidence that the gap changes" * ("response" in answered)
+        steady = " by a gap that stays about the same" if design.is_time_course else ""
         say("constant gap", f"differs between groups{steady}", f"differ between groups{steady}")
+    if "difference" in kinds:
+        undecided = "between groups, and whether the gap changes is undecided"
+        say("difference", f"differs {undecided}", f"differ {undecided}")
     for kind, what in (("interaction", "on both factors together"), ("dose", "on the dose")):
         if kind in kinds:
             say(kind, f"depends {what}", f"depend {what}")
@@ -94,8 +98,10 @@ def findings(result: "Result") -> list[str]:
         *lines,
         *nothing[first:],
         *_by_pair(found, len(study.groups)),
+        *_beside_the_model(result),
         *pathway_findings.sentences(result, lambda: _power_sentence(result, power.PATHWAYS)),
-        *_patterns(result),
+        *_patterns(result, design),
+        *_shared_start(study, design),
         *_unanswered(questions),
         *_untested(listed),
     ]
@@ -112,8 +118,10 @@ def without_findings(result: "Result") -> list[str]:
     """The questions that were asked of features and found none, and then pathways if so."""
     asked, limit = result.tests.dropna(subset="p"), result.settings.q_threshold
     found = set(asked.loc[asked["q"] < limit, "question"])
-    if "difference" not in found or (result.listed["kind"] == "response").any():
-        found.add("response")  # a response is a kind of difference, and is not said twice
+    if "response" in found:  # a response is a kind of difference
+        found.add("difference")
+    elif "difference" not in found:
+        found.add("response")
     empty = [name for name in _NOTHING if name in set(asked["question"]) - found]
     return empty + [power.PATHWAYS] * bool(
         result.pathways["p"].count() and pathway_findings.leading(result).empty
@@ -145,8 +153,46 @@ def _power_sentence(result: "Result", question: str) -> str:
     return f"A {change} of {size(several)} {where} {would}{single}. {scope}".strip()
 
 
-def _patterns(result: "Result") -> list[str]:
+def _beside_the_model(result: "Result") -> list[str]:
+    """For each question on which the ordinary mixed model's list is far from ours, both counts."""
+    if "q_model" not in result.tests:
+        return []
+    limit = result.settings.q_threshold
+    lines = []
+    for question, rows in result.tests.groupby("question", sort=False):
+        ours = set(rows.loc[rows["q"] < limit, "feature"])
+        model = set(rows.loc[rows["q_model"] < limit, "feature"])
+        if len(ours ^ model) < max(_MUCH, len(ours | model) / 2):
+            continue
+        reason = "This list pools the features' noise and looks for likely shapes, so it sees more."
+        if len(model) > len(ours):
+            reason = (
+                "That model assumes equal noise in all groups and times, and counts each "
+                "comparison apart, so treat its further findings as leads."
+            )
+        lines.append(
+            f"On {_QUESTIONS[str(question)]}, an ordinary mixed model finds "
+            f"{count(len(model), 'feature')} and this list {len(ours):,}, with "
+            f"{len(ours & model):,} in both (q_model in tests.csv). {reason}"
+        )
+    return lines
+
+
+def _shared_start(study: Study, design: Design) -> list[str]:
+    if (origin := LevelContrasts(design).origin) is None:
+        return []
+    return [
+        f'Only "{design.groups[origin]}" was sampled at {time_in_words(study, design.times[0])}, '
+        "so changes count from those samples. They cannot tell the treatment from the time itself."
+    ]
+
+
+def _patterns(result: "Result", design: Design) -> list[str]:
     rows = result.patterns.drop_duplicates("pattern")
+    kind, names = patterns.features_to_cluster(result.listed)
+    if rows.empty and len(names) >= _FEWEST_FOR_PATTERNS and design.shape[1] > 2:
+        what = "responses" if kind == "response" else "changes over time"
+        return [f"The {what} form no pattern: their shapes do not fall into groups."]
     if rows["features"].sum() < _FEWEST_FOR_PATTERNS:
         return []
     what = "changes over time" if rows["reference"].isna().all() else "responses"
@@ -157,41 +203,40 @@ def _patterns(result: "Result") -> list[str]:
     return [f"By their shape, the {what} form {count(len(rows), 'pattern')}: {'; '.join(parts)}."]
 
 
-def _size_and_interval(study: Study, row: Any) -> tuple[str, str]:
-    """A row's size without its sign: ``("2.1-fold", "95% interval ...")``."""
-    base, unit = (None, " units") if study.log_base is None else (2, "-fold")
-    size, near, far = unsigned_size(row.estimate, row.lower, row.upper, base)
-    if far is None and row.lower <= 0 <= row.upper:
-        return f"about {size}{unit} or more", "one side was never detected"
-    if far is None:
-        return f"more than {near}{unit}", "a 95% bound, as one side was never detected"
-    return size + unit, f"95% interval {'below' if near is None else f'{near} to'} {far}"
-
-
 def _example(study: Study, row: Any) -> str:
     """One row of the list or of the tests as a clause."""
     if np.isnan(row.estimate):
         return str(row.feature)
-    size, interval = _size_and_interval(study, row)
-    up, timed = row.estimate > 0, len(study.times) > 1
-    when = "" if np.isnan(row.time) or not timed else f" at {_when(study, row.time)}"
-    higher, pair = "higher" if up else "lower", f'in "{row.group}" than in "{row.reference}"'
-    moves, since = "rises" if up else "falls", when.replace(" at", " from the start to", 1)
+    base = None if study.log_base is None else 2
+    size, interval = size_in_words(row.estimate, row.lower, row.upper, base)
+    when = _when(study, row)
+    higher = "higher" if row.estimate > 0 else "lower"
+    moves = "rises" if row.estimate > 0 else "falls"
+    pair = f'in "{row.group}" than in "{row.reference}"'
+    where = f' in "{row.group}"' if len(study.groups) > 1 else ""
     clause = {
-        "difference": f"is {size} {higher} {pair}{when or ' on average' * timed}",
-        "response": f'{moves} {size} in "{row.group}" relative to "{row.reference}"{since}',
-        "time": f"{moves} {size}{since}" + f' in "{row.group}"' * (len(study.groups) > 1),
+        "difference": f"is {size} {higher} {pair}{when}",
+        "response": f'{moves} {size} from the start{where} relative to "{row.reference}"{when}',
+        "time": f"{moves} {size} from the start{where}{when}",
         "interaction": f"shows a {size} {higher} effect of {row.group} than of {row.reference}"
         + when,
-        "dose": f"is {size} {higher} per unit of dose {row.group}{when * (row.group != WITHIN)}",
+        "dose": f"is {size} {higher} per unit of dose {row.group}{when}",
     }[row.question]
+    if getattr(row, "appears", False):
+        clause = f'appears in "{row.group if row.estimate > 0 else row.reference}", and {clause}'
     return f"{row.feature} {clause} ({interval})"
 
 
-def _when(study: Study, time: float) -> str:
-    if study.time_unit is None:
-        return study.time_labels.get(time, f"time {time:.10g}")
-    return f"{time:.10g}{unit_in_words(study.time_unit, plural=time != 1)}"
+def _when(study: Study, row: Any) -> str:
+    """The times that a row's size is for. A row of the tests has its peak as its estimate."""
+    first, last = (row.time_from, row.time_to) if hasattr(row, "peak") else (row.time, row.time)
+    if len(study.times) < 2 or row.group == WITHIN:
+        return ""
+    if np.isnan(first):
+        return " on average"
+    if first == last:
+        return f" at {time_in_words(study, first)}"
+    return f", on average over {time_in_words(study, first)} to {time_in_words(study, last)}"
 
 
 def _by_pair(found: pd.DataFrame, groups: int) -> list[str]:
@@ -222,46 +267,78 @@ def _untested(listed: pd.DataFrame) -> list[str]:
     return [f"Not tested: {'; '.join(parts)}."] if parts else []
 
 
-def warnings(result: "Result") -> list[str]:
+def warnings(result: "Result", design: Design) -> list[str]:
     """The study's own cautions, and features that may differ in a way that no test here can see."""
     # What normalization cautions about, estimates that take its values as exact, does not apply.
     study = result.study
     handled = {step.caution for step in study.steps if step.removed}
     cautions = [text for text in study.cautions if text not in handled]
     if len(study.groups) > 1:
-        design = study.design
+        samples = study.design
         known = (
             study.values.notna()
             if study.limits is None
             else study.values.notna() | study.limits.notna()
         )
-        share = known.loc[design.index].groupby(design["group"]).mean()
+        share = known.loc[samples.index].groupby(samples["group"]).mean()
         if len(absent := share.columns[(share.min() == 0) & (share.max() >= 0.8)]):
             cautions.append(
                 f"{listing(absent, 5)} had values in one group and none in another, so those "
                 "groups were not compared. If the gaps are values too low to detect, this is a "
                 "large difference: set preprocess: {zeros: censored} to test it."
             )
-    return cautions
+    return cautions + _unequal_start(result, design)
 
 
-def methods(result: "Result") -> str:
+def _unequal_start(result: "Result", design: Design) -> list[str]:
+    """A caution if groups that were said to be randomised plainly differ at the first time."""
+    if not design.randomised:
+        return []
+    gaps = result.tests[result.tests["question"] == "difference"]
+    # Randomised groups give this caution in 1% of studies.
+    names = gaps.loc[fdr.benjamini_hochberg(gaps["start_p"]) < 0.01, "feature"].unique()
+    if not len(names):
+        return []
+    return [
+        f"The groups were said to be randomised, but they already differ at the baseline in "
+        f"{count(len(names), 'feature')}: {listing(names, 3)}. An old gap can then pass for a "
+        "response. Check that the baseline came before the treatment, or set "
+        "changes: {randomised: false}."
+    ]
+
+
+def methods(result: "Result", design: Design) -> str:
     """A paragraph for a manuscript."""
     study = result.study
-    design = Design.of(study)
-    course = "a mean for each group and time"
+    settings = result.settings
+    sentences = [f"Changes were listed with metabkit {metabkit.__version__}."]
+    if "visit" in design.random:
+        sentences.append("Replicates of a visit were averaged for the tests.")
+    sentences.append(engine.METHOD)
+    if design.is_time_course:
+        sentences.append(engine.SHAPES_METHOD)
+    if result.questions.get("latent_factors", pd.Series()).any():
+        sentences.append(
+            "Where features shared latent factors, p was averaged geometrically with that after "
+            "holding them equal, and at most doubled."
+        )
+    sentences += methods_sentence(study, "Tests and estimates")
+    if design.baseline:
+        times = joined([time_in_words(study, time) for time in design.baseline])
+        sentences.append(f"Changes were counted from {times}.")
+    if design.randomised:
+        sentences.append("Responses were tested with the baseline as a covariate.")
+    if settings.min_fold > 1:
+        sentences.append(f"Changes were also tested against {settings.min_fold:g}-fold.")
+    course = f"a mean for each {design.name}"
     if design.smooth:
         course = f"a natural cubic spline in time with {len(design.times)} knots for each group"
-    level = ", and a random level for each subject" * bool(design.random)
-    sentences = [
-        f"Changes were listed with metabkit {metabkit.__version__}.",
-        engine.METHOD,
-        "Between groups, the evidence was averaged with that after removing latent factors.",
-        *methods_sentence(study, "Tests and estimates"),
-        "q-values are Benjamini and Hochberg's, over each comparison, each question and the whole "
-        f"list, and features with q < {result.settings.q_threshold:g} were listed.",
-        f"Sizes and pointwise 95% intervals come from a linear model with {course}{level}.",
-        *contrast_findings.methods(study, design, result.settings),
+    level = ", and a random level for each subject" if design.random else ""
+    sentences += [
+        "q-values are Benjamini and Hochberg's, within each comparison and over the features of "
+        f"each question, and features with q < {settings.q_threshold:g} were listed.",
+        f"Sizes and 95% intervals come from a linear model with {course}{level}.",
+        *contrast_findings.methods(study, design, settings),
     ]
     if study.limits is not None:
         sentences.append(
@@ -269,6 +346,10 @@ def methods(result: "Result") -> str:
             "tail, and entered the estimates as censored."
         )
     sentences += pathway_findings.methods(result)
-    sentences += [patterns.METHOD] * bool(len(result.patterns))
-    sentences += [asca.METHOD] * bool(len(result.variation))
-    return " ".join([*sentences, power.METHOD])
+    optional = {
+        patterns.METHOD: result.patterns,
+        asca.METHOD: result.variation,
+        power.METHOD: result.planted,
+    }
+    sentences += [text for text, table in optional.items() if len(table)]
+    return " ".join(sentences)

@@ -12,6 +12,7 @@ from metabkit.core.columns import orthonormal_basis
 from metabkit.core.study import Study
 from metabkit.inference.censoring import fill_censored
 from metabkit.inference.confounders import impute_by_projection
+from metabkit.inference.covariance import Whitening, membership
 from metabkit.inference.design import Design, interaction_columns
 
 
@@ -45,9 +46,9 @@ class FittedLevels:
     enlargement: np.ndarray  # samples × features: of a residual, for its leverage and for gaps
 
     @classmethod
-    def of(cls, study: Study, estimates: pd.DataFrame, features: pd.Index) -> Self:
+    def of(cls, study: Study, design: Design, estimates: pd.DataFrame, features: pd.Index) -> Self:
         """A level that could not be estimated is that of the group plus that of the time."""
-        design, columns = Design.of(study), study.values.columns.get_indexer(features)
+        columns = study.values.columns.get_indexer(features)
         count = len(estimates) // study.values.shape[1]
         points = estimates[["group", "time"]].iloc[:count].reset_index(drop=True)
         levels, changes = (
@@ -80,17 +81,17 @@ class FittedLevels:
         This is the bootstrap to first order, so no model is refitted and no time is ever left
         without samples.
         """
-        design, subjects = self.design, self.design.subject.max() + 1
-        covariance = np.eye(len(design.rows)) + (design.subject[:, None] == design.subject)
-        terms = LevelContrasts(design).model.fixed
-        weighted = np.linalg.solve(covariance, terms).T
-        cells = (np.linalg.pinv(weighted @ terms, rcond=1e-10) @ weighted)[: design.cells.shape[1]]
-        at = interaction_columns(
-            np.eye(len(design.groups))[self.group], design.basis_at(self.points["time"])
-        )
+        design = self.design
+        whiten = Whitening(design.subject, 1)
+        terms = whiten(LevelContrasts(design).model.fixed)
+        cells = whiten.transposed(np.linalg.pinv(terms, rcond=1e-10).T).T[: design.cells.shape[1]]
+        groups = np.eye(len(design.groups))[self.group]
+        points = interaction_columns(groups, design.basis_at(self.points["time"])) @ cells
+        members = membership(design.subject)
+        subjects = members.shape[0]
         rng = np.random.default_rng(seed)
-        counts = rng.multinomial(subjects, np.full(subjects, 1 / subjects), resamples)
-        return np.array([at @ (cells * (own[design.subject] - 1) @ noise) for own in counts])
+        counts = rng.multinomial(subjects, np.full(subjects, 1 / subjects), resamples) - 1.0
+        return np.stack([counts @ ((members * weights) @ noise) for weights in points], axis=1)
 
     @property
     def noise(self) -> np.ndarray:

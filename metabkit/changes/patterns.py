@@ -2,7 +2,8 @@
 
 A shape is a direction in a space where the noise is round. Shapes are fitted as a mixture of von
 Mises-Fisher distributions, in which a feature's concentration is its own signal to noise, and BIC
-chooses their number. So noise alone cannot split a pattern.
+chooses their number. So noise alone cannot split a pattern. A continuum of shapes competes with the
+mixture, and if it wins there is no pattern.
 """
 
 from collections import Counter
@@ -24,6 +25,7 @@ STABLE = 0.6  # the stability below which a pattern may be chance
 
 _MOST_PATTERNS = 8
 _FEWEST_MEMBERS = 3
+_FEWEST_FOR_CONTINUUM = 8
 _MOST_CONCENTRATION = 40  # however clear a feature is, it may stray from its pattern's shape
 _MOST_SHAPELESS = 0.08  # the weight of having no common shape, which false findings need
 _SAME_SHAPE = 0.9  # the correlation from which two shapes are one to the eye
@@ -51,7 +53,9 @@ def cluster(fitted: FittedLevels, kind: str, seed: int) -> tuple[pd.DataFrame, n
     shifts = (contrasts @ fitted.shifts(fitted.noise, _RESAMPLES, seed)).mT
     whiten, sd = _whitening(shifts, indicators(points["group"].to_numpy(dtype=str)))
     signals = changes @ whiten / sd
-    shapes, weights = _best_mixture(signals[some], rng)
+    score, shapes, weights = _best_mixture(signals[some], rng)
+    if score < _without_patterns(signals[some]):
+        return pd.DataFrame(columns=COLUMNS), names
     labels = _memberships(signals, shapes, weights)[0].argmax(axis=-1)
 
     again = signals[some] + shifts[:, some] @ whiten / sd[some]
@@ -80,10 +84,16 @@ def courses(fitted: FittedLevels, kind: str) -> tuple[pd.DataFrame, np.ndarray]:
         contrasts = each[points["point"]] - each[points["point_control"]]
     else:
         contrasts = each
-    first = points.reset_index().groupby("group")["index"].transform("first")
+    if points.empty:
+        return points, contrasts
+    points = points.reset_index(drop=True)
+    alike = points["group"].to_numpy()[:, None] == points["group"].to_numpy()
+    start = alike & points["time"].isin(fitted.design.start).to_numpy()
+    start[np.arange(len(start)), alike.argmax(axis=1)] |= ~start.any(axis=1)
+    start = start / start.sum(axis=1, keepdims=True)
     points = points[["group", "time"]].assign(reference=groups[0] if kind == "response" else None)
     timed = points.duplicated("group", keep=False).to_numpy()
-    return points[timed], (contrasts - contrasts[first])[timed]
+    return points[timed], (contrasts - start @ contrasts)[timed]
 
 
 def _whitening(shifts: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,8 +111,10 @@ def _whitening(shifts: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.n
     return axes[:, kept] / np.sqrt(variances), size
 
 
-def _best_mixture(signals: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Shapes × axes, and their weights with a last one for features of no common shape."""
+def _best_mixture(
+    signals: np.ndarray, rng: np.random.Generator
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Its score, shapes × axes, and their weights with a last one for no common shape."""
     count, axes = signals.shape
     unit = _unit(signals)
     best, failures = (-np.inf, unit[:1], np.full(2, 0.5)), 0
@@ -123,7 +135,24 @@ def _best_mixture(signals: np.ndarray, rng: np.random.Generator) -> tuple[np.nda
             best, failures = (score.max(), shapes[score.argmax()], weights[score.argmax()]), 0
         elif (failures := failures + 1) == 2:
             break
-    return best[1:]
+    return best
+
+
+def _without_patterns(signals: np.ndarray) -> float:
+    """The score of one continuum of shapes, some more usual than others: the angular Gaussian."""
+    count, axes = signals.shape
+    if axes < 2 or count < _FEWEST_FOR_CONTINUUM:  # a rise or a fall, or too few to tell
+        return -np.inf
+    unit = _unit(signals)
+    scatter = np.eye(axes)
+    for _ in range(_ROUNDS):  # Tyler's estimate, kept about as wide as a pattern is
+        squares = np.vecdot(unit @ np.linalg.inv(scatter), unit) + 1e-12
+        scatter = unit.T @ (unit / squares[:, None])
+        scatter = scatter / scatter.trace() + np.eye(axes) / _MOST_CONCENTRATION
+    squares = np.vecdot(unit @ np.linalg.inv(scatter), unit) + 1e-12
+    likelihood = -(count * np.linalg.slogdet(scatter)[1] + axes * np.log(squares).sum()) / 2
+    parameters = axes * (axes + 1) / 2 - 1
+    return max(likelihood - parameters * np.log(count + 1) / 2, 0)
 
 
 def _run_em(

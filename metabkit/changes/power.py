@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import optimize, special
+from scipy import optimize, sparse, special
 
 from metabkit.changes.comparisons import Comparison, LevelContrasts, comparisons
 from metabkit.changes.fitted_levels import log2_values, ols_residuals
-from metabkit.changes.pathway_tests import Membership, member_means
+from metabkit.changes.pathway_tests import KEYS, Membership, member_means
 from metabkit.core import parallel
 from metabkit.core.errors import InputError
 from metabkit.core.study import Study
-from metabkit.inference.covariance import Covariance
+from metabkit.inference.covariance import residualize
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
 from metabkit.inference.hypotheses import Hypothesis
@@ -33,9 +33,10 @@ SHARE = 0.1  # of the features that respond, unless said otherwise
 USUAL = 0.8
 COLUMNS = ["question", "error", "size", "p", "subjects", "df", "tests", "family"]
 
-_MOST_FEATURES, _LABELLINGS = 400, 60
-_PLANTED, _ROUNDS = 400, (3, 24)
-_WORK = 2e8  # rounds × samples³: a large study needs few rounds, and each is slow
+_MOST_FEATURES = 400
+_PLANTED = 400
+_ROUNDS = 2, 24
+_WORK = 1e6  # rounds × samples × features: a large study needs few rounds, and each is slow
 _SIZES = 0.45, 3.5  # in units of the t at which a feature is about to be found
 _MOSTLY = 0.5  # a feature detected less often can hide a change of any size below its limit
 _CUTS = 12
@@ -74,30 +75,31 @@ def scope_sentence(result: "Result", question: str | None = None) -> str:
     )
 
 
-def plant(
-    study: Study, questions: pd.DataFrame, members: pd.DataFrame, wanted: list[str], seed: int
-) -> list[pd.DataFrame]:
+def plant(result: "Result", design: Design, wanted: list[str]) -> list[pd.DataFrame]:
     """For each of `wanted`, a row per response planted in the question's first comparison."""
-    design = Design.of(study)
-    values, limits = log2_values(study, design)
-    engine = FeatureTests.of(design, values, limits, seed=seed, labellings=_LABELLINGS)
+    values, limits = log2_values(result.study, design)
+    engine = FeatureTests.of(design, values, limits)
     # Of a shift, a feature shows only the part that lies above its limit of detection.
-    shown = _detected(values, limits)
-    answered = questions["unanswered"].isna()
-    asked = [c for c, ok in zip(comparisons(LevelContrasts(design)), answered, strict=False) if ok]
+    detected = _detected(values, limits)
+    open_questions = result.questions.dropna(subset="unanswered")
+    unanswered = set(open_questions[KEYS].fillna("").itertuples(index=False, name=None))
+    asked = comparisons(LevelContrasts(engine.ask.design))
+    asked = [c for c in asked if (c.question, c.group, c.reference or "") not in unanswered]
     tables = []
     for question in wanted:
         comparison = next(c for c in asked if question in (c.question, PATHWAYS))
-        hypothesis = comparison.hypothesis(engine.ask).distinct()
-        own, seen = engine.filled_for(hypothesis), shown
-        if question == PATHWAYS:
-            sets = Membership.of(members, study.values.columns)
-            own = replace(own, values=member_means(own.values, hypothesis, sets.matrix))
-            seen = shown @ sets.matrix / sets.matrix.sum(axis=0)
+        hypothesis = comparison.hypothesis(engine.ask)
+        filled = engine.filled_for(hypothesis)
+        shown = detected
+        if question == PATHWAYS and (evidence := filled.test(hypothesis).evidence):
+            sets = Membership.of(result.members, result.study.values.columns).matrix
+            tested = sparse.csc_array(sets[np.flatnonzero(evidence.tested)])
+            filled = replace(filled, values=member_means(evidence, tested))
+            shown = detected @ sets / sets.sum(axis=0)
         alike = [c for c in asked if c.question == comparison.question]
         # A group's response shows in its own comparisons only, and q counts them all.
         family = len(alike) / sum(comparison.group in (c.group, c.reference) for c in alike)
-        table = _planted(own, comparison, hypothesis, seen, np.random.default_rng(seed))
+        table = _planted(filled, comparison, hypothesis, shown, np.random.default_rng(result.seed))
         tables.append(table.assign(question=question, family=family)[COLUMNS])
     return tables
 
@@ -110,61 +112,68 @@ def _planted(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Real effects are taken out, and each round gives each subject's residuals a random sign."""
-    design, rows, effect = hypothesis.design, hypothesis.rows, _effect(comparison, hypothesis)
+    design = hypothesis.design
+    rows = hypothesis.rows
     some = rng.permutation(len(shown))
     some = some[shown[some] > _MOSTLY * (shown.max() > _MOSTLY)][:_MOST_FEATURES]
-    values = engine.values[np.ix_(rows, some)]
-    terms = np.hstack([hypothesis.held, hypothesis.columns[0]])
-    left, enlargement = ols_residuals(values, terms)
-    df = len(rows) - np.linalg.matrix_rank(terms)
-    unit = np.linalg.norm(left, axis=0)
-    usable = unit > 1e-9 * np.linalg.norm(np.nan_to_num(values), axis=0)
-    if not usable.any():
+    tested, model = replace(engine, values=engine.values[:, some]).model(hypothesis)
+    if model is None:
         return pd.DataFrame(columns=COLUMNS)
-    left, seen, unit = left[:, usable], ~np.isnan(values[:, usable]), unit[usable]
+    effect = _effect(comparison, hypothesis)
+    direction = residualize(model.whiten(effect[:, None]), model.null_span)[:, 0]
+    length = np.linalg.norm(direction)
+    if length < 1e-6 or (test := model.test(direction / length)) is None:
+        return pd.DataFrame(columns=COLUMNS)
+    noisy = np.linalg.norm(model.residuals, axis=0) > 1e-6
+    some = some[tested][noisy]
+    if not len(some):
+        return pd.DataFrame(columns=COLUMNS)
+    errors = (test.se * model.data.unit / length)[noisy]
+    df = max(float(np.median(test.df)) - _PRIOR_DF, 1)
 
-    covariance = Covariance.of(hypothesis)
-    rotation, own = covariance.rotation, covariance.completed(left / unit, seen)
-    ratio, share = rotation.likeliest(own), seen.mean(axis=0)
-    variance = rotation.squares(own)[ratio, np.arange(len(ratio))] * unit**2 / (df * share)
-    errors = np.sqrt(
-        variance / share / (rotation.weights @ (rotation.contrasts @ effect) ** 2)[ratio]
-    )
+    noise = engine.values[:, some]
+    terms = np.hstack([design.cells, design.removed])
+    if comparison.question == "dose":
+        terms = np.zeros((len(noise), comparison.model.fixed.shape[1]))
+        terms[comparison.model.rows] = comparison.model.fixed
+    left, enlargement = ols_residuals(noise, terms)
+    noise = np.where(np.isnan(noise), np.nan, left * enlargement)
 
     count = max(1, round(SHARE * len(errors)))
-    rounds = int(np.clip(min(_PLANTED / count, _WORK / len(rows) ** 3), *_ROUNDS))
-    sizes = rng.permutation(np.geomspace(*_SIZES, rounds * count)) * _detectable_effect(
-        df, 0.005, 0.5
-    )
+    rounds = int(np.clip(min(_PLANTED / count, _WORK / noise.size), *_ROUNDS))
+    sizes = rng.permutation(np.geomspace(*_SIZES, rounds * count))
+    sizes *= _detectable_effect(df, 0.005, 0.5)
     chosen = np.resize(rng.permutation(len(errors)), (rounds, count))
     shifts = sizes.reshape(chosen.shape) * errors[chosen] * rng.choice([-1, 1], chosen.shape)
-    flips = rng.choice([-1, 1], (rounds, design.subject.max() + 1))[:, design.subject[rows], None]
+    flips = rng.choice([-1, 1], (rounds, design.subject.max() + 1))[:, design.subject, None]
 
     def trial(number: int, tick: parallel.Tick) -> np.ndarray:
         tick(1)
-        made = np.zeros((len(design.rows), len(errors)))
-        made[rows] = np.where(seen, left * enlargement * flips[number], np.nan)
+        made = noise * flips[number]
         made[np.ix_(rows, chosen[number])] += np.outer(effect, shifts[number])
-        return replace(engine, values=made).test(hypothesis).p[chosen[number]]
+        # All planted responses have one shape, which real ones need not.
+        return replace(engine, values=made).test(hypothesis, learn_shapes=False).p[chosen[number]]
 
     p = parallel.run([partial(trial, i) for i in range(rounds)], label="Power", total=rounds)
     sides = comparison.sides or [design.group == group for group in np.unique(design.group)]
     subjects = 1 / np.mean([1 / len(np.unique(design.subject[side])) for side in sides])
-    table = {"error": (errors / shown[some][usable])[chosen.ravel()], "size": sizes}
+    table = {"error": (errors / shown[some])[chosen.ravel()], "size": sizes}
     return pd.DataFrame(table).assign(
         p=np.nan_to_num(np.concatenate(p), nan=1), subjects=subjects, df=df, tests=len(shown)
     )
 
 
 def _effect(comparison: Comparison, hypothesis: Hypothesis) -> np.ndarray:
-    """At the hypothesis's samples, an effect of 1 that begins after the first time and lasts."""
+    """At the hypothesis's samples, an effect of 1 that begins after the baseline and lasts."""
     design = hypothesis.design
-    step = np.arange(len(design.times)) > 0 if design.is_time_course else np.ones(1)
+    step = np.ones(1)
+    if design.is_time_course:
+        step = np.array(design.times) > max(design.start)
     if comparison.sides:
         return (comparison.sides[0] * (design.basis @ step))[hypothesis.rows]
     if comparison.question == "dose":  # a slope, per SD of the dose
-        return hypothesis.columns[0].sum(axis=1)
-    return hypothesis.columns[0, :, : len(step)] @ step
+        return hypothesis.columns.sum(axis=1)
+    return hypothesis.columns[:, : len(step)] @ step
 
 
 def _detectable_effect(df: float, cut: np.ndarray | float, power: float) -> np.ndarray:

@@ -11,10 +11,12 @@ import pandas as pd
 
 from metabkit import results
 from metabkit.changes import contrast_findings, findings, pathway_findings, patterns, power, ranking
+from metabkit.changes.covariates import design_of
 from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.changes.settings import Settings
 from metabkit.core.csv_files import write_table
 from metabkit.core.errors import InputError
+from metabkit.inference.design import Design
 
 if TYPE_CHECKING:
     from metabkit.charts import Chart
@@ -33,6 +35,7 @@ class Result(results.Result):
         A row per feature, ``question`` and comparison of ``group`` with ``reference``: ``p``,
         ``q``, and the effect at the ``time`` when it is largest (``estimate``, ``lower``,
         ``upper``, ``direction``). A gap or a slope also has its ``average`` over time.
+        ``p_model`` and ``q_model`` are the ordinary mixed model's test of the same hypothesis.
     features
         A row per feature: ``q``, ``kind``, ``pattern``, then its annotations.
     listed
@@ -104,9 +107,9 @@ class Result(results.Result):
         listed = ranking.ranked_features(self.tests, self.study, settings.q_threshold)
         listed = listed.merge(self.listed[["feature", "note"]], how="left", on="feature")
         kind, names = patterns.features_to_cluster(listed)
-        shapes, labels = patterns.cluster(
-            FittedLevels.of(self.study, self.estimates, names), kind, self.seed
-        )
+        design = design_of(self.study, settings)
+        fitted = FittedLevels.of(self.study, design, self.estimates, names)
+        shapes, labels = patterns.cluster(fitted, kind, self.seed)
         pattern = listed["feature"].map(dict(zip(names, labels, strict=True)))
         features = listed[["feature", "q", "kind"]].assign(pattern=pattern)
         clashes = {name: f"{name} (annotation)" for name in features}
@@ -115,16 +118,16 @@ class Result(results.Result):
             self, settings=settings, listed=listed, features=features, patterns=shapes
         )
         wanted = [power.main_question(self.questions), *findings.without_findings(cut)]
-        cut = dataclasses.replace(cut, planted=cut._planted(wanted))
+        cut = dataclasses.replace(cut, planted=cut._planted(design, wanted))
         return dataclasses.replace(
             cut,
-            findings=[*contrast_findings.findings(cut), *findings.findings(cut)],
+            findings=[*contrast_findings.findings(cut), *findings.findings(cut, design)],
             warnings=[
-                *findings.warnings(cut),
+                *findings.warnings(cut, design),
                 *self.source_cautions,
                 *contrast_findings.warnings(cut),
             ],
-            methods=findings.methods(cut),
+            methods=findings.methods(cut, design),
         )
 
     def ranked(self) -> pd.DataFrame:
@@ -133,9 +136,13 @@ class Result(results.Result):
         Returns
         -------
         DataFrame
-            ``feature``, ``kind`` and ``q``, then the comparison that shows the change best, as in
-            `tests`. A constant gap has its average size and no ``time``. ``note`` says why a
-            feature was not tested. Responses that ``differed_at_start`` follow the others.
+            ``feature``, its ``kind`` of change and the ``q`` of that claim, then the comparison
+            that shows it best. ``estimate``, ``lower``, ``upper`` and ``fold_change`` give the mean
+            effect from ``time_from`` to ``time_to``, or over all times for a constant gap. ``peak``
+            is the effect at ``time``, with an interval that allows for that choice. ``bound`` is a
+            fold change, and ``bound_is`` "at least" where one side was never detected, or "at most"
+            for a feature that was not found. ``note`` says why a feature was not tested. A compound
+            that ``appears`` leads the responses, and those that ``differed_at_start`` follow.
         """
         return self.listed.copy()
 
@@ -219,11 +226,11 @@ class Result(results.Result):
         single = np.isscalar(subjects) and np.isscalar(fold_change)
         return float(table["power"].iloc[0]) if single else table
 
-    def _planted(self, questions: list[str]) -> pd.DataFrame:
+    def _planted(self, design: Design, questions: list[str]) -> pd.DataFrame:
         """The responses planted for these questions. Those that are at hand are kept."""
         parts = dict(list(self.planted.groupby("question")))
         if new := [name for name in dict.fromkeys(questions) if name not in parts]:
-            tables = power.plant(self.study, self.questions, self.members, new, self.seed)
+            tables = power.plant(self, design, new)
             parts |= dict(zip(new, tables, strict=True))
         kept = [parts[name] for name in dict.fromkeys(questions) if len(parts[name])]
         return pd.concat(kept, ignore_index=True) if kept else self.planted.iloc[:0]

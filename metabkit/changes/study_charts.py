@@ -10,6 +10,7 @@ from metabkit import charts
 from metabkit.changes import patterns as shapes
 from metabkit.changes import power as planting
 from metabkit.changes.charts import headed_panels, size_title
+from metabkit.changes.covariates import design_of
 from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.core.wording import count
 
@@ -37,7 +38,8 @@ def patterns(result: "Result") -> charts.Chart:
     kind, names = shapes.features_to_cluster(result.listed)
     placed = result.features.dropna(subset="pattern")
     drawn = placed.groupby("pattern").head(_MOST_LINES)[["feature", "pattern"]]
-    fitted = FittedLevels.of(study, result.estimates, pd.Index(drawn["feature"]))
+    design = design_of(study, result.settings)
+    fitted = FittedLevels.of(study, design, result.estimates, pd.Index(drawn["feature"]))
     points, contrasts = shapes.courses(fitted, kind)
     own = (contrasts @ fitted.levels).T
     sizes = drawn["pattern"].map(means.groupby("pattern")["mean"].apply(np.linalg.norm))

@@ -1,7 +1,7 @@
 """A study's samples as the terms of a model: groups, a basis over time, subjects, removed terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -37,6 +37,8 @@ class Design:
     removed: np.ndarray  # × columns that span the terms which normalization removed
     factors: pd.DataFrame  # groups × crossed factors: their levels. No columns without any
     dose: np.ndarray | None
+    baseline: tuple[float, ...] = ()  # the times from which changes count. By default, the first
+    randomised: bool = False  # whether the groups are equal by design up to the baseline
 
     @classmethod
     def of(cls, study: Study, analysis: str = "This analysis") -> "Design":
@@ -82,6 +84,50 @@ class Design:
             factors=pd.DataFrame(index=course.groups),
             dose=None if course.dose is None else course.dose[course.visited],
         )
+
+    def without_replicates(self) -> tuple[np.ndarray, "Design"]:
+        """The design with one sample for each visit and dose, and each sample's place in it."""
+        visit = self.visit
+        if self.dose is not None:
+            visit = pair_codes(visit, np.unique(self.dose, return_inverse=True)[1])
+        place = pd.factorize(visit)[0]
+        first = np.unique(place, return_index=True)[1]
+        if len(first) == len(place):
+            return place, self
+        return place, replace(
+            self,
+            rows=self.rows[first],
+            group=self.group[first],
+            time=self.time[first],
+            subject=self.subject[first],
+            removed=pd.DataFrame(self.removed).groupby(place).mean().to_numpy(dtype=float),
+            dose=None if self.dose is None else self.dose[first],
+        )
+
+    @property
+    def start(self) -> tuple[float, ...]:
+        """The times of the baseline."""
+        return self.baseline or (self.times[0],)
+
+    @cached_property
+    def at_baseline(self) -> np.ndarray:
+        """Whether each sample is from the baseline or, on a curve, from no later than it."""
+        return self.time <= max(self.start) if self.smooth else np.isin(self.time, self.start)
+
+    @cached_property
+    def tied_cells(self) -> np.ndarray:
+        """Cells × coefficients. If `randomised`, all groups share their levels up to the baseline.
+
+        That is the constrained longitudinal model (Liang and Zeger 2000), an analysis of covariance
+        that keeps the subjects who missed a visit.
+        """
+        groups, times = self.shape
+        if not self.randomised:
+            return np.eye(groups * times)
+        early = self.basis_at([*self.start, *(t for t in self.times if t < max(self.start))])
+        shared = (np.linalg.pinv(early) @ early).round(12)
+        first_group = np.eye(groups)[np.zeros(groups, dtype=int)]
+        return np.kron(np.eye(groups), np.eye(times) - shared) + np.kron(first_group, shared)
 
     def shared_times(self, groups: Sequence[int]) -> np.ndarray:
         """Whether all of these groups were sampled at each of `times`."""

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from metabkit.inference import constants
+
 REFERENCE = (
     "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
     "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57:289–300."
@@ -26,3 +28,14 @@ def simes(p: ArrayLike) -> np.ndarray:
     values = np.sort(np.asarray(p, dtype=float), axis=-1)
     tested = (~np.isnan(values)).sum(axis=-1, keepdims=True)
     return np.fmin.reduce(values * tested / np.arange(1, values.shape[-1] + 1), -1, initial=np.nan)
+
+
+def cauchy(p: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Along the first axis, the p that all of several hypotheses are true (Liu and Xie 2020).
+
+    It is about the weighted harmonic mean, and holds in the tail however the tests are correlated.
+    """
+    if len(p) == 1:
+        return p[0]
+    scores = 1 / np.tan(np.pi * np.clip(p, 1e-300, constants.LARGEST_P))
+    return np.arctan2(1, np.average(scores, axis=0, weights=weights)) / np.pi

@@ -1,110 +1,82 @@
-"""Evidence against a hypothesis, with each feature's variances drawn toward those of all features.
+"""Each feature's variance, drawn toward what the other features predict for it (Smyth 2004).
 
-σ² has an inverse-gamma prior as in limma (Smyth 2004), and the ratio ρ of the variance between
-series to it has one on a grid. Both are estimated from all features, without the labels. Under
-Zellner's prior of size g, an effect in k columns that explains a share R² of the sum of squares has
-the Bayes factor (1 + g)^(−k/2) (1 − R² g / (1 + g))^(−df/2), which is averaged over ρ.
+The true variances have a scaled inverse χ² prior with d₀ degrees of freedom. An estimate s² with d
+of its own then becomes (d₀ s₀² + d s²) / (d₀ + d), and has d₀ + d.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
 
-from metabkit.inference.covariance import Rotation
-from metabkit.inference.hypotheses import Hypothesis
+from metabkit.inference import constants
 
-_ONE_SHAPE = np.float32(25)  # g of the shape that fits best, which shares a weight of 1 with all
-_ANY_SHAPE = np.float32(5)  # g of an effect of any shape
-_ANY_WEIGHT = np.float32(0.05)
-_MOST_PRIOR_DF = 30
-_BLOCK_CELLS = 1_000_000
+_LIMMA_MOST_DF = 30
 
 
-def log_bayes_factors(
-    hypothesis: Hypothesis,
-    rotation: Rotation,
-    values: np.ndarray,
-    share: np.ndarray,
-    unit: np.ndarray,
-) -> np.ndarray:
-    """Labellings × features, from samples × features without gaps.
+class Predictor(NamedTuple):
+    """For each feature, a second estimate of the variance, from contrasts that are not tested."""
 
-    `share` is the part of each feature's samples that had a value, and `unit` its divisor.
-    """
-    squares, contrasts = rotation.squares(values), len(rotation.contrasts)
-    deviance = rotation.deviance(squares)
-    log_prior = _mixture_weights(deviance)[:, None]
-    typical = np.take_along_axis(squares, (log_prior - deviance / 2).argmax(axis=0)[None], 0)[0]
-    df = np.maximum(contrasts * share, 1)
-    scale, prior_df = variance_prior(typical * unit**2 / df, df)
-    # A variance too far below the rest to be chance, as of a weak peak without logs, stays its own.
-    highest = typical / special.chdtri(df, 0.999)
-    squares += prior_df * share * np.minimum(scale / unit**2, highest)
-    weights = special.log_softmax(log_prior - rotation.deviance(squares, prior_df) / 2, axis=0)
-
-    scores, turned = rotation.contrasts @ values, rotation.contrasts @ hypothesis.columns
-    total = np.full((len(turned), values.shape[1]), -np.inf, dtype=np.float32)
-    size = max(1, _BLOCK_CELLS // (len(turned) * sum(hypothesis.shapes.shape)))
-    for ratio, root in enumerate(np.sqrt(rotation.weights)[..., None]):
-        directions = _Directions(hypothesis, turned * root)
-        scaled = (scores * root / np.sqrt(squares[ratio])).astype(np.float32)
-        for start in range(0, values.shape[1], size):
-            block = slice(start, start + size)
-            own = directions.evidence(scaled[:, block], contrasts + prior_df)
-            own += weights[ratio, block]
-            total[:, block] = _log_sum(total[:, block], own)
-    return total
+    variances: np.ndarray
+    df: float
+    same_subjects: bool  # or else it comes from those that have no part in the test
+    trust: float  # the share of the tested contrast that is of its kind: within or between series
 
 
 def variance_prior(variances: np.ndarray, df: np.ndarray) -> tuple[float, float]:
     """The scale and degrees of freedom of the variances' prior, from the moments of their logs."""
-    logs = np.log(variances) - special.digamma(df / 2) + np.log(df / 2)
-    prior_df = float(min(_MOST_PRIOR_DF, len(logs) - 1))
-    if not prior_df:
+    if len(variances) == 1:
         return float(variances[0]), 0
-    spread = logs.var(ddof=1) - special.polygamma(1, df / 2).mean()
-    if spread > special.polygamma(1, prior_df / 2):
-        prior_df = optimize.brentq(lambda x: special.polygamma(1, x / 2) - spread, 1e-4, prior_df)
-    scale = np.exp(logs.mean() + special.digamma(prior_df / 2) - np.log(prior_df / 2))
-    return float(scale), prior_df
+    logs = _unbiased_logs(variances, df)
+    prior_df = _prior_df(logs.var(ddof=1), df, min(_LIMMA_MOST_DF, len(logs) - 1))
+    return float(_scale(logs.mean(), prior_df)), prior_df
 
 
-def _mixture_weights(deviance: np.ndarray) -> np.ndarray:
-    """The log share of the features at each ratio, by EM. None is ruled out."""
-    likelihood = special.softmax(-deviance / 2, axis=0)
-    weights = np.full(len(deviance), 1 / len(deviance))
-    for _ in range(15):
-        counts = weights * (likelihood @ (1 / (weights @ likelihood)))
-        counts += (3 + 0.02 * counts.sum()) / len(counts)
-        weights = counts / counts.sum()
-    return np.log(weights)
+def moderate(
+    variances: np.ndarray, df: np.ndarray, unit: np.ndarray, predictor: Predictor | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moderated variances and their degrees of freedom.
+
+    log s₀² is a straight line in the log of the `predictor`, as in limma's trend, or else one
+    number. Variances are those of features that were divided by `unit`.
+    """
+    usable = (df > 0.9) & (variances > 1e-10)
+    offset = 2 * np.log(unit)
+    logs = _unbiased_logs(variances[usable], df[usable]) + offset[usable]
+    if predictor is not None and len(logs) < constants.FEWEST_FOR_PRIOR:
+        prior = predictor.variances
+        prior_df = min(predictor.df, constants.SMALL_PANEL_DF) * predictor.trust
+    elif len(logs) < 2:
+        return variances, df
+    else:
+        terms = np.ones((len(df), 1))
+        if predictor is not None:
+            predicted = _unbiased_logs(predictor.variances, predictor.df) + offset
+            terms = np.column_stack([terms, predicted])
+        fitted = terms @ np.linalg.lstsq(terms[usable], logs)[0]
+        left = len(logs) - terms.shape[1]
+        spread = ((logs - fitted[usable]) ** 2).sum() / left
+        prior_df = _prior_df(spread, df[usable], min(constants.MOST_PRIOR_DF, left))
+        if predictor is not None and predictor.same_subjects:
+            # Correlated features are quiet together by chance, so their level is no safe prior.
+            fitted += max((predicted[usable] - logs).mean(), 0)
+        prior = _scale(fitted - offset, prior_df)
+    moderated = (prior_df * prior + df * variances) / (prior_df + df)
+    return np.maximum(moderated, constants.LEAST_OWN_VARIANCE * variances), prior_df + df
 
 
-class _Directions:
-    """For each labelling, the combinations of whitened contrasts that the test looks along."""
-
-    def __init__(self, hypothesis: Hypothesis, columns: np.ndarray) -> None:
-        span, along = hypothesis.directions(columns)
-        self._along = along.astype(np.float32)
-        self._span = span.mT.reshape(-1, span.shape[1]).astype(np.float32)
-        self._rank = (span**2).sum(axis=(1, 2))[:, None].astype(np.float32)
-
-    def evidence(self, scores: np.ndarray, df: float) -> np.ndarray:
-        """Labellings × features, from contrasts in units of the root of their sum of squares."""
-        labellings, shapes, tested = self._along.shape
-        scores = (self._span @ scores).reshape(labellings, tested, -1)
-        along = self._along @ scores
-        explained = np.square(along, out=along).max(axis=1)
-        best = _zellner(explained, 1, _ONE_SHAPE, df) - np.log(np.float32(shapes))
-        if tested == 1:
-            return best
-        anywhere = _zellner(np.square(scores).sum(axis=1), self._rank, _ANY_SHAPE, df)
-        return _log_sum(best, anywhere + np.log(_ANY_WEIGHT))
+def _unbiased_logs(variances: np.ndarray, df: np.ndarray | float) -> np.ndarray:
+    return np.log(variances) - special.digamma(df / 2) + np.log(df / 2)
 
 
-def _zellner(explained: np.ndarray, rank: np.ndarray | int, g: np.float32, df: float) -> np.ndarray:
-    return np.float32(-df / 2) * np.log(1 - g / (1 + g) * explained) - rank * np.log1p(g) / 2
+def _prior_df(spread: float, df: np.ndarray, most: float) -> float:
+    """d₀, from the variance of the logs beyond what their own `df` explain."""
+    distinct, counts = np.unique(df, return_counts=True)
+    excess = spread - np.average(special.polygamma(1, distinct / 2), weights=counts)
+    if excess <= special.zeta(2, most / 2):
+        return float(most)
+    return optimize.brentq(lambda prior_df: special.zeta(2, prior_df / 2) - excess, 1e-4, most)
 
 
-def _log_sum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """`np.logaddexp`, which is several times slower."""
-    return np.maximum(a, b) + np.log(1 + np.exp(-np.minimum(np.abs(a - b), 50)))
+def _scale(mean_log: np.ndarray, prior_df: float) -> np.ndarray:
+    return np.exp(mean_log + special.digamma(prior_df / 2) - np.log(prior_df / 2))

@@ -36,19 +36,24 @@ _KINDS = {
     "response": (
         "Responses",
         "The groups take different courses. The size is the first group's change from the start "
-        "relative to the second group's, at the time when that is clearest.",
+        "relative to the second group's, on average over the times when it shows.",
     ),
     "constant gap": (
         "Constant gaps",
-        "The groups differ, with no evidence that the gap changes. The size is its average over "
+        "The groups differ, and the gap stays about the same. The size is its average over "
         "time. A gap that was there before the treatment is no effect of it.",
+    ),
+    "difference": (
+        "Differences",
+        "The groups differ, and whether the gap changes is undecided. The size is its average "
+        "over the times when it shows.",
     ),
     "interaction": ("Interactions", "One factor's effect depends on the other."),
     "dose": ("Dose effects", "The level follows the dose. The size is per unit of dose."),
     "time only": (
         "Time only",
         "The level changes over time, with no difference found between groups. The size is the "
-        "change from the start, at the time when that is clearest.",
+        "change from the start, on average over the times when it shows.",
     ),
     "none": ("Not found", "No change was shown, which does not prove that there is none."),
     LEFT_OUT: ("Left out", "Preprocessing removed these features. They are drawn as read."),

@@ -8,8 +8,10 @@ import pytest
 
 import metabkit as mk
 from benchmarks._planting import listed as benchmarked
+from metabkit.changes.comparisons import LevelContrasts, comparisons
 from metabkit.changes.ranking import q_values
 from metabkit.core.timecourse import simulated_study
+from metabkit.inference.design import Design
 
 HERE = Path(__file__).parent
 GOLDEN = pd.read_csv(HERE / "golden/sizes.csv")
@@ -64,7 +66,7 @@ def test_sizes_are_those_of_lme4(design):
 
 def test_each_kind_is_told_from_the_others_with_its_size(fit):
     listed = fit.ranked()
-    assert list(listed["kind"][:11:5]) == ["response", "constant gap", "time only"]
+    assert list(listed["kind"].unique()) == ["response", "constant gap", "time only", "none"]
     listed = listed.set_index("feature").sort_index()
     assert list(listed["kind"][:15]) == list(
         np.repeat(["response", "constant gap", "time only"], 5)
@@ -116,11 +118,13 @@ def test_sizes_are_log2_whatever_the_base(fit):
     np.testing.assert_allclose(other.tests["estimate"], fit.tests["estimate"], atol=1e-7)
 
 
-def test_one_error_rate_covers_the_questions():
-    p = np.full((3, 2), 0.9)
-    p[:, 0] = [0.024, 0.001, 0.024]
-    q = q_values(p, np.array(["difference", "response", "time"]))
-    np.testing.assert_allclose(q[:, 0], 2 * 0.024 / 0.8)
+def test_each_question_is_a_family_of_its_own():
+    asked = comparisons(LevelContrasts(Design.of(planted())))
+    assert [c.question for c in asked] == ["difference", "response", "time", "time", "time"]
+    p = np.full((5, 2), 0.9)
+    p[:, 0] = [0.024, 0.001, 0.006, 0.9, 0.9]
+    # Two features; and for time, half of the say is shared by two groups.
+    np.testing.assert_allclose(q_values(p, asked)[:3, 0], [0.048, 0.002, 0.048])
 
 
 def test_a_large_effect_in_three_subjects_is_found():
@@ -184,7 +188,7 @@ def test_present_in_one_group_and_absent_in_the_other():
     values["M31"] = 5.0
     study = study.replace(values=values, log_base=None, raw=None)
     listed = mk.changes.fit(mk.preprocess(study, zeros="censored")).ranked().set_index("feature")
-    assert tuple(listed.loc["M30", ["kind", "upper"]]) == ("constant gap", np.inf)
+    assert tuple(listed.loc["M30", ["kind", "upper"]]) == ("difference", np.inf)
     assert listed.loc["M30", "lower"] > 0
     assert listed.loc["M31", "note"] == "no residual variation is left"
     as_missing = mk.changes.fit(mk.preprocess(study, zeros="missing"))

@@ -8,12 +8,12 @@ import pytest
 from scipy import stats
 
 from metabkit.core.timecourse import simulated_study
-from metabkit.inference.covariance import Covariance
+from metabkit.inference.covariance import Whitening, fill_gaps
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
-from metabkit.inference.fdr import benjamini_hochberg, simes
+from metabkit.inference.fdr import benjamini_hochberg, cauchy, simes
 from metabkit.inference.moderation import variance_prior
-from metabkit.inference.permutation import flip_signs, pooled_p, relabel
+from metabkit.inference.permutation import relabel
 
 
 def layout(sizes=(5, 5), times=4):
@@ -30,7 +30,7 @@ def noise(design, seed, features=200):
 
 
 def p_of(design, values, question, limits=None):
-    p, why, _ = FeatureTests.of(design, values, limits, labellings=60).answer(question)
+    p, why, _ = FeatureTests.of(design, values, limits).answer(question)
     assert why == ""
     return p
 
@@ -53,17 +53,47 @@ def test_with_one_time_p_is_close_to_the_t_test():
     design = layout((12, 12), times=1)
     values = np.random.default_rng(0).normal(size=(24, 300)) * np.logspace(-3, 3, 300)
     expected = stats.ttest_ind(values[design.group == 0], values[design.group == 1]).pvalue
-    # The samples' weights are estimates, and move each p a little.
     assert np.abs(p_of(design, values, difference) - expected).mean() < 0.05
 
 
-def test_gaps_are_filled_by_generalized_least_squares():
+def test_a_lone_feature_has_welchs_t():
+    design = layout((9, 4), times=1)
+    values = noise(design, 11, 1) * (1 + 2 * design.group[:, None])
+    tests = FeatureTests.of(design, values)
+    model = tests.model(difference(tests.ask))[1]
+    test = model.test(model.span[:, -1])
+    welch = stats.ttest_ind(values[design.group == 0], values[design.group == 1], equal_var=False)
+    np.testing.assert_allclose(np.abs(test.estimate / test.se), np.abs(welch.statistic))
+    # Welch's degrees of freedom for equal variances.
+    np.testing.assert_allclose(test.df, (1 / 9 + 1 / 4) ** 2 / (1 / 81 / 8 + 1 / 16 / 3))
+
+
+def test_a_lone_feature_before_and_after_has_the_paired_t_test():
+    design = layout((7, 0), times=2)
+    values = noise(design, 12, 1)
+    expected = stats.ttest_rel(values[design.time == 0], values[design.time == 1]).pvalue
+    np.testing.assert_allclose(p_of(design, values, lambda ask: ask.time([0])), expected)
+
+
+def test_whitening_inverts_the_covariance_and_removes_fixed_levels():
+    series = np.array([0, 0, 0, 1, 1, 2, 3, 3])
+    subject = np.array([0, 0, 0, 0, 0, 1, 1, 1])
+    inverse = np.linalg.inv(np.eye(8) + 1.7 * (series[:, None] == series))
+    levels = inverse @ np.eye(2)[subject]
+    expected = inverse - levels @ np.linalg.solve(np.eye(2)[subject].T @ levels, levels.T)
+    whiten = Whitening(series, 1.7, subject)
+    np.testing.assert_allclose(whiten.transposed(whiten(np.eye(8))), expected, atol=1e-12)
+
+
+def test_gaps_are_filled_by_least_squares():
     design = layout()
-    hypothesis = FeatureTests.of(design, np.ones((40, 1))).ask.response([0, 1])
-    values, seen = noise(design, 1, 1), np.arange(40)[:, None] % 7 > 0
-    filled = Covariance.of(hypothesis).completed(values * seen, seen)
-    known = seen[:, 0]
-    fitted = hypothesis.held @ np.linalg.lstsq(hypothesis.held[known], values[known])[0]
+    values = noise(design, 1, 1)
+    seen = np.arange(40)[:, None] % 7 > 0
+    filled = fill_gaps(
+        values * seen, seen, design.basis, Whitening(design.series, 0, design.series)
+    )
+    terms = np.hstack([design.basis, np.eye(10)[design.series]])
+    fitted = terms @ np.linalg.lstsq(terms[seen[:, 0]], values[seen[:, 0]])[0]
     np.testing.assert_allclose(filled, np.where(seen, values, fitted), atol=1e-4)
 
 
@@ -143,15 +173,21 @@ def test_p_does_not_depend_on_units_or_on_the_order_of_features():
     np.testing.assert_allclose(p_of(design, 1e-9 * values[:, ::-1], difference)[::-1], p, atol=2e-3)
 
 
-def test_copies_of_one_feature_count_as_one_labelling_in_ten():
-    statistics = np.tile(np.r_[3.1, np.linspace(0, 3, 9)][:, None], 50)
-    assert benjamini_hochberg(pooled_p(statistics)).min() > 0.09
-
-
-def test_signs_and_strata():
+def test_cauchys_rule_holds_its_level_under_correlation():
     rng = np.random.default_rng(0)
-    signs = flip_signs(4, 100, rng)
-    assert len({tuple(row * row[0]) for row in signs}) == len(signs) == 8
+    z = 0.8 * rng.normal(size=200_000) + 0.6 * rng.normal(size=(8, 200_000))
+    assert (cauchy(2 * stats.norm.sf(np.abs(z))) < 0.001).mean() == pytest.approx(0.001, rel=0.3)
+
+
+def test_a_feature_that_varies_in_one_subject_is_no_finding():
+    design = layout((3, 3))
+    values = noise(design, 13)
+    values[design.subject == 4, 0] += [0, 300, 300, 300]
+    assert p_of(design, values, difference)[0] > 0.05
+
+
+def test_labels_move_within_strata():
+    rng = np.random.default_rng(0)
     drawn = relabel(np.arange(8), np.tile([0, 1], 4), 100, rng, strata=np.arange(8) // 4)
     assert len(drawn.labels) == 36
     assert (drawn.labels[:, :4].sum(axis=1) == 2).all()
