@@ -1,4 +1,4 @@
-"""What twenty contrasts cost, what moderation gains, and whether "Age:time" holds, beside limma."""
+"""Contrasts, summaries, "Age:time" and randomised trials: cost, recall and false share."""
 
 import subprocess
 import tempfile
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import metabkit as mk
 from benchmarks._measure import show
@@ -16,11 +17,13 @@ from metabkit.changes.contrasts import contrast_table
 from metabkit.changes.covariates import design_of
 from metabkit.changes.summaries import summary_tables
 from metabkit.core.timecourse import simulated_study
+from metabkit.inference.moderation import variance_prior
 
 FEATURES = 300
 RESPONDING = 30
 STUDIES = 12
 TIMES = np.arange(4)
+GAP = {"group": "b", "reference": "a"}
 
 # The paired model with the same covariate: the F of group × time, and the t of its mean.
 LIMMA = """
@@ -75,18 +78,64 @@ def rates(found: np.ndarray) -> dict[str, float]:
 
 def tilted_ages() -> None:
     rows = []
-    asked = {"later": {"group": "b", "reference": "a", "since": 0}}
+    asked = {"later": GAP | {"since": 0}}
     for subjects in (10, 20):
         studies = [aged_study(100 * subjects + seed, subjects) for seed in range(STUDIES)]
         found = {}
         for held in ("Age", "Age:time"):
             fits = [mk.changes.fit(study, covariates=[held], contrasts=asked) for study in studies]
             kinds = [f.listed.set_index("feature")["kind"][f.study.values.columns] for f in fits]
-            found[f"The list, {held}"] = np.isin(kinds, ["response", "constant gap"])
+            found[f"The list, {held}"] = np.isin(kinds, ["response", "constant gap", "difference"])
             found[f"Its responses, {held}"] = np.array(kinds) == "response"
             found[f"A contrast, {held}"] = np.array([f.contrasts["q"] < 0.05 for f in fits])
         found["limma's F, Age:time"], found["limma's contrast, Age:time"] = limma(studies)
         rows += [{"a group": subjects, "test": name, **rates(f)} for name, f in found.items()]
+    show(rows)
+
+
+def ancova(values: np.ndarray, treated: np.ndarray, *, moderate: bool) -> np.ndarray:
+    """Whether each feature is found in: mean of the later visits ~ arm + baseline."""
+    before = values[:, 0].T
+    after = values[:, 1:].mean(axis=1).T
+    terms = np.stack(np.broadcast_arrays(treated, 1.0, before), axis=2)
+    inverse = np.linalg.pinv(terms)
+    coefficients = np.vecdot(inverse, after[:, None])
+    df = len(treated) - 3.0
+    variance = ((after - np.vecdot(terms, coefficients[:, None])) ** 2).sum(axis=1) / df
+    if moderate:
+        scale, prior_df = variance_prior(variance, np.full(len(variance), df))
+        variance = (prior_df * scale + df * variance) / (prior_df + df)
+        df += prior_df
+    t = coefficients[:, 0] / np.sqrt(variance * (inverse[:, 0] ** 2).sum(axis=1))
+    return stats.false_discovery_control(2 * stats.t.sf(np.abs(t), df)) < 0.05
+
+
+def randomised_trials() -> None:
+    """A lasting step in independent features, which is the analysis of covariance's best case."""
+    rows = []
+    for subjects, visits, step in ((8, 2, 2.6), (25, 2, 1.3), (8, 4, 1.9), (25, 4, 1.0)):
+        found: dict[str, list[np.ndarray]] = {}
+        treated = np.repeat([0.0, 1.0], subjects)
+        names = np.arange(len(treated)).astype(str)
+        series = pd.DataFrame({"subject": names, "group": np.repeat(["a", "b"], subjects)})
+        for seed in range(STUDIES):
+            rng = np.random.default_rng([subjects, visits, seed])
+            values = rng.normal(size=(len(treated), visits, FEATURES))
+            values += rng.normal(size=(len(treated), 1, FEATURES))
+            values[subjects:, 1:, :RESPONDING] += step * rng.choice([-1, 1], RESPONDING)
+            values *= rng.lognormal(0, 0.3, FEATURES)
+            study = simulated_study(values, series, range(visits), title="Trial").replace(log_base=2.0)
+            fit = mk.changes.fit(study, randomised=True, contrasts={"gap": GAP})
+            answers = {
+                "Responses": fit.listed.set_index("feature")["kind"][study.values.columns] == "response",
+                "A contrast": fit.contrasts["q"] < 0.05,
+                "ANCOVA": ancova(values, treated, moderate=False),
+                "ANCOVA, moderated": ancova(values, treated, moderate=True),
+            }
+            for name, answer in answers.items():
+                found.setdefault(name, []).append(np.asarray(answer))
+        design = {"a group": subjects, "visits": visits}
+        rows += [design | {"test": name, **rates(np.array(f))} for name, f in found.items()]
     show(rows)
 
 
@@ -117,7 +166,7 @@ def processor_seconds(function: Callable[[], object]) -> float:
 def twenty_contrasts() -> None:
     """The time that contrasts add to a fit: their table, and their sentences."""
     pairs = [(time, since) for time in range(4) for since in range(time)]
-    sides = [{"group": "a"}, {"group": "b"}, {"group": "b", "reference": "a"}, {}]
+    sides = [{"group": "a"}, {"group": "b"}, GAP, {}]
     asked = [side | {"time": time, "since": since} for side in sides for time, since in pairs]
     study = aged_study(1, 15, 5000)
     gaps = np.random.default_rng(1).random(study.values.shape) < 0.02
@@ -134,3 +183,4 @@ if __name__ == "__main__":
     twenty_contrasts()
     moderated_areas()
     tilted_ages()
+    randomised_trials()

@@ -11,8 +11,8 @@ from metabkit import charts
 from metabkit.changes.charts import size_title
 from metabkit.changes.contrast_findings import SUMMARIES
 from metabkit.changes.contrast_weights import weights_of
+from metabkit.changes.covariates import design_of
 from metabkit.charts import volcano
-from metabkit.inference.design import Design
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
@@ -24,9 +24,10 @@ def volcanoes(result: "Result") -> charts.Chart:
     if result.contrasts.empty or not result.contrasts["p"].count():
         return charts.message(title, "No contrast was tested. Name some under contrasts.")
     table = result.contrasts.dropna(subset="p")
+    design = design_of(result.study, result.settings)
     headings = {
         weights.name: f"{weights.name}\n{textwrap.fill(weights.words, 50, max_lines=3)}"
-        for weights in weights_of(result.study, Design.of(result.study), result.settings)
+        for weights in weights_of(result.study, design, result.settings)
     }
     limit = result.settings.q_threshold
     points = table[["feature", "estimate", "p", "q"]].assign(

@@ -41,7 +41,7 @@ def findings(result: "Result") -> list[str]:
     settings = result.settings
     if not (settings.contrasts or settings.summaries or settings.covariates):
         return []
-    design = Design.of(study)
+    design = covariates.design_of(study, settings)
     lines = []
     tables = dict(list(result.contrasts.groupby("contrast")))
     for weights in weights_of(study, design, settings):
@@ -93,7 +93,7 @@ def _contrast(result: "Result", rows: pd.DataFrame) -> str:
 def _summaries(result: "Result", design: Design) -> list[str]:
     study = result.study
     limit = result.settings.q_threshold
-    baseline, end, _ = summaries.window(study, design, result.settings)
+    baseline, end, _ = summaries.window(design)
     span = f"from {time_in_words(study, baseline[-1])} to {time_in_words(study, end)}"
     if result.summaries.empty:
         return [f"Each subject's summaries {span} were saved. One group has none to compare with."]

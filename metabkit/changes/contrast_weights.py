@@ -26,34 +26,17 @@ class Weights:
     words: str
 
 
-def baseline_times(study: Study, settings: Settings) -> list[float]:
-    """The times from which changes count."""
-    return sorted({find_time(study, t, "baseline") for t in settings.baseline or study.times[:1]})
-
-
-def cell_map(study: Study, design: Design, settings: Settings) -> np.ndarray:
-    """Cells × coefficients. If `randomised`, all groups share their levels up to the baseline.
-
-    That is the constrained longitudinal model (Liang and Zeger 2000), an analysis of covariance
-    that keeps the subjects who missed a visit.
-    """
-    groups, times = design.shape
-    if not (settings.randomised and design.is_time_course):
-        return np.eye(groups * times)
-    baseline = baseline_times(study, settings)
-    early = design.basis_at([*baseline, *(t for t in design.times if t < baseline[-1])])
-    shared = (np.linalg.pinv(early) @ early).round(12)
-    first_group = np.eye(groups)[np.zeros(groups, dtype=int)]
-    return np.kron(np.eye(groups), np.eye(times) - shared) + np.kron(first_group, shared)
-
-
 def weights_of(study: Study, design: Design, settings: Settings) -> list[Weights]:
     """The contrasts of `settings`. Raises `InputError` for one that the design cannot answer."""
     found = []
-    tied = cell_map(study, design, settings)
+    tied = design.tied_cells
+    if (origin := LevelContrasts(design).origin) is not None:
+        # A group that was sampled at the first time alone is where all the others start.
+        tied = tied.copy()
+        tied[:: len(design.times)] = tied[origin * len(design.times)]
     sampled = np.abs(design.cells @ tied).any(axis=0)
     for name, contrast in settings.contrasts.items():
-        names = _Names(study, design, settings, f'contrasts: "{name}"')
+        names = _Names(study, design, f'contrasts: "{name}"')
         cells, words = names.weighted(contrast) if contrast.weights else names.compared(contrast)
         if np.abs(cells).max() < 1e-9:
             raise InputError(f"{names.place} compares something with itself. Change one side.")
@@ -80,7 +63,6 @@ class _Names:
 
     study: Study
     design: Design
-    settings: Settings
     place: str
 
     def compared(self, contrast: Contrast) -> tuple[np.ndarray, str]:
@@ -96,7 +78,7 @@ class _Names:
             who += " (averaged over the other factors)"
         if times:
             when = self._in_words(times)
-        elif since or self.settings.randomised:
+        elif since or self.design.randomised:
             when = "the mean of the later times"
         else:
             when = "the mean of all times"
@@ -134,7 +116,8 @@ class _Names:
     def _groups(self, group: list[str], reference: list[str]) -> np.ndarray:
         """The weights of the groups. Levels of a factor meet only where all of them exist."""
         if not group:
-            return np.full(len(self.design.groups), 1 / len(self.design.groups))
+            followed = np.arange(len(self.design.groups)) != LevelContrasts(self.design).origin
+            return followed / followed.sum()
         masks, factors = zip(*map(self._members, [*group, *reference]), strict=True)
         members = np.array(masks)
         if len(set(factors)) == 1 and factors[0] is not None:
@@ -167,9 +150,9 @@ class _Names:
 
     def _times(self, written: float | str) -> list[float]:
         labelled = "baseline" in map(column_key, self.study.time_labels.values())
-        named = self.settings.baseline or (self.study.times and not labelled)
+        named = self.design.baseline or (self.study.times and not labelled)
         if column_key(written) == "baseline" and named:
-            return baseline_times(self.study, self.settings)
+            return list(self.design.start)
         return [find_time(self.study, written, self.place)]
 
     def _usual_times(self, groups: np.ndarray, since: list[float], gap: bool) -> list[float]:
@@ -179,8 +162,8 @@ class _Names:
         times = LevelContrasts(self.design).course(groups)[1]["time"].to_numpy()
         if self.design.smooth and len(times):
             times = np.linspace(times[0], times[-1], _CURVE_POINTS)
-        if gap and self.settings.randomised and not since:
-            since = baseline_times(self.study, self.settings)
+        if gap and self.design.randomised and not since:
+            since = list(self.design.start)
         if not len(times := times[times > max(since, default=-np.inf)]):
             later = "later " if since else ""
             raise InputError(f"{self.place}: the groups share no {later}time. Name one under time.")

@@ -4,11 +4,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from metabkit.changes.contrast_weights import cell_map, weights_of
+from metabkit.changes.comparisons import LevelContrasts
+from metabkit.changes.contrast_weights import weights_of
 from metabkit.changes.fitted_levels import log2_values
 from metabkit.changes.settings import Settings
+from metabkit.changes.sizes import treat_p
 from metabkit.core import parallel
 from metabkit.core.study import Study
 from metabkit.inference.design import Design
@@ -24,7 +25,7 @@ def contrast_table(study: Study, design: Design, settings: Settings) -> pd.DataF
     if not (asked := weights_of(study, design, settings)):
         return pd.DataFrame(columns=COLUMNS)
     values, limits = log2_values(study, design)
-    fixed = np.hstack([design.cells @ cell_map(study, design, settings), design.removed])
+    fixed = LevelContrasts(design).response_model.fixed
     rows = np.array([weights.cells for weights in asked])
     test, expected = t_tests(values, fixed, list(design.random.values()), rows, limits)
     if settings.moderate:
@@ -110,10 +111,9 @@ def typical_size(values: np.ndarray) -> np.ndarray:
 def statistics(test: TTest, threshold: float = 0) -> dict[str, np.ndarray]:
     """Columns of a table, contrast after contrast, with q within each.
 
-    p is for the hypothesis that the size is at most `threshold` (McCarthy and Smyth 2009).
+    p is for the hypothesis that the size is at most `threshold`.
     """
-    margin = threshold / test.se
-    p = special.stdtr(test.df, margin - test.t) + special.stdtr(test.df, -margin - test.t)
+    p = treat_p(test, threshold)
     q = np.apply_along_axis(benjamini_hochberg, 0, p)
     columns = (test.estimate, test.se, test.df, *test.interval(), p, q)
     return {name: column.T.ravel() for name, column in zip(COLUMNS[2:], columns, strict=True)}

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from metabkit.changes import contrasts, covariates
-from metabkit.changes.contrast_weights import baseline_times
 from metabkit.changes.settings import Settings
 from metabkit.core.columns import orthonormal_basis
 from metabkit.core.errors import InputError
@@ -20,7 +19,7 @@ COLUMNS = [
 SUBJECT_COLUMNS = ["feature", "subject", "group"]
 
 
-def window(study: Study, design: Design, settings: Settings) -> tuple[list[float], float, float]:
+def window(design: Design) -> tuple[list[float], float, float]:
     """The baseline times, the time at which curves end, and by how much a sample may miss either.
 
     Raises `InputError` if subjects have no curves.
@@ -32,9 +31,9 @@ def window(study: Study, design: Design, settings: Settings) -> tuple[list[float
             "summaries need each subject's own curve, and no subject was sampled at two times. "
             "Check columns: {subject: ...}, or compare the groups' means over time under contrasts."
         )
-    baseline = baseline_times(study, settings)
+    baseline = list(design.start)
     if design.smooth:
-        baseline = baseline if settings.baseline else [times.min().median()]
+        baseline = baseline if design.baseline else [times.min().median()]
         end = times.max().median()
         slack = times.diff().median() / 2
     else:
@@ -58,7 +57,7 @@ def summary_tables(
         values = fill_censored(values, study.limits.to_numpy()[design.rows])
     if study.log_base:
         values = study.log_base**values
-    measured = _summaries(values, design, *window(study, design, settings))
+    measured = _summaries(values, design, *window(design))
     measured = {name: measured[name] for name in settings.summaries}
 
     features = study.values.columns

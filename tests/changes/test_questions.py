@@ -173,6 +173,14 @@ def test_a_time_that_a_group_lacks_is_named():
     pd.testing.assert_frame_equal(contrast(study, GAP), shared_times)
 
 
+def test_a_group_sampled_only_at_the_start_is_the_baseline_of_all():
+    study = simulate(groups="abc")
+    study = study.select(samples=study.samples.query("(group == 'a') == (time == 0)").index)
+    table = contrast(study, {"time": 2, "since": 0})
+    later = (at(study, "b", 2).mean() + at(study, "c", 2).mean()) / 2
+    np.testing.assert_allclose(table["estimate"], later - at(study, "a", 0).mean())
+
+
 def test_moderation_is_calibrated_with_gaps_and_gains_power():
     study = simulate(subjects=4, features=3000)
     rng = np.random.default_rng(1)
