@@ -124,10 +124,13 @@ def randomised_trials() -> None:
             values += rng.normal(size=(len(treated), 1, FEATURES))
             values[subjects:, 1:, :RESPONDING] += step * rng.choice([-1, 1], RESPONDING)
             values *= rng.lognormal(0, 0.3, FEATURES)
-            study = simulated_study(values, series, range(visits), title="Trial").replace(log_base=2.0)
+            study = simulated_study(values, series, range(visits), title="Trial").replace(
+                log_base=2.0
+            )
             fit = mk.changes.fit(study, randomised=True, contrasts={"gap": GAP})
             answers = {
-                "Responses": fit.listed.set_index("feature")["kind"][study.values.columns] == "response",
+                "Responses": fit.listed.set_index("feature")["kind"][study.values.columns]
+                == "response",
                 "A contrast": fit.contrasts["q"] < 0.05,
                 "ANCOVA": ancova(values, treated, moderate=False),
                 "ANCOVA, moderated": ancova(values, treated, moderate=True),

@@ -133,7 +133,7 @@ def _plan(study: Study, settings: Settings) -> tuple[LevelContrasts, list[Compar
     levels = LevelContrasts(design_of(study, settings, NAME))
     weights_of(study, levels.design, settings)  # a wrong name is refused before anything is fitted
     if settings.summaries:
-        summaries.window(study, levels.design, settings)
+        summaries.window(levels.design)
     if settings.min_fold > 1 and study.log_base is None:
         raise InputError(
             "min_fold: a fold change needs logarithms, and this study holds none. Leave it out, "
