@@ -230,7 +230,7 @@ class Scenario:
         return normalized_study(study, batches)
 
 
-def listed(study: mk.Study, seed: int) -> pd.DataFrame:
+def listed(study: mk.Study) -> pd.DataFrame:
     """The q-values of ``mk.changes.fit(study).tests``, without the time that sizes take."""
     design = Design.of(study)
     engine = FeatureTests.of(design, *log2_values(study, design))

@@ -92,7 +92,7 @@ def _whole_model(study: mk.Study, seed: int) -> np.ndarray:
 
 def _dppca(table: Callable[..., pd.DataFrame]) -> Callable[[mk.Study, int], np.ndarray]:
     def test(study: mk.Study, seed: int) -> np.ndarray:
-        found = table(arrange(study, "DPPCA"), seed=seed)
+        found = table(arrange(study, "DPPCA"))
         return found.groupby("feature")["q"].min().to_numpy()
 
     return test
@@ -105,7 +105,7 @@ def _icarh(study: mk.Study, seed: int) -> np.ndarray:
 
 def _changes(study: mk.Study, seed: int) -> np.ndarray:
     """Under any question."""
-    return listed(study, seed).groupby("feature")["q"].min().to_numpy()
+    return listed(study).groupby("feature")["q"].min().to_numpy()
 
 
 TESTS = {

@@ -108,7 +108,7 @@ def findings(study: mk.Study) -> tuple[set[str], set[str], pd.Series]:
     members, names = humet()[2], study.values.columns
     engine = FeatureTests.of(Design.of(study), study.values.to_numpy())
     sets, answer = Membership.of(members, names), engine.test(engine.ask.difference([0, 1]))
-    ours, p = benjamini_hochberg(sets.p(answer.evidence)), pd.Series(answer.p, names)
+    ours, p = benjamini_hochberg(sets.p(answer.p, answer.evidence)), pd.Series(answer.p, names)
     listed = (p < 0.05).to_numpy(dtype=float)  # as is usual for Fisher's test
     sizes = sets.matrix.sum(axis=0)
     fisher = stats.hypergeom.sf(listed @ sets.matrix - 1, len(names), listed.sum(), sizes)

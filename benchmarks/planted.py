@@ -53,7 +53,7 @@ Method = Callable[[mk.Study, Scenario, int], pd.DataFrame]
 
 
 def changes(study: mk.Study, scenario: Scenario, seed: int) -> pd.DataFrame:
-    tests = listed(study, seed)
+    tests = listed(study)
     return tests[tests["question"] == scenario.question]
 
 
@@ -63,7 +63,7 @@ def normalize(study: mk.Study, scenario: Scenario, seed: int) -> pd.DataFrame:
 
 
 def dppca(study: mk.Study, scenario: Scenario, seed: int) -> pd.DataFrame:
-    return comparison_table(arrange(study, "DPPCA"), seed)
+    return comparison_table(arrange(study, "DPPCA"))
 
 
 def pls(study: mk.Study, scenario: Scenario, seed: int) -> pd.DataFrame:

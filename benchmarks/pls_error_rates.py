@@ -102,7 +102,7 @@ def shuffled(study: mk.Study, share: float) -> Draw:
 
 
 def q_values(problem: Problem, seed: int) -> np.ndarray:
-    return significance.feature_tests(problem, seed)[0]["q"]
+    return significance.feature_tests(problem)[0]["q"]
 
 
 def pooled_vip(problem: Problem, seed: int) -> np.ndarray:

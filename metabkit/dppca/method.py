@@ -169,10 +169,10 @@ def fit(
     source = {g: g if len(fits) > 1 else panels[0].name for g in course.groups}
     leaders = influential[influential["fit"].isin(source.values())]
     picked = set(zip(leaders["fit"], leaders["feature"], strict=True))
-    trend = trends.trend_table(course, settings, seed)
+    trend = trends.trend_table(course, settings)
     pairs = zip(trend["group"].map(source), trend["feature"], strict=True)
     trend["influential"] = [pair in picked for pair in pairs]
-    comparison = trends.comparison_table(course, seed)
+    comparison = trends.comparison_table(course)
     comparison["influential"] = comparison["feature"].isin(leaders["feature"])
 
     untested = {

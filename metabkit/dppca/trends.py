@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metabkit.core.options import DEFAULT_SEED
 from metabkit.core.timecourse import TimeCourse
 from metabkit.dppca.panels import observed_mean
 from metabkit.dppca.settings import Settings
@@ -130,14 +129,14 @@ def _filled(course: TimeCourse) -> np.ndarray:
     return values
 
 
-def trend_table(course: TimeCourse, settings: Settings, seed: int = DEFAULT_SEED) -> pd.DataFrame:
+def trend_table(course: TimeCourse, settings: Settings) -> pd.DataFrame:
     """A row per group and feature. Columns: group, feature, degree, p, q, untested.
 
     `untested` says why the design allows no test in that group, or is empty.
     """
     basis = polynomials(course.times, settings.max_degree)
     tables = []
-    tests = FeatureTests.of_visits(course, seed=seed)
+    tests = FeatureTests.of_visits(course)
     values = _filled(course)
     for code, group in enumerate(course.groups):
         blocks = _blocks(values[course.group_codes == code])
@@ -149,12 +148,12 @@ def trend_table(course: TimeCourse, settings: Settings, seed: int = DEFAULT_SEED
     return trends.assign(q=benjamini_hochberg(trends["p"]))
 
 
-def comparison_table(course: TimeCourse, seed: int = DEFAULT_SEED) -> pd.DataFrame:
+def comparison_table(course: TimeCourse) -> pd.DataFrame:
     """Whether each group's course has another shape than the first group's.
 
     Columns: group, reference, feature, p, q, untested.
     """
-    tests = FeatureTests.of_visits(course, seed=seed)
+    tests = FeatureTests.of_visits(course)
     others = range(1, len(course.groups))
     answers = [tests.answer(partial(Questions.response, groups=[0, code])) for code in others]
     p = np.array([answer.p for answer in answers], dtype=float).ravel()

@@ -187,16 +187,16 @@ def _fit(spec: Specification, seed: int, pathways: Pathways | None) -> "Result":
     from metabkit.icarh.nuisance import nuisance
     from metabkit.icarh.result import Result
     from metabkit.icarh.sampling import sample
-    from metabkit.icarh.treatment import permute_treatment
+    from metabkit.icarh.treatment import treatment_tests
     from metabkit.sampling.convergence import verdict
 
-    sampling, of_treatment, of_pathways, replicates = np.random.SeedSequence(seed).spawn(4)
+    sampling, _, of_pathways, replicates = np.random.SeedSequence(seed).spawn(4)
     draws, diagnostics = sample(spec, sampling)
     converged, sentence = verdict(diagnostics)
 
     fitted = nuisance(spec, draws)
     innovation = innovations(spec, fitted)
-    treatment_test = permute_treatment(spec, fitted, of_treatment)
+    treatment_test = treatment_tests(spec, fitted)
     pathway_test = permute_pathways(spec, innovation, of_pathways)
     treatment = tables.treatment_table(spec, draws, treatment_test)
     associations = tables.association_table(spec, draws, jackknife_associations(spec, fitted))

@@ -163,8 +163,7 @@ class Settings(Options):
         5000,
         ge=99,
         le=100_000,
-        description="Relabellings of the subjects behind p and q. Treatment effects pool theirs "
-        "over the features, and use at most 500.",
+        description="Relabellings of the subjects behind the p and q of pathways.",
     )
     q_threshold: float = Field(0.05, gt=0, lt=1, description="A finding has a q below this.")
     keep_latent: bool = Field(

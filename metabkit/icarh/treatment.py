@@ -23,9 +23,7 @@ class TreatmentTest:
     untested: dict[str, str]  # effect -> why the design cannot test it
 
 
-def permute_treatment(
-    spec: Specification, fitted: Nuisance, seed: np.random.SeedSequence
-) -> TreatmentTest:
+def treatment_tests(spec: Specification, fitted: Nuisance) -> TreatmentTest:
     """Test each treatment effect of each feature, with the second omic held equal."""
     effects = spec.treatment.effects
     course = spec.course
@@ -45,12 +43,10 @@ def permute_treatment(
         values = values - explained
         limits = limits - explained
         omics = np.linalg.svd(omics - omics.mean(axis=0), full_matrices=False)[0][:, :room]
-    number = int(seed.generate_state(1)[0])
-    most = spec.settings.permutations
-    tests = FeatureTests.of(design, values, limits, seed=number, labellings=most)
+    tests = FeatureTests.of(design, values, limits)
 
     known = (spec.observed | spec.censored)[cells]
-    with progress.task("iCARH: permuting treatments", len(effects)) as advance:
+    with progress.task("iCARH: testing treatments", len(effects)) as advance:
         for effect, name in enumerate(effects["treatment"]):
             of_effect, why, _ = tests.answer(partial(_question, spec, effect, omics))
             treated = spec.treatment.columns[..., effect][cells] != 0

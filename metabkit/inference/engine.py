@@ -94,9 +94,7 @@ class FeatureTests:
     limits: np.ndarray | None = None  # of the cells of `values` that were filled in
 
     @classmethod
-    def of(
-        cls, design: Design, values: np.ndarray, limits: np.ndarray | None = None, **unused: object
-    ) -> Self:
+    def of(cls, design: Design, values: np.ndarray, limits: np.ndarray | None = None) -> Self:
         """Replicates are averaged. Censored cells, which have `limits`, are filled label-blind."""
         visits, merged = design.without_replicates()
         if len(merged.rows) < len(design.rows):
@@ -110,7 +108,7 @@ class FeatureTests:
         return cls(fill_censored(values, limits), Questions(merged), limits)
 
     @classmethod
-    def of_visits(cls, course: TimeCourse, **unused: object) -> Self:
+    def of_visits(cls, course: TimeCourse) -> Self:
         """The tests of a study as arranged for iCARH, DPPCA and PLS."""
         seen = course.visited
         return cls.of(Design.of_visits(course), course.values[seen], course.limits[seen])

@@ -331,7 +331,8 @@ def _testing(study: Study, model: ModelTerms, pi0: list[float | None]) -> list[s
         "by t and type III F tests with Satterthwaite's degrees of freedom (Kuznetsova et al. "
         "2017). The findings rest on a second test, which held any removed terms equal.",
         engine.METHOD,
-        "These p-values, or the first where no permutation was possible, were adjusted for the "
+        *([engine.SHAPES_METHOD] if design.is_time_course else []),
+        "These p-values, or the first where the design allowed no second, were adjusted for the "
         "false discovery rate (Benjamini and Hochberg 1995).",
     ]
     if study.factors:

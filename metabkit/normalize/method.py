@@ -36,7 +36,7 @@ def fit(
     settings
         All settings at once. Single ones, such as ``random=["Day"]``, are laid over them.
     seed
-        For the permutations behind ``p_robust`` and ``q_mixed``. All else is not random.
+        Recorded with the result. Nothing here is random.
 
     Returns
     -------
@@ -77,7 +77,7 @@ def fit(
     before = study.values.to_numpy()
     effects = effects_of(study, design)
     blocks = fit_features(study, models, settings.engine, partial(run_tests, effects))
-    of_comparisons, of_effects = robust_tests(study, models, effects, seed)
+    of_comparisons, of_effects = robust_tests(study, models, effects)
     normalized = _normalized(study, models, blocks)
     limits = limits_of(normalized)[design.rows]
     cells = CellStatistics.of(

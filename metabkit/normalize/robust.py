@@ -1,4 +1,4 @@
-"""The p-values that the findings rest on, from the moderated permutation tests.
+"""The p-values that the findings rest on, from the moderated tests of `inference.engine`.
 
 Random intercepts give every group and time the same variance, and every two times the same
 correlation. Real series break both, and then the mixed model's smallest p-values are far too small.
@@ -27,7 +27,7 @@ class RobustP(NamedTuple):
     """Arrays of features × hypotheses."""
 
     p: np.ndarray
-    answered: np.ndarray  # false where the design allows no permutation test
+    answered: np.ndarray  # false where the design allows no such test
     df_between: np.ndarray  # features × 1: see `ModelTerms.df_between`
 
     def beside(
@@ -45,7 +45,7 @@ class RobustP(NamedTuple):
 
 
 def robust_tests(
-    study: Study, models: list[ModelTerms], effects: list[Effect], seed: int
+    study: Study, models: list[ModelTerms], effects: list[Effect]
 ) -> tuple[RobustP, RobustP]:
     """The tests of the design's comparisons, and of `effects`."""
     design = models[0].design
@@ -70,12 +70,10 @@ def robust_tests(
     first = len(design.comparisons[0])
     for model in models:
         cells = np.ix_(design.rows, model.features)
-        tests = [
-            FeatureTests.of(d, values[cells], limits[cells], seed=seed) for d in model.permutable()
-        ]
+        tests = [FeatureTests.of(d, values[cells], limits[cells]) for d in model.testable()]
         df[model.features] = model.df_between
         jobs += [partial(job, tests, model.features, column) for column in range(len(asked))]
-    parallel.run(jobs, label="Permutation tests", total=len(jobs))
+    parallel.run(jobs, label="Moderated tests", total=len(jobs))
     return (
         RobustP(p[:, :first], answered[:, :first], df),
         RobustP(p[:, first:], answered[:, first:], df),

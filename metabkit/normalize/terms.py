@@ -80,8 +80,8 @@ class ModelTerms:
         ranks = [rank(np.hstack([self.matrix, term.columns[rows]])) for term in self.aliased]
         return float(min(ranks, default=np.inf) - rank(self.matrix))
 
-    def permutable(self) -> list[Design]:
-        """The designs in which to permute, the best first. Each holds the removed terms equal.
+    def testable(self) -> list[Design]:
+        """The designs in which to test, the best first. Each holds the removed terms equal.
 
         Cages that hold one group each cannot be held equal. In a second design they are the
         subjects, and their animals the replicates.

@@ -206,6 +206,7 @@ def methods(result: "Result") -> str:
         f"included: {'; '.join(moved)}.",
         *(f"In model {model}, a feature was tested for {_TESTED[model]}." for model in models),
         engine.METHOD,
+        *([engine.SHAPES_METHOD] if max(models) > 3 else []),
         "The p-values were adjusted within each model and comparison (Benjamini and Hochberg "
         "1995), and features with "
         f"q < {settings.q_threshold:g} are reported.",

@@ -140,7 +140,7 @@ def _analyse(
     shuffles, draws = np.random.default_rng(seed).spawn(2)
     null = problem.relabel(shuffles)
     checked = validation.cross_validate(problem, null.labels, fold_of, tick)
-    tests, why = significance.feature_tests(problem, seed)
+    tests, why = significance.feature_tests(problem)
     tick(1)
     strata = comparison.treated[problem.series_of] if settings.stratify else None
     spread, unusable = importance.bootstrap(

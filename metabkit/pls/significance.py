@@ -16,14 +16,12 @@ from metabkit.pls import algorithm
 from metabkit.pls.problems import TIMED, Problem
 
 
-def feature_tests(problem: Problem, seed: int) -> tuple[dict[str, np.ndarray], str]:
+def feature_tests(problem: Problem) -> tuple[dict[str, np.ndarray], str]:
     """The columns ``p_permutation`` and ``q``, and why the design allows no test, if it does not.
 
     A feature that cannot be tested has p = q = 1.
     """
-    course = problem.comparison.course
-    most = problem.settings.permutations
-    tests = FeatureTests.of_visits(course, seed=seed, labellings=most)
+    tests = FeatureTests.of_visits(problem.comparison.course)
     p, why, _ = tests.answer(lambda ask: _hypothesis(problem, ask))
     columns = {"p_permutation": p, "q": benjamini_hochberg(p)}
     return {name: np.nan_to_num(column, nan=1) for name, column in columns.items()}, why

@@ -220,7 +220,7 @@ def test_humet_opens_with_responses_to_the_drinks(shared):
 
 
 def test_the_benchmarks_measure_the_list_that_users_get(fit):
-    np.testing.assert_array_equal(benchmarked(fit.study, fit.seed)["q"], fit.tests["q"])
+    np.testing.assert_array_equal(benchmarked(fit.study)["q"], fit.tests["q"])
 
 
 def test_a_trend_that_most_features_share_is_found_in_three_subjects_a_group():

@@ -13,7 +13,7 @@ from metabkit.icarh.correlation import innovations, permute_pathways
 from metabkit.icarh.nuisance import Nuisance
 from metabkit.icarh.specification import specify
 from metabkit.icarh.tables import false_sign_q
-from metabkit.icarh.treatment import permute_treatment
+from metabkit.icarh.treatment import treatment_tests
 from tests.icarh.helpers import destructive, with_samples
 
 
@@ -48,20 +48,17 @@ def test_treatment_p_is_about_the_mean_effect_and_not_its_departures(layout):
         values=study.values
         + pd.DataFrame(shifts).reindex(columns=study.values.columns, fill_value=0)
     )
-    found = permute_treatment(
-        *prepared(destructive(study) if layout == "destructive" else study),
-        np.random.SeedSequence(0),
-    )
+    found = treatment_tests(*prepared(destructive(study) if layout == "destructive" else study))
     assert found.q[0, 0] < 0.05
     assert found.p[1, 0] > 0.01
     assert layout == "destructive" or 0.02 < (found.p[2:] <= 0.05).mean() < 0.09
 
 
-def test_one_effect_among_many_features_is_found_with_few_permutations():
+def test_one_effect_among_many_features_is_found():
     study = mk.icarh.simulate(features=300, omics=0, pathways=0, affected=0, times=3).study
     values = study.values.assign(M001=study.values["M001"] + 4 * (study.samples["group"] == "case"))
-    spec, fitted = prepared(study.replace(values=values), permutations=199)
-    q = permute_treatment(spec, fitted, np.random.SeedSequence(0)).q[:, 0]
+    spec, fitted = prepared(study.replace(values=values))
+    q = treatment_tests(spec, fitted).q[:, 0]
     assert np.flatnonzero(q < 0.05).tolist() == [0]
 
 
@@ -69,7 +66,7 @@ def test_an_omic_that_differs_by_group_does_not_pass_for_a_treatment_effect():
     study = mk.icarh.simulate(features=300, pathways=0, affected=0, times=3).study
     omics = study.omics.add(3 * (study.samples["group"] == "case"), axis=0)
     study = study.replace(omics=omics, values=study.values.add(omics["Y1"], axis=0))
-    p = permute_treatment(*prepared(study), np.random.SeedSequence(0)).p
+    p = treatment_tests(*prepared(study)).p
     assert 0.02 < (p <= 0.05).mean() < 0.09
 
 
