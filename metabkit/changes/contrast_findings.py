@@ -194,7 +194,8 @@ def methods(study: Study, design: Design, settings: Settings) -> list[str]:
         )
         if settings.randomised:
             sentences.append(
-                "For them, the groups' means were constrained to be equal at baseline."
+                "For them, the groups' means were constrained to be equal at baseline, and the "
+                "standard errors allow for the error of the slope on the baseline."
             )
         if settings.min_fold > 1:
             sentences.append(

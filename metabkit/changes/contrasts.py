@@ -9,7 +9,7 @@ from metabkit.changes.comparisons import LevelContrasts
 from metabkit.changes.contrast_weights import weights_of
 from metabkit.changes.fitted_levels import log2_values
 from metabkit.changes.settings import Settings
-from metabkit.changes.sizes import treat_p
+from metabkit.changes.sizes import fit_model, treat_p
 from metabkit.core import parallel
 from metabkit.core.study import Study
 from metabkit.inference.design import Design
@@ -31,12 +31,46 @@ def contrast_table(study: Study, design: Design, settings: Settings) -> pd.DataF
     if settings.moderate:
         unit = 1 if study.log_base else typical_size(values)
         test = moderated(test, expected * unit**2)
+    if design.randomised:
+        test = test._replace(se=test.se * np.sqrt(_slope_inflation(design, values, limits, rows)))
     features = study.values.columns
     names = {
         "feature": np.tile(features, len(asked)),
         "contrast": np.repeat([weights.name for weights in asked], len(features)),
     }
     return pd.DataFrame(names | statistics(test, np.log2(settings.min_fold)))
+
+
+def _slope_inflation(
+    design: Design, values: np.ndarray, limits: np.ndarray | None, rows: np.ndarray
+) -> np.ndarray:
+    """Features × rows: the factor on a variance for not knowing the slope on the baseline.
+
+    Tying the groups subtracts slope × their gap at baseline, which the untied model shows. The
+    slope's error counts once times the observed gap squared, as in an analysis of covariance, and
+    once times its expectation, for the bias of an estimated variance (Kenward and Roger 1997).
+    """
+    model = LevelContrasts(design).model
+    padding = (0, 0), (0, design.removed.shape[1])
+    ties = np.pad(np.eye(len(design.tied_cells)) - design.tied_cells, padding)
+    rows = np.pad(rows, padding)
+    size = block_size(model.fixed, list(design.random.values()))
+    factors = []
+    for start in range(0, values.shape[1], size):
+        block = slice(start, start + size)
+        fit = fit_model(
+            design, model, values[:, block], None if limits is None else limits[:, block]
+        )
+        gaps = fit.independent_rows(ties[ties.any(axis=1)])
+        adjusted = rows - rows @ fit.covariance @ gaps.mT @ gaps
+        # Features × variance parameters × rows × gaps: how each slope moves with each parameter.
+        moves = adjusted[:, None] @ fit.covariance_slopes @ gaps.mT[:, None]
+        observed = moves @ fit.departures(gaps)[:, None, :, None]
+        moves = np.concatenate([moves, observed], axis=3)
+        added = np.einsum("firg,fij,fjrg->fr", moves, fit.parameter_covariance, moves)
+        variance = fit.satterthwaite(adjusted)[0]
+        factors.append(1 + np.nan_to_num(added / np.where(variance > 0, variance, np.nan)))
+    return np.concatenate(factors)
 
 
 def t_tests(

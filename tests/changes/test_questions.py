@@ -230,6 +230,11 @@ def test_randomised_has_the_precision_of_an_analysis_of_covariance():
         contrast(study, GAP | {"time": 0}, randomised=True)
 
 
+def test_a_small_randomised_trial_keeps_its_error_rate():
+    study = simulate(subjects=6, times=(0, 1), features=6000)
+    assert (contrast(study, GAP, randomised=True)["p"] < 0.01).mean() < 0.013
+
+
 def test_own_times_give_the_planted_change_and_area():
     study = simulate(subjects=30, times=(0, 3, 6, 9, 12), features=10)
     time = study.samples["time"] + np.random.default_rng(2).uniform(-1, 1, 300)
