@@ -85,8 +85,7 @@ def check_design(
     columns = list(_columns(study, settings, named))
     for column in sorted(columns, key=lambda column: not column.technical):
         _judge(column, design, roles, [] if column.technical else columns)
-    # Without groups or times, ids that begin alike are more likely those of one group.
-    parts = [p for p in _id_parts(study, _ID_UNITS) if design.cell.any() and _is_new(p, columns)]
+    parts = [part for part in _id_parts(study, _ID_UNITS) if _is_new(part, columns)]
     if unit := _true_unit([*columns, *parts], design):
         columns += [part for part in parts if part is unit]
     table = tuple(
@@ -140,6 +139,8 @@ def _columns(study: Study, settings: DataSettings, named: Sequence[str]) -> Iter
 
 
 def _id_parts(study: Study, patterns: Sequence[str]) -> Iterator[_Column]:
+    if not (study.groups or study.times):  # ids that begin alike may then be those of one group
+        return
     ids = study.design.index.to_series().astype(object)
     if patterns is _ID_UNITS and 1 < len(study.times) <= 30:
         times = "|".join(re.escape(f"{time:g}") for time in study.times)

@@ -90,7 +90,7 @@ WIDE = (
     ),
     Wide(
         "an asari feature table",
-        sign="parent_masstrack_id|cSelectivity",
+        sign="parent.masstrack.id|cSelectivity",
         key=Words("idnumber"),
         leading=Words(
             r"idnumber|mz|rtime\w*|parentmasstrackid|peakarea|cselectivity|goodnessfitting|snr"
@@ -138,10 +138,11 @@ def _read(export: Wide, grid: Grid, header: int, request: ReadRequest) -> Table 
         return None
     lines = ("\t".join(grid.raw(i, 3)[:3]) for i in range(len(grid)) if export.alias)
     files = {match[1]: match[2] for line in lines if (match := re.match(export.alias, line))}
-    tags = grid.column(0, range(len(grid)))
-    if heading[0].startswith("#") and (tag := heading[0][1:]) and tag in tags:
-        grid = grid.part([header, *(i for i in range(len(grid)) if tags[i] == tag)])
-        header = 0
+    if heading[0].startswith("#"):  # each kind of row has its tag, and a header of its own
+        tags = grid.column(0, range(len(grid)))
+        others = {tag.removeprefix("#") for tag in tags if tag[:1] == "#" and tag != heading[0]}
+        grid = grid.part([i for i, tag in enumerate(tags) if tag.removeprefix("#") not in others])
+        header = grid.column(0, range(len(grid))).index(heading[0])
     body = table_at(grid, header)
     which = ""
     notes: list[str] = []

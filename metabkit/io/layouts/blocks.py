@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+from metabkit.core.study import Caution
 from metabkit.core.wording import count
 from metabkit.io.cells import words
 from metabkit.io.cells.column import lookup
@@ -26,7 +27,6 @@ _TITLES = (
     ("Run", r"^Sample Name[:\t]\s*([^\t\n]+?)\s*(?:Sample ID.*)?$"),
     ("Compound", r"^(?:(?:Compound|Component|Analyte)(?: Name)?|Name)[:\t]\s*([^\t\n]+)\t$"),
 )
-_LAST_LINE = r"(?:^([^\t\n]+)\t\n)?\Z"
 _RUN = words.Words("(raw|data)?file(name)?", *words.SAMPLE.patterns[:-1], "name")
 _COMPOUND = words.Words(*words.FEATURE.patterns[:2], "component(name)?", "name")
 _OF_PEAK = words.Words(
@@ -62,34 +62,43 @@ def read_blocks(grids: Mapping[str, Grid], request: ReadRequest, path: Path) -> 
         return None
     first = blocks[0]
     titled = (title for title in _TITLES if re.search(title[1], first.above, re.I | re.M))
-    about, pattern = next(titled, None) or (_untitled(first, len(blocks)), _LAST_LINE)
+    about, pattern = next(titled, None) or (_untitled(first, len(blocks)), "^()")
+    if pattern == "^()" and len(blocks) > len(grids):
+        pattern = r"^([^\t\n]+)\t$"  # the last line of one cell
     key = (_COMPOUND if about == "Run" else _RUN).best(first.names)
     if not (about and key):
         return None
     names = list(dict.fromkeys(filter(None, first.names)))
     titles = []
+    lost = []
     lines = []
     for block in blocks:
-        said = re.search(pattern, block.above, re.I | re.M)
-        if key not in block.names or said is None:
+        said = re.findall(pattern, block.above, re.I | re.M)
+        heading = list(map(words.caseless, block.names))
+        if words.caseless(key) not in heading or not said:
+            lost += map(block.grid.place, block.rows)
             continue
-        title = said[1] if pattern != _LAST_LINE or len(blocks) > len(grids) else ""
+        title = said[-1]
         title = title or block.sheet or path.name.partition(".")[0]
         titles.append(file_name(title) if about == "Run" else title)
-        keys = block.grid.column(block.names.index(key), block.rows)
+        keys = block.grid.column(heading.index(words.caseless(key)), block.rows)
         for i, name in zip(block.rows, numbered(keys) if about == "Run" else keys, strict=True):
-            row = dict(zip(block.names[::-1], block.grid.row(i)[::-1], strict=True)) | {key: name}
-            if name and name not in words.SUMMARY:
-                lines.append((block.grid.numbers[i], len(titles), [row.get(n, "") for n in names]))
+            row = dict(zip(heading[::-1], block.grid.row(i)[::-1], strict=True))
+            cells = [name if n == key else row.get(words.caseless(n), "") for n in names]
+            if not name:
+                lost.append(block.grid.place(i))
+            elif name not in words.SUMMARY:
+                lines.append((block.grid.numbers[i], len(titles), cells))
     titles = [f"{about} (title)", *numbered(titles)]
     whole = Grid.of(str(path), ((i, [titles[n], *row]) for i, n, row in [(0, 0, names), *lines]))
-    whole.notes = list(first.grid.notes)
-    if lost := sum(len(block.rows) for block in blocks) - len(lines):
-        whole.notes.append(f"Left out {count(lost, 'row')} of totals, or with no name or title.")
+    whole.notes = first.grid.notes
     kind = f"a report with a list of peaks for each {about.lower()}"
-    if about == "Run":
-        return from_listing(find_body(whole, 0), request, kind, titles[0], key, _NOT_THE_RUN)
-    return from_listing(find_body(whole, 0), request, kind, key, titles[0])
+    columns = (titles[0], key, _NOT_THE_RUN) if about == "Run" else (key, titles[0], _OF_COMPOUND)
+    table = from_listing(find_body(whole, 0), request, kind, *columns)
+    if table and lost:
+        text = f"Left out {count(len(lost), 'row')} with no name or title, from {lost[0]} on."
+        table.cautions.append(Caution("unread-rows", f"{text} If they matter, name them."))
+    return table
 
 
 def _untitled(block: _Block, blocks: int) -> str:
@@ -171,7 +180,7 @@ def from_listing(
     turns = occurrences(zip(sample.cells, feature.cells, *marks, strict=True))
     runs = [str(run) for run in zip(turns, *marks, strict=True)]
     keys = [sample, replace(sample, name="injection", cells=runs)]
-    columns = [column for column in columns if column is not feature and any(column.cells)]
+    columns = [c for c in columns if c is sample or (c is not feature and any(c.cells))]
     request = request.also_missing(_NO_VALUE)
     table = from_long(body, request, kind, feature, keys, value[0], columns, annotating)
     table.ids = lookup(table.fields, sample.name)

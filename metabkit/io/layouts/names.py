@@ -67,7 +67,7 @@ def row_labels(annotations: Sequence[Column]) -> list[str]:
 
 def told_apart(names: Column, annotations: Sequence[Column], notes: list[str]) -> Column:
     """A plain table's feature names. One that is used for several peaks gains what parts them."""
-    if len(set(names.cells)) == len(names.cells):
+    if len(set(names.cells) - {""}) == len(names.cells):
         return names
     if words.RT.best(column.name for column in annotations):
         return distinct_names(names, row_labels(annotations), notes)

@@ -93,8 +93,9 @@ def _odd_features(table: Table) -> dict[str, str]:
     """Among thousands of features a few are constant by chance, so only the ends are looked at."""
     names = table.features
     size = len(names)
-    if table.named_by or size < 3:  # they came from a column of names
-        return {}
+    if table.named_by or size < 3:  # from a column of names, so only its first rows are in doubt
+        constant = _minority(_constant(table.values[:, :20].T, 4))
+        return dict.fromkeys(names[: constant.argmin()], "the same value throughout")
     ends = sorted({*range(min(size, 40)), *range(max(0, size - 40), size)})
     values = table.values[:, ends].T
     whole = ((values == values.round()) | np.isnan(values)).all(axis=1)
