@@ -16,7 +16,7 @@ from metabkit.io.settings import DataSettings, flow
 
 # Limits for p, set on the simulated studies of benchmarks/design_check.py.
 _ALIKE = 0.002  # that samples with one label are alike. Many columns and id parts are tried
-_CAGES_ALIKE = 0.02
+_CAGES_ALIKE = 0.005
 _CARRIES = 0.03  # that a column which is out of balance also moves the values
 _SAME_SUBJECTS = 0.01  # that an id is one subject in all its groups
 _UNEVEN = 0.02  # that a column is out of balance
