@@ -22,6 +22,10 @@ for (file in list.files(folder, "samples.csv$", full.names = TRUE)) {
     outer(samples$time, sort(unique(samples$time))[-1], "==") + 0
   held <- cbind(1, course)
   treated <- grepl("^b", samples$group)
+  several <- nlevels(samples$group) > 2 && is.null(samples$other)
+  if (several) {
+    others <- lapply(levels(samples$group)[-1], function(level) (samples$group == level) * course)
+  }
   if (!is.null(samples$other)) {
     held <- cbind(held, treated * held, samples$other * held)
     treated <- treated * samples$other
@@ -35,10 +39,11 @@ for (file in list.files(folder, "samples.csv$", full.names = TRUE)) {
   }
   if (length(unique(samples$batch)) > 1) held <- cbind(held, model.matrix(~ factor(samples$batch)))
   q <- sapply(tests, function(test) {
-    if (test == "paired") return(f_test(y, cbind(held, model.matrix(~series)), treated * course))
+    responses <- if (several) do.call(cbind, others) else treated * course
+    if (test == "paired") return(f_test(y, cbind(held, model.matrix(~series)), responses))
     tested <- treated * cbind(rep(1, nrow(samples)), course)
     if (!anyDuplicated(samples$subject)) return(f_test(y, held, tested))
-    some <- y[seq(1, nrow(y), length.out = min(nrow(y), 60)), ]
+    some <- if (test == "all features") y else y[seq(1, nrow(y), length.out = min(nrow(y), 60)), ]
     both <- cbind(held, tested)
     both <- both[, qr(both)$pivot[seq_len(qr(both)$rank)]]
     within <- suppressWarnings(duplicateCorrelation(some, both, block = samples$subject))

@@ -29,6 +29,7 @@ SOURCES = {
     "infants": ("infants", {"preprocess": {"min_detected": 0.9}}),
     "seals": ("seals", {}),
     "onion": ("onion", {}),
+    "sepsis": ("sepsis", {}),
     **{
         f"HuMet {name}": (
             "humet",
@@ -106,41 +107,43 @@ class Scenario:
 
     def draw(self, seed: int, size: float) -> tuple[mk.Study, np.ndarray]:
         """A study in which some features respond by `size` SDs, and which those are."""
+        study, effects = self.draw_effects(seed, size)
+        return study, effects.any(axis=0)
+
+    def draw_effects(self, seed: int, size: float) -> tuple[mk.Study, np.ndarray]:
+        """The same, with the expected effect in each sample and feature."""
         rng = np.random.default_rng([seed, *self.sizes, self.times, *self.source.encode()])
-        samples, values, residuals, times = self._unplanted(rng)
+        samples, values, residuals, times = self.unplanted(rng)
         sd = np.sqrt((residuals**2).sum(axis=0))
         count = int(values.shape[1] * SHARES[self.regime]) if size else 0
         chosen, signs = rng.permutation(len(sd))[:count], rng.choice([-1, 1], count)
         courses = [shapes(len(times), rng) for _ in chosen]
         if self.regime == "together" and count:
-            deviations = np.nan_to_num(
-                values
-                - pd.DataFrame(values)
-                .groupby(samples["time"].to_numpy())
-                .transform("mean")
-                .to_numpy()
-            )
+            means = pd.DataFrame(values).groupby(samples["time"].to_numpy()).transform("mean")
+            deviations = np.nan_to_num(values - means.to_numpy())
             deviations /= np.linalg.norm(deviations, axis=0)
             chosen = np.argsort(-deviations.T @ deviations[:, chosen[0]])[:count]
             signs = np.full(count, signs[0])
             courses = courses[:1] * count
+        effects = np.zeros(values.shape)
         if self.regime == "gaps":
             group = pd.factorize(samples["group"])[0]
             gaps = rng.normal(0, size, (len(self.sizes), count))
-            values[:, chosen] += gaps[group] * sd[chosen]
-            return self._study(samples, values, sd, rng), np.isin(np.arange(len(sd)), chosen)
+            effects[:, chosen] = gaps[group] * sd[chosen]
+            return self._study(samples, values + effects, sd, rng), effects
         if self.kind == "dose per visit":
             courses = [np.ones(len(times))] * count
         exposed = samples.get("dose", samples["group"] == "b") * samples.get("other", 1)
         exposed = np.ones(len(samples)) if self.kind == "one group" else exposed.to_numpy(float)
         subject = pd.factorize(samples["subject"])[0]
         for feature, sign, course in zip(chosen, signs, courses, strict=True):
-            strength = rng.gamma(9, 1 / 9, subject.max() + 1)[subject] * exposed
+            strength = rng.gamma(9, 1 / 9, subject.max() + 1)[subject]
             shape = np.interp(samples["time"], times, course)
-            values[:, feature] += sign * size * sd[feature] * strength * shape
-        return self._study(samples, values, sd, rng), np.isin(np.arange(len(sd)), chosen)
+            effects[:, feature] = sign * size * sd[feature] * exposed * shape
+            values[:, feature] += effects[:, feature] * strength
+        return self._study(samples, values, sd, rng), effects
 
-    def _unplanted(
+    def unplanted(
         self, rng: np.random.Generator
     ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
         """Samples, their values, residuals whose squares sum to the variance, and the times."""
@@ -241,7 +244,9 @@ def listed(study: mk.Study) -> pd.DataFrame:
     return pd.DataFrame({"q": q.ravel()}, rows).reset_index()
 
 
-def limma(studies: Sequence[mk.Study], tests: Sequence[str] = ("paired",)) -> list[pd.DataFrame]:
+def limma(
+    studies: Sequence[mk.Study], tests: Sequence[str] = ("paired",), timeout: float | None = None
+) -> list[pd.DataFrame]:
     """q for each study. `paired` has subjects as fixed terms, and `all` tests all group terms."""
     if not shutil.which("Rscript"):
         print("Skipped: this needs R with limma (r-bioc-limma in Debian).")
@@ -254,7 +259,7 @@ def limma(studies: Sequence[mk.Study], tests: Sequence[str] = ("paired",)) -> li
             study.samples.to_csv(Path(folder, f"{number}.samples.csv"))
             np.ascontiguousarray(values, dtype=float).tofile(Path(folder, f"{number}.values"))
         script = Path(__file__).with_name("_limma.R")
-        subprocess.run(["Rscript", script, folder, *tests], check=True)
+        subprocess.run(["Rscript", script, folder, *tests], check=True, timeout=timeout)
         return [pd.read_csv(Path(folder, f"{number}.q.csv")) for number in range(len(studies))]
 
 

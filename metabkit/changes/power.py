@@ -166,9 +166,7 @@ def _planted(
 def _effect(comparison: Comparison, hypothesis: Hypothesis) -> np.ndarray:
     """At the hypothesis's samples, an effect of 1 that begins after the baseline and lasts."""
     design = hypothesis.design
-    step = np.ones(1)
-    if design.is_time_course:
-        step = np.array(design.times) > max(design.start)
+    step = (np.array(design.times) > max(design.start)) | (not design.is_time_course)
     if comparison.sides:
         return (comparison.sides[0] * (design.basis @ step))[hypothesis.rows]
     if comparison.question == "dose":  # a slope, per SD of the dose

@@ -118,7 +118,7 @@ def _with_sizes(rows: pd.DataFrame, *, logged: bool) -> pd.DataFrame:
     return rows.assign(
         fold_change=np.exp2(size.clip(upper=1000)) if logged else np.nan,
         bound=np.exp2(bound.clip(upper=1000)) if logged else bound,
-        bound_is=np.select([at_least, at_most], ["at least", "at most"], None),
+        bound_is=(2 * at_least + at_most).map({1: "at most", 2: "at least"}),
     )
 
 

@@ -25,7 +25,7 @@ class Result(results.Result):
     ----------
     treatment
         α. feature, group, time (with ``treatment_by_time``), mean, sd, lower, upper,
-        p_permutation and q (from the test of `metabkit.changes`), q_model (from the posterior alone).
+        p_permutation and q (from a moderated t-test), q_model (from the posterior alone).
     associations
         β. feature, omic, mean, sd, lower, upper, standardized (sd per sd), p_jackknife,
         q (from the jackknife and the posterior), q_model (from the posterior alone).

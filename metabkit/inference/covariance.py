@@ -59,7 +59,7 @@ class Whitening:
         """Less the share 1 − 1 / √(1 + nρ) of the mean of a series with n samples."""
         if not self.ratio:
             return columns
-        members = self._members
+        members = self.members
         counts = members.sum(axis=1)
         share = 1 - 1 / np.sqrt(1 + counts * self.ratio)
         return columns - members.T @ (members @ columns * (share / counts)[:, None])
@@ -70,7 +70,8 @@ class Whitening:
         return columns - self._level_axes.T @ (self._level_axes @ columns)
 
     @cached_property
-    def _members(self) -> sparse.csr_array:
+    def members(self) -> sparse.csr_array:
+        """Series × samples."""
         return membership(self.series)
 
     @cached_property
@@ -103,7 +104,7 @@ def typical_covariance(
 
 def _typical_ratio(residuals: np.ndarray, span: np.ndarray, plain: Whitening) -> float:
     """By analysis of variance. It is 0 if series cannot be told from samples or from terms."""
-    members = membership(plain.series)
+    members = plain.members
     counts = members.sum(axis=1)
     fixed = 0 if plain.levels is None else len(np.unique(plain.levels))
     between_df = len(counts) - fixed - ((members @ span) ** 2 / counts[:, None]).sum()
@@ -136,7 +137,7 @@ def fill_gaps(
     step = residual
     for _ in range(len(values)):
         size = (residual**2).sum(axis=0)
-        moving = size > 1e-10
+        moving = size > 1e-12 * len(values)
         if not moving.any():
             break
         pending = pending[moving]

@@ -214,7 +214,8 @@ class FeatureTests:
         below = np.where(np.isnan(self.values), np.nan, ~np.isnan(self.limits))
         at_start = mean_by(design.group[start], below[start]) >= _ABSENT
         throughout = mean_by(design.group[inside], below[inside]) >= _ABSENT
-        return at_start.all(axis=0) & throughout.any(axis=0) & ~throughout.all(axis=0)
+        in_some = throughout.any(axis=0) & ~throughout.all(axis=0)
+        return np.logical_and(at_start.all(axis=0), in_some)
 
     @cached_property
     def _filled_with_gaps(self) -> np.ndarray:

@@ -115,7 +115,7 @@ class LinearModel:
         bystanders = weight < constants.BYSTANDER * weight.max()
         if others > 0.1:
             variances = (weight @ self._squares - squares.sum(axis=0)) / others
-            series = membership(self.whiten.series)
+            series = self.whiten.members
             between = ((series @ direction) ** 2 / series.sum(axis=1)).sum()
             predictor = Predictor(variances, others / (weight @ weight), True, max(1 - between, 0))
         elif (df := self.subject_df[bystanders].sum()) > 0.9:

@@ -59,7 +59,8 @@ class Settings(Options):
         500,
         ge=19,
         le=100_000,
-        description="Random relabellings behind the test of Q². A design with no more uses all it has.",
+        description="Random relabellings behind the test of Q². A design with no more "
+        "uses all it has.",
     )
     permute_within: str | None = Field(
         None,
