@@ -129,8 +129,8 @@ def member_means(evidence: Evidence, sets: sparse.csc_array) -> np.ndarray:
     used = np.flatnonzero(sets.sum(axis=1))
     values = evidence.engine.values[:, np.flatnonzero(evidence.tested)[used]]
     unit = model.data.unit[used]
-    values = (values - np.nanmean(values, axis=0)) / unit
     rows = hypothesis.rows
+    values = (values - np.nanmean(values[rows], axis=0)) / unit
     seen = model.data.seen[:, used]
     values[rows] = fill_gaps(np.nan_to_num(values[rows]), seen, hypothesis.held, model.whiten)
     spread = np.linalg.norm(residualize(model.data.under_null[:, used], model.null_span), axis=0)

@@ -20,6 +20,7 @@ For a feature y, with replicates averaged, held terms H and tested columns C:
    The result is min(√(pp'), 2p).
 7. If the first shape alone, a constant gap or else a lasting change, finds at least five features
    and twice as many, then many weak effects share it, and the smaller of the two p-values stands.
+   In a randomised trial, where that shape is the analysis of covariance, as many are enough.
 
 The numbers in these steps are in `constants`.
 """
@@ -143,7 +144,8 @@ class FeatureTests:
             # share its noise, and take it from those that have it. So the plain test keeps a say.
             adjusted = _over_shapes(by_shape, learn_shapes)
             p = np.minimum(np.sqrt(p) * np.sqrt(adjusted), constants.FACTOR_HANDICAP * p)
-        if _found(lasting).sum() >= max(constants.MANY, constants.MANY_TIMES * _found(p).sum()):
+        times = 1 if hypothesis.adjusted else constants.MANY_TIMES
+        if _found(lasting).sum() >= max(constants.MANY, times * _found(p).sum()):
             p = np.minimum(p, lasting)
         answer[tested] = p
         return Answer(answer, "", Evidence(filled, hypothesis, tested, model, factors.shape[1]))

@@ -58,6 +58,17 @@ class Hypothesis:
             shapes=np.eye(len(contrasts)) if shapes is None else contrasts @ shapes,
         )
 
+    def among(self, samples: np.ndarray) -> Self:
+        """The same for those of its rows that `samples` marks among the design's."""
+        kept = samples[self.rows]
+        return replace(
+            self,
+            rows=self.rows[kept],
+            held=self.held[kept],
+            columns=self.columns[kept],
+            levels=None if self.levels is None else self.levels[kept],
+        )
+
     def holding(self, terms: np.ndarray) -> Self:
         """The same with further terms held equal, given for all of the design's samples."""
         return replace(self, held=np.hstack([self.held, terms[self.rows]]))
@@ -69,7 +80,7 @@ class Hypothesis:
 
 @dataclass(frozen=True, eq=False)
 class Questions:
-    """The hypotheses of one design. Groups outside a question stay in, with means of their own."""
+    """The hypotheses of one design."""
 
     design: Design
 
@@ -146,7 +157,8 @@ class Questions:
                 raise Unanswerable("only one subject shows a change over time")
         rows = np.arange(len(inside))
         shapes = time_shapes(design)[:, 1:]
-        return Hypothesis(design, rows, inside, np.hstack(held), columns, shapes, levels)
+        hypothesis = Hypothesis(design, rows, inside, np.hstack(held), columns, shapes, levels)
+        return self._without_others(hypothesis)
 
     def dose_between(self) -> Hypothesis:
         """Subjects with a higher mean dose have no other level than the rest, at any time."""
@@ -202,7 +214,7 @@ class Questions:
             codes = interaction_columns(codes, _codes(by.max() + 1)[by])
             contrasts = np.kron(contrasts, _against_rest(by.max() + 1))
         shared = design.basis if held is None else held
-        return Hypothesis(
+        hypothesis = Hypothesis(
             design=design,
             rows=np.arange(len(label)),
             inside=inside,
@@ -212,6 +224,7 @@ class Questions:
             levels=self._crossover(inside),
             latent=True,
         )
+        return self._without_others(hypothesis)
 
     def _crossover(self, inside: np.ndarray) -> np.ndarray | None:
         """The subjects, as fixed levels, if most series of these samples share theirs."""
@@ -227,24 +240,24 @@ class Questions:
             raise Unanswerable("there is only one time")
         gaps = np.eye(difference.columns.shape[1] // times)
         if design.randomised and not design.smooth:
-            later = np.flatnonzero(design.time > max(design.start))
-            return replace(
-                difference,
-                rows=later,
-                held=difference.held[later],
-                columns=difference.columns[later],
-                levels=None if difference.levels is None else difference.levels[later],
-                adjusted=True,
-            )
+            return replace(difference.among(design.time > max(design.start)), adjusted=True)
         if design.randomised:  # the curves leave from one point
             return replace(difference, shapes=difference.shapes[:, difference.shapes[0] == 0])
         free = np.column_stack([np.ones(times), np.eye(times)[:, _before_baseline(design)]])
+        series = design.series[difference.rows]
         return replace(
             difference,
             held=np.hstack([difference.held, difference.columns @ np.kron(gaps, free)]),
-            levels=design.series if self.repeated(difference.inside) else difference.levels,
+            levels=series if self.repeated(difference.inside) else difference.levels,
             gaps_allowed=True,
         )
+
+    def _without_others(self, hypothesis: Hypothesis) -> Hypothesis:
+        """Other groups stay out, unless they help to judge held terms or single samples' noise."""
+        inside = hypothesis.inside
+        if inside.all() or self.design.removed.size or not self.repeated(inside):
+            return hypothesis
+        return hypothesis.among(inside)
 
     def _outside(self, inside: np.ndarray) -> np.ndarray:
         """The removed terms, and the means of the groups that are outside the question."""

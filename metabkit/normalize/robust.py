@@ -104,7 +104,7 @@ def _of_effect(design: Design, effect: Effect) -> list[Question]:
 
     def part(whole: Hypothesis) -> Hypothesis:
         """Of a difference at any time, its average or how it changes."""
-        gaps = np.eye(whole.columns.shape[2] // times)
+        gaps = np.eye(whole.columns.shape[1] // times)
         if effect.over_time:
             return whole.only(np.kron(gaps, np.diff(np.eye(times), axis=0)), whole.shapes)
         return whole.only(np.kron(gaps, np.ones(times) / times))
