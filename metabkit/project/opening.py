@@ -54,10 +54,14 @@ class Project:
         """The study as read."""
         from metabkit.io.assembly.assemble import read_study
 
+        return read_study(self.settings, self.path.parent, named=self.named_columns)
+
+    @property
+    def named_columns(self) -> list[str]:
+        """The sample columns that preprocessing and the analyses name."""
         settings = self.settings
         sections = [settings.preprocess, *map(settings.section, settings.analyses)]
-        named = [name for part in sections for name in part.sample_columns()]
-        return read_study(settings, self.path.parent, named=named)
+        return [name for part in sections for name in part.sample_columns()]
 
     @cached_property
     def study(self) -> Study:
