@@ -73,14 +73,18 @@ def limma(studies: list[mk.Study]) -> np.ndarray:
 
 def rates(found: np.ndarray) -> dict[str, float]:
     false = found[:, RESPONDING:].sum(axis=1) / np.maximum(found.sum(axis=1), 1)
-    return {"false share": float(false.mean()), "recall": float(found[:, :RESPONDING].mean())}
+    return {
+        "false share": float(false.mean()),
+        "its standard error": float(stats.sem(false)),
+        "recall": float(found[:, :RESPONDING].mean()),
+    }
 
 
 def tilted_ages() -> None:
     rows = []
     asked = {"later": GAP | {"since": 0}}
     for subjects in (10, 20):
-        studies = [aged_study(100 * subjects + seed, subjects) for seed in range(STUDIES)]
+        studies = [aged_study(100 * subjects + seed, subjects) for seed in range(3 * STUDIES)]
         found = {}
         for held in ("Age", "Age:time"):
             fits = [mk.changes.fit(study, covariates=[held], contrasts=asked) for study in studies]
