@@ -228,7 +228,11 @@ def _running_notebooks(*, early: bool) -> Iterator["Pool"]:
     try:
         with Pool(early=early) as pool:
             yield pool
-    except KeyboardInterrupt:
+    except BaseException as error:
+        # During an import, the interrupt can come back as another error.
+        interrupted = any(signal.getsignal(number) == signal.SIG_IGN for number in handled)
+        if not (interrupted or isinstance(error, KeyboardInterrupt)):
+            raise
         print("Interrupted. Analyses that had finished are kept.", file=sys.stderr)
         raise typer.Exit(1) from None
     finally:

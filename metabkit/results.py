@@ -136,6 +136,7 @@ class Result:
                 "analysis": self.analysis,
                 "settings": self.settings.model_dump(mode="json"),
                 "seed": int(self.seed),
+                "q_threshold": self.q_threshold,
                 "inputs": {**self.study.inputs, **self.inputs},
                 "versions": versions_used(self),
                 "contents": contents,

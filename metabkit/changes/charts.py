@@ -142,6 +142,7 @@ def top_features(listed: pd.DataFrame, top: int) -> pd.Series:
 def curves(result: "Result", features: str | Sequence[str] | None, top: int) -> charts.Chart:
     """The model's levels with their intervals, over the samples."""
     study, title = result.study, "Fitted levels"
+    found = int((result.listed["kind"] != "none").sum()) if features is None else 0
     if features is None:
         charts.check_top(top)
         features = list(top_features(result.listed, top))
@@ -155,4 +156,4 @@ def curves(result: "Result", features: str | Sequence[str] | None, top: int) -> 
     fitted = fitted[["feature", "group", "time", "value", "lower", "upper"]]
     for name in ("value", "lower", "upper"):
         fitted[name] /= np.log2(study.log_base or 2)
-    return samples.plot(study, names, fitted=fitted)
+    return samples.plot(study, names, fitted=fitted, of=found)

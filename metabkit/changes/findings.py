@@ -1,17 +1,17 @@
 """The list in plain sentences: findings, cautions and a methods paragraph."""
 
+import bisect
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 import metabkit
-from metabkit.changes import asca, contrast_findings, pathway_findings, patterns, power
+from metabkit.changes import asca, contrast_findings, own_changes, pathway_findings, patterns, power
 from metabkit.changes.comparisons import WITHIN, LevelContrasts
-from metabkit.changes.pathway_findings import stronger_later
 from metabkit.changes.ranking import comparison_names
 from metabkit.core.study import Study
-from metabkit.core.wording import count, joined, listing, size_in_words, time_in_words
+from metabkit.core.wording import agreeing, count, joined, listing, size_in_words, time_in_words
 from metabkit.inference import engine, fdr
 from metabkit.inference.confounders import methods_sentence
 from metabkit.inference.design import Design
@@ -24,6 +24,15 @@ REFERENCES = [*engine.REFERENCES, fdr.REFERENCE, asca.REFERENCE]
 _NAMED = 3
 _MUCH = 5  # features on which two lists disagree, if those are also half of all
 _FEWEST_FOR_PATTERNS = 5
+_MOST_SUBJECTS = 1000
+_ROUND_FOLDS = (2, 1.5, 1.2, 1.1)
+_CLAIMS = {
+    "response": ("take", "a different course between groups"),
+    "difference": ("differ", "between groups"),
+    "interaction": ("depend", "on both factors together"),
+    "dose": ("depend", "on the dose"),
+    "time only": ("change", "over time"),
+}
 _NOTHING = {
     "difference": "differ between groups",
     "response": "take a different course between groups",
@@ -41,50 +50,20 @@ _QUESTIONS = {
 
 
 def findings(result: "Result", design: Design) -> list[str]:
-    """What was found, kind by kind with the first of each, then what could not be asked."""
-    study, listed, questions = result.study, result.listed, result.questions
-    answered = set(questions.loc[questions["unanswered"].isna(), "question"])
-    kinds = {kind: rows for kind, rows in listed.groupby("kind") if kind != "none"}
-    limit, tested = f"q < {result.settings.q_threshold:g}", int(listed["q"].notna().sum())
-    lines: list[str] = []
-
-    def say(kind: str, singular: str, plural: str) -> None:
-        rows = kinds[kind]
-        total = f"{len(rows):,} more" if lines else f"{len(rows):,} of {count(tested, 'feature')}"
-        shown = rows.dropna(subset="estimate").head(_NAMED)
-        text = f"{total} {singular if len(rows) == 1 else plural}{'' if lines else f' ({limit})'}."
-        if len(shown):
-            lead = f" {_clearest(rows, shown)}: " if len(rows) > 1 else " "
-            text += f"{lead}{_example(study, next(shown.itertuples()))}."
-        if others := [f"{row.feature} ({row.direction})" for row in shown[1:].itertuples()]:
-            text += f" Next come{'s' * (len(others) == 1)} {' and '.join(others)}."
-        lines.append(text + stronger_later(rows, result.tests, "feature"))
-
-    if "response" in kinds:
-        course = "a different course over time between groups"
-        say("response", f"takes {course}", f"take {course}")
-    if "constant gap" in kinds:
-        steady = " by a gap that stays about the same" if design.is_time_course else ""
-        say("constant gap", f"differs between groups{steady}", f"differ between groups{steady}")
-    if "difference" in kinds:
-        undecided = "between groups, and whether the gap changes is undecided"
-        say("difference", f"differs {undecided}", f"differ {undecided}")
-    for kind, what in (("interaction", "on both factors together"), ("dose", "on the dose")):
-        if kind in kinds:
-            say(kind, f"depends {what}", f"depend {what}")
-    if "time only" in kinds:
-        alike = ", with no difference found between groups" * ("difference" in answered)
-        say("time only", f"changes over time{alike}", f"change over time{alike}")
-
+    """The answer first, with an example. Then the rest, from what most readers need to least."""
+    study = result.study
+    limit = f"q < {result.q_threshold:g}"
+    tested = int(result.listed["q"].count())
+    lines = _kinds(result, design, f"of {count(tested, 'feature')}", limit)
     found = result.tests[result.tests["q"] < result.settings.q_threshold]
     for question in ("interaction", "dose"):
         rows = found[found["question"] == question]
         # Those that the list counts as responses or gaps have not been named for this yet.
-        if rows["feature"].nunique() > len(kinds.get(question, ())):
+        if rows["feature"].nunique() > (result.listed["kind"] == question).sum():
             what = "an interaction of the factors" if question == "interaction" else "a dose effect"
             lines.append(
                 f"In all, {what} was found in {count(rows['feature'].nunique(), 'feature')}. "
-                f"The clearest: {_example(study, next(rows.nsmallest(1, 'p').itertuples()))}."
+                + _example(study, next(rows.nsmallest(1, "p").itertuples()))
             )
     empty = [name for name in without_findings(result) if name != power.PATHWAYS]
     nothing = [
@@ -97,21 +76,44 @@ def findings(result: "Result", design: Design) -> list[str]:
         *nothing[:first],
         *lines,
         *nothing[first:],
+        *_shared_start(study, design),
+        *pathway_findings.sentences(result, lambda: _power_sentence(result, power.PATHWAYS)),
+        *_unanswered(result.questions),
         *_by_pair(found, len(study.groups)),
         *_beside_the_model(result),
-        *pathway_findings.sentences(result, lambda: _power_sentence(result, power.PATHWAYS)),
         *_patterns(result, design),
-        *_shared_start(study, design),
-        *_unanswered(questions),
-        *_untested(listed),
+        *_untested(result.listed),
     ]
 
 
-def _clearest(rows: pd.DataFrame, shown: pd.DataFrame) -> str:
-    """What the first of `shown` is the clearest of, among the `rows` of one kind."""
-    if rows["differed_at_start"].any() and not shown["differed_at_start"].iloc[0]:
-        return "The clearest of those that did not already differ at the start"
-    return "The clearest" if shown.index[0] == rows.index[0] else "The clearest with a size"
+def _kinds(result: "Result", design: Design, of_all: str, limit: str) -> list[str]:
+    """The list's first kind with an example, and the other kinds' counts."""
+    listed = result.listed[result.listed["kind"] != "none"]
+    if listed.empty:
+        return []
+    claims = []
+    kinds = listed["kind"].replace({"constant gap": "difference"})
+    for kind, rows in listed.groupby(kinds, sort=False):
+        verb, what = _CLAIMS[str(kind)]
+        steady = (rows["kind"] == "constant gap").sum()
+        if steady and design.is_time_course:
+            what += " by a steady gap" if steady == len(rows) else f", {steady:,} by a steady gap"
+        if kind == "time only" and len(design.groups) > 1:
+            what += " with no difference found between groups"
+        claims.append((len(rows), f"{agreeing(len(rows), f'{verb}s', verb)} {what}"))
+    (found, claim), *others = claims
+    rows = listed.head(found)
+    parts = [f"{found:,} {of_all} {claim} ({limit})."]
+    if len(shown := rows.dropna(subset="estimate").head(_NAMED)):
+        parts.append(_example(result.study, next(shown.itertuples())))
+    if names := list(shown["feature"][1:]):
+        parts.append(f"Next {agreeing(len(names), 'comes', 'come')} {joined(names)}.")
+    if early := int(rows["differed_at_start"].sum()):
+        parts.append(f"In {early:,} of them, the groups already differed at the start.")
+    lines = [" ".join(parts)]
+    if others:
+        lines.append(f"Of the rest, {'; '.join(f'{n:,} {claim}' for n, claim in others)}.")
+    return lines
 
 
 def without_findings(result: "Result") -> list[str]:
@@ -150,7 +152,16 @@ def _power_sentence(result: "Result", question: str) -> str:
         return f"A {change} of about {size(alone)} {where} {would}. {scope}".strip()
     single = f" (in one feature alone, {size(alone)})" if several * 1.05 < alone < np.inf else ""
     where = "in a tenth of the features"
-    return f"A {change} of {size(several)} {where} {would}{single}. {scope}".strip()
+    parts = [f"A {change} of {size(several)} {where} {would}{single}.", scope]
+    # A round size that is plainly out of this study's reach.
+    sizes = np.log2(_ROUND_FOLDS) if result.study.log_base else []
+    wanted = next((x for x in sizes if x < 0.8 * several), several / 2)
+    numbers = range(2, _MOST_SUBJECTS + 1)
+    curve: Any = curves[0]
+    place = bisect.bisect(numbers, power.USUAL, key=lambda n: curve.power(wanted, n)[0])
+    needed = f"about {numbers[place]}" if place < len(numbers) else f"over {_MOST_SUBJECTS:,}"
+    parts.append(f"For {size(wanted)}, you would need {needed} subjects a group.")
+    return " ".join(filter(None, parts))
 
 
 def _beside_the_model(result: "Result") -> list[str]:
@@ -196,17 +207,18 @@ def _patterns(result: "Result", design: Design) -> list[str]:
     if rows["features"].sum() < _FEWEST_FOR_PATTERNS:
         return []
     what = "changes over time" if rows["reference"].isna().all() else "responses"
-    parts = [
-        f"{row.pattern} ({row.features:,}{', unstable' * (row.stability < patterns.STABLE)})"
-        for row in rows.itertuples()
+    first = rows.iloc[0]
+    weak = ", and may be chance" if first["stability"] < patterns.STABLE else ""
+    return [
+        f"By their shape, the {what} form {count(len(rows), 'pattern')}. The largest has "
+        f"{count(first['features'], 'feature')}{weak}: {first['pattern']}."
     ]
-    return [f"By their shape, the {what} form {count(len(rows), 'pattern')}: {'; '.join(parts)}."]
 
 
 def _example(study: Study, row: Any) -> str:
-    """One row of the list or of the tests as a clause."""
+    """One row of the list or of the tests as a sentence or two."""
     if np.isnan(row.estimate):
-        return str(row.feature)
+        return f"The clearest is {row.feature}."
     base = None if study.log_base is None else 2
     size, interval = size_in_words(row.estimate, row.lower, row.upper, base)
     when = _when(study, row)
@@ -214,17 +226,26 @@ def _example(study: Study, row: Any) -> str:
     moves = "rises" if row.estimate > 0 else "falls"
     pair = f'in "{row.group}" than in "{row.reference}"'
     where = f' in "{row.group}"' if len(study.groups) > 1 else ""
+    if where and row.group not in study.groups:
+        where = " in all groups together"
     clause = {
         "difference": f"is {size} {higher} {pair}{when}",
-        "response": f'{moves} {size} from the start{where} relative to "{row.reference}"{when}',
-        "time": f"{moves} {size} from the start{where}{when}",
+        "time": f"{moves} {size} from the baseline{where}{when}",
         "interaction": f"shows a {size} {higher} effect of {row.group} than of {row.reference}"
         + when,
         "dose": f"is {size} {higher} per unit of dose {row.group}{when}",
-    }[row.question]
+    }.get(row.question)
+    lead = f"First is {row.feature}"
     if getattr(row, "appears", False):
-        clause = f'appears in "{row.group if row.estimate > 0 else row.reference}", and {clause}'
-    return f"{row.feature} {clause} ({interval})"
+        lead += f', which appears in "{row.group if row.estimate > 0 else row.reference}"'
+    if clause:
+        return f"{lead}. It {clause} ({interval})."
+    until = when.replace(", on average over", " at the mean of").removeprefix(" at ")
+    changes = own_changes.in_words(row, logged=bool(base))
+    return (
+        f"{lead}. From the baseline to {until}, it {changes}. "
+        f"The two changes differ by {size} ({interval})."
+    )
 
 
 def _when(study: Study, row: Any) -> str:
@@ -236,17 +257,20 @@ def _when(study: Study, row: Any) -> str:
         return " on average"
     if first == last:
         return f" at {time_in_words(study, first)}"
-    return f", on average over {time_in_words(study, first)} to {time_in_words(study, last)}"
+    start = f"{first:.10g}" if study.time_unit else time_in_words(study, first)
+    return f", on average over {start} to {time_in_words(study, last)}"
 
 
-def _by_pair(found: pd.DataFrame, groups: int) -> list[str]:
-    gaps = found[(found["question"] == "difference") & found["factor"].isna()]
-    counts = gaps.groupby(["group", "reference"]).size().sort_values(ascending=False, kind="stable")
+def _by_pair(tests: pd.DataFrame, groups: int) -> list[str]:
+    between = tests[tests["question"].isin(["difference", "response"]) & tests["factor"].isna()]
+    counts = between.groupby(["group", "reference"])["feature"].nunique()
     if groups < 3 or counts.empty:
         return []
-    parts = [f'"{a}" and "{b}" in {count(n, "feature")}' for (a, b), n in counts.head(6).items()]
-    rest = f"; and {count(len(counts) - 6, 'other pair')}" * (len(counts) > 6)
-    return [f"The groups that differ are {'; '.join(parts)}{rest}."]
+    counts = counts.sort_values(ascending=False, kind="stable")
+    parts = [f'"{a}" and "{b}", {n:,}' for (a, b), n in counts.head(_NAMED).items()]
+    if len(counts) > _NAMED:
+        parts.append(f"{count(len(counts) - _NAMED, 'other pair')} with as many or fewer")
+    return [f"Features that differ, by pair of groups: {'; '.join(parts)}."]
 
 
 def _unanswered(questions: pd.DataFrame) -> list[str]:

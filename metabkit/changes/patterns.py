@@ -14,6 +14,7 @@ from scipy import special
 
 from metabkit.changes.fitted_levels import FittedLevels
 from metabkit.core.columns import orthonormal_basis
+from metabkit.core.wording import joined
 from metabkit.inference.hypotheses import indicators
 
 METHOD = (
@@ -29,6 +30,8 @@ _FEWEST_FOR_CONTINUUM = 8
 _MOST_CONCENTRATION = 40  # however clear a feature is, it may stray from its pattern's shape
 _MOST_SHAPELESS = 0.08  # the weight of having no common shape, which false findings need
 _SAME_SHAPE = 0.9  # the correlation from which two shapes are one to the eye
+_FLAT = 0.2  # of the largest change in any group
+_AGREEING = 0.75  # the share of members that must move as their mean does for it to describe them
 _MOST_FITTED = 400  # features from which the shapes are learnt
 _STARTS, _ROUNDS, _RESAMPLES = 6, 20, 50
 
@@ -64,8 +67,11 @@ def cluster(fitted: FittedLevels, kind: str, seed: int) -> tuple[pd.DataFrame, n
     tables, used = [], Counter[str]()
     for label, size in Counter(labels[labels < len(shapes)]).most_common():
         own, table = labels == label, points.assign(mean=changes[labels == label].mean(axis=0))
-        used[name := _name(table)] += 1
-        names[own] = name = f"{name} {used[name]}" if used[name] > 1 else name
+        name = _name(table)
+        if kind == "response":
+            name = _response_name(table, fitted, own)
+        used[name] += 1
+        names[own] = name = f"{name} ({used[name]})" if used[name] > 1 else name
         shared, either = (
             f(relabelled == label, own[some]).sum(1) for f in (np.minimum, np.maximum)
         )
@@ -191,6 +197,35 @@ def _concentration(signals: np.ndarray) -> np.ndarray:
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+
+
+def _response_name(gaps: pd.DataFrame, fitted: FittedLevels, members: np.ndarray) -> str:
+    """What each group itself does. The shape of a gap would pass for that, and often is not."""
+    points, contrasts = courses(fitted, "time only")
+    changes = contrasts @ fitted.levels[:, members]
+    mean = changes.mean(axis=1)
+    spread = np.abs(changes).max(axis=0).mean()
+    by_shape: dict[str, list[str]] = {}
+    for group, rows in points.groupby("group", sort=False).indices.items():
+        shape = shape_name(mean[rows], points["time"].to_numpy()[rows])
+        if np.abs(changes[rows]).max(axis=0).mean() < 2 * _FLAT * spread and (
+            np.abs(mean[rows]).max() < _FLAT * spread
+        ):
+            shape = "little change"
+        elif (mean[rows] @ changes[rows] > 0).mean() < _AGREEING:
+            shape = "mixed"
+        by_shape.setdefault(shape, []).append(str(group))
+    if len(by_shape) > 1:
+        parts = [f"{shape} in {joined(groups)}" for shape, groups in reversed(by_shape.items())]
+    else:
+        parts = [f"{shape} in {'both' if points['group'].nunique() == 2 else 'all'} groups"]
+    # Where the two groups that differ most have one shape, the name must still tell them apart.
+    widest = gaps.iloc[gaps["mean"].abs().argmax()]
+    pair = {widest["group"], widest["reference"]}
+    if any(pair <= set(groups) for groups in by_shape.values()):
+        way = "higher" if widest["mean"] > 0 else "lower"
+        parts.append(f"{way} in {widest['group']} than in {widest['reference']}")
+    return ", ".join(parts)
 
 
 def _name(table: pd.DataFrame) -> str:

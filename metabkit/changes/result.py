@@ -13,6 +13,7 @@ from metabkit import results
 from metabkit.changes import contrast_findings, findings, pathway_findings, patterns, power, ranking
 from metabkit.changes.covariates import design_of
 from metabkit.changes.fitted_levels import FittedLevels
+from metabkit.changes.own_changes import with_own_changes
 from metabkit.changes.settings import Settings
 from metabkit.core.csv_files import write_table
 from metabkit.core.errors import InputError
@@ -108,6 +109,7 @@ class Result(results.Result):
         listed = listed.merge(self.listed[["feature", "note"]], how="left", on="feature")
         kind, names = patterns.features_to_cluster(listed)
         design = design_of(self.study, settings)
+        listed = with_own_changes(listed, self.estimates, design)
         fitted = FittedLevels.of(self.study, design, self.estimates, names)
         shapes, labels = patterns.cluster(fitted, kind, self.seed)
         pattern = listed["feature"].map(dict(zip(names, labels, strict=True)))
@@ -143,6 +145,8 @@ class Result(results.Result):
             fold change, and ``bound_is`` "at least" where one side was never detected, or "at most"
             for a feature that was not found. ``note`` says why a feature was not tested. A compound
             that ``appears`` leads the responses, and those that ``differed_at_start`` follow.
+            A response is the ``group_change`` less the ``reference_change``: each group's own
+            change from the baseline over the same times, a bound if ``_is`` says "at least".
         """
         return self.listed.copy()
 

@@ -17,7 +17,7 @@ from metabkit.core.wording import count
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
 
-_MOST_LINES = 40  # of a pattern's members
+_MOST_LINES = 20  # of a pattern's members
 _ALL = "all groups"
 _NO_TERMS = "This needs several times or groups, and features that vary."
 _TERMS = {
@@ -35,32 +35,29 @@ def patterns(result: "Result") -> charts.Chart:
     if means.empty:
         reason = "No responses or changes over time were found that share a shape."
         return charts.message(title, reason if len(study.times) > 1 else "There is only one time.")
-    kind, names = shapes.features_to_cluster(result.listed)
+    _, names = shapes.features_to_cluster(result.listed)
     placed = result.features.dropna(subset="pattern")
-    drawn = placed.groupby("pattern").head(_MOST_LINES)[["feature", "pattern"]]
     design = design_of(study, result.settings)
-    fitted = FittedLevels.of(study, design, result.estimates, pd.Index(drawn["feature"]))
-    points, contrasts = shapes.courses(fitted, kind)
-    own = (contrasts @ fitted.levels).T
-    sizes = drawn["pattern"].map(means.groupby("pattern")["mean"].apply(np.linalg.norm))
-    own *= sizes.to_numpy()[:, None] / np.maximum(
-        np.linalg.norm(own, axis=1, keepdims=True), 1e-300
-    )
-    lines = drawn.merge(points, how="cross").assign(mean=own.ravel())
+    fitted = FittedLevels.of(study, design, result.estimates, pd.Index(placed["feature"]))
+    points, contrasts = shapes.courses(fitted, "time only")
+    lines = placed[["feature", "pattern"]].merge(points, how="cross")
+    lines["mean"] = (contrasts @ fitted.levels).T.ravel()
+    averages = lines.groupby(["pattern", "group", "time"], sort=False)["mean"].mean().reset_index()
+    lines = lines[lines["feature"].isin(placed.groupby("pattern").head(_MOST_LINES)["feature"])]
     headings = {
         row.pattern: f"{row.pattern[0].upper()}{row.pattern[1:]}\n"
         f"{count(row.features, 'feature')}, stability {row.stability:.2f}"
         for row in means.itertuples()
     }
-    table = pd.concat([means, lines]).assign(panel=lambda rows: rows["pattern"].map(headings))
+    table = pd.concat([averages, lines]).sort_values("pattern", key=pd.Index(headings).get_indexer)
+    table["panel"] = table["pattern"].map(headings)
     y = alt.Y("mean:Q", title=size_title(result))
     base = alt.Chart().encode(charts.time_axis(study), y, _colour(table, study.groups))
     thin = base.transform_filter("datum.feature != null").mark_line(strokeWidth=0.8, opacity=0.25)
     thick = base.transform_filter("datum.feature == null").mark_line(strokeWidth=3)
-    gap = f'The gap to "{means["reference"].iloc[0]}", less that'
     notes = [
-        f"{gap if kind == 'response' else 'The level, less that'} at the first time.",
-        f"Thick lines are means. Thin lines are up to {_MOST_LINES} members, scaled to that size.",
+        "Each group's own change from the baseline.",
+        f"Thick lines are the members' means. Thin lines are up to {_MOST_LINES} members.",
         f"Stability: how much stays together when subjects are resampled. Below {shapes.STABLE} is "
         "weak.",
     ]
@@ -162,7 +159,7 @@ def power(result: "Result") -> charts.Chart:
     point = line.transform_filter("datum.subjects == subjects")
     sentence = (
         f"'With ' + subjects + ' subjects a group, ' + format(datum.power, '.0%') + ' of responses "
-        f"of ' + size + '{'-fold' if logged else ' units'} are found. For 80%, take ' + "
+        f"of ' + size + '{'-fold' if logged else ' units'} are found. For 80% you would need ' + "
         f"(datum.needed ? datum.needed : 'more than {numbers[-1]}') + '.'"
     )
     layers = [

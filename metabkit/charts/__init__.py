@@ -5,6 +5,7 @@ Users' names are always values in a chart's data, never field names or code in a
 
 import json
 import math
+import textwrap
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -37,6 +38,9 @@ HEIGHT = 300
 LABEL_LIMIT = 380
 MOST_ROWS = 5000  # of a chart's data, which keeps reports small. Altair refuses a longer DataFrame
 _MOST_TICKS = 16
+_TITLE_LINE = 90  # characters
+_NOTE_LINE = 130
+_LABEL_LINE = 56
 
 
 _CONFIG: dict[str, Any] = {
@@ -66,12 +70,20 @@ def finish(chart: Any, title: str, subtitle: str | Sequence[str] = ()) -> Chart:
     """
     lines = [subtitle] if isinstance(subtitle, str) else list(subtitle)
     chart = chart.copy(deep=True)
-    chart.title = alt.Title(title, subtitle=lines or alt.Undefined, anchor="start")
+    lines = [part for line in lines for part in textwrap.wrap(line, _NOTE_LINE)]
+    text = textwrap.wrap(title, _TITLE_LINE) if len(title) > _TITLE_LINE else title
+    chart.title = alt.Title(text, subtitle=lines or alt.Undefined, anchor="start")
     chart.config = _STYLE.copy()
     for part in _parts(chart):
         if isinstance(part, alt.FacetChart) and (_has(part, "columns") or _over_time(part.spec)):
             part.resolve = part.resolve_axis(x="independent").resolve
     return chart
+
+
+def wrapped(width: int) -> str:
+    """A ``labelExpr`` that breaks a name into lines, at a space if there is one."""
+    line = rf"regexp('(.{{1,{width}}})(\\s+|$)|(.{{{width}}})', 'g')"
+    return rf"split(trim(replace(datum.value, {line}, '$1$3\n')), '\n')"
 
 
 def restyle(
@@ -172,7 +184,9 @@ def panels(
     data = inline(table)
     if len(names) == 1:
         return alt.LayerChart(layer=list(layers), data=data, width=WIDTH, height=HEIGHT)
-    facet = alt.Facet(f"{column}:N", sort=list(names), title=None, header={"labelLimit": 220})
+    facet = alt.Facet(
+        f"{column}:N", sort=list(names), title=None, header={"labelExpr": wrapped(30)}
+    )
     scales: Any = {"y": "independent" if own_y else "shared"}
     chart = alt.LayerChart(layer=list(layers), data=data, width=200, height=130)
     return chart.facet(facet, columns=3, resolve=alt.Resolve(scale=scales))
@@ -222,8 +236,10 @@ def intervals(
     table = table if "found" in table else table.assign(found=True)
     order = list(dict.fromkeys(table[label]))
     shown = [level for level in levels if by and level in set(table[by])]
+    lines = max((len(textwrap.wrap(str(name), _LABEL_LINE)) for name in order), default=1)
+    axis: Any = {"labelExpr": wrapped(_LABEL_LINE), "labelLimit": 0} if lines > 1 else {}
     base = alt.Chart(table).encode(
-        y=alt.Y(f"{label}:N", scale=alt.Scale(domain=order), title=None),
+        y=alt.Y(f"{label}:N", scale=alt.Scale(domain=order), title=None, axis=axis),
         tooltip=tooltips(table.drop(columns="found")),
         color=alt.value(BLUE),
     )
@@ -247,7 +263,7 @@ def intervals(
     if reference is not None:
         rule = alt.Chart(pd.DataFrame({"mean": [reference]})).mark_rule(color=GREY)
         layers.insert(0, rule.encode(x=x))
-    height = max(len(order), 2) * max(20, 11 * len(shown) + 4)
+    height = max(len(order), 2) * max(20, 11 * len(shown) + 4, 14 * lines)
     return alt.LayerChart(layer=layers).properties(width=width, height=height)
 
 

@@ -16,6 +16,7 @@ from metabkit.core.timecourse import ONLY_GROUP
 from metabkit.core.wording import count
 
 MOST_PANELS = 30
+MOST_SUBJECTS = 100  # whose curves are drawn
 _MOST_BINS = 6
 
 
@@ -25,6 +26,7 @@ def plot(
     *,
     subjects: bool = True,
     fitted: pd.DataFrame | None = None,
+    of: int = 0,
     width: float | None = None,
     height: float | None = None,
     title: str | None = None,
@@ -33,6 +35,7 @@ def plot(
 
     A feature that preprocessing dropped is drawn as it was read, on the study's scale. `fitted`
     (feature, group, time, value, lower, upper) takes the place of the means and standard errors.
+    `of` is the number of findings, if these are the first of them.
     """
     names = list(dict.fromkeys([features] if isinstance(features, str) else features))
     if not names:
@@ -56,6 +59,8 @@ def plot(
             notes.append("An interval with no end runs beyond all the samples.")
     table = means.assign(part="mean")
     if subjects:
+        points, sampled = _some_subjects(points)
+        notes += sampled
         table = pd.concat([table, points.assign(part="sample")])
 
     has_curves = timed and points.duplicated(["feature", "group", "subject"]).any()
@@ -68,6 +73,8 @@ def plot(
     if missing and subjects:
         notes.append(f"Not drawn: {count(missing, 'missing value')}.")
     notes += _dropped(study, names)
+    if of > len(names):
+        notes.append(f"These are {len(names)} of the {of:,} features found.")
     band = timed and fitted is not None and study.own_times
     # Checking each piece against the schema would slow the search box.
     with debug_mode(False):
@@ -129,6 +136,19 @@ def _points(study: Study, names: Sequence[str]) -> pd.DataFrame:
     values = values.where(places.notna().all(axis=1), axis=0)
     parts = [places.assign(feature=n, value=values[n], censored=censored[n]) for n in names]
     return pd.concat(parts, ignore_index=True)
+
+
+def _some_subjects(points: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Of a large study, the points of evenly spaced subjects in each group, and a note on that."""
+    series = points[["group", "subject"]].drop_duplicates()
+    total = series["subject"].nunique()
+    if total <= MOST_SUBJECTS:
+        return points, []
+    by_group = series.groupby("group")["subject"]
+    step = np.ceil(by_group.transform("size") * by_group.ngroups / MOST_SUBJECTS)
+    drawn = series[by_group.cumcount() % step == 0]
+    note = f"A sample of {drawn['subject'].nunique()} of the {total:,} subjects is drawn."
+    return points.merge(drawn), [f"{note} The thick lines and bars are of all."]
 
 
 def _means(points: pd.DataFrame, times: pd.Series | None) -> pd.DataFrame:

@@ -120,6 +120,11 @@ class Result(results.Result):
         return _beside(keys.groupby(design.visit).agg(how), values)
 
     @property
+    def q_threshold(self) -> float:
+        """The limit for q in the findings. A screen by p does not move it."""
+        return screen.fdr(self.settings)
+
+    @property
     def screened(self) -> pd.DataFrame:
         """The rows of `contrasts` that pass the screen, strongest first, as in `ranked`."""
         order = [screen.statistic(self.settings), "p_mixed"]

@@ -28,10 +28,11 @@ from metabkit.report.overrides import format_value, nest
 from metabkit.report.plan import Plan, RunRequest
 from metabkit.report.pool import Pool
 from metabkit.report.terminal import Terminal
-from metabkit.results import DEFAULT_Q, FORMAT_VERSION
+from metabkit.results import FORMAT_VERSION
 
 REGISTER = "batch.json"
 
+_SHRINKAGE = ("icarh.tau", "icarh.shrunk_share")
 _reading = threading.Lock()
 
 
@@ -161,6 +162,8 @@ def run_task(
         index.make_folder(plan.out)
         for analysis in unchanged:
             folders.forget_failure(plan.folder(analysis))
+        if left:
+            index.write_run(plan, {}, running=True)
         try:
             for analysis in sorted(left, key=task.lenders.__contains__):
                 name = f"{task.name}/{analysis}"
@@ -264,6 +267,36 @@ def _tally(statuses: Sequence[str]) -> str:
     return f"{count(len(statuses), 'run')}: {', '.join(parts)}."
 
 
+def _compared(rows: Sequence[Mapping[str, Any]], analysis: str) -> dict[str, Any]:
+    """One analysis's claims, what only some runs of a study found, and the runs favoured."""
+    records = {r["name"]: r["entries"][analysis].current for r in rows if analysis in r["entries"]}
+    found = {name: record["found"] for name, record in records.items() if "found" in record}
+    labels = list(dict.fromkeys(label for claims in found.values() for label in claims))
+    finders: dict[tuple[str, str, str], list[str]] = {}
+    tested: Counter[tuple[str, str]] = Counter()
+    rivals: dict[str, dict[str, Any]] = {}
+    for row in rows:
+        for label, names in found.get(row["name"], {}).items():
+            tested[row["study"], label] += 1
+            for name in names:
+                finders.setdefault((row["study"], label, name), []).append(row["name"])
+        # Criteria can be compared only between fits that differ in their prior alone.
+        if criteria := records.get(row["name"], {}).get("criteria"):
+            rest = {key: value for key, value in row["point"].items() if key not in _SHRINKAGE}
+            rivals.setdefault(repr((row["study"], rest)), {})[row["name"]] = criteria
+    disputed = [
+        (name, label, runs)
+        for (study, label, name), runs in finders.items()
+        if len(runs) < tested[study, label]
+    ]
+    return {
+        "labels": labels,
+        "repeated": max(tested.values(), default=0) > 1,
+        "disputed": disputed,
+        "rivals": [runs for runs in rivals.values() if len(runs) > 1],
+    }
+
+
 def _write_index(
     out: Path, tasks: Sequence[Task], outcomes: Mapping[int, TaskOutcome], otherwise: str
 ) -> None:
@@ -275,6 +308,7 @@ def _write_index(
             {
                 "name": task.name,
                 "title": outcome.title or task.request.study_file.name,
+                "study": str(task.request.study_file),
                 "simulated": outcome.simulated,
                 "point": {key: format_value(value) for key, value in task.point.items()},
                 "status": outcome.status if position in outcomes else otherwise,
@@ -282,14 +316,7 @@ def _write_index(
                 "entries": {entry.analysis: entry for entry in outcome.entries},
             }
         )
-    entries = [entry for outcome in outcomes.values() for entry in outcome.entries]
-    counted = {
-        analysis: sorted({n for e in entries if e.analysis == analysis for n in e.counts})
-        for analysis in ANALYSES
-        if any(entry.analysis == analysis for entry in entries)
-    }
     tally = _tally([row["status"] for row in rows])
-    html = pages.render_page(
-        "batch.html", title="Batch", rows=rows, tally=tally, counted=counted, q=DEFAULT_Q
-    )
+    compared = {name: _compared(rows, name) for name in ANALYSES}
+    html = pages.render_page("batch.html", title="Batch", rows=rows, tally=tally, compared=compared)
     folders.write_text(out / index.INDEX, html)

@@ -20,8 +20,9 @@ from typing import Any
 import pandas as pd
 
 from metabkit.core import storage
+from metabkit.core.analysis import ANALYSES, Claim
 from metabkit.report.kernel import is_running
-from metabkit.results import MANIFEST
+from metabkit.results import DEFAULT_Q, MANIFEST
 
 RECORD = "report.json"
 REPORT = "report.html"
@@ -48,8 +49,12 @@ def write_bytes(path: Path, content: bytes) -> None:
     try:
         partial.write_bytes(content)
         partial.replace(path)
+    except OSError as error:
+        error.filename = str(path)  # not a name that the user has never seen
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -65,6 +70,22 @@ def read_result_table(folder: Path, name: str) -> pd.DataFrame | None:
     """One table of the result in `folder`, or None if it saved none of that name."""
     entry = read_json(folder / MANIFEST).get("contents", {}).get(name, {})
     return storage.read(entry, folder, name) if entry.get("kind") == "table" else None
+
+
+def q_threshold(folder: Path) -> float:
+    """The limit for q of the result in `folder`."""
+    manifest = read_json(folder / MANIFEST)
+    return manifest.get("q_threshold", manifest.get("settings", {}).get("q_threshold", DEFAULT_Q))
+
+
+def found(folder: Path, analysis: str) -> dict[Claim, set[str]]:
+    """`Result.found` of the result in `folder`, by claim, without loading all of it."""
+    names = {}
+    for claim in ANALYSES[analysis].claims:
+        rows = claim.passing(read_result_table(folder, claim.table), q_threshold(folder))
+        if rows is not None:
+            names[claim] = set(rows[claim.unit])
+    return names
 
 
 def file_sizes(folder: Path) -> dict[str, int]:

@@ -1,5 +1,7 @@
 """``index.html``: each analysis's status, findings and warnings, as found in the output folder."""
 
+import contextlib
+import errno
 import re
 import tempfile
 from collections.abc import Mapping
@@ -33,9 +35,9 @@ class Entry:
     outdated: bool = False
 
     @property
-    def counts(self) -> Mapping[str, int]:
-        """By table, the rows with a small q-value, if the result is the one that was asked for."""
-        return self.record.get("counts", {}) if self.status in ("finished", "unchanged") else {}
+    def current(self) -> Mapping[str, Any]:
+        """The record, if the result is the one that was asked for."""
+        return self.record if self.status in ("finished", "unchanged") else {}
 
 
 def refuse_foreign(out: Path) -> None:
@@ -54,7 +56,9 @@ def make_folder(out: Path) -> None:
     try:
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
-    except (PermissionError, NotADirectoryError, FileExistsError, FileNotFoundError) as error:
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):  # no fault of the input
+            raise OSError(error.errno, error.strerror, str(out)) from None
         raise InputError(f"{out}: {error.strerror}. Choose another folder.") from None
 
 
@@ -73,6 +77,8 @@ def entries(
             status = "failed" if failure else "finished"
         elif analysis in plan.templates:
             status = "waiting" if running else "interrupted"
+            if running:  # it is about to be replaced, and this page may be the last one written
+                record = {}
         else:
             problem = folders.read_json(failed / folders.ERROR).get("message", "")
             if not (problem or record):
@@ -114,9 +120,11 @@ def _list_and_workbook(plan: Plan, listed: list[Entry], *, running: bool) -> dic
         entry = current["changes"]
         record = {**entry.record, "warnings": [*entry.record["warnings"], *lists.cautions]}
         opening = {"entry": replace(entry, record=record), **lists._asdict()}
-    # An earlier workbook must not outlast the results that it was made from.
-    if not running and (opening or (plan.out / workbook.NAME).exists()):
+    if opening and not running:
         book = workbook.write(plan.out, current, plan.project.raw.title).name
+    else:  # an earlier workbook must not outlast the results that it was made from
+        with contextlib.suppress(OSError):
+            (plan.out / workbook.NAME).unlink()
     return {"opening": opening, "workbook": book}
 
 

@@ -13,14 +13,13 @@ from typing import Any
 
 import nbformat
 
-from metabkit.core.analysis import ANALYSES
 from metabkit.core.errors import InputError
 from metabkit.project.opening import Project
 from metabkit.report import execution, export, folders
 from metabkit.report.plan import Plan, settings_digest
 from metabkit.report.pool import Pool
 from metabkit.report.provenance import now
-from metabkit.results import DEFAULT_Q, FORMAT_VERSION, MANIFEST
+from metabkit.results import FORMAT_VERSION, MANIFEST
 
 
 @dataclass(frozen=True)
@@ -136,7 +135,7 @@ def _write_report(
         "simulated": study.simulated,
         "findings": contents.get("findings", {}).get("value", []),
         "warnings": contents.get("warnings", {}).get("value", []),
-        "counts": _count_discoveries(analysis, staged),
+        **_discoveries(analysis, staged),
         "finished": now(),
         "seconds": round(seconds, 1),
         "fingerprint": {} if _edited(plan, analysis, manifest) else plan.fingerprint(analysis),
@@ -159,14 +158,21 @@ def _edited(plan: Plan, analysis: str, manifest: dict[str, Any]) -> bool:
     return settings_digest(latest, analysis) != settings_digest(plan.project, analysis)
 
 
-def _count_discoveries(analysis: str, folder: Path) -> dict[str, int]:
-    """For each table of findings, its rows below `DEFAULT_Q`. A batch's index compares them."""
-    counts: dict[str, int] = {}
-    for claim in ANALYSES[analysis].claims:
-        rows = claim.passing(folders.read_result_table(folder, claim.table), DEFAULT_Q)
-        if rows is not None:
-            counts[claim.table] = counts.get(claim.table, 0) + len(rows)
-    return counts
+def _discoveries(analysis: str, folder: Path) -> dict[str, Any]:
+    """What a batch compares: the features and pathways found, and any criteria of the model."""
+    by_table: dict[str, set[str]] = {}
+    by_claim: dict[str, set[str]] = {}
+    for claim, names in folders.found(folder, analysis).items():
+        by_table.setdefault(claim.table, set()).update(names)
+        by_claim.setdefault(f"{claim.label}: {claim.unit}s", set()).update(names)
+    criteria = folders.read_result_table(folder, "comparison")
+    fitted = [] if criteria is None or "loo" not in criteria else criteria.to_dict("records")
+    return {
+        "q_threshold": folders.q_threshold(folder),
+        "counts": {table: len(names) for table, names in by_table.items()},
+        "found": {label: sorted(names) for label, names in by_claim.items()},
+        "criteria": fitted[0] if fitted else {},  # the first row is of the fit's own tau
+    }
 
 
 def _keep(notebook: nbformat.NotebookNode, folder: Path, error: Exception) -> Failure:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 from markupsafe import Markup
 
+from metabkit.changes.list_page import INDEX_BYTES, FeatureList
 from metabkit.changes.ranking import comparison_names
 from metabkit.changes.result import Result
 from metabkit.core.analysis import ANALYSES
@@ -15,9 +16,8 @@ from metabkit.project.opening import Project
 from metabkit.quality.flags import flagged_caution
 from metabkit.report import folders
 from metabkit.report.display import table
-from metabkit.report.list_page import INDEX_BYTES, FeatureList
-from metabkit.report.own_questions import question_tables
-from metabkit.results import DEFAULT_Q, MANIFEST
+from metabkit.report.lists import SIZE_COLUMNS, question_tables
+from metabkit.results import MANIFEST
 
 _ROWS = 5  # of each contrast
 
@@ -55,37 +55,33 @@ def _pathways(fit: Result, icarh: pd.DataFrame | None) -> Markup:
         return Markup()
     early = found["differed_at_start"].map({True: " (differed at the start)", False: ""})
     found = found.assign(kind=found["kind"] + early, groups=comparison_names(found))
+    between = found["direction"].replace({"up": "higher", "down": "lower"})
+    found["direction"] = found["direction"].mask(found["reference"].notna(), between)
     found["stands_out"] = found["stands_out"].map({True: "yes", False: ""})
-    names = {
-        "stands_out": "stands out",
-        "found_alone": "found alone",
-        "correlation": "correlation (iCARH)",
-    }
-    columns = ["pathway", "kind", "groups", "direction", "q", "members", *names]
-    return Markup(table(found.filter(columns).rename(columns=names)).html)
+    columns = {name: name for name in ("pathway", "kind", "groups", "direction", "q", "members")}
+    columns["stands_out"] = "stands out"
+    columns["found_alone"] = "found alone"
+    columns["correlation"] = "correlation (iCARH)"
+    return Markup(table(found, columns=columns, found=True).html)
 
 
 def _classes(fit: Result) -> Markup:
     if (found := fit.ranked_classes()).empty:
         return Markup()
-    found = found.assign(groups=comparison_names(found)).rename(columns={"lipid_class": "class"})
-    columns = ["class", "measure", "kind", "groups", "time", "estimate", "lower", "upper", "q"]
-    return Markup(table(found[columns].dropna(axis=1, how="all")).html)
+    found = found.assign(groups=comparison_names(found))
+    columns = {"lipid_class": "class", "measure": "measure", "kind": "kind", "groups": "groups"}
+    return Markup(table(found, columns=columns | SIZE_COLUMNS, found=True).html)
 
 
 def found_by(out: Path, analyses: Collection[str]) -> dict[str, set[str]]:
-    """The features that each of the other analyses found to change, at its own threshold."""
+    """The features that each other analysis found to change, by another test than ours."""
     found: dict[str, set[str]] = {}
-    for analysis, record in ANALYSES.items():
+    for analysis in ANALYSES:
         if analysis == "changes" or analysis not in analyses:
             continue
-        settings = folders.read_json(out / analysis / MANIFEST).get("settings", {})
-        limit = settings.get("q_threshold", DEFAULT_Q)
-        for claim in record.claims:
-            if claim.of_change and claim.unit == "feature":
-                rows = claim.passing(folders.read_result_table(out / analysis, claim.table), limit)
-                if rows is not None:
-                    found.setdefault(claim.label, set()).update(rows["feature"])
+        for claim, names in folders.found(out / analysis, analysis).items():
+            if claim.independent and claim.of_change and claim.unit == "feature":
+                found.setdefault(claim.label, set()).update(names)
     return found
 
 

@@ -87,6 +87,13 @@ class Plan:
 
     def fingerprint(self, analysis: str) -> dict[str, str]:
         """Hashes of all that the analysis's report depends on."""
+        return {
+            **self._sources(analysis),
+            "template": self.templates[analysis].digest,
+            "versions": _digest(package_versions()),
+        }
+
+    def _sources(self, analysis: str) -> dict[str, str]:
         pathways = self.project.pathways_for(analysis)
         # Pathways from a web service have no file, so their content counts too.
         members = [
@@ -99,8 +106,6 @@ class Plan:
             "features": _digest(list(self.project.raw.values.columns)),
             "settings": settings_digest(self.project, analysis),
             "pathways": _digest([dict(pathways.inputs) if pathways else {}, members]),
-            "template": self.templates[analysis].digest,
-            "versions": _digest(package_versions()),
         }
 
     def is_done(self, analysis: str) -> bool:
@@ -110,9 +115,13 @@ class Plan:
         return record.get("fingerprint") == self.fingerprint(analysis)
 
     def agrees_with(self, analysis: str, fingerprint: Mapping[str, str]) -> bool:
-        """Whether an earlier result came from the data and the settings of this plan."""
-        same_data = fingerprint.get("data") == _digest(dict(self.project.raw.inputs))
-        return same_data and fingerprint.get("settings") == settings_digest(self.project, analysis)
+        """Whether an earlier result came from the data, pathways and settings of this plan."""
+        if fingerprint.get("settings") != settings_digest(self.project, analysis):
+            return False
+        try:
+            return self._sources(analysis).items() <= fingerprint.items()
+        except InputError:  # its pathways can no longer be read
+            return False
 
 
 def settings_digest(project: Project, analysis: str) -> str:

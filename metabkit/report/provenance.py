@@ -23,7 +23,7 @@ def settings_table(settings: Options) -> Output:
         (field.alias or name, _spell(getattr(settings, name)), field.description or "")
         for name, field in type(settings).model_fields.items()
     ]
-    return table(pd.DataFrame(rows, columns=["setting", "value", "meaning"]))
+    return table(pd.DataFrame(rows, columns=["setting", "value", "meaning"]), found=True)
 
 
 def provenance_html(

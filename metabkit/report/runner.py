@@ -41,6 +41,7 @@ def run(request: RunRequest, pool: Pool, *, jobs: int | None = None) -> list[Fai
     for analysis in plan.templates:
         plan.project.check(analysis)
     index.make_folder(plan.out)
+    index.write_run(plan, {}, running=True)
     terminal = Terminal()
     work = [partial(run_with_progress, plan, name, name, pool, threads, terminal) for name in order]
     outcomes: dict[str, Failure | None] = {}

@@ -13,6 +13,7 @@ import xlsxwriter
 
 from metabkit.core.analysis import ANALYSES
 from metabkit.report import folders
+from metabkit.report.display import bound_texts
 
 NAME = "metabkit_tables.xlsx"
 MAX_CELLS = 600_000  # of a sheet, which then takes about five seconds to write
@@ -28,6 +29,7 @@ def write(out: Path, analyses: Collection[str], title: str) -> Path:
             table = folders.read_result_table(out / analysis, name)
             if table is None or table.empty:
                 continue
+            table = _with_bounds_marked(table)
             parts = [(f"{analysis} {name}", meaning, table, MAX_CELLS)]
             if column := ANALYSES[analysis].sheet_for_each.get(name):
                 cells = MAX_CELLS // table[column].nunique()
@@ -58,6 +60,14 @@ def write(out: Path, analyses: Collection[str], title: str) -> Path:
         folders.write_bytes(spare, content.getvalue())
         return spare
     return out / NAME
+
+
+def _with_bounds_marked(table: pd.DataFrame) -> pd.DataFrame:
+    """Beside each size that the pages show as a bound, a column that says so."""
+    for name, texts in bound_texts(table).items():
+        words = "only a bound is known: " + texts.dropna()
+        table.insert(list(table).index(name) + 1, f"{name} (note)", words)
+    return table
 
 
 def _strongest(table: pd.DataFrame, most: int) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from scipy import stats
 import metabkit as mk
 from benchmarks.enrichment import response_p, simulate
 from metabkit.changes.classes import class_measures
-from metabkit.report.list_page import INDEX_BYTES, FeatureList
+from metabkit.changes.list_page import INDEX_BYTES, FeatureList
 
 SPECIES = [(34, 1), (36, 2), (36, 4), (38, 6), (40, 6)]
 NAMES = [f"{head} {c}:{d}" for head in ("PC", "PE", "TG") for c, d in SPECIES]

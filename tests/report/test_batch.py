@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import metabkit as mk
 from metabkit.report.plan import Plan, RunRequest
 from metabkit.report.templates import own_templates
 from tests.report import support
@@ -36,17 +37,16 @@ def test_one_bad_study_among_ten_fails_alone(metabkit, tmp_path, out, hold):
     assert [len(kernels(study)) for study in studies] == [1] * 10
 
 
-def test_a_batch_counts_every_table_of_findings(metabkit, tmp_path, out):
+def test_a_batch_counts_features_and_not_rows(metabkit, tmp_path, out):
     study = write_study(tmp_path / "study", "normalize: {}")
     cells = ("run = start()", "run.finish(run.fit())")
     template = write_template(tmp_path / "bare.ipynb", *cells, analysis="normalize")
     assert metabkit("batch", study, "--out", out, "--template", template).status == 0
-    effects, contrasts = (
-        (pd.read_csv(out / f"study/normalize/{name}.csv")["q_mixed"] < 0.05).sum()
-        for name in ("effects", "contrasts")
+    found = mk.normalize.load(out / "study/normalize").found()["claim"].value_counts()
+    assert found["normalize"] >= 5
+    assert f"study0.05{found['normalize']}{found['normalize (time)']}" in text_of(
+        out / "index.html"
     )
-    assert effects >= 10
-    assert f"study{contrasts}{effects}" in text_of(out / "index.html")
 
 
 def test_a_later_batch_does_not_take_an_earlier_folder(metabkit, tmp_path, out, hold):

@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
-from metabkit.report import folders, index, job, list_page, pages, workbook
+from metabkit.changes import list_page
+from metabkit.report import folders, index, job, pages, workbook
 from metabkit.report.plan import Plan, RunRequest
 from tests.report.support import AWKWARD, QUICK_PLS, text_of, write_study
 
@@ -61,10 +62,11 @@ def test_the_list_has_responses_first_with_the_tested_sizes(plan, visit):
     assert page.locator(".mk-gallery svg").count() == 4
     assert "drug vs control" in page.inner_text(".mk-meaning")
     assert {row[0].removesuffix("differed at the start") for row in rows(page)} == set(AWKWARD)
-    for (_, change, interval, time, _, also), (_, row) in zip(
+    for (_, own, change, interval, time, _, also), (_, row) in zip(
         rows(page), listed.head(5).iterrows(), strict=True
     ):
-        assert (change[0], time, also) == ("▲", "8 h", "PLS")
+        assert (own[0], change.split()[-1], also) == ("▲", "higher", "PLS")
+        assert numbers(time) == sorted({row["time_from"], row["time_to"]})
         expected = 2 ** row[["estimate", "lower", "upper"]].to_numpy(float)
         assert numbers(f"{change} {interval}") == pytest.approx(expected, rel=0.006)
 
@@ -73,11 +75,11 @@ def test_the_list_has_responses_first_with_the_tested_sizes(plan, visit):
         "Planted",
         "response",
         "drug against control",
-        "up",
+        "higher",
     )
     page.get_by_role("button", name="Constant gaps").click()
-    ((name, change, interval, time, *_),) = rows(page)
-    assert (name, change[0], time) == ("a", "▼", "")
+    ((name, _, change, interval, time, *_),) = rows(page)
+    assert (name, change.split()[-1], time) == ("a", "lower", "all times")
     assert numbers(interval)[0] < 8 < numbers(interval)[1]
     assert (seen.errors, seen.requests) == ([], [])
 

@@ -2,7 +2,7 @@
 if (!window.metabkitTables) {
   window.metabkitTables = true;
   const collator = new Intl.Collator(undefined, { numeric: true });
-  const number = (text) => Number(text.replace("∞", "Infinity"));
+  const number = (text) => Number(text.replace("∞", "Infinity").replace(/^[<>] /, ""));
 
   const sort = (event) => {
     const header = event.target.closest?.(".mk-table th");
@@ -21,6 +21,13 @@ if (!window.metabkitTables) {
   };
   document.addEventListener("click", sort);
   document.addEventListener("keydown", sort);
+
+  // Nothing unfolds on paper.
+  addEventListener("beforeprint", () => {
+    const closed = document.querySelectorAll(".mk details:not([open], .mk-off-paper)");
+    for (const details of closed) details.open = true;
+    addEventListener("afterprint", () => closed.forEach((details) => (details.open = false)), { once: true });
+  });
 
   document.addEventListener("input", ({ target }) => {
     if (!target.matches?.(".mk-table input")) return;

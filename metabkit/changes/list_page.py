@@ -8,20 +8,21 @@ import json
 import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jinja2
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
 from metabkit import charts
-from metabkit.changes import pathway_findings
+from metabkit.changes import own_changes, pathway_findings
 from metabkit.charts import curves
 from metabkit.core.study import Study
 from metabkit.core.timecourse import ONLY_GROUP
 from metabkit.core.wording import exact_text
-from metabkit.report import pages
-from metabkit.report.display import Output
+from metabkit.inference.constants import CHECKED_P
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
@@ -31,63 +32,18 @@ INDEX_BYTES = 8_000_000
 REPORT_BYTES = 5_000_000
 LEFT_OUT = "left out"
 
-# By kind of feature: its heading, and what the kind and its size mean.
-_KINDS = {
-    "response": (
-        "Responses",
-        "The groups take different courses. The size is the first group's change from the start "
-        "relative to the second group's, on average over the times when it shows.",
-    ),
-    "constant gap": (
-        "Constant gaps",
-        "The groups differ, and the gap stays about the same. The size is its average over "
-        "time. A gap that was there before the treatment is no effect of it.",
-    ),
-    "difference": (
-        "Differences",
-        "The groups differ, and whether the gap changes is undecided. The size is its average "
-        "over the times when it shows.",
-    ),
-    "interaction": ("Interactions", "One factor's effect depends on the other."),
-    "dose": ("Dose effects", "The level follows the dose. The size is per unit of dose."),
-    "time only": (
-        "Time only",
-        "The level changes over time, with no difference found between groups. The size is the "
-        "change from the start, on average over the times when it shows.",
-    ),
-    "none": ("Not found", "No change was shown, which does not prove that there is none."),
-    LEFT_OUT: ("Left out", "Preprocessing removed these features. They are drawn as read."),
-}
-_TEST = ["question", "group", "reference", "time", "estimate", "lower", "upper", "q"]
+_TEST = ["question", "group", "reference", "time", "time", "estimate", "lower", "upper", "q"]
+_LISTED = [*_TEST[:3], "time_from", "time_to", *_TEST[5:]]
+_MARKS = ["differed_at_start", "appears", "bound_is", "bound", *own_changes.COLUMNS]
 _MOST_TESTS = 9
 _MOST_NOTES = 8
 _LONGEST_NOTE = 100
 _STEPS = 32_766  # of a feature's range. The sixteenth bit marks a censored value.
 
 
-def feature_list(fit: "Result") -> Output:
-    """Show a searchable list of all features, and the subjects' curves of the one chosen.
-
-    Parameters
-    ----------
-    fit
-        The result of `metabkit.changes.fit`.
-
-    Returns
-    -------
-    Output
-        What a cell shows, offline, in JupyterLab and in a report. Of a very large study it holds
-        the features with the strongest evidence, and says so.
-
-    Examples
-    --------
-    >>> import metabkit as mk
-    >>> mk.report.feature_list(mk.changes.fit(mk.pls.simulate(features=100).study))
-    A list of 100 features, with their curves
-    """
-    listed = FeatureList.of(fit, REPORT_BYTES)
-    text = f"A list of {len(listed.names):,} features, with their curves"
-    return Output(str(listed.html()), text)  # Markup would escape the assets that are added to it
+def list_html(fit: "Result") -> str:
+    """The list as HTML that brings its own style and script. A page may hold several."""
+    return str(FeatureList.of(fit).html())
 
 
 @dataclass(frozen=True)
@@ -99,16 +55,17 @@ class FeatureList:
     data: Markup
 
     @classmethod
-    def of(cls, fit: "Result", most_bytes: int) -> "FeatureList":
+    def of(cls, fit: "Result", most_bytes: int = REPORT_BYTES) -> "FeatureList":
         """Take features in the list's order until their rows and curves fill `most_bytes`."""
         study = fit.study
         table = _with_left_out(fit)
         totals = table["kind"].value_counts()
-        kinds = [
-            {"name": kind, "total": int(totals[kind]), **_heading(kind, study)}
-            for kind in table["kind"].unique()
-        ]
-        data = {**_design(study), "kinds": kinds}
+        data = {
+            **_design(study),
+            "kinds": [[kind, int(totals[kind])] for kind in table["kind"].unique()],
+            "limit": fit.q_threshold,
+            "checked": CHECKED_P,
+        }
         sets = pathway_findings.sets(fit)
         left = most_bytes - len(_json(data).encode())
         left -= sum(len(name) + 30 + 7 * len(members) for _, name, members in sets)
@@ -139,26 +96,18 @@ class FeatureList:
             label: "".join("1" if name in features else "0" for name in self.names)
             for label, features in (others or {}).items()
         }
-        return Markup(
-            pages.render_page("features.html", listed=self, others=_json(found), gallery=gallery)
-        )
-
-
-def _heading(kind: str, study: Study) -> dict[str, str]:
-    heading, meaning = _KINDS[kind]
-    if kind == "constant gap" and len(study.times) < 2:
-        heading = "Differences"
-        meaning = "The groups differ."
-    if kind == "time only" and len(study.groups) < 2:
-        heading = "Changes over time"
-        meaning = meaning.partition(". ")[2]
-    return {"heading": heading, "meaning": meaning}
+        assets = jinja2.FileSystemLoader(Path(__file__).with_name("assets"))
+        page = jinja2.Environment(loader=assets, autoescape=True).get_template("features.html")
+        return Markup(page.render(listed=self, others=_json(found), gallery=gallery))
 
 
 def _with_left_out(fit: "Result") -> pd.DataFrame:
     """The ranked list, followed by the features that preprocessing removed."""
     study = fit.study
     table = fit.ranked().set_index("feature")
+    if "time_from" not in table:  # as saved by 0.3
+        table = table.assign(time_from=table["time"], time_to=table["time"])
+    table = table.reindex(columns=["kind", "note", *_LISTED, *_MARKS])
     reasons = {name: why for step in study.steps for name, why in step.dropped_features.items()}
     dropped = (study.raw or study).values.columns.intersection(reasons).difference(table.index)
     table = table.reindex([*table.index, *dropped])
@@ -169,7 +118,7 @@ def _with_left_out(fit: "Result") -> pd.DataFrame:
 
 
 def _rows(table: pd.DataFrame, fit: "Result") -> Iterator[list[Any]]:
-    """Per feature: name, kind, whether groups differed at the start, tests and annotations.
+    """Per feature: name, kind, the values of `_MARKS`, tests and annotations.
 
     The first test is the one in the list, and the feature's strongest tests follow.
     """
@@ -180,19 +129,21 @@ def _rows(table: pd.DataFrame, fit: "Result") -> Iterator[list[Any]]:
     notes = (fit.study.raw or fit.study).features.reindex(table.index)
     notes = notes[sorted(notes, key=lambda column: notes[column].dtype.kind != "O")]  # text first
     columns = ["Not tested", *notes]
-    for (name, kind, early, note, *listed), annotations in zip(
-        table[["kind", "differed_at_start", "note", *_TEST]].itertuples(name=None),
+    for (name, kind, note), listed, marks, annotations in zip(
+        table[["kind", "note"]].itertuples(name=None),
+        table[_LISTED].to_numpy(dtype=object),
+        table[_MARKS].to_numpy(dtype=object),
         notes.to_numpy(dtype=object),
         strict=True,
     ):
         texts = zip(columns, map(_text, (note, *annotations)), strict=True)
         known = [(key, text[:_LONGEST_NOTE]) for key, text in texts if text not in ("", name)]
-        shown = [_test(*test) for test in (listed, *cells[positions.get(name, [])])]
-        yield [name, kind, int(early is True), shown, dict(known[:_MOST_NOTES])]
+        shown = [list(map(_plain, test)) for test in (listed, *cells[positions.get(name, [])])]
+        yield [name, kind, list(map(_plain, marks)), shown, dict(known[:_MOST_NOTES])]
 
 
-def _test(question: Any, group: Any, reference: Any, time: float, *numbers: float) -> list[Any]:
-    return [*map(_text, (question, group, reference)), _number(time, 10), *map(_number, numbers)]
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, str) else _number(value)
 
 
 def _design(study: Study) -> dict[str, Any]:
@@ -209,10 +160,10 @@ def _design(study: Study) -> dict[str, Any]:
         "group": pd.Index(groups).get_indexer(design["group"]).tolist()
         if study.groups
         else [0] * len(design),
-        "time": [_number(time, 10) for time in design["time"]] if study.times else None,
-        "visit": None if visits is None else [_number(time, 10) for time in visits],
+        "time": [_number(time) for time in design["time"]] if study.times else None,
+        "visit": None if visits is None else [_number(time) for time in visits],
         "pooling": pooling,
-        "ticks": [[time, study.time_label(time) if labelled else ""] for time in times],
+        "ticks": [[_number(time), study.time_label(time) if labelled else ""] for time in times],
         "unit": study.time_unit or "",
         "timeTitle": charts.time_title(study),
         "valueTitle": charts.value_title(study),
@@ -229,15 +180,15 @@ def _curves(study: Study, names: list[str]) -> dict[str, Any]:
     steps = ((values - low) / span.where(span > 0, 1) * _STEPS).round().to_numpy(dtype=float)
     codes = np.nan_to_num(2 * (steps + 1) + censored.to_numpy(dtype=bool))
     return {
-        "low": [_number(value, 7) for value in low],
-        "step": [_number(value / _STEPS, 6) for value in span],
+        "low": [_number(value) for value in low],
+        "step": [_number(value / _STEPS) for value in span],
         "values": base64.b64encode(codes.T.astype("<u2").tobytes()).decode("ascii"),
     }
 
 
-def _number(value: Any, digits: int = 5) -> float | None:
+def _number(value: Any) -> float | None:
     """None stands for a missing number, and for the open end of an interval."""
-    return float(f"{value:.{digits}g}") if pd.notna(value) and math.isfinite(value) else None
+    return float(f"{value:.7g}") if pd.notna(value) and math.isfinite(value) else None
 
 
 def _text(value: Any) -> str:

@@ -7,6 +7,32 @@ const digits = (x, n = 3) => String(Number(x.toPrecision(n))).replace("-", "−"
 const shorten = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
 const timeLabel = (time) => data.ticks.find(([at]) => at === time)?.[1] || digits(time, 6);
 
+// Lines that fit `width` in a font, broken at spaces or hyphens, and else anywhere.
+const ruler = document.createElement("canvas").getContext("2d");
+function wrap(text, width, font) {
+  ruler.font = `${font} Helvetica, Arial, sans-serif`;
+  const fits = (line) => ruler.measureText(line.trimEnd()).width <= width;
+  const lines = [""];
+  for (const word of text.match(/[^\s-]*[\s-]*/gu)) {
+    for (const piece of fits(word) ? [word] : word) {
+      if (fits(lines.at(-1) + piece)) lines[lines.length - 1] += piece;
+      else lines.push(piece);
+    }
+  }
+  return lines;
+}
+
+// Of a large study, evenly spaced subjects of each group are drawn. Means are always of all.
+const MOST_SERIES = 100;
+const seriesKey = (group, subject) => `${group} ${subject}`;
+const allSeries = [...new Map(data.subject.map((subject, i) => [seriesKey(data.group[i], subject), data.group[i]]))];
+const drawnSeries = new Set(grouped(allSeries, ([, group]) => group).flatMap((same) => {
+  const step = allSeries.length > MOST_SERIES ? Math.ceil((same.length * data.groups.length) / MOST_SERIES) : 1;
+  return same.filter((_, i) => i % step === 0).map(([key]) => key);
+}));
+const fewerSubjects = drawnSeries.size < allSeries.length
+  ? `a sample of ${drawnSeries.size} of ${allSeries.length.toLocaleString("en")} is drawn, and the means are of all` : "";
+
 function filled(element, attributes, children) {
   for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
   element.append(...children);
@@ -53,42 +79,57 @@ function roundTicks(low, high, wanted) {
 }
 
 function xTicks(left, right, wanted) {
-  if (!timed) return data.groups.map((name, i) => [i, shorten(name, 60 / data.groups.length)]);
+  if (!timed) return data.groups.map((name, i) => [i, shorten(name, Math.floor(60 / data.groups.length))]);
   const times = data.ticks.length <= 14 ? data.ticks.map(([at]) => at) : roundTicks(left, right, wanted);
   return times.map((time) => [time, timeLabel(time)]);
 }
 
-// A `small` chart has no legend, and is titled with `size` too. `marked` is a time to shade.
-function drawCurves(feature, title, { small = false, size = "", marked = null } = {}) {
-  const [width, height] = small ? [290, 205] : [480, 360];
-  const svg = shape("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": title });
+// `lines` go under the title, and `marked` is a span of times to shade. A chart that is not
+// `small` holds its own legend and key, so that it can be saved and stand alone.
+function drawCurves(feature, title, { small = false, lines = [], marked = null } = {}) {
+  const width = small ? 290 : 480;
+  const svg = shape("svg", { role: "img", "aria-label": title });
   filled(svg, { "font-family": "Helvetica, Arial, sans-serif", "font-size": 12, fill: "#1d2329" }, []);
   const add = (...parts) => svg.appendChild(shape(...parts));
   const write = (text, x, y, more = {}) => add("text", { x, y, "text-anchor": "middle", ...more }, text);
-  add("rect", { width, height, fill: "white" });
-  const heading = { "text-anchor": "start", "font-weight": "bold", "font-size": small ? 13 : 15 };
-  write(shorten(title, small ? 38 : 56), 4, 16, heading).append(shape("title", {}, title));
-  if (size) write(shorten(size, 48), 4, 31, { "text-anchor": "start", fill: "#555" });
+  const paper = add("rect", { width, fill: "white" });
+  const endAt = (height) => {
+    paper.setAttribute("height", height);
+    return filled(svg, { viewBox: `0 0 ${width} ${height}` }, []);
+  };
+  // Returns the height at which the text ends.
+  const paragraph = (text, y, size, more) => {
+    const parts = wrap(text, width - 10, `${more["font-weight"] ?? ""} ${size}px`);
+    const spans = parts.map((line) => shape("tspan", { x: 4, y: (y += size + 3) }, line));
+    add("text", { "font-size": size, ...more }, ...spans);
+    return y;
+  };
+  let top = paragraph(title, 0, small ? 13 : 15, { "font-weight": "bold" });
+  for (const line of lines) top = paragraph(line, top, 12, { fill: "#444", class: "mk-caption" });
+  top += small ? 9 : 16;
 
-  let [keyX, top] = [4, small ? 40 : 34];
-  if (!small && timed && data.groups.length > 1) {
-    data.groups.slice(0, 18).forEach((group, i) => {
-      const name = shorten(group, 30);
-      if (keyX + 7 * name.length + 14 > width) [keyX, top] = [4, top + 16];
+  if (!small && data.groups.length > 1) {
+    let keyX = 4;
+    data.groups.forEach((name, i) => {
+      const parts = wrap(name, width - 24, "12px");
+      const length = Math.max(...parts.map((line) => ruler.measureText(line).width));
+      if (keyX > 4 && keyX + length + 14 > width) [keyX, top] = [4, top + 16];
       add("circle", { cx: keyX + 5, cy: top, r: 5, fill: colour(i) });
-      write(name, keyX + 14, top + 4, { "text-anchor": "start" });
-      keyX += 7 * name.length + 28;
+      parts.forEach((line, n) => write(line, keyX + 14, (top += n ? 16 : 0) + 4, { "text-anchor": "start" }));
+      keyX += length + 28;
     });
     top += 14;
   }
+  const height = top + (small ? 165 : 300);
   const samples = samplesOf(feature);
   if (!samples.length) write("No sample has a value.", width / 2, height / 2);
-  if (!samples.length) return svg;
+  if (!samples.length) return endAt(height);
+  const series = grouped(samples, (s) => seriesKey(s.group, s.subject)).filter(([s]) => drawnSeries.has(seriesKey(s.group, s.subject)));
 
   const means = meansOf(samples);
   const [left, right, bottom] = [50, width - 8, height - 36];
   const extent = (values) => values.reduce(([a, b], v) => [Math.min(a, v), Math.max(b, v)], [Infinity, -Infinity]);
-  const [low, high] = extent([...samples.map((s) => s.y), ...means.flatMap((m) => [m.y - m.error, m.y + m.error])]);
+  const [low, high] = extent([...series.flat().map((s) => s.y), ...means.flatMap((m) => [m.y - m.error, m.y + m.error])]);
   const margin = 0.05 * (high - low) || 0.5;
   const [first, last] = timed
     ? extent([...data.time.filter((time) => time !== null), ...data.ticks.map(([at]) => at)])
@@ -98,7 +139,7 @@ function drawCurves(feature, title, { small = false, size = "", marked = null } 
   const line = (points) => `M${points.sort((a, b) => a.x - b.x).map((p) => `${X(p.x)},${Y(p.y)}`).join("L")}`;
 
   if (timed && marked !== null) {
-    add("rect", { x: X(marked) - 8, y: top, width: 16, height: bottom - top, fill: "#0000000f" });
+    add("rect", { x: X(marked[0]) - 8, y: top, width: X(marked[1]) - X(marked[0]) + 16, height: bottom - top, fill: "#0000000f" });
   }
   for (const y of roundTicks(low - margin, high + margin, small ? 5 : 7)) {
     add("path", { d: `M${left},${Y(y)}H${right}`, stroke: "#e8e8e8" });
@@ -115,7 +156,6 @@ function drawCurves(feature, title, { small = false, size = "", marked = null } 
   if (timed) write(data.timeTitle, (left + right) / 2, height - 4);
   write(data.valueTitle, 0, 0, { transform: `translate(12,${(top + bottom) / 2}) rotate(-90)` });
 
-  const series = grouped(samples, (s) => `${s.group} ${s.subject}`);
   const faint = Math.min(0.45, Math.max(0.12, 1.7 / Math.sqrt(series.length)));
   series.forEach((own, number) => {
     const stroke = colour(own[0].group);
@@ -147,7 +187,14 @@ function drawCurves(feature, title, { small = false, size = "", marked = null } 
       add("circle", { cx: X(m.x), cy: Y(m.y), r: small ? 2.8 : 3.8, fill: stroke, class: "mk-mean" }, tip);
     }
   }
-  return svg;
+  if (small) return endAt(height);
+  const key = [
+    `${svg.querySelector(".mk-subject path") ? "Thin lines are subjects" : "Small points are samples"}${fewerSubjects && `: ${fewerSubjects}`}.`,
+    `Large points and bars are group means ± one standard error${data.pooling}.`,
+    timed && marked !== null && "Shaded are the times that the size is for.",
+    samples.some((s) => s.censored) && "▽ is below the limit of detection and drawn at the limit, so means there are too high.",
+  ];
+  return endAt(paragraph(key.filter(Boolean).join(" "), height + 2, 11, { fill: "#555", class: "mk-key" }) + 6);
 }
 
 async function save(svg, name, format) {
