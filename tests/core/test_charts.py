@@ -82,7 +82,8 @@ def test_fitted_levels_replace_the_means_and_an_open_interval_is_drawn(frame):
     assert -np.inf < means["lower"].iloc[1] < study.values["x"].min()
 
 
-def test_a_chart_may_have_more_rows_than_altair_allows(frame):
+def test_a_chart_may_have_more_rows_than_altair_allows(frame, monkeypatch):
+    monkeypatch.setattr(curves, "MOST_SUBJECTS", 1000)
     many = pd.concat([frame.assign(subject=frame["subject"] + f"-{n}") for n in range(80)])
     chart = curves.plot(study_of(many.reset_index(drop=True)), list("wxyz"), width=100)
     (data,) = chart.to_dict()["datasets"].values()
