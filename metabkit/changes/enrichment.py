@@ -17,6 +17,7 @@ from metabkit.changes.comparisons import Comparison
 from metabkit.core.columns import orthonormal_basis
 from metabkit.inference.censoring import fill_censored
 from metabkit.inference.confounders import impute_by_projection
+from metabkit.inference.covariance import Whitening, membership
 from metabkit.inference.design import Design
 from metabkit.inference.fdr import benjamini_hochberg, simes
 from metabkit.inference.moderation import variance_prior
@@ -91,11 +92,10 @@ class _LeastSquares:
         seen = seen[:, self.varies]
         values = values[:, self.varies] - np.nanmean(values[:, self.varies], axis=0)
         values = impute_by_projection(np.nan_to_num(values), seen, orthonormal_basis(fixed))
-        self.subjects = sparse.csr_array((np.ones(len(subject)), (subject, range(len(subject)))))
-        samples = np.bincount(subject)[subject, None]
-        weight = (1 - 1 / np.sqrt(1 + samples)) / samples
-        fixed = fixed - weight * (self.subjects @ fixed)[subject]
-        values -= weight * (self.subjects @ values)[subject]
+        self.subjects = membership(subject)
+        whiten = Whitening(subject, ratio=1)
+        fixed = whiten(fixed)
+        values = whiten(values)
         self.projection = np.linalg.pinv(fixed, rcond=1e-10)
         self.coefficients = self.projection @ values
         self.residuals = values - fixed @ self.coefficients

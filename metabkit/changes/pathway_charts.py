@@ -253,8 +253,8 @@ def heatmap(result: "Result", top: int) -> charts.Chart:
 
 
 def _size_colour(result: "Result", sizes: pd.Series) -> alt.Color:
-    reach = float(sizes.abs().max()) or 1
-    scale = {"scheme": charts.DIVERGING, "domain": [-reach, reach]}
+    reach = float(sizes.abs().quantile(0.98, "higher")) or 1  # or one outlier pales all the rest
+    scale = {"scheme": charts.DIVERGING, "domain": [-reach, reach], "clamp": True}
     return alt.Color("estimate:Q", title=size_title(result), scale=scale, legend={"format": ".2~g"})
 
 

@@ -36,7 +36,7 @@ _CLAIMS = {
 def ranked_pathways(result: "Result") -> pd.DataFrame:
     """A row per pathway found, by kind. Within a kind, those that stand out come first."""
     threshold = result.settings.q_threshold
-    found = _found(result.pathways, threshold)
+    found = _found(result, result.pathways)
     found["q_enriched"] = found.get("q_enriched", np.nan)  # results of 0.3 have none
     found["stands_out"] = found["q_enriched"] < threshold
     found["pooled"] = found["factor"].notna()
@@ -63,7 +63,7 @@ def ranked_classes(result: "Result") -> pd.DataFrame:
     """A row per lipid class and measure found, by kind, with the totals first."""
     if result.classes.empty:
         return pd.DataFrame(columns=["kind", *classes.COLUMNS])
-    found = _found(result.classes, result.settings.q_threshold)
+    found = _found(result, result.classes)
     found["other"] = found["measure"] != "total"
     found["indirect"] = ~found["reference"].isin(result.study.groups[:1])  # not with the control
     found = found.sort_values(["rank", "indirect", "p"], kind="stable")
@@ -90,10 +90,11 @@ def sets(result: "Result") -> list[tuple[str, str, list[str]]]:
     return [named[name] for name in dict.fromkeys([*found, *named])]
 
 
-def _found(tests: pd.DataFrame, threshold: float) -> pd.DataFrame:
+def _found(result: "Result", tests: pd.DataFrame) -> pd.DataFrame:
     """The tests that pass, each with the kind of change that it shows and that kind's rank."""
-    found = tests[tests["q"] < threshold]
-    kind = found["question"].replace({"difference": "constant gap", "time": "time only"})
+    found = tests[tests["q"] < result.settings.q_threshold]
+    gap = "difference" if len(result.study.times) > 1 else "constant gap"
+    kind = found["question"].replace({"difference": gap, "time": "time only"})
     return found.assign(kind=kind, rank=kind.map(KINDS.index))
 
 
