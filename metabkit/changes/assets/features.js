@@ -109,7 +109,8 @@ function when({ from, to }) {
   const times = from === to ? timeLabel(to) : `${timeLabel(from)} to ${timeLabel(to)}`;
   return `${times} ${data.unit}${plural ? "s" : ""}`.trim();
 }
-const during = (test) => when(test) && `${test.from === test.to ? "at" : "mean over"} ${when(test)}`;
+const bareTimes = !data.unit && data.ticks.every(([, label]) => !label);
+const during = (test) => when(test) && `${test.from === test.to ? "at" : "mean over"} ${bareTimes ? "time " : ""}${when(test)}`;
 // A q this small rests on tails that nobody has checked, so its digits mean nothing.
 const qText = (q) => (q == null ? "" : q < data.checked ? `< ${data.checked}` : digits(q, 2));
 const compared = ({ group, reference }) => (reference ? `${group} vs ${reference}` : group ?? "");
@@ -135,7 +136,7 @@ const columns = [
   kinds.has("response") && { title: "Each group's own change", text: (f) => ownChanges(f).join("\n"), own: true },
   { title: "Size", text: (f) => found(() => effect(f.test))(f) || leftOpen(f), key: (f) => f.atMost ?? f.test.estimate },
   { title: "95% interval", text: found((f) => interval(f.test)), key: (f) => f.test.lower },
-  timed && { title: "Mean over", text: found((f) => when(f.test) || (f.kind === "constant gap" ? "all times" : "")), key: (f) => f.test.from },
+  timed && { title: "When", text: found((f) => when(f.test) || (f.kind === "constant gap" ? "all times" : "")), key: (f) => f.test.from },
   { title: "q", text: (f) => qText(f.test.q), key: (f) => f.test.q },
   others.length > 0 && { title: "Also found by", text: (f) => f.also.join(", ") },
 ].filter(Boolean);
@@ -207,7 +208,7 @@ function show(changes = {}) {
     part(".mk-meaning").append(i ? " or " : " Did you mean ", button, i === near.length - 1 ? "?" : "");
   });
   const chosen = rows.includes(state.chosen) && !changes.wanted ? state.chosen : rows[0];
-  part(".mk-chosen").hidden = !chosen;
+  part(".mk-chosen").hidden = part(".mk-details").hidden = !chosen;
   if (chosen) choose(chosen);
 }
 
@@ -227,7 +228,7 @@ function choose(feature) {
     return cells("td", label.filter(Boolean).join(", "), [effect(test), interval(test), qText(test.q)]);
   });
   const notes = Object.entries(feature.notes).flatMap(([key, text]) => [tag("dt", {}, key), tag("dd", {}, text)]);
-  const table = tests.length ? [tag("table", {}, cells("th", "Test, at its clearest time", ["Size", "95% interval", "q"]), ...tests)] : [];
+  const table = tests.length ? [tag("table", {}, cells("th", `Tests of ${feature.name}${timed ? ", each at its clearest time" : ""}`, ["Size", "95% interval", "q"]), ...tests)] : [];
   for (const same of grouped(feature.homes, (set) => set.kind)) {
     notes.push(tag("dt", {}, same[0].kind), tag("dd", {}, ...same.flatMap((set, i) => [i ? "; " : "", opener(set)])));
   }
@@ -273,7 +274,7 @@ function showGallery(gallery) {
     };
   }
   if (gallery.querySelector(".mk-censored")) gallery.firstChild.append(tag("span", {}, "▽ below the limit of detection"));
-  gallery.firstChild.append(tag("span", {}, "Means ± one standard error, over the subjects" + (fewerSubjects ? `: ${fewerSubjects}` : "")));
+  gallery.firstChild.append(tag("span", {}, `Thick: means ± one standard error. Thin: subjects${fewerSubjects && ` (${fewerSubjects})`}`));
   gallery.hidden = false;
 }
 
@@ -344,6 +345,7 @@ for (const button of root.querySelectorAll(".mk-chosen figcaption button")) {
 part(".mk-columns").textContent = [
   timed && "▲ and ▼ are a group's own rise and fall from the baseline.",
   data.groups.length > 1 && AGAINST,
+  timed && "A size is the mean over the times given.",
   `An interval that includes ${data.logged ? 1 : 0} leaves the direction open.`,
   features.some((f) => `${effect(f.test)}${ownChanges(f)}`.includes(">")) && "“>” is a 95% bound, as one side was never detected.",
   `Of each kind's features with q below ${data.limit}, up to ${digits(100 * data.limit)}% are expected to be false.`,
