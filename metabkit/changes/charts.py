@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from metabkit.changes.result import Result
 
 _HEADINGS = {
-    "response": "Responses: the gap between groups, relative to the first time",
+    "response": "Responses: the first group's change from the baseline, less the second's",
     "constant gap": "Constant gaps between groups",
     "difference": "Gaps between groups, whose course is undecided",
     "interaction": "Interactions",
     "dose": "Slopes per unit of dose",
-    "time only": "Changes from the first time, with no difference found between groups",
+    "time only": "Changes from the baseline, with no difference found between groups",
 }
 
 
@@ -85,7 +85,7 @@ def effect_sizes(result: "Result", top: int) -> charts.Chart:
             _HEADINGS[kind] if len(result.study.times) > 1 or kind != "constant gap" else "Gaps"
         )
         heading = (
-            "Changes from the first time"
+            "Changes from the baseline"
             if len(result.study.groups) < 2 and kind == "time only"
             else heading
         )
@@ -142,7 +142,7 @@ def top_features(listed: pd.DataFrame, top: int) -> pd.Series:
 def curves(result: "Result", features: str | Sequence[str] | None, top: int) -> charts.Chart:
     """The model's levels with their intervals, over the samples."""
     study, title = result.study, "Fitted levels"
-    found = int((result.listed["kind"] != "none").sum()) if features is None else 0
+    chosen = features is None
     if features is None:
         charts.check_top(top)
         features = list(top_features(result.listed, top))
@@ -156,4 +156,4 @@ def curves(result: "Result", features: str | Sequence[str] | None, top: int) -> 
     fitted = fitted[["feature", "group", "time", "value", "lower", "upper"]]
     for name in ("value", "lower", "upper"):
         fitted[name] /= np.log2(study.log_base or 2)
-    return samples.plot(study, names, fitted=fitted, of=found)
+    return samples.plot(study, names, fitted=fitted, chosen=chosen)

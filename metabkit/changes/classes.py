@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from metabkit.changes import sizes
-from metabkit.changes.comparisons import Comparison
+from metabkit.changes import own_changes, sizes
+from metabkit.changes.comparisons import Comparison, LevelContrasts
 from metabkit.core.study import Study
 from metabkit.inference.censoring import fill_censored
 from metabkit.inference.design import Design
@@ -22,7 +22,7 @@ METHOD = (
 )
 COLUMNS = [
     *("lipid_class", "measure", "question", "group", "reference"),
-    *("estimate", "lower", "upper", "p", "q", "time", "members"),
+    *("estimate", "lower", "upper", "p", "q", "time", "members", *own_changes.COLUMNS),
 ]
 FEWEST_MEMBERS = 3
 
@@ -68,7 +68,14 @@ def class_tables(
     table = pd.concat(parts, ignore_index=True)
     table["q"] = table.groupby(["measure", "question"])["p"].transform(benjamini_hochberg)
     table["members"] = table["lipid_class"].map(members)
-    return tables | {"classes": table[COLUMNS]}
+    # The measures stand for features, by their position. A size is at one time.
+    positions = np.arange(len(names))
+    levels = LevelContrasts(design)
+    fit = sizes.fit_model(design, levels.model, measures.to_numpy(), None)
+    estimates = sizes.estimate_table(levels, fit, positions)
+    table["feature"] = np.tile(positions, len(parts))
+    table = table.assign(kind=table["question"], time_from=table["time"], time_to=table["time"])
+    return tables | {"classes": own_changes.with_own_changes(table, estimates, design)[COLUMNS]}
 
 
 def _sphericity(design: Design, rows: np.ndarray, residuals: np.ndarray) -> np.ndarray:

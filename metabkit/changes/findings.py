@@ -109,7 +109,7 @@ def _kinds(result: "Result", design: Design, of_all: str, limit: str) -> list[st
     if names := list(shown["feature"][1:]):
         parts.append(f"Next {agreeing(len(names), 'comes', 'come')} {joined(names)}.")
     if early := int(rows["differed_at_start"].sum()):
-        parts.append(f"In {early:,} of them, the groups already differed at the start.")
+        parts.append(f"In {early:,} of the {found:,}, the groups already differed at the start.")
     lines = [" ".join(parts)]
     if others:
         lines.append(f"Of the rest, {'; '.join(f'{n:,} {claim}' for n, claim in others)}.")

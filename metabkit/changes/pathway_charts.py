@@ -16,7 +16,7 @@ from metabkit.core.errors import InputError, suggest
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
 
-_STATES = {"up": charts.VERMILION, "down": charts.BLUE, "not found alone": "#b5b5b5"}
+_STATES = {"higher": charts.VERMILION, "lower": charts.BLUE, "not found alone": "#b5b5b5"}
 _COLOUR = alt.Color("member:N", title=None, legend={"orient": "top", "symbolOpacity": 1}).scale(
     domain=list(_STATES), range=list(_STATES.values())
 )
@@ -40,7 +40,7 @@ def overview(result: "Result", top: int, icarh: pd.DataFrame | None) -> charts.C
             *([] if icarh is None else [f"Correlation (iCARH): {row.correlation}"]),
         ]
         for row, caption in zip(
-            rows.fillna({"direction": "changed"}).itertuples(), what, strict=True
+            rows.assign(direction=pathway_findings.ways(rows)).itertuples(), what, strict=True
         )
     ]
     table = _members(result, rows)[["pathway", "feature", "member", "estimate", "time", "q"]]
@@ -75,6 +75,7 @@ def members(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
     if rows.empty:
         return charts.message(title, "No pathway was found, so there are no curves.")
     plain = rows["group"].isin(result.estimates["group"]) & rows["question"].isin(_SHOWN)
+    total = len(rows)
     rows = rows[plain].head(top if names is None else len(rows))
     if rows.empty or len(study.times) < 2:
         return charts.message(title, "Curves need groups that were sampled at several times.")
@@ -99,7 +100,7 @@ def members(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
     line = line.encode(charts.time_axis(study), y, _COLOUR, detail="feature:N", tooltip="feature:N")
     notes = ["A line is a member. A response is the gap between groups, less that at the start."]
     shown = table[["panel", "feature", "member", "time", "value"]].dropna()
-    return headed_panels([line], shown, title, notes + _cut(rows))
+    return headed_panels([line], shown, title, notes + _cut(rows, total))
 
 
 def network(result: "Result", names: str | Sequence[str] | None, top: int) -> charts.Chart:
@@ -110,6 +111,7 @@ def network(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
     rows = _chosen(result, names)
     if rows.empty:
         return charts.message(title, "No pathway was found, so there is no network.")
+    total = len(rows)
     rows = rows[rows["pathway"].isin(result.reactions["pathway"])]
     if rows.empty:
         return charts.message(title, "The pathways' source gives their members, but no reactions.")
@@ -154,7 +156,7 @@ def network(result: "Result", names: str | Sequence[str] | None, top: int) -> ch
         "A solid line is one reaction, and a dashed line a path through unmeasured compounds.",
         "Colour is the largest change. Members with a thick ring were also found alone.",
     ]
-    return charts.finish(alt.vconcat(*parts), title, notes + _cut(rows))
+    return charts.finish(alt.vconcat(*parts), title, notes + _cut(rows, total))
 
 
 def lipid_grid(result: "Result", names: str | Sequence[str] | None, top: int) -> charts.Chart:
@@ -202,6 +204,8 @@ def lipid_grid(result: "Result", names: str | Sequence[str] | None, top: int) ->
         "Colour is a lipid's change where it is largest, averaged over those that share a cell.",
         "A dot marks a lipid that was found alone.",
     ]
+    if len(rows) < (total := result.classes["lipid_class"].nunique()):
+        notes.append(f"These are {len(rows)} of {total:,} classes.")
     return charts.finish(alt.vconcat(*parts), title, notes)
 
 
@@ -246,7 +250,7 @@ def heatmap(result: "Result", top: int) -> charts.Chart:
         heading = alt.Title(name, anchor="start", fontSize=12, offset=2)
         chart = chart.properties(width=width, height=13 * len(block))
         parts.append(chart.facet(column=column, spacing=6, title=heading))
-    notes = ["Each group's change from its first time. A feature is in the first set that has it."]
+    notes = ["Each group's change from its baseline. A feature is in the first set that has it."]
     if len(listed) > top:
         notes.append(f"These are the first {top} of {len(listed):,}.")
     return charts.finish(alt.vconcat(*parts, spacing=8), title, notes)
@@ -292,7 +296,8 @@ def _members(result: "Result", rows: pd.DataFrame) -> pd.DataFrame:
         table.groupby("pathway")["p"].rank(method="first", na_option="bottom") <= _MOST_MEMBERS
     ]
     found = (table["q"] < result.settings.q_threshold) & table["direction"].notna()
-    return table.assign(member=np.where(found, table["direction"], list(_STATES)[-1]))
+    way = table["direction"].map({"up": "higher", "down": "lower"})
+    return table.assign(member=np.where(found, way, list(_STATES)[-1]))
 
 
 def _captions(result: "Result", rows: pd.DataFrame) -> list[str]:
@@ -305,7 +310,8 @@ def _captions(result: "Result", rows: pd.DataFrame) -> list[str]:
     ]
 
 
-def _cut(rows: pd.DataFrame) -> list[str]:
+def _cut(rows: pd.DataFrame, total: int) -> list[str]:
+    notes = [f"These are {len(rows)} of {total:,} pathways."] if len(rows) < total else []
     if (rows["members"] > _MOST_MEMBERS).any():
-        return [f"At most {_MOST_MEMBERS} members of a pathway are drawn: the clearest."]
-    return []
+        notes.append(f"At most {_MOST_MEMBERS} members of a pathway are drawn: the clearest.")
+    return notes

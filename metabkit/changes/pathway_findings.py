@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from metabkit.changes import classes, enrichment, pathway_tests, power
-from metabkit.changes.ranking import KINDS, comparison_names, direction
+from metabkit.changes import classes, enrichment, own_changes, pathway_tests, power
+from metabkit.changes.ranking import KINDS, comparison_names
 from metabkit.core.study import Study
 from metabkit.core.wording import count, listing, size_in_words, time_in_words
 from metabkit.pathways import human
@@ -18,12 +18,7 @@ if TYPE_CHECKING:
 
 KEYS = ["question", "group", "reference"]
 
-_NAMED = 4
-_MEASURES = {
-    "share": "the share",
-    "carbons": "the mean chain length",
-    "double_bonds": "the mean unsaturation",
-}
+_NAMED = 3
 _CLAIMS = {
     "difference": "differ between groups",
     "response": "take a different course between groups",
@@ -127,20 +122,10 @@ def correlation_verdicts(rows: pd.DataFrame, icarh: pd.DataFrame, threshold: flo
     return verdicts
 
 
-def stronger_later(rows: pd.DataFrame, tests: pd.DataFrame, noun: str) -> str:
-    """A sentence on the responses that follow the first of `rows` despite a smaller p."""
-    if not rows["differed_at_start"].any():
-        return ""
-    responses = tests[tests["question"] == "response"]
-    keys = [noun, "group", "reference"]
-    p = rows[keys].merge(responses, how="left", on=keys)["p"].set_axis(rows[noun])
-    if (stronger := p[p < p.iloc[0]].sort_values(kind="stable")).empty:
-        return ""
-    return (
-        f" {count(len(stronger), f'{noun} has', f'{noun}s have')} stronger evidence of a response "
-        f"but come{'s' * (len(stronger) == 1)} later in the list, because the groups already "
-        f"differed at the start: {listing(stronger.index, 3)}."
-    )
+def ways(rows: pd.DataFrame) -> pd.Series:
+    """Each row's direction. Between groups it is higher or lower, since neither need go down."""
+    way = rows["direction"].replace({"both": "both ways"}).fillna("changed")
+    return way.mask(rows["reference"].notna(), way.replace({"up": "higher", "down": "lower"}))
 
 
 def leading(result: "Result") -> pd.DataFrame:
@@ -180,8 +165,7 @@ def sentences(result: "Result", power_sentence: Callable[[], str]) -> list[str]:
     named = standing if len(standing) else rows
     names = pd.Series(comparison_names(named), named.index)
     shown = named[names == names.iloc[0]].head(_NAMED)
-    ways = shown["direction"].replace({"both": "both ways"}).fillna("changed")
-    parts = [f'"{name}" ({way})' for name, way in zip(shown["pathway"], ways, strict=True)]
+    parts = [f'"{name}" ({way})' for name, way in zip(shown["pathway"], ways(shown), strict=True)]
     where = f", for {names.iloc[0]}" if len(result.study.groups) > 1 else ""
     examples = f"{where}: {', '.join(parts)}."
     if len(named) > len(shown):
@@ -218,32 +202,22 @@ def _class_sentences(result: "Result") -> list[str]:
         lines = [f"No lipid class had a total that was found to {claim} ({tested:,} tested)."]
     else:
         first = totals.iloc[0]
-        rest = totals[totals["kind"] == first["kind"]].iloc[1:]
         lines = [f"Among the lipids, {_class_clause(result.study, first)}."]
-        if len(rest):
-            lines[0] += f" These totals also {_CLAIMS[first['question']]}: {_with_ways(rest)}."
-    parts = []
-    others = found[found["kind"] == found["kind"].iloc[0]] if len(found) else found
-    for measure, what in _MEASURES.items():
-        if len(rows := others[others["measure"] == measure]):
-            parts.append(f"{what} of {_with_ways(rows)}")
-    if parts:
-        claim = _CLAIMS[others["question"].iloc[0]]
-        lines.append(f"These measures of the lipids' make-up {claim}: {'; '.join(parts)}.")
-    return lines
-
-
-def _with_ways(rows: pd.DataFrame) -> str:
-    ways = direction(rows["estimate"]).fillna("changed")
-    if rows[KEYS].duplicated().sum() < len(rows) - 1:
-        ways += [f", {name}" for name in comparison_names(rows)]
-    parts = [f"{name} ({way})" for name, way in zip(rows["lipid_class"], ways, strict=True)]
-    rest = f" and {len(parts) - _NAMED:,} more" if len(parts) > _NAMED else ""
-    return ", ".join(parts[:_NAMED]) + rest
+        if len(rest := totals["lipid_class"][totals["kind"] == first["kind"]].iloc[1:]):
+            claim = _CLAIMS[first["question"]]
+            lines[0] += f" These totals also {claim}: {listing(rest, _NAMED)}."
+    others = found[found["measure"] != "total"]
+    if len(others):
+        names = others["lipid_class"][others["kind"] == others["kind"].iloc[0]].unique()
+        lines.append(
+            f"In their share, chain length or unsaturation, these classes "
+            f"{_CLAIMS[others['question'].iloc[0]]}: {listing(names, _NAMED)}."
+        )
+    return [" ".join(lines)]
 
 
 def _class_clause(study: Study, row: pd.Series) -> str:
-    """As in: the PE class falls in total, 1.5-fold in "B" relative to "A" by day 8."""
+    """As in: the PE class falls 1.5-fold in "B" and rises 1.1-fold in "A", in total from..."""
     subject = f"the {row['lipid_class']} class"
     if row["question"] in ("dose", "interaction") or pd.isna(row["estimate"]):
         return f"the total of {subject} was found to {_CLAIMS[row['question']]}"
@@ -256,10 +230,12 @@ def _class_clause(study: Study, row: pd.Series) -> str:
         at = f" at {when}" if when else ""
         where += f' than in "{row["reference"]}"'
         return f"{subject} is {size} {way} in total{where}{at} ({interval})"
+    since = f"in total from the baseline to {when}"
     if row["question"] == "response":
-        where += f' relative to "{row["reference"]}"'
+        changes = own_changes.in_words(row, logged=bool(base))
+        return f"{subject} {changes}, {since}. The two changes differ by {size} ({interval})"
     way = "rises" if row["estimate"] > 0 else "falls"
-    return f"{subject} {way} in total, {size}{where} from the start to {when} ({interval})"
+    return f"{subject} {way} {size}{where}, {since} ({interval})"
 
 
 def references(pathways: Pathways | None) -> list[str]:

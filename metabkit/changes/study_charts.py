@@ -153,12 +153,12 @@ def power(result: "Result") -> charts.Chart:
 
     x = alt.X("subjects:Q", title="Subjects in each group", scale={"nice": False})
     y = alt.Y(
-        "power:Q", title="Share of responses found", scale={"domain": [0, 1]}, axis={"format": "%"}
+        "power:Q", title="Share of changes found", scale={"domain": [0, 1]}, axis={"format": "%"}
     )
     line = alt.Chart().transform_filter(f"abs(datum.fold_change - size) < {step / 2}")
     point = line.transform_filter("datum.subjects == subjects")
     sentence = (
-        f"'With ' + subjects + ' subjects a group, ' + format(datum.power, '.0%') + ' of responses "
+        f"'With ' + subjects + ' subjects a group, ' + format(datum.power, '.0%') + ' of changes "
         f"of ' + size + '{'-fold' if logged else ' units'} are found. For 80% you would need ' + "
         f"(datum.needed ? datum.needed : 'more than {numbers[-1]}') + '.'"
     )

@@ -26,7 +26,7 @@ def plot(
     *,
     subjects: bool = True,
     fitted: pd.DataFrame | None = None,
-    of: int = 0,
+    chosen: bool = False,
     width: float | None = None,
     height: float | None = None,
     title: str | None = None,
@@ -35,7 +35,7 @@ def plot(
 
     A feature that preprocessing dropped is drawn as it was read, on the study's scale. `fitted`
     (feature, group, time, value, lower, upper) takes the place of the means and standard errors.
-    `of` is the number of findings, if these are the first of them.
+    `chosen` says that the features were picked for their evidence, and not by the user.
     """
     names = list(dict.fromkeys([features] if isinstance(features, str) else features))
     if not names:
@@ -73,8 +73,8 @@ def plot(
     if missing and subjects:
         notes.append(f"Not drawn: {count(missing, 'missing value')}.")
     notes += _dropped(study, names)
-    if of > len(names):
-        notes.append(f"These are {len(names)} of the {of:,} features found.")
+    if chosen and len(names) < (total := study.values.shape[1]):
+        notes.append(f"These are {len(names)} of {total:,} features, chosen for their evidence.")
     band = timed and fitted is not None and study.own_times
     # Checking each piece against the schema would slow the search box.
     with debug_mode(False):

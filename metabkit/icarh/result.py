@@ -130,10 +130,11 @@ class Result(results.Result):
         """
         from metabkit.charts import curves
 
+        chosen = features is None and not self.treatment.empty
         if features is None:
             names = self.study.values.columns if self.treatment.empty else self.ranked()["feature"]
             features = list(names.unique()[:6])
-        return curves.plot(self.study, features, subjects=False)
+        return curves.plot(self.study, features, subjects=False, chosen=chosen)
 
     plot_profiles = plot_curves  # its name until 0.4
 

@@ -71,7 +71,9 @@ def profiles(
             text = f"No feature has q < {result.q_threshold:g}."
             return charts.message(title, text)
     alone = isinstance(features, str) or len(features) == 1
-    return curves.plot(result.study, features, subjects=alone, title=None if alone else title)
+    return curves.plot(
+        result.study, features, subjects=alone, chosen=bool(title), title=None if alone else title
+    )
 
 
 def overlap(result: "Result", groups: list[str]) -> Chart:

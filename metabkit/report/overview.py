@@ -9,6 +9,7 @@ import pandas as pd
 from markupsafe import Markup
 
 from metabkit.changes.list_page import INDEX_BYTES, FeatureList
+from metabkit.changes.pathway_findings import ways
 from metabkit.changes.ranking import comparison_names
 from metabkit.changes.result import Result
 from metabkit.core.analysis import ANALYSES
@@ -55,8 +56,7 @@ def _pathways(fit: Result, icarh: pd.DataFrame | None) -> Markup:
         return Markup()
     early = found["differed_at_start"].map({True: " (differed at the start)", False: ""})
     found = found.assign(kind=found["kind"] + early, groups=comparison_names(found))
-    between = found["direction"].replace({"up": "higher", "down": "lower"})
-    found["direction"] = found["direction"].mask(found["reference"].notna(), between)
+    found["direction"] = ways(found)
     found["stands_out"] = found["stands_out"].map({True: "yes", False: ""})
     columns = {name: name for name in ("pathway", "kind", "groups", "direction", "q", "members")}
     columns["stands_out"] = "stands out"
@@ -70,6 +70,8 @@ def _classes(fit: Result) -> Markup:
         return Markup()
     found = found.assign(groups=comparison_names(found))
     columns = {"lipid_class": "class", "measure": "measure", "kind": "kind", "groups": "groups"}
+    columns["group_change"] = "first group's change"
+    columns["reference_change"] = "second group's change"
     return Markup(table(found, columns=columns | SIZE_COLUMNS, found=True).html)
 
 

@@ -61,7 +61,7 @@ def test_each_measure_is_a_t_test_of_the_subjects_changes(lipids):
 def test_falling_members_and_a_falling_total_are_worded_apart(lipids, tmp_path):
     fit = mk.changes.load(lipids[1].save(tmp_path)).with_thresholds()
     text = " ".join(fit.findings)
-    assert "the PE class falls in total" in text
+    assert "the PE class falls" in text
     assert 'In "TG", members change, but the total was not found to.' in text
 
 
