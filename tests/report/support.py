@@ -78,6 +78,44 @@ def write_fitting_template(path, parameters=""):
     return write_template(path, *cells, parameters=parameters)
 
 
+def publish(study, out, overrides=None, only=()):
+    """Fit in this process and write the index, with reports that hold no outputs."""
+    from metabkit.report import index, job
+    from metabkit.report.plan import Plan, RunRequest
+
+    plan = Plan.make(RunRequest(study, out, overrides or {}, only))
+    for analysis, template in plan.templates.items():
+        saved = plan.project.fit(analysis).save(plan.folder(analysis))
+        job._write_report(plan, analysis, template.notebook(), saved, 0)
+    index.write_run(plan, dict.fromkeys(plan.templates))
+    return plan
+
+
+# The width in pixels within margins of 15 mm.
+PAPERS = {"A4": 680, "Letter": 702}
+_CUT_TABLES = """() => [...document.querySelectorAll("table")].filter((table) => {
+  const box = table.getBoundingClientRect();
+  let cut = box.right > document.documentElement.clientWidth + 1;
+  for (let part = table.parentElement; part; part = part.parentElement) {
+    const inner = part.getBoundingClientRect();
+    const clips = getComputedStyle(part).overflow !== "visible";
+    cut ||= clips && (box.right > inner.right + 1 || box.bottom > inner.bottom + 1);
+  }
+  return box.width > 0 && cut;
+}).map((table) => table.rows[0].innerText)"""
+
+
+def cut_on_paper(page):
+    """The headings of the tables that either paper or a scroll box would cut."""
+    page.emulate_media(media="print")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    cut = []
+    for paper, width in PAPERS.items():
+        page.set_viewport_size({"width": width, "height": 1000})
+        cut += [f"{paper}: {heading}" for heading in page.evaluate(_CUT_TABLES)]
+    return cut
+
+
 def launch(*arguments, module="metabkit", **options):
     command = [sys.executable, "-m", module, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}

@@ -8,7 +8,7 @@ import pytest
 
 from metabkit import bundled
 from metabkit.core.analysis import ANALYSES
-from tests.report.support import AWKWARD, finish, launch, tables, text_of, write_study
+from tests.report.support import AWKWARD, cut_on_paper, finish, launch, tables, text_of, write_study
 
 pytestmark = pytest.mark.xdist_group("reports")
 
@@ -77,6 +77,31 @@ def test_a_demo_report_is_whole_offline_and_says_simulated(visit, demo, analysis
     assert report.stat().st_size < 10e6
     for folder in (demo, bundled.demo_file().parent):
         assert str(folder) not in report.read_text("utf-8")
+    assert seen.page.get_attribute("header a", "href") == "../index.html"
+    assert cut_on_paper(seen.page) == []
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("name", ["seals", "infants"])
+def test_no_table_of_a_public_study_is_cut_on_paper(visit, shared, tmp_path, name):
+    few = ("draws=60", "warmup=60", "chains=1", "extensions=0")
+    options = [f"--set={sampler}.{setting}" for sampler in ("icarh", "dppca") for setting in few]
+    study = shared / f"studies/{name}.yml"
+    ended = finish(launch("run", study, "--out", tmp_path, "--only", ",".join(ANALYSES), *options))
+    assert ended.status == 0, ended.err
+    for path in [tmp_path / "index.html", *tmp_path.glob("*/report.html")]:
+        assert cut_on_paper(visit(path).page) == [], path
+    page = visit(tmp_path / "dppca/report.html").page
+    page.emulate_media(media="print")
+    printed = page.locator(".mk-table:has(a[href='comparisons.csv']) tbody tr:visible")
+    found = pd.read_csv(tmp_path / "dppca/comparisons.csv").query("q < 0.05")["feature"]
+    assert set(found) <= set(printed.locator("td").all_inner_texts())
+
+
+def test_no_association_is_claimed_to_be_absent_without_a_second_omic(awkward):
+    text = text_of(awkward / "icarh/report.html")
+    assert "No second omic was given." in text
+    assert "No association was found" not in text
 
 
 @pytest.mark.parametrize("analysis", OF_FEATURES)
@@ -107,9 +132,10 @@ def test_the_index_links_every_report(visit, demo):
     assert all((demo / link).is_file() for link in links)
     assert seen.page.locator(".mk-findings > ul").count() == len(ANALYSES)
     assert "correlation (iCARH)" in seen.page.inner_text("#changes")
-    assert "normalize, iCARH, DPPCA, PLS" in seen.page.inner_text("tr[data-index]")
+    assert "normalize, iCARH, PLS" in seen.page.inner_text("tr[data-index]")
     assert "Simulated" in seen.page.inner_text("header")
     assert seen.requests == seen.errors == []
+    assert cut_on_paper(seen.page) == []
 
 
 @pytest.mark.parametrize("analysis", OF_FEATURES)
