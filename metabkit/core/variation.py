@@ -122,18 +122,19 @@ class Variation:
             found.append(_dempster(before, after, rank - levels(held), len(values) - rank)[1])
         return 2 * min(found)
 
-    def measure(
-        self, column: np.ndarray, units: np.ndarray, held: np.ndarray | None = None
-    ) -> Measured:
-        """Measure codes or floats on the means of `units`, beyond the factor `held`."""
+    def measure(self, column: np.ndarray, units: np.ndarray, *factors: np.ndarray) -> Measured:
+        """Measure codes or floats on the means of `units`, beyond other factors.
+
+        Only the first of those may overlap with the column.
+        """
         first = np.unique(units, return_index=True)[1]
         strata = codes_of((self.cell if nested(units, self.time) else self.group)[first])
-        held = codes_of((self.none if held is None else held)[first])
-        left = _residuals(_means(self._profiles, units), strata, held)
-        df = len(first) - _rank(strata, held)
+        held, *blocks = (codes_of(factor[first]) for factor in factors or [self.none])
+        left = _residuals(_means(self._profiles, units), strata, held, *blocks)
+        df = len(first) - _rank(strata, held) - sum(levels(block) - 1 for block in blocks)
         if column.dtype.kind == "f":
             numbers = _means(column - column.mean(), units)
-            slope = _residuals(numbers, strata, held)
+            slope = _residuals(numbers, strata, held, *blocks)
             width = 1
             used = int(slope @ slope > 1e-9)
             rest = left - np.outer(slope, slope @ left) / max(slope @ slope, 1e-9)
@@ -145,7 +146,7 @@ class Variation:
             used = _rank(labels, strata) - _rank(held, strata)
             if not nested(labels, held):
                 used = levels(labels) - max(islands(labels, strata), islands(labels, held))
-            rest = _residuals(left, labels, strata, held)
+            rest = _residuals(left, labels, strata, held, *blocks)
             # Pearson's chi-square over n, summed sample by sample.
             pairs = codes_of(labels, strata)
             sizes = [np.bincount(codes)[codes] for codes in (pairs, labels, strata)]
@@ -168,9 +169,20 @@ def _dempster(before: np.ndarray, after: np.ndarray, used: int, df: int) -> tupl
     share = 1 - (rest / df) / (total / (df + used))
     if share <= 0:
         return 0.0, 1.0
-    gram = after @ after.T if len(after) < after.shape[1] else after.T @ after
-    # (tr Σ)² / tr Σ², with the unbiased estimate of Bai and Saranadasa (1996) below.
-    squares = (np.vdot(gram, gram) - rest**2 / df) * df**2 / ((df + 2) * (df - 1))
-    features = max(1, rest**2 / max(squares, rest**2 / after.shape[1]))
+    features, directions = _dimensions(before, df + used)
     ratio = ((total - rest) / used) / (rest / df)
-    return float(share), float(special.fdtrc(used * features, df * features, ratio))
+    # If a few directions dominate, the tail is longer. Matching the skewness allows for that.
+    ratio = 1 + (ratio - 1) * np.sqrt(features / directions)
+    return float(share), float(special.fdtrc(used * directions, df * directions, ratio))
+
+
+def _dimensions(rows: np.ndarray, df: int) -> tuple[float, float]:
+    """(tr Σ)² / tr Σ² and (tr Σ²)³ / (tr Σ³)², from unbiased estimates of the traces."""
+    gram = rows @ rows.T if len(rows) < rows.shape[1] else rows.T @ rows
+    first = np.trace(gram)
+    second = np.vdot(gram, gram)
+    squares = (second - first**2 / df) * df**2 / ((df + 2) * (df - 1))
+    cubes = np.vdot(gram @ gram, gram) - 3 * first * second / df + 2 * first**3 / df**2
+    cubes *= df**4 / ((df - 2) * (df - 1) * (df + 2) * (df + 4))
+    features = max(1, first**2 / max(squares, first**2 / rows.shape[1]))
+    return features, np.clip(squares**3 / cubes**2, 1, features) if cubes > 0 else features

@@ -106,7 +106,7 @@ def export(study: Study, path: str | Path, *, censored: bool = False) -> None:
     >>> import metabkit as mk
     >>> mk.io.export(mk.read(mk.datasets.fetch("demo")), "clean.csv")
     >>> mk.read("clean.csv").values.shape
-    (201, 48)
+    (201, 54)
     """
     study = study.raw or study
     design = study.samples[[n for n in (*DESIGN, "qc") if n in study.samples]]

@@ -65,9 +65,14 @@ def test_a_batch_that_is_the_design(tmp_path, factor):
     found = mk.load(drafted(f"batch_is_{factor}", tmp_path))
     assert fix_of(found, "confounded") is None
     assert mk.quality.fit(found).design_check["lies"].tolist() == [f"the same as {factor}"]
-    by_group = factor == "group"
-    assert '"Batch"' in confounded_clause(found, of_groups=by_group, of_times=not by_group)
-    assert not confounded_clause(found, of_groups=not by_group, of_times=by_group)
+    assert '"Batch" could explain this' in " ".join(mk.changes.fit(found).findings)
+    assert not confounded_clause(found, "time" if factor == "group" else "difference")
+    assert not confounded_clause(found, "response")
+
+
+def test_a_batch_for_each_group_after_a_shared_start():
+    frame = table().assign(Batch=lambda f: f["group"].where(f["time"] > 0, "first"))
+    assert confounded_clause(study(frame), "response")
 
 
 @pytest.mark.parametrize(("fault", "kind"), [(None, None), *FAULTS.items()])
@@ -127,6 +132,7 @@ def test_unbalanced_periods_and_a_fix_that_keeps_other_covariates():
     fix = fix_of(mk.read(path, changes={"covariates": ["carryover"]}), "imbalance")
     assert fix == {"changes": {"covariates": ["carryover", "Period"]}}
     assert not mk.read(path, **fix).doubts
+    assert not mk.changes.fit(mk.load(path), covariates=["Period"]).warnings
 
 
 def test_factors_of_dilution_that_follow_the_design():

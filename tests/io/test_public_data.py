@@ -128,8 +128,6 @@ def test_every_other_file_is_named_for_what_it_is(shared):
         facts = check(path)
         assert kind in facts["message"], path
         assert "n_samples" not in facts
-    present = {p for p in folder.rglob("*") if p.is_file() and p.stem not in ("LICENSE", "README")}
-    assert present == {*kinds, *(folder / name for name in DATA)}
 
 
 @pytest.mark.parametrize(

@@ -105,18 +105,15 @@ def check_design(
     return study.replace(design_check=table).with_cautions(cautions)
 
 
-def confounded_clause(study: Study, *, of_groups: bool, of_times: bool) -> str:
+def confounded_clause(study: Study, question: str) -> str:
     """Words to follow a finding that a confounded column could explain, or else nothing.
 
-    `of_groups` and `of_times` say what the finding compares. A column that follows time alone
-    leaves a comparison of groups sound, and the other way round.
+    A column that is tied to time alone leaves a comparison of groups sound, and the other way
+    round. A response is at stake only if the column is tied to both.
     """
-    names = [
-        f'"{row["column"]}"'
-        for row in study.design_check
-        if row["caution"] == "confounded"
-        and ((of_groups and "group" in row["lies"]) or (of_times and "time" in row["lies"]))
-    ]
+    tie = {"time": "time", "response": "group and time"}.get(question, "group")
+    rows = (row for row in study.design_check if row["caution"] == "confounded")
+    names = [f'"{row["column"]}"' for row in rows if tie in row["lies"]]
     return f", but {joined(names)} could explain this" if names else ""
 
 
@@ -166,17 +163,18 @@ def _judge(
     crossing = not nested(design.subject, codes) and (column.technical or not column.numeric)
     held = _widest_block(others, units)
     if crossing and levels(design.subject) < levels(units):
-        held = design.subject
+        held = [design.subject]
     numbers = column.values.rank(pct=True).fillna(0.5).to_numpy() if column.numeric else codes
-    found = design.measure(numbers, units, held)
+    found = design.measure(numbers, units, *held)
     column.share = found.share
 
     factors = {"group": design.group, "time": design.time, "group and time": design.cell}
-    tied = [name for name, factor in factors.items() if islands(codes, factor) > 1]
+    ties = {name: islands(codes, factor) - 1 for name, factor in factors.items()}
+    tied = [name for name in ties if ties[name]]
     if np.array_equal(codes, design.subject) and not column.numeric:
         column.lies = "the same as subject"
     elif tied and (not column.numeric or nested(design.cell, codes)):
-        against = "group and time" if len(tied) == 3 else tied[0]
+        against = "group and time" if ties["group and time"] > ties[tied[0]] else tied[0]
         column.lies = f"tied to {against}"
         if nested(codes, factors[against]):
             same = np.array_equal(codes, factors[against])
@@ -293,11 +291,11 @@ def _holds_subjects(labels: np.ndarray, units: np.ndarray, design: Variation) ->
     return 3 < levels(labels) < 0.7 * levels(units) and per_group.min() > 1
 
 
-def _widest_block(columns: Sequence[_Column], units: np.ndarray) -> np.ndarray | None:
+def _widest_block(columns: Sequence[_Column], units: np.ndarray) -> list[np.ndarray]:
     """The crossed column that carries most, such as a batch. Left in, it hides the others."""
     blocks = [c for c in columns if c.lies == "crossed" and c.technical and c.share > 0.05]
     blocks = [column for column in blocks if nested(units, column.codes)]
-    return max(blocks, key=lambda column: column.share).codes if blocks else None
+    return [max(blocks, key=lambda column: column.share).codes] if blocks else []
 
 
 def _true_unit(columns: Sequence[_Column], design: Variation) -> _Column | None:
@@ -326,8 +324,8 @@ def _true_unit(columns: Sequence[_Column], design: Variation) -> _Column | None:
         # Numbers that recur across the groups name different cages only if they act differently.
         restarts = levels(labels) > levels(column.codes)
         crosses = restarts and column.name in _MAY_BE_SUBJECT
-        held = column.codes if restarts and not crosses else _widest_block(columns, units)
-        found = design.measure(labels, units, held)
+        held = [column.codes] if restarts and not crosses else []
+        found = design.measure(labels, units, *held, *_widest_block(columns, units))
         if found.p >= (_CAGES_ALIKE if column.housing else _ALIKE):
             continue
         together = np.median(np.bincount(codes_of(design.cell, labels))) > 1
