@@ -10,11 +10,13 @@ import metabkit
 from metabkit.changes import asca, contrast_findings, own_changes, pathway_findings, patterns, power
 from metabkit.changes.comparisons import WITHIN, LevelContrasts
 from metabkit.changes.ranking import comparison_names
+from metabkit.core.columns import column_key
 from metabkit.core.study import Study
 from metabkit.core.wording import agreeing, count, joined, listing, size_in_words, time_in_words
 from metabkit.inference import engine, fdr
 from metabkit.inference.confounders import methods_sentence
 from metabkit.inference.design import Design
+from metabkit.io.assembly.design_check import confounded_clause
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
@@ -100,10 +102,11 @@ def _kinds(result: "Result", design: Design, of_all: str, limit: str) -> list[st
             what += " by a steady gap" if steady == len(rows) else f", {steady:,} by a steady gap"
         if kind == "time only" and len(design.groups) > 1:
             what += " with no difference found between groups"
-        claims.append((len(rows), f"{agreeing(len(rows), f'{verb}s', verb)} {what}"))
-    (found, claim), *others = claims
+        doubt = confounded_clause(result.study, str(kind).removesuffix(" only"))
+        claims.append((len(rows), f"{agreeing(len(rows), f'{verb}s', verb)} {what}", doubt))
+    (found, claim, doubt), *others = claims
     rows = listed.head(found)
-    parts = [f"{found:,} {of_all} {claim} ({limit})."]
+    parts = [f"{found:,} {of_all} {claim} ({limit}){doubt}."]
     if len(shown := rows.dropna(subset="estimate").head(_NAMED)):
         parts.append(_example(result.study, next(shown.itertuples())))
     if names := list(shown["feature"][1:]):
@@ -112,7 +115,8 @@ def _kinds(result: "Result", design: Design, of_all: str, limit: str) -> list[st
         parts.append(f"In {early:,} of the {found:,}, the groups already differed at the start.")
     lines = [" ".join(parts)]
     if others:
-        lines.append(f"Of the rest, {'; '.join(f'{n:,} {claim}' for n, claim in others)}.")
+        rest = (f"{n:,} {claim}{doubt}" for n, claim, doubt in others)
+        lines.append(f"Of the rest, {'; '.join(rest)}.")
     return lines
 
 
@@ -296,6 +300,11 @@ def warnings(result: "Result", design: Design) -> list[str]:
     # What normalization cautions about, estimates that take its values as exact, does not apply.
     study = result.study
     handled = {step.caution for step in study.steps if step.removed}
+    held = set(map(column_key, result.settings.sample_columns()))
+    for doubt in study.doubts:  # covariates may have been passed to this fit alone
+        advised = (doubt.fix or {}).get("changes", {}).get("covariates")
+        if advised and column_key(advised[-1]) in held:
+            handled.add(doubt.text)
     cautions = [text for text in study.cautions if text not in handled]
     if len(study.groups) > 1:
         samples = study.design
