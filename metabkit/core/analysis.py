@@ -36,10 +36,10 @@ class Claim:
 
     def passing(self, table: "pd.DataFrame | None", limit: float) -> "pd.DataFrame | None":
         """The rows of its table that it finds, or None if it was not tested."""
-        if table is None or self.q not in table or table[self.q].isna().all():
+        if table is None or self.q not in table:
             return None
         rows = table.query(self.rows) if self.rows else table
-        return rows[rows[self.q] < limit]
+        return rows[rows[self.q] < limit] if rows[self.q].count() else None
 
 
 @dataclass(frozen=True, kw_only=True)
