@@ -20,6 +20,7 @@ from metabkit.core.wording import (
     unit_in_words,
 )
 from metabkit.inference.design import Design
+from metabkit.io.assembly.design_check import confounded_clause
 
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
@@ -46,7 +47,12 @@ def findings(result: "Result") -> list[str]:
     tables = dict(list(result.contrasts.groupby("contrast")))
     for weights in weights_of(study, design, settings):
         rows = tables[weights.name]
-        lines.append(f'"{weights.name}" tests {weights.words}. {_contrast(result, rows)}')
+        asked = settings.contrasts[weights.name]
+        question = "difference"
+        if asked.since:
+            question = "response" if asked.reference else "time"
+        doubt = confounded_clause(study, question)
+        lines.append(f'"{weights.name}" tests {weights.words}. {_contrast(result, rows, doubt)}')
     if settings.summaries:
         lines += _summaries(result, design)
     if terms := settings.covariate_terms():
@@ -68,7 +74,7 @@ def _tally(rows: pd.DataFrame, limit: float, by: str = "", ways: tuple[str, str]
     return f"{len(up):,} of {tested} {agreeing(len(up), 'differs', 'differ')}{by}: {split}"
 
 
-def _contrast(result: "Result", rows: pd.DataFrame) -> str:
+def _contrast(result: "Result", rows: pd.DataFrame, doubt: str) -> str:
     settings = result.settings
     if not rows["p"].count():
         return "It could not be tested: the values, or the terms held equal, do not determine it."
@@ -79,6 +85,7 @@ def _contrast(result: "Result", rows: pd.DataFrame) -> str:
     if best.q < settings.q_threshold:
         size, interval = size_in_words(best.estimate, best.lower, best.upper, base)
         way = "higher" if best.estimate > 0 else "lower"
+        tally += doubt
         detail = f"The clearest is {best.feature}, {size} {way} ({interval})."
     else:
         reach = (rows["upper"] - rows["lower"]).replace(np.inf, np.nan).median() / 2

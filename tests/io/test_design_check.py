@@ -68,6 +68,9 @@ def test_a_batch_that_is_the_design(tmp_path, factor):
     assert '"Batch" could explain this' in " ".join(mk.changes.fit(found).findings)
     assert not confounded_clause(found, "time" if factor == "group" else "difference")
     assert not confounded_clause(found, "response")
+    asked = {"group": {"group": "Drug", "reference": "Control"}, "time": {"time": 6, "since": 0}}
+    sentences = mk.changes.fit(found, contrasts=asked).findings
+    assert [s.split('"')[1] for s in sentences if " tests " in s and "Batch" in s] == [factor]
 
 
 def test_a_batch_for_each_group_after_a_shared_start():
