@@ -33,7 +33,7 @@ def _products(
         sigma = state.sigma[m]
         assign(delta, 1.0, state.innovation[m])
         for k in range(len(delta) * shift):
-            delta[k] = later[k] * r[k - 1] / sigma
+            delta[k] = later[k] * r[max(k - 1, 0)] / sigma
         neighbour_offset(m, data, graph, state, offset)
         begin = graph.edge_starts[m]
         end = graph.edge_starts[m + 1]

@@ -46,7 +46,8 @@ def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work)
             for k in range(len(column)):
                 follows = k + 1 < len(column) and later[k + 1] > 0
                 if kind == 1:
-                    lagged[k] = later[k] * column[k - 1] + (column[k + 1] if follows else 0.0)
+                    lagged[k] = column[k - 1] if later[k] > 0 else 0.0
+                    lagged[k] += column[k + 1] if follows else 0.0
                 else:
                     lagged[k] = column[k] if kind == 0 or follows else 0.0
             by_series = work.series_sums[kind, c]

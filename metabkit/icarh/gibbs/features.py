@@ -182,11 +182,10 @@ def update_feature(
     innovate(surprise, state.residual[m], data.later, theta, sigma)
     for k in range(len(surprise)):
         surprise[k] = (surprise[k] - offset[k]) / sigma
-    gradient[-1] = surprise[-1]
-    ahead = surprise[1:]
-    later = data.later[1:]
-    for k in range(len(ahead)):
-        gradient[k] = surprise[k] - theta * later[k] * ahead[k]
+        gradient[k] = surprise[k]
+    later = data.later
+    for k in range(1, len(later)):
+        gradient[k - 1] -= theta * later[k] * surprise[k]
     for g in range(len(work.strength)):
         work.strength[g, 0] = 1 / sigma**2
         work.strength[g, 1] = theta / sigma**2

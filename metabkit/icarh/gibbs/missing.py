@@ -33,7 +33,7 @@ def update_missing_values(m: int, data: Data, state: State, work: Work, rng: Gen
         if observed[k]:
             continue
         precision = 1.0
-        linear = theta * later[k] * r[k - 1] + sigma * offset[k]
+        linear = theta * later[k] * r[max(k - 1, 0)] + sigma * offset[k]
         if k + 1 < len(r) and later[k + 1] > 0:
             precision += theta**2
             linear += theta * (r[k + 1] - sigma * offset[k + 1])
@@ -196,7 +196,7 @@ def _shift_visit(
     curvature = work.strength[g, 0] + work.strength[g, 2] * follows
     step = draw_normal(precision + curvature, linear + gradient[k], rng)
     gradient[k] -= curvature * step
-    gradient[k - 1] += work.strength[g, 1] * step * data.later[k]
+    gradient[max(k - 1, 0)] += work.strength[g, 1] * step * data.later[k]
     if follows:
         gradient[k + 1] += work.strength[g, 1] * step
     work.visits[CHANGE, k] = step
