@@ -248,6 +248,8 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="metabkit")
+    except KeyboardInterrupt:  # before a command has begun
+        sys.exit("Interrupted.")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

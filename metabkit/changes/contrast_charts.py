@@ -48,7 +48,10 @@ def subjects(result: "Result", features: str | Sequence[str] | None, top: int) -
         return charts.message(title, "No summary was asked for. Name some under summaries.")
     charts.check_top(top)
     table = result.subject_summaries
+    notes = ["A point is a subject, in the study's own units. A bar is the plain mean of a group."]
     if features is None:
+        if top < (total := result.study.values.shape[1]):
+            notes.append(f"These are {top} of {total:,} features, chosen for their evidence.")
         clearest = result.summaries.sort_values("p", kind="stable")["feature"]
         features = list(dict.fromkeys([*clearest, *result.study.values]))[:top]
     features = charts.feature_names(features, result.study.values.columns)
@@ -66,5 +69,4 @@ def subjects(result: "Result", features: str | Sequence[str] | None, top: int) -
     panel = alt.layer(dots, means, data=charts.inline(table), width=170, height=24 * len(groups))
     columns = len(names) if len(names) > 1 else 3
     chart = panel.facet(alt.Facet("panel:N", sort=order, title=None), columns=columns)
-    notes = ["A point is a subject, in the study's own units. A bar is the plain mean of a group."]
     return charts.finish(chart.resolve_scale(x="independent"), title, notes)

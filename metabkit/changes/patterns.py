@@ -208,9 +208,9 @@ def _response_name(gaps: pd.DataFrame, fitted: FittedLevels, members: np.ndarray
     by_shape: dict[str, list[str]] = {}
     for group, rows in points.groupby("group", sort=False).indices.items():
         shape = shape_name(mean[rows], points["time"].to_numpy()[rows])
-        if np.abs(changes[rows]).max(axis=0).mean() < 2 * _FLAT * spread and (
-            np.abs(mean[rows]).max() < _FLAT * spread
-        ):
+        # Single members move by their noise too, so they get twice the room.
+        typical = np.abs(changes[rows]).max(axis=0).mean()
+        if max(np.abs(mean[rows]).max(), typical / 2) < _FLAT * spread:
             shape = "little change"
         elif (mean[rows] @ changes[rows] > 0).mean() < _AGREEING:
             shape = "mixed"
@@ -219,10 +219,10 @@ def _response_name(gaps: pd.DataFrame, fitted: FittedLevels, members: np.ndarray
         parts = [f"{shape} in {joined(groups)}" for shape, groups in reversed(by_shape.items())]
     else:
         parts = [f"{shape} in {'both' if points['group'].nunique() == 2 else 'all'} groups"]
-    # Where the two groups that differ most have one shape, the name must still tell them apart.
+    # Where the shapes do not tell apart the two groups that differ most, the name still must.
     widest = gaps.iloc[gaps["mean"].abs().argmax()]
     pair = {widest["group"], widest["reference"]}
-    if any(pair <= set(groups) for groups in by_shape.values()):
+    if any(pair <= set(groups) for groups in by_shape.values()) or "mixed" in by_shape:
         way = "higher" if widest["mean"] > 0 else "lower"
         parts.append(f"{way} in {widest['group']} than in {widest['reference']}")
     return ", ".join(parts)
