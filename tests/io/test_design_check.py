@@ -11,6 +11,7 @@ from scipy import stats
 
 import metabkit as mk
 from benchmarks.design_check import FAULTS, simulated, study_of
+from metabkit.core.options import merge
 from metabkit.core.variation import Variation, codes_of
 from metabkit.io.assembly.design_check import confounded_clause
 from metabkit.project.drafting import CHOOSE_CONTROL, draft_study_file
@@ -256,3 +257,35 @@ def test_a_concentrated_sample_is_not_called_annotation(folder):
     frame = measured(table(times=[0])).copy()
     frame.iloc[2] *= 200
     assert not folder.read(frame.T.to_csv(index_label="Metabolite")).doubts
+
+
+def logged(frame):
+    return frame.assign(**np.log2(measured(frame)))
+
+
+def with_cells(frame, value):
+    frame.iloc[:4, 5] = value
+    return frame
+
+
+CLOCK = {0: "02:00", 1: "06:00", 2: "18:00", 3: "22:00"}
+SPOILT = [
+    ("crossover", lambda f: f.assign(subject=f["subject"].str[1]), {}),
+    ("repeated-subjects", lambda f: f.drop(columns="subject"), {}),
+    ("pooled-factor", lambda f: f.assign(Diet=f["subject"].str[1].isin(list("012"))), {}),
+    ("missing-code", lambda f: with_cells(f, 9999), {}),
+    ("missing-code", lambda f: with_cells(logged(f), 0), {"preprocess": {"logged": 2}}),
+    ("already-logged", logged, {}),
+    ("zeros", censored, {}),
+    ("time-order", lambda f: f.assign(time=f["time"].map(CLOCK)), {}),
+    ("not-a-feature", lambda f: f.assign(Zork=7.5), {}),
+]
+
+
+@pytest.mark.parametrize(("kind", "spoil", "keys"), SPOILT)
+def test_every_other_fix_takes_its_caution_away(folder, kind, spoil, keys):
+    frame = table()
+    frame["m2"] *= 300 / frame["m2"].mean()  # so that a code of 9999 stands apart from it
+    path = folder.write("data.csv", spoil(frame).to_csv())
+    fix = fix_of(mk.load(path, **keys), kind)
+    assert not mk.load(path, **merge(keys, fix)).doubts

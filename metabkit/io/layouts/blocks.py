@@ -70,7 +70,7 @@ def read_blocks(grids: Mapping[str, Grid], request: ReadRequest, path: Path) -> 
         return None
     names = list(dict.fromkeys(filter(None, first.names)))
     titles = []
-    lost = []
+    lost: list[str] = []
     lines = []
     for block in blocks:
         said = re.findall(pattern, block.above, re.I | re.M)
