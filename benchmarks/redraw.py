@@ -146,6 +146,41 @@ def search_box(path: Path) -> None:
     show([{"search box, features": study.values.shape[1], **figures}])
 
 
+def onion_controls() -> None:
+    """The set-up page and the changes panel on 3,209 features, in processor time."""
+    page = mk.widgets.study_setup(ONION)
+    page._tabs.selected_index = 1
+    menus = {menu.label: menu.editor.menu for menu in page._menus[1] if menu.options}
+    menus |= {menu.label: menu.editor.widget for menu in page._menus[1] if menu.key[-1] == "zeros"}
+    least = statistics.median(_processor_time(peer) for _ in range(MOVES))
+    rows = []
+
+    def measure(name: str, widget, *positions: int) -> None:
+        steps = [positions[move % len(positions)] for move in range(MOVES)]
+        median = statistics.median(_processor_time(setattr, widget, "index", i) for i in steps)
+        if problem := page._message.value or (page._panel and page._panel._message.value):
+            raise RuntimeError(problem)
+        rows.append({"onion control": name, "CPU s": median, "× one plain chart": median / least})
+
+    measure("set-up: control", menus["Control"], 1)
+    measure("set-up: zeros", menus["A zero means"], 2, 0)
+    measure("set-up: subject", menus["Subject"], 0, menus["Subject"].index)
+    page._tabs.selected_index = 4
+    editors = page._panel._form.editors
+    measure("changes: randomised", editors["randomised"].widget, 0, 1)
+    measure("changes: moderate", editors["moderate"].widget, 1, 0)
+    page._panel.fit()
+    slider = editors["q_threshold"].slider
+    measure("changes: limit for q", slider, slider.index + 1, slider.index + 2, slider.index + 3)
+    show(rows)
+
+
+def _processor_time(function, *arguments) -> float:
+    start = time.process_time()
+    function(*arguments)
+    return time.process_time() - start
+
+
 def _choose(notebook) -> float:
     """From a click on Next to the next feature's chart, by the browser's own clock."""
     notebook.panel.locator("svg.marks").wait_for()
@@ -167,3 +202,4 @@ if __name__ == "__main__":
     (in_browser if "--browser" in sys.argv else in_kernel)(found)
     if ONION.exists() and "--browser" not in sys.argv:
         search_box(ONION)
+        onion_controls()

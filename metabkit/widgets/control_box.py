@@ -6,8 +6,9 @@ from typing import Any
 import ipywidgets as widgets
 from IPython.display import DisplayHandle, display
 
+from metabkit.results import Result
 from metabkit.widgets.elements import style_sheet, text_widget
-from metabkit.widgets.notebook_cells import kernel_cells
+from metabkit.widgets.notebook_cells import kernel_cells, saved_notice
 
 BUSY = "The notebook is running a cell. The controls will answer when it has finished."
 ASLEEP = (
@@ -39,8 +40,12 @@ class ControlBox(widgets.VBox):
         """Show these widgets, from top to bottom."""
         self.children = (*self._top, *parts)
 
-    def remember(self, html: str) -> None:
-        """Keep this in the notebook, to be shown while the controls are asleep."""
+    def follow_disk(self) -> None:
+        """Take up changes to the files. This is called every second, and before each cell."""
+
+    def remember(self, html: str, fit: Result | None) -> None:
+        """Keep a fit's findings in the notebook, to be shown while the controls are asleep."""
+        html = "" if fit is None else saved_notice([fit], stale=False) + html
         changed = html != self._remembered
         self._remembered = html
         if changed and self._note is not None:

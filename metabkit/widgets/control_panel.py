@@ -2,7 +2,7 @@
 
 import importlib
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from html import escape
@@ -15,6 +15,7 @@ from metabkit import bundled
 from metabkit.core.analysis import ANALYSES
 from metabkit.core.errors import InputError, require_known
 from metabkit.core.options import Options
+from metabkit.project import studyfile
 from metabkit.project.opening import Project
 from metabkit.project.settings import settings_class
 from metabkit.results import Result
@@ -25,15 +26,14 @@ from metabkit.widgets.exploration import Exploration
 from metabkit.widgets.files import FilePicker
 from metabkit.widgets.fitting import Job, Stopped
 from metabkit.widgets.form import Form
-from metabkit.widgets.guesses import Guesses
 from metabkit.widgets.notebook_cells import kernel_cells
 from metabkit.widgets.outcome import Outcome
 
-# A click on a widget waits for the running cell to end. This one JupyterLab handles itself.
-_INTERRUPT = (
-    '<button class="jupyter-button" data-commandlinker-command="notebook:interrupt-kernel" '
-    'title="The same as interrupting the kernel">Stop</button>'
-)
+# A click on a widget waits for the running cell to end. This one presses the toolbar's own button.
+_INTERRUPT = """<button class="jupyter-button" title="The same as ■ in the toolbar" onclick="
+const stop = this.closest('.jp-NotebookPanel').querySelector('[data-jp-item-name=interrupt] > *');
+for (const kind of ['mousedown', 'click']) stop.dispatchEvent(new MouseEvent(kind, {bubbles: true}))
+">Stop</button>"""
 
 
 def panel(
@@ -78,15 +78,28 @@ def panel(
 
 
 class Panel(ControlBox):
-    """What `panel` returns. The notebook reads the user's choices from it."""
+    """What `panel` returns. The notebook reads the user's choices from it.
 
-    def __init__(self, project: Project, analysis: str, settings: Options) -> None:
+    With `on_choice` it is part of a page that has the files in its care. That is told each valid
+    choice, and the panel neither saves nor watches the disk.
+    """
+
+    def __init__(
+        self,
+        project: Project,
+        analysis: str,
+        settings: Options,
+        on_choice: Callable[[Options], None] | None = None,
+    ) -> None:
         super().__init__()
+        self._on_choice = on_choice
         self._recipe = importlib.import_module(f"metabkit.widgets.recipes.{analysis}").RECIPE
         # Widgets' callbacks, a fit that ends and the notebook's cells come on different threads.
         self._lock = threading.RLock()
         self._job: Job | None = None
         self._replaced = False
+        self._stamps: dict[Path, tuple[int, int]] = {}
+        self._unreadable: InputError | None = None
         self._interrupt = widgets.HTML(_dom_classes=["mk-interrupt"])
         self._title = widgets.HTML()
         self._message = widgets.HTML()
@@ -99,7 +112,7 @@ class Panel(ControlBox):
         self._fit.on_click(self._on_fit)
         self._stop.on_click(self._on_stop)
         self._save.on_click(self._on_save)
-        buttons = (self._fit, self._stop, self._interrupt, self._save)
+        buttons = (self._fit, self._stop, self._interrupt, *([] if on_choice else [self._save]))
         self._buttons = box("mk-row mk-buttons", *buttons, self._bar, self._status)
         self._heading = box(
             "mk-row mk-heading", self._title, text_widget("File", "mk-part"), self._picker.widget
@@ -120,8 +133,23 @@ class Panel(ControlBox):
     @property
     def result(self) -> Result | None:
         """The fit that matches the controls, or None if there is none yet."""
+        self.follow_disk()
+        return self._matching()
+
+    @property
+    def current(self) -> Result | None:
+        """`result`, for as long as the notebook listens to this panel."""
+        return None if self._replaced else self._matching()
+
+    def _matching(self) -> Result | None:
         with self._lock, suppress(InputError):
-            values = self.settings.model_dump()
+            if self._unreadable is not None:
+                return None
+            settings = self.settings
+            known = self._exploration.known
+            if (result := known.get(settings.model_dump_json())) is not None:
+                return result
+            values = settings.model_dump()
             fits = self._exploration.fits
             for position, fit in enumerate(fits):
                 changed = {
@@ -130,13 +158,42 @@ class Panel(ControlBox):
                 if changed <= set(self._recipe.live):
                     if changed:
                         fits[position] = self._recipe.recut(fit, {n: values[n] for n in changed})
+                    known[settings.model_dump_json()] = fits[position]
                     return fits[position]
         return None
 
-    @property
-    def current(self) -> Result | None:
-        """`result`, for as long as the notebook listens to this panel."""
-        return None if self._replaced else self.result
+    def follow_disk(self) -> None:
+        """Read the study again if its files have changed in a way that matters here."""
+        with self._lock:
+            exploration = self._exploration
+            before = self._stamps
+            self._stamps = saving.stamps(exploration.opened.path, self._inputs)
+            if self._stamps == before or self._on_choice:
+                return
+            ignored = {exploration.opened.path: None} if self._has_study_file else {}
+            with self._reporting():
+                self._unreadable = None
+                try:
+                    saving.refuse_if_changed(exploration, before | ignored, self._stamps | ignored)
+                except saving.ChangedOnDisk as change:
+                    self._open(exploration.on(change.project))
+                    self._tell(f"{change} {wording.FOLLOWED}")
+                    return
+                except InputError as error:
+                    self._unreadable = error
+                self._on_change({})
+
+    def _note_files(self) -> None:
+        exploration = self._exploration
+        self._inputs: dict[str, str] = {}
+        with suppress(InputError):
+            self._inputs = saving.inputs(exploration.project, exploration.analysis)
+        self._stamps = saving.stamps(exploration.opened.path, self._inputs)
+
+    def _tell(self, news: str) -> None:
+        """Put a caution before any message on why the choices are unusable."""
+        problem = "" if self._usable else self._message.value
+        self._message.value = notice(news, "caution") + problem
 
     def fit(self) -> Result:
         """The fit that matches the controls. If there is none, press Fit and wait."""
@@ -147,6 +204,7 @@ class Panel(ControlBox):
     def disconnect(self) -> None:
         """Take note that the notebook has started anew, and no longer reads this panel."""
         self._replaced = True
+        self._on_stop()
         kernel_cells().controls.discard(self)
         self.remove_class("mk-busy")
         self._say(wording.REPLACED, "caution")
@@ -156,6 +214,8 @@ class Panel(ControlBox):
             with self._lock:
                 if (result := self.result) is not None:
                     return result
+                if self._unreadable is not None:
+                    raise self._unreadable
                 running = self._job
                 job = running or self._start()
                 wanted = not job.stopped
@@ -191,7 +251,8 @@ class Panel(ControlBox):
         self._form = form
         self._outcome = Outcome(recipe, form.live)
         self._usable = False
-        self._design = box("mk-stack")
+        self._design = text_widget("")
+        self._unreadable = None
         self.fill(
             self._heading,
             self._design,
@@ -199,7 +260,7 @@ class Panel(ControlBox):
             self._buttons,
             self._message,
             self._outcome.widget,
-            text_widget(wording.FOOTER),
+            text_widget(wording.FOOTER, "mk-help mk-footer"),
         )
         self._show_title("")
         self._show_file()
@@ -208,8 +269,9 @@ class Panel(ControlBox):
     def _show_file(self) -> None:
         path = self._exploration.opened.path
         self._picker.show(path)
-        self._guesses = Guesses(self._exploration.opened, self._reopen)
-        self._design.children = (self._guesses.widget,) if self._guesses.menus else ()
+        self._has_study_file = path.suffix.lower() in studyfile.SUFFIXES
+        self._design.value = "" if self._has_study_file else escape(wording.GUESSED)
+        self._note_files()
         self._save.description = wording.save_button(path)
 
     def _on_change(self, changes: Mapping[str, Any]) -> None:
@@ -221,6 +283,8 @@ class Panel(ControlBox):
         with self._reporting():
             exploration.choose(changes)
             try:
+                if self._unreadable is not None:
+                    raise self._unreadable
                 project = exploration.project
                 settings = exploration.settings
                 self._show_title(wording.study_summary(project.study))
@@ -235,6 +299,8 @@ class Panel(ControlBox):
                 form.complain(str(error))
                 raise
             form.complain("")
+            if changes and self._on_choice:
+                self._on_choice(settings)
             self._message.value = ""
 
     def _show_title(self, summary: str) -> None:
@@ -250,17 +316,9 @@ class Panel(ControlBox):
                 raise
             self._open(Exploration(project, analysis, project.settings.section(analysis)))
 
-    def _reopen(self, project: Project) -> None:
-        """Take up the study as it is read now, and keep the choices if they are valid."""
-        with self._reporting():
-            settings = self._exploration.start
-            with suppress(InputError):
-                settings = self.settings
-            self._open(Exploration(project, self._exploration.analysis, settings))
-
     def _on_fit(self, _: Any) -> None:
         with self._reporting():
-            if self._job is None and self.result is None:
+            if self.result is None and self._job is None and self._usable:
                 self._start()
 
     def _start(self) -> Job:
@@ -298,14 +356,13 @@ class Panel(ControlBox):
             try:
                 saved = saving.save(exploration)
             except saving.ChangedOnDisk as change:
-                self._reopen(change.project)
-                problem = "" if self._usable else self._message.value
-                self._say(f"{change} {wording.REREAD}", "caution")
-                self._message.value += problem
+                self._open(Exploration(change.project, exploration.analysis, self.settings))
+                self._tell(f"{change} {wording.REREAD}")
                 return
             self._say(wording.saved(exploration, saved), "done")
-            if self._recipe.fits_kept == 1 and self.result is None:
+            if self._recipe.fits_kept == 1 and self._matching() is None:
                 exploration.fits = []  # the saved file may read other columns as features
+                exploration.known.clear()
             exploration.rebase(saved.project)
             self._show_file()
 
@@ -326,7 +383,7 @@ class Panel(ControlBox):
 
     def _refresh(self) -> None:
         running = self._job is not None
-        result = self.result
+        result = self._matching()
         self._fit.disabled = running or not self._usable
         self._save.disabled = not self._usable
         self._stop.disabled = not running
@@ -334,5 +391,5 @@ class Panel(ControlBox):
         if not running:
             self._status.value = wording.status(self._usable, fitted=result is not None)
         self._outcome.show(result, self._exploration.fits, self._exploration.reminders)
-        self.remember(self._outcome.banner.value + self._outcome.findings.value)
+        self.remember(self._outcome.findings.value, result)
         kernel_cells().mark()

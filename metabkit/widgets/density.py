@@ -32,7 +32,7 @@ def figure(prior: Prior, default: Prior | None, title: str) -> Figure:
                 "value:Q",
                 title="Value (log scale)" if logarithmic else "Value",
                 scale={"type": "log" if logarithmic else "linear", "nice": False, "zero": False},
-                axis={"format": "~g", "tickCount": 6, "grid": False},
+                axis={"format": "~g" if logarithmic else ",.10~r", "tickCount": 6, "grid": False},
             ),
             alt.Y("density:Q", title="How likely", stack=None, axis={"values": []}),
             alt.Color(

@@ -76,7 +76,7 @@ class Number(Editor):
         self._watch(
             self.slider, lambda: self.slider.value if self.slider.index >= optional else None
         )
-        self._watch(self.text, lambda: _number(self.text.value, optional))
+        self._watch(self.text, lambda: number_from(self.text.value, optional))
 
     def _show(self, value: Any) -> None:
         self.text.value = "" if value is None else exact_text(value)
@@ -87,25 +87,88 @@ class Number(Editor):
             self.slider.index = 0
 
 
-class Choice(Editor):
-    """One of a few values, each with a label."""
+Labels = Mapping[Any, str] | Sequence[tuple[Any, str]]  # pairs, where a value is a list or a dict
 
-    def __init__(self, labels: Mapping[Any, str]) -> None:
+
+class Choice(Editor):
+    """One of a few values, each with a label. A value that has none is shown as it is written."""
+
+    def __init__(self, labels: Labels = ()) -> None:
         super().__init__()
-        self._values = list(labels)
+        self.menu = widgets.Dropdown()
+        self.widget = self.menu
+        self.offer(labels)
+        self._listed: list[Any] = []
+        self._watch(self.menu, self._picked)
+
+    def offer(self, labels: Labels) -> None:
+        """Take other values to choose from. They appear at the next `show`."""
+        self._labels = list(labels.items() if isinstance(labels, Mapping) else labels)
+
+    def _label(self, value: Any) -> str:
+        written = value if isinstance(value, str) else yamledit.format_yaml(value)
+        return next((text for known, text in self._labels if known == value), written)
+
+    def _list(self, pairs: Sequence[tuple[Any, str]], chosen: int) -> None:
+        self._listed = [value for value, _ in pairs]
         # By position, since a list of options takes the value None for "nothing selected".
-        self.widget = widgets.Dropdown(options=[(t, i) for i, t in enumerate(labels.values())])
-        self._watch(self.widget, lambda: self._values[self.widget.value])
+        options = tuple((text, position) for position, (_, text) in enumerate(pairs))
+        with self.menu.hold_sync():
+            if options != self.menu.options:
+                self.menu.options = options
+            self.menu.index = chosen
+
+    def _picked(self) -> Any:
+        return self._listed[self.menu.value]
 
     def _show(self, value: Any) -> None:
-        self.widget.value = self._values.index(value)
+        values = [known for known, _ in self._labels]
+        other = [] if value in values else [(value, self._label(value))]
+        self._list([*self._labels, *other], [*values, value].index(value))
+
+
+class Several(Choice):
+    """A list of values: a menu adds one, and a click on it takes it away."""
+
+    def __init__(self, labels: Labels = (), empty: str = "none") -> None:
+        super().__init__(labels)
+        self._empty = empty
+        self.chips: dict[str, widgets.Button] = {}
+        self.widget = box("mk-row mk-several", self.menu)
+
+    def _picked(self) -> Any:
+        return [*self.value, self._listed[self.menu.value]]
+
+    def _remove(self, chip: widgets.Button) -> None:
+        self._report([value for value in self.value if self.chips[repr(value)] is not chip])
+
+    def _show(self, value: Any) -> None:
+        self.value = [] if value is None else value if isinstance(value, list) else [value]
+        left = [pair for pair in self._labels if pair[0] not in self.value]
+        self._list([(None, "add…" if self.value else self._empty), *left], 0)
+        for item in self.value:
+            if repr(item) not in self.chips:
+                chip = widgets.Button(icon="times", tooltip="Remove", _dom_classes=["mk-chip"])
+                chip.on_click(self._remove)
+                self.chips[repr(item)] = chip
+            self.chips[repr(item)].description = self._label(item)
+        self.widget.children = (*(self.chips[repr(item)] for item in self.value), self.menu)
 
 
 class Checkboxes(Editor):
-    """Any number of a few values. `pack` turns the ticked ones into the setting's value."""
+    """Any number of a few values. `pack` turns the ticked ones into the setting's value.
 
-    def __init__(self, labels: Mapping[Any, str], pack: Callable[[list[Any]], Any] = list) -> None:
+    While that is None, the values of `automatic` are ticked.
+    """
+
+    def __init__(
+        self,
+        labels: Mapping[Any, str],
+        pack: Callable[[list[Any]], Any] = list,
+        automatic: Sequence[Any] = (),
+    ) -> None:
         super().__init__()
+        self._automatic = list(automatic)
         self.boxes = {
             value: widgets.Checkbox(description=text, indent=False)
             for value, text in labels.items()
@@ -115,6 +178,7 @@ class Checkboxes(Editor):
             self._watch(tick, lambda: pack([v for v, ticked in self.boxes.items() if ticked.value]))
 
     def _show(self, value: Any) -> None:
+        value = self._automatic if value is None else value
         for option, tick in self.boxes.items():
             tick.value = option in (value if isinstance(value, list) else [value])
 
@@ -142,11 +206,11 @@ class Parameters(Editor):
         for name, field in kind.model_fields.items():
             part = self.parts[name] = for_field(field, (start or {}).get(name, 1))
             part.show((start or {}).get(name, 1))
-            part.on_change = lambda _: self._report(self._own())
+            part.on_change = lambda _: self._report(self._entered())
             label = widgets.HTML(f"{name} <small>{escape(field.description or '')}</small>")
             rows.append(box("mk-control", label, part.widget))
         self.automatic = widgets.Checkbox(description="Choose it for me", indent=False)
-        self._watch(self.automatic, lambda: None if self.automatic.value else self._own())
+        self._watch(self.automatic, lambda: None if self.automatic.value else self._entered())
         self.widget = box("mk-control", *[self.automatic] * optional, *rows)
 
     def suggest(self, values: Mapping[str, Any]) -> None:
@@ -154,7 +218,7 @@ class Parameters(Editor):
         for name, value in values.items():
             self.parts[name].show(value)
 
-    def _own(self) -> dict[str, Any]:
+    def _entered(self) -> dict[str, Any]:
         return {name: part.value for name, part in self.parts.items()}
 
     def _show(self, value: Any) -> None:
@@ -194,12 +258,14 @@ def _several(item: Any, optional: bool, or_one: bool, labels: Mapping[Any, str])
     if kind is int and bounds.get("le", 100) - bounds.get("ge", 0) < 10:
         numbers = Range(bounds, whole=True).slider_values(None)
         return Checkboxes({n: labels.get(n, str(n)) for n in numbers}, pack)
+    if get_origin(kind) is Literal:
+        return Checkboxes({name: labels.get(name, name) for name in get_args(kind)}, pack)
     numeric = kind in (int, float)
 
     def read(text: str) -> Any:
         parts = re.split(r"[,;\s]" if numeric and not others else ",", text.strip("[]"))
         parts = [part.strip() for part in parts if part.strip()]
-        return pack([_number(part, False) if numeric else part for part in parts])
+        return pack([number_from(part, False) if numeric else part for part in parts])
 
     def write(value: Any) -> str:
         return ", ".join(map(exact_text, value if isinstance(value, list) else [value]))
@@ -219,7 +285,8 @@ def _alternatives(kind: Any, notes: Sequence[Any] = ()) -> list[tuple[Any, dict[
     return [(kind, {name: bound for name, bound in found if bound is not None})]
 
 
-def _number(text: str, optional: bool) -> Any:
+def number_from(text: str, optional: bool) -> Any:
+    """Typed text as a number, or as it is if it is none."""
     text = text.strip()
     if optional and text.lower() in ("", AUTOMATIC):
         return None

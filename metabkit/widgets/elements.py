@@ -1,6 +1,6 @@
 """Text, tables and charts inside a panel. Whatever comes from a user is escaped here."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib import resources
@@ -27,6 +27,7 @@ class Figure:
     charts: Sequence[Chart] = ()
     table: pd.DataFrame | None = None
     cautions: Sequence[str] = ()
+    page: str = ""  # HTML with scripts or links, which only an output can hold
 
 
 class Canvas(widgets.VBox):
@@ -34,6 +35,7 @@ class Canvas(widgets.VBox):
 
     def __init__(self, *, export: bool = False) -> None:
         self._embed = {} if export else {"actions": False}
+        self.figure = Figure()
         self.text = widgets.HTML()
         self.table = widgets.HTML()
         self.outputs: list[widgets.Output] = []
@@ -41,16 +43,20 @@ class Canvas(widgets.VBox):
 
     def draw(self, figure: Figure) -> None:
         """Replace what is shown."""
-        self.outputs += [widgets.Output() for _ in figure.charts[len(self.outputs) :]]
-        for output, chart in zip(self.outputs, figure.charts, strict=False):
-            data, metadata = rendering.render(
-                chart.to_dict(validate=False), embed_options=self._embed
-            )
+        self.figure = figure
+        bundles = [
+            rendering.render(chart.to_dict(validate=False), embed_options=self._embed)
+            for chart in figure.charts
+        ]
+        if figure.page:
+            bundles.append(({"text/html": figure.page}, {}))
+        self.outputs += [widgets.Output() for _ in bundles[len(self.outputs) :]]
+        for output, (data, metadata) in zip(self.outputs, bundles, strict=False):
             output.outputs = ({"output_type": "display_data", "data": data, "metadata": metadata},)
         self.text.value = f"<p>{escape(figure.text)}</p>" if figure.text else ""
         table = "" if figure.table is None else _table(figure.table)
         self.table.value = table + "".join(notice(line, "caution") for line in figure.cautions)
-        self.children = (self.text, *self.outputs[: len(figure.charts)], self.table)
+        self.children = (self.text, *self.outputs[: len(bundles)], self.table)
 
 
 def box(style: str, *children: widgets.Widget) -> widgets.Box:
@@ -58,9 +64,16 @@ def box(style: str, *children: widgets.Widget) -> widgets.Box:
     return widgets.Box(children, _dom_classes=style.split())
 
 
+def button(text: str, action: Callable[[], object], style: str = "") -> widgets.Button:
+    """A button that calls `action`."""
+    made = widgets.Button(description=text, button_style=style)
+    made.on_click(lambda _: action())
+    return made
+
+
 def text_widget(text: str, style: str = "mk-help") -> widgets.HTML:
     """Plain text."""
-    return widgets.HTML(escape(text), _dom_classes=[style])
+    return widgets.HTML(escape(text), _dom_classes=style.split())
 
 
 def notice(text: str, tone: Tone) -> str:

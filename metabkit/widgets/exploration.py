@@ -2,7 +2,9 @@
 
 import dataclasses
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
+from weakref import WeakValueDictionary
 
 from metabkit.core.columns import column_key
 from metabkit.core.errors import InputError
@@ -19,6 +21,8 @@ class Exploration:
         self.analysis = analysis
         self.start = start
         self.fits: list[Result] = []  # the latest is last
+        # By their settings, the fits that the panel or a cell still holds.
+        self.known: WeakValueDictionary[str, Result] = WeakValueDictionary()
         self._values = start.chosen()
         self.rebase(opened)
 
@@ -53,6 +57,17 @@ class Exploration:
     def overrides(self) -> dict[str, Any]:
         """What `project` lays over the file, besides the choices."""
         return merge(self.opened.overrides, self._amendments)
+
+    def on(self, opened: Project) -> "Exploration":
+        """The choices that differ from the old file's, laid over a file that has changed."""
+        before = self.opened.settings.section(self.analysis)
+        section = opened.settings.section(self.analysis)
+        with suppress(InputError):
+            old = before.model_dump(mode="json")
+            chosen = self.settings.model_dump(mode="json")
+            unsaved = {name: value for name, value in chosen.items() if value != old[name]}
+            section = section.parse(section.chosen() | unsaved)
+        return Exploration(opened, self.analysis, section)
 
     def reminders(self) -> list[str]:
         """The caution about flagged samples, for the study as it was last read."""

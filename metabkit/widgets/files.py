@@ -9,7 +9,7 @@ import ipywidgets as widgets
 from metabkit.project import studyfile
 from metabkit.widgets.saving import is_bundled
 
-_TABLES = (
+TABLES = (
     ".csv",
     ".tsv",
     ".txt",
@@ -47,7 +47,7 @@ class FilePicker:
             entries = folders = []
         files = [
             path
-            for suffixes in (studyfile.SUFFIXES, _TABLES)
+            for suffixes in (studyfile.SUFFIXES, TABLES)
             for path in entries
             if path.suffix.lower() in suffixes and path not in folders and path != self._current
         ]

@@ -16,6 +16,7 @@ from metabkit.widgets.elements import Canvas, Figure, box, notice, text_widget
 from metabkit.widgets.recipe import Recipe
 
 MAIN = "Main choices"
+QUESTIONS = "Your questions"
 PRIORS = "Priors"
 MORE = "More settings"
 
@@ -34,7 +35,7 @@ class Form:
         self._on_change = on_change
         self._kind = type(start)
         values = start.model_dump(mode="json")
-        special: dict[tuple[str, ...], editors.Editor] = {}
+        special: dict[str, editors.Editor] = {}
         with suppress(InputError):  # the panel says why the study cannot be read
             special = recipe.editors(project, start)
         self._complaints: dict[str, widgets.HTML] = {}
@@ -42,14 +43,13 @@ class Form:
         self.editors: dict[str, editors.Editor] = {}
         rows: dict[str, widgets.Widget] = {}
         for name, field in self._kind.model_fields.items():
-            names = next((names for names in special if name in names), (name,))
-            editor = self.editors[name] = special.get(names) or editors.for_field(
+            editor = special.get(name) or editors.for_field(
                 field, values[name], recipe.choices.get(name)
             )
-            if name == names[0]:
-                editor.show({n: values[n] for n in names} if names[1:] else values[name])
-                editor.on_change = partial(self._changed, names)
-                rows[name] = self._row(names, editor)
+            editor.show(values[name])
+            editor.on_change = partial(self._changed, name)
+            self.editors[name] = editor
+            rows[name] = self._row(name, editor)
 
         typed = [n for n, editor in self.editors.items() if isinstance(editor, editors.Parameters)]
         self.priors = list(dict.fromkeys([*recipe.priors, *typed]))
@@ -59,8 +59,14 @@ class Form:
         self.predictive = Canvas()
         main = box("mk-stack", *(rows.pop(name) for name in recipe.main if name in rows))
         pages = {MAIN: box("mk-sides", main, self.preview)}
+        if recipe.questions:
+            asked = box("mk-stack", *(rows.pop(name) for name in recipe.questions))
+            pages[QUESTIONS] = box("mk-sides", asked, self.preview)
         if self.priors:
             pages[PRIORS] = self._prior_page()
+        for name in recipe.live:  # a new list takes too long to follow a drag
+            if isinstance(editor := self.editors[name], editors.Number):
+                editor.slider.continuous_update = False
         self.live = box("mk-grid", *(rows.pop(name) for name in recipe.live))
         if rows:
             pages[MORE] = box("mk-grid", *rows.values())
@@ -71,7 +77,7 @@ class Form:
         """Draw the charts of the tab that is open."""
         recipe = self._recipe
         tab = self.tabs.titles[self.tabs.selected_index or 0]
-        if tab == MAIN:
+        if tab in (MAIN, QUESTIONS):
             self.preview.draw(recipe.preview(project, settings))
         elif tab == PRIORS:
             self.density.draw(self._prior_figure(self.which.value, project, settings))
@@ -87,16 +93,17 @@ class Form:
                 here = problem and name == self._last and name not in self._recipe.main
                 line.value = notice(problem, "error") if here else ""
 
-    def _row(self, names: tuple[str, ...], editor: editors.Editor) -> widgets.Widget:
-        label = escape(self._recipe.label(names[0]))
-        heading = widgets.HTML(f"<b>{label}</b> <code>{', '.join(names)}</code>")
-        field = self._kind.model_fields[names[0]]
-        usual = f" Default: {default}." if (default := field_default(field)) else ""
-        parts = [editor.widget, text_widget("" if names[1:] else f"{field.description}{usual}")]
+    def _row(self, name: str, editor: editors.Editor) -> widgets.Widget:
+        heading = widgets.HTML(f"<b>{escape(self._recipe.label(name))}</b> <code>{name}</code>")
+        field = self._kind.model_fields[name]
+        default = {"True": "yes", "False": "no"}.get(field_default(field), field_default(field))
+        usual = f" Default: {default}." if default else ""
+        meaning = self._recipe.hints.get(name, f"{field.description}{usual}")
+        parts = [editor.widget, text_widget(meaning)]
         if isinstance(editor, editors.Parameters):
             parts.reverse()
-        complaint = self._complaints[names[0]] = widgets.HTML()
-        return box(f"mk-control mk-setting-{names[0]}", heading, *parts, complaint)
+        complaint = self._complaints[name] = widgets.HTML()
+        return box(f"mk-control mk-setting-{name}", heading, *parts, complaint)
 
     def _prior_page(self) -> widgets.Widget:
         self.which = widgets.Dropdown(options=[(self._recipe.label(n), n) for n in self.priors])
@@ -132,10 +139,10 @@ class Form:
             default = recipe.resolved_priors(project, usual).get(name)
         return density.figure(prior, default, recipe.label(name))
 
-    def _changed(self, names: tuple[str, ...], value: Any) -> None:
-        self._last = names[0]
-        changes = dict(value) if names[1:] else {names[0]: value}
-        if value is not None and (rival := self._recipe.rivals.get(names[0])):
+    def _changed(self, name: str, value: Any) -> None:
+        self._last = name
+        changes = {name: value}
+        if value is not None and (rival := self._recipe.rivals.get(name)):
             changes[rival] = self._kind.model_fields[rival].default
             self.editors[rival].show(changes[rival])
         self._on_change(changes)

@@ -1,15 +1,25 @@
 """Choosing one of a few things, or finding one among thousands."""
 
+import re
 from collections.abc import Mapping
+from functools import cache
+from html import escape
 from typing import Any
 
 import ipywidgets as widgets
 
+from metabkit.core.errors import suggest
+from metabkit.pathways.identifiers import name_key
 from metabkit.widgets.elements import box, text_widget
 
 _FEW = 6
 _MANY = 20
 _MOST_LISTED = 300
+
+
+@cache
+def _key(name: str) -> str:
+    return re.sub(r"^(?:l|d|dl) ", "", name_key(name))
 
 
 class Menu:
@@ -41,10 +51,17 @@ class Menu:
         typed = self.search.value.casefold().strip()
         texts = {value: text.casefold() for value, text in self.options.items()}
         found = [value for value, text in texts.items() if all(w in text for w in typed.split())]
+        # "leucine" is L-Leucine before it is Isoleucine, and "butyric acid" is butyrate.
+        key = _key(typed)
+        same = {value for value, text in texts.items() if key and _key(text) == key}
+        found += same.difference(found)
         if not found:
-            self._tally.value = "Nothing matches."
+            near = suggest(typed, self.options.values())
+            self._tally.value = escape(f"Nothing matches. {near if near.endswith('?') else ''}")
             return
-        closest = sorted(found, key=lambda v: (not texts[v].startswith(typed), len(str(v))))
+        closest = sorted(
+            found, key=lambda v: (v not in same, not texts[v].startswith(typed), len(str(v)))
+        )
         self._matches = closest if typed else found
         self._show(self._matches[0] if typed else self.choice.value)
 

@@ -1,20 +1,25 @@
 """Keeping a notebook's cells true to its panels.
 
-A cell that uses a panel's fit begins its output with an empty place for a notice. When the panel
-moves on, the notice appears there, and is saved with the notebook.
+A cell that uses a panel's fit begins its output with two places for a notice. One is a widget,
+which the kernel can still reach after the page was reloaded. The other is plain HTML, which is
+saved with the notebook and shows when the widget is gone.
 """
 
 import ast
+import asyncio
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from html import escape
 from typing import Any, Protocol
+from uuid import uuid4
 from weakref import WeakKeyDictionary, WeakSet
 
+import ipywidgets as widgets
 from IPython.core.getipython import get_ipython
-from IPython.display import DisplayHandle
+from IPython.display import DisplayHandle, display
 
 from metabkit.results import Result
 
@@ -23,11 +28,35 @@ OUT_OF_DATE = (
     "Out of date: this is from an earlier fit, not the one that the panel above describes. Click "
     "the cell below the panel and choose Run ▸ Run Selected Cell and All Below."
 )
-_NOTICE = (
-    "<style>.jp-OutputArea:has(.mk-out-of-date) > :not(:has(.mk-out-of-date)) {opacity: 0.35}"
-    '</style><div class="mk-out-of-date" role="status" style="padding: 6px 10px; border-left: 4px '
-    f'solid #e69f00; background: #e69f001c">{escape(OUT_OF_DATE)}</div>'
+WAS_OUT_OF_DATE = (
+    "Out of date: the settings had changed since this was computed. Choose Run ▸ Run All Cells."
 )
+_BOX = "padding: 6px 10px; border-left: 4px solid #e69f00; background: #e69f001c"
+_NOTICE = (
+    f'<div class="mk-out-of-date" role="status" style="{_BOX}">{escape(OUT_OF_DATE)}</div>'
+    "<style>.jp-OutputArea:has(.mk-mark:not(.jupyter-widgets-disconnected) .mk-out-of-date) > "
+    ":not(:has(.mk-mark)) {opacity: 0.35}</style>"
+)
+# One of the two places is shown. Without its kernel, the widget would read as an error.
+_EITHER = """
+.jp-OutputArea:has(.mk-mark:not(.jupyter-widgets-disconnected)) > :has(.mk-saved-mark),
+.jp-OutputArea > :has(.mk-mark.jupyter-widgets-disconnected),
+.jp-OutputArea > :has(.mk-mark > :last-child:empty),
+.jp-OutputArea > :has(.jupyter-widgets):not(:has(.mk-mark)):has(+ * .mk-saved-mark) {display: none}
+"""
+_WATCH_SECONDS = 1
+_names: WeakKeyDictionary[Result, str] = WeakKeyDictionary()
+
+
+def _css_class(fit: Result) -> str:
+    return _names.setdefault(fit, f"mk-fit-{uuid4().hex}")
+
+
+def saved_notice(fits: Iterable[Result], *, stale: bool) -> str:
+    """The notice that a reopened notebook shows above what came from these fits."""
+    classes = " ".join(["mk-was-out-of-date", *map(_css_class, fits)])
+    shown = "block" if stale else "none"
+    return f'<div class="{classes}" style="{_BOX}; display: {shown}">{WAS_OUT_OF_DATE}</div>'
 
 
 class PanelSource(Protocol):
@@ -41,8 +70,9 @@ class PanelSource(Protocol):
 @dataclass
 class _Shown:
     fits: set[Result]
-    place: DisplayHandle
-    marked: bool = False
+    live: widgets.HTML
+    saved: DisplayHandle
+    html: str = ""
 
 
 class Cells:
@@ -59,6 +89,7 @@ class Cells:
         if shell is not None:
             shell.events.register("pre_run_cell", self._before)
             shell.events.register("post_run_cell", self._after)
+            self._watch()
 
     def hand_out(self, fit: Result, panel: PanelSource) -> None:
         """Take note that the running cell has asked a panel for its fit."""
@@ -73,13 +104,30 @@ class Cells:
         """Put up or take down the notice of each cell."""
         for shown in list(self._shown.values()):
             stale = any(map(self.is_stale, shown.fits))
+            html = self._saved_html(shown.fits, stale=stale)
             with self._lock:
-                if stale != shown.marked:
-                    shown.marked = stale
-                    shown.place.update({"text/html": _NOTICE if stale else ""}, raw=True)
+                shown.live.value = _NOTICE if stale else ""
+                if html != shown.html:
+                    shown.html = html
+                    shown.saved.update({"text/html": html}, raw=True)
+
+    def _saved_html(self, fits: set[Result], *, stale: bool) -> str:
+        """After a reload, older cells' HTML is out of reach. So each cell marks the others too."""
+        others = sorted(_css_class(fit) for fit in list(self._sources) if self.is_stale(fit))
+        style = _EITHER + "".join(f".{name} {{display: block !important}}" for name in others)
+        notice = saved_notice(fits, stale=stale)
+        return f'<div class="mk-saved-mark"><style>{style}</style>{notice}</div>'
+
+    def _watch(self) -> None:
+        """Look at the files between cells, on the kernel's own thread."""
+        with suppress(RuntimeError):  # a kernel without an event loop looks only before a cell
+            asyncio.get_running_loop().call_later(_WATCH_SECONDS, self._watch)
+        for widget in list(self.controls):
+            widget.follow_disk()
 
     def _before(self, cell: Any) -> None:
-        for widget in self.controls:
+        for widget in list(self.controls):
+            widget.follow_disk()
             widget.add_class("mk-busy")
         namespace = self._shell.user_ns
         for fit in self._fits(namespace, FIT):
@@ -100,8 +148,10 @@ class Cells:
             return
         key, written = self._running
         if key not in self._shown:
-            self._shown[key] = _Shown(set(), DisplayHandle())
-            self._shown[key].place.display({"text/html": ""}, raw=True)
+            shown = _Shown(set(), widgets.HTML(_dom_classes=["mk-mark"]), DisplayHandle())
+            display(shown.live._repr_mimebundle_() | {"text/plain": ""}, raw=True)
+            shown.saved.display({"text/html": self._saved_html(fits, stale=False)}, raw=True)
+            self._shown[key] = shown
         self._shown[key].fits = self._shown[key].fits | fits
         self._derived.update(dict.fromkeys(written, self._shown[key].fits))
 

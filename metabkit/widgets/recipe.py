@@ -5,9 +5,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import pandas as pd
+
 from metabkit.charts import curves
+from metabkit.core.columns import by_source
 from metabkit.core.priors import Prior
-from metabkit.core.study import Study
+from metabkit.core.study import DESIGN, Study
+from metabkit.core.wording import count, exact_text, number
 from metabkit.project.opening import Project
 from metabkit.widgets.editors import Editor
 from metabkit.widgets.elements import Figure
@@ -54,17 +58,36 @@ def feature_page(study: Study) -> Page:
     )
 
 
+def column_labels(study: Study) -> dict[str, str]:
+    """The columns that a model can allow for, each with what it holds. Features come last."""
+    labels = {}
+    for table, _ in by_source(study):
+        for name, column in table[~study.is_qc].items():
+            if name not in (*DESIGN, "qc") and column.nunique() > 1:
+                labels[str(name)] = f"{name} ({_holds(column.dropna())})"
+    return labels | {name: f"{name} (now a feature)" for name in study.values}
+
+
+def _holds(values: pd.Series) -> str:
+    if values.dtype.kind in "iuf" and values.nunique() > 3:
+        return f"{number(values.min())} to {number(values.max())}"
+    text = ", ".join(map(exact_text, values.unique()))
+    return text if len(text) <= 24 else count(values.nunique(), "value")
+
+
 class Recipe:
     """The layout, wording and charts of a panel. `settings` and `result` are the analysis's own."""
 
     title: ClassVar[str]
     main: ClassVar[tuple[str, ...]]  # the settings that matter most
+    questions: ClassVar[tuple[str, ...]] = ()  # these get a tab of their own
     live: ClassVar[tuple[str, ...]] = ()  # those that `recut` applies to a finished fit
     live_title: ClassVar[str] = ""
     priors: ClassVar[tuple[str, ...]] = ()  # listed first among the priors, whatever their type
     unchecked: ClassVar[tuple[str, ...]] = ()  # like priors, they cannot make a design unusable
     rivals: ClassVar[Mapping[str, str]] = {}  # choosing one puts the other back to its default
     labels: ClassVar[Mapping[str, str]] = {}
+    hints: ClassVar[Mapping[str, str]] = {}  # in place of descriptions that speak of YAML
     choices: ClassVar[Mapping[str, Mapping[Any, str]]] = {}
     fits_kept: ClassVar[int] = 1
 
@@ -73,8 +96,8 @@ class Recipe:
         plain = name.replace("_", " ").capitalize()
         return self.labels.get(name) or _SHARED_LABELS.get(name, plain)
 
-    def editors(self, project: Project, settings: Any) -> dict[tuple[str, ...], Editor]:
-        """Editors that need the data. One that serves several settings holds a mapping of them."""
+    def editors(self, project: Project, settings: Any) -> dict[str, Editor]:
+        """Editors that need the data, by setting."""
         return {}
 
     def preview(self, project: Project, settings: Any) -> Figure:

@@ -5,7 +5,8 @@ import itertools
 import os
 import shutil
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,11 @@ from metabkit.project.settings import StudyFile
 from metabkit.widgets import yamledit
 from metabkit.widgets.exploration import Exploration
 
-_CODECS = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+_CODECS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
 
 
 class ChangedOnDisk(InputError):
@@ -52,20 +57,29 @@ def save(exploration: Exploration) -> Saved:
     The bundled demo is copied first, and a bare data file gets a study file beside it.
     """
     exploration.check()
-    _refuse_if_changed(exploration)
-    path = exploration.opened.path
+    explored = exploration.project
+    read_again = Project(explored.path, explored.settings)
+    hashes = (inputs(project, exploration.analysis) for project in (explored, read_again))
+    refuse_if_changed(exploration, *hashes)
+    with writable(exploration.opened.path) as path:
+        return _write(exploration, path)
+
+
+@contextmanager
+def writable(path: Path) -> Iterator[Path]:
+    """`path`, or its place in a new copy of the demo. A failure to write is an `InputError`."""
     copy = None
     try:
         if is_bundled(path):
             folder = path.resolve().parent
             parent = Path.home() if is_bundled(Path.cwd()) else Path.cwd()
-            copy = _unused(parent / "demo-study")
+            copy = unused(parent / "demo-study")
             # File by file, since an installed package may be read-only and the copy must not be.
             copy.mkdir()
             for file in filter(Path.is_file, folder.iterdir()):
                 shutil.copyfile(file, copy / file.name)
             path = copy / path.name
-        return _write(exploration, path)
+        yield path
     except (OSError, InputError) as error:
         if copy is not None:
             shutil.rmtree(copy, ignore_errors=True)
@@ -86,38 +100,46 @@ def _relevant(settings: StudyFile, analysis: str) -> dict[str, Any]:
     return settings.model_dump(mode="json", exclude=unused) | {analysis: section}
 
 
-def _inputs(project: Project, analysis: str) -> dict[str, str]:
+def inputs(project: Project, analysis: str) -> dict[str, str]:
+    """The hash of each file that an analysis reads."""
     pathways = project.pathways_for(analysis)
     return {**project.raw.inputs, **(pathways.inputs if pathways else {})}
 
 
-def _refuse_if_changed(exploration: Exploration) -> None:
+def stamps(path: Path, names: Iterable[str] = ()) -> dict[Path, tuple[int, int]]:
+    """The time and size of a file, and of those that it names: a quick sign of a change."""
+    found = {}
+    for file in (path, *(path.parent / Path(name).expanduser() for name in names)):
+        with suppress(OSError):
+            status = file.stat()
+            found[file] = (status.st_mtime_ns, status.st_size)
+    return found
+
+
+def _differing(before: Mapping[Any, Any], now: Mapping[Any, Any]) -> list[Any]:
+    return [name for name in {**before, **now} if before.get(name) != now.get(name)]
+
+
+def refuse_if_changed(
+    exploration: Exploration, before: Mapping[Any, Any], now: Mapping[Any, Any]
+) -> None:
+    """Raise `ChangedOnDisk` if settings that matter have changed, or these signs of the data."""
     opened = exploration.opened
-    explored = exploration.project
     analysis = exploration.analysis
     present = Project.open(opened.path, opened.overrides)
-
-    def compare(before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-        if names := [name for name in {**before, **now} if before.get(name) != now.get(name)]:
-            raise ChangedOnDisk(present, names)
-
-    compare(_relevant(opened.settings, analysis), _relevant(present.settings, analysis))
-    read_again = Project(explored.path, explored.settings)
-    compare(_inputs(explored, analysis), _inputs(read_again, analysis))
+    names = _differing(_relevant(opened.settings, analysis), _relevant(present.settings, analysis))
+    if names := names or [Path(file).name for file in _differing(before, now)]:
+        raise ChangedOnDisk(present, names)
 
 
 def _write(exploration: Exploration, path: Path) -> Saved:
     analysis = exploration.analysis
     settings = exploration.settings
     if path.suffix.lower() in studyfile.SUFFIXES:
-        content = path.read_bytes()
-        codec = _CODECS.get(content[:2], "utf-8")
-        text = content.decode(codec)
+        text = studyfile.read_source(path)
     else:
-        codec = "utf-8"
         text = f"data: {yamledit.format_yaml(path.name)}\n"
-        path = _unused(path.with_name(Path(path.name.removesuffix(".gz")).stem + ".yml"))
-    mark, text = ("\ufeff", text[1:]) if text.startswith("\ufeff") else ("", text)
+        path = study_file_for(path)
     written = studyfile.parse_yaml(text, str(path))
 
     expected = _relevant(exploration.project.settings, analysis)
@@ -125,23 +147,47 @@ def _write(exploration: Exploration, path: Path) -> Saved:
     changes = {k: v for k, v in overrides.items() if k in expected and k != analysis}
     changes[analysis] = _section(settings, written.get(analysis) or {})
     wanted = merge(written, changes)
-
-    text = yamledit.update(text, changes)
-    try:
-        outcome = StudyFile.parse(studyfile.parse_yaml(text, str(path)))
-    except InputError:
-        outcome = None
-    if outcome != (saved := StudyFile.parse(wanted)) or _relevant(saved, analysis) != expected:
-        raise InputError(
-            f"{path.name} cannot be changed without touching other settings, as happens where it "
-            "repeats a value with & and *. Nothing was saved. Write those values out, or enter "
-            f"this by hand: {yamledit.format_yaml(changes)[1:-1]}"
-        )
+    # A whole mapping, such as the contrasts, may have lost an entry.
+    wanted[analysis] |= {
+        name: value
+        for name, value in changes[analysis].items()
+        if type(settings).model_fields[name].default == {}
+    }
+    saved = StudyFile.parse(wanted)
+    if _relevant(saved, analysis) != expected:
+        raise _by_hand(path, changes)
     project = Project(path, saved)
-    _inputs(project, analysis)  # a path among the overrides may lead nowhere from a copy
-    _replace(path, (mark + text).encode(codec))
+    inputs(project, analysis)  # a path among the overrides may lead nowhere from a copy
+    write(path, text, wanted)
     also = [key for key in changes if key != analysis and wanted[key] != written.get(key, ...)]
     return Saved(project, also)
+
+
+def study_file_for(table: Path) -> Path:
+    """A free name for the study file of a table, beside it."""
+    return unused(table.with_name(Path(table.name.removesuffix(".gz")).stem + ".yml"))
+
+
+def write(path: Path, text: str, wanted: Mapping[str, Any]) -> None:
+    """Save `text`, changed to mean `wanted`, in the encoding that the file has."""
+    written = studyfile.parse_yaml(text, str(path))
+    text = yamledit.rewrite(text, wanted)
+    outcome = None
+    with suppress(InputError):
+        outcome = StudyFile.parse(studyfile.parse_yaml(text, str(path)))
+    if outcome != StudyFile.parse(wanted):
+        raise _by_hand(path, {key: v for key, v in wanted.items() if v != written.get(key)})
+    start = path.read_bytes()[:3] if path.exists() else b""
+    codec = next((codec for mark, codec in _CODECS.items() if start.startswith(mark)), None)
+    _replace(path, f"\ufeff{text}".encode(codec) if codec else text.encode())
+
+
+def _by_hand(path: Path, changes: Mapping[str, Any]) -> InputError:
+    return InputError(
+        f"{path.name} cannot be changed without touching other settings, as happens where it "
+        "repeats a value with & and *. Nothing was saved. Write those values out, or enter "
+        f"this by hand: {yamledit.format_yaml(changes)[1:-1]}"
+    )
 
 
 def _section(settings: Options, written: Mapping[str, Any]) -> dict[str, Any]:
@@ -158,24 +204,27 @@ def _section(settings: Options, written: Mapping[str, Any]) -> dict[str, Any]:
                 continue
         except InputError:
             pass  # what is written was overridden by a parameter, or conflicts with a choice
-        if isinstance(value, dict) and isinstance(old, dict):
+        if kind.model_fields[name].default == {}:
+            value = settings.model_dump(mode="json", exclude_defaults=True).get(name, {})
+        elif isinstance(value, dict) and isinstance(old, dict):
             before = {**(default or {}), **old}
             value = {key: item for key, item in value.items() if item != before.get(key)}
-        changes[name] = _tidy(value)
+        changes[name] = tidy(value)
     return changes
 
 
-def _tidy(value: Any) -> Any:
+def tidy(value: Any) -> Any:
     """Whole numbers as a person writes them: 5, not 5.0."""
     if isinstance(value, dict):
-        return {key: _tidy(item) for key, item in value.items()}
+        return {key: tidy(item) for key, item in value.items()}
     if isinstance(value, list):
-        return list(map(_tidy, value))
+        return list(map(tidy, value))
     is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e15
     return int(value) if is_whole else value
 
 
-def _unused(path: Path) -> Path:
+def unused(path: Path) -> Path:
+    """`path`, numbered if it is taken."""
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
     return next(p for p in itertools.chain([path], numbered) if not os.path.lexists(p))
 

@@ -18,6 +18,11 @@ REPLACED = (
     "The study was opened again above, and the cells below no longer follow these controls. Run "
     "this cell again."
 )
+GUESSED = (
+    "This table has no study file, so its subjects, groups and times were guessed from the column "
+    "names. Check and correct them in start.ipynb, or with mk.widgets.study_setup(file)."
+)
+FOLLOWED = "The panel has read it again, and kept the choices that you had not saved."
 REREAD = (
     "Nothing was saved. The panel has now read it again and kept your choices. Press Fit to see "
     "what they give, then save: they replace this analysis's settings in the file."
@@ -51,14 +56,18 @@ def save_button(path: Path) -> str:
     return f"Save to {path.name}" if is_study else "Save as a new study file"
 
 
+def shown_path(path: Path) -> str:
+    """A path from the notebook's folder, if it lies within that."""
+    full = path.absolute()
+    return (full.relative_to(Path.cwd()) if full.is_relative_to(Path.cwd()) else full).as_posix()
+
+
 def saved(exploration: Exploration, saved: Saved) -> str:
     """What was written where, and what follows from it."""
     opened = exploration.opened
     analysis = exploration.analysis
     path = saved.project.path
-    here = Path.cwd()
-    full = path.absolute()
-    name = (full.relative_to(here) if full.is_relative_to(here) else full).as_posix()
+    name = shown_path(path)
     lines = [f"Saved to {name}."]
     if saved.also:
         lines.append(f"The results also depend on {' and '.join(saved.also)}, saved with them.")

@@ -11,6 +11,7 @@ from typing import Any
 
 from ruamel.yaml import YAML, events
 
+from metabkit.core.options import merge
 from metabkit.project.studyfile import parse_yaml
 
 
@@ -37,11 +38,16 @@ class _Span:
 
 
 def update(text: str, changes: Mapping[str, Any]) -> str:
-    """`text`, a YAML mapping, with nested `changes` laid over it as `options.merge` would.
+    """`text`, a YAML mapping, with nested `changes` laid over it as `options.merge` would."""
+    return rewrite(text, merge(parse_yaml(text, "The study file"), changes))
+
+
+def rewrite(text: str, wanted: Mapping[str, Any]) -> str:
+    """`text` changed to mean `wanted`. The lines of a key that goes become comments.
 
     A value that others repeat through an alias changes for them too: check the outcome.
     """
-    return _update(text, (), changes)
+    return _update(text, (), wanted)
 
 
 def format_yaml(value: Any, quote: str = "") -> str:
@@ -63,19 +69,29 @@ def format_yaml(value: Any, quote: str = "") -> str:
     return json.dumps(value)
 
 
-def _update(text: str, path: tuple[str, ...], changes: Mapping[str, Any]) -> str:
-    for name, new in changes.items():
-        parent = _tree(text)
-        written = parse_yaml(text, "The study file")
-        for step in path:
-            parent = parent.entries()[step][1]
-            written = written[step]
+def _find(text: str, path: tuple[str, ...]) -> tuple[_Span, Any]:
+    """Where a mapping is written, and its value."""
+    span = _tree(text)
+    written = parse_yaml(text, "The study file")
+    for step in path:
+        span = span.entries()[step][1]
+        written = written[step]
+    return span, written
+
+
+def _update(text: str, path: tuple[str, ...], wanted: Mapping[str, Any]) -> str:
+    before = _find(text, path)[1]
+    for name, new in wanted.items():
+        if name in before and before[name] == new:
+            continue
+        parent, written = _find(text, path)
         if name not in written:
             text = _append(text, parent, name, new, as_section=not path)
             continue
         key, value = parent.entries()[name]
         old = written[name]
-        if isinstance(new, Mapping) and value.kind == "map":
+        both_maps = isinstance(new, Mapping) and value.kind == "map"
+        if both_maps and ((value.block and new) or old.keys() <= new.keys()):
             text = _update(text, (*path, name), new)
         elif isinstance(new, Mapping) and old is None and parent.block and value.start == value.end:
             text = _insert(text, key.end, _lines(new, _indent(text, parent) + "  "))
@@ -85,6 +101,11 @@ def _update(text: str, path: tuple[str, ...], changes: Mapping[str, Any]) -> str
             text = _edit_items(text, value, old, new)
         else:
             text = _replace(text, key, value, old, new)
+    for name in before.keys() - wanted.keys():
+        key, value = _find(text, path)[0].entries()[name]
+        start = _line_start(text, key.start)
+        lines = re.sub(r"(?m)^( *)(?=\S)", r"\1# ", text[start : value.end])
+        text = text[:start] + lines + text[value.end :]
     return text
 
 

@@ -15,7 +15,7 @@ QUICK = {
     "dppca": {"draws": 40, "warmup": 20, "chains": 2, "extensions": 0, "by_group": False},
     "pls": {"resamples": 10, "permutations": 199, "folds": 5, "components": 2},
     "quality": {},
-    "changes": {},
+    "changes": {"contrasts": {"drift": {"since": "baseline"}}, "summaries": ["iauc"]},
 }
 
 
@@ -38,9 +38,18 @@ def editor(panel, name):
     return panel._form.editors[name]
 
 
+def pick(several, start):
+    """Choose the first entry of an editor's menu that starts so."""
+    labels = [label for label, _ in several.menu.options]
+    several.menu.index = next(i for i, label in enumerate(labels) if label.startswith(start))
+
+
+def drop(several, value):
+    several.chips[repr(value)].click()
+
+
 def button(panel, start):
-    (found,) = (own for own in find(panel, widgets.Button) if own.description.startswith(start))
-    return found
+    return next(b for b in find(panel, widgets.Button) if b.description.startswith(start))
 
 
 def press(panel, start):

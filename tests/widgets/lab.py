@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import secrets
 import subprocess
 import sys
@@ -59,6 +60,11 @@ def _address(server, runtime, log):
     raise AssertionError(f"JupyterLab did not start:\n{log.read_text(encoding='utf-8')}")
 
 
+def _loosely(text):
+    """A pattern for text in a menu, which shows spaces as non-breaking ones."""
+    return r"\s".join(map(re.escape, text.split()))
+
+
 class Notebook:
     """A notebook open in a browser. Requests to other hosts are blocked and kept in `outside`."""
 
@@ -70,11 +76,14 @@ class Notebook:
         page.route(lambda url: urlsplit(url).hostname != "127.0.0.1", self._block)
         page.on("pageerror", lambda error: self.errors.append(str(error)))
         page.goto(f"{address}/lab/workspaces/{secrets.token_hex(4)}/tree/{name}?token={token}")
-        page.wait_for_function(
+        self.panel = page.locator(".mk-panel").first
+        self.wait_for_kernel()
+
+    def wait_for_kernel(self):
+        self.page.wait_for_function(
             """() => window.jupyterapp?.shell.currentWidget?.sessionContext
                 ?.session?.kernel?.status === 'idle'"""
         )
-        self.panel = page.locator(".mk-panel")
 
     def _block(self, route):
         self.outside.append(route.request.url)
@@ -133,6 +142,23 @@ class Notebook:
 
     def tab(self, title):
         self.panel.locator(".lm-TabBar-tab", has_text=title).click()
+        self.settle()
+
+    def choose(self, place, start):
+        """Choose the entry that starts so, in the first menu under a CSS selector."""
+        menu = self.panel.locator(f"{place} select:visible").first
+        entry = menu.locator("option").filter(has_text=re.compile(rf"^\s*{_loosely(start)}"))
+        menu.select_option(index=entry.first.evaluate("option => option.index"))
+        self.settle()
+
+    def settle(self):
+        """Wait until the kernel has answered all that was sent to it."""
+        self.page.evaluate(
+            """async () => {
+                const kernel = jupyterapp.shell.currentWidget.sessionContext.session.kernel;
+                await kernel.requestIsComplete({code: ''});
+            }"""
+        )
 
     def drag(self, setting, position, part=0):
         """Drag a setting's slider to a `position` from 0 to 1."""

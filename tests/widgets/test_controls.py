@@ -11,6 +11,7 @@ from metabkit import bundled
 from metabkit.core import priors
 from metabkit.core.analysis import ANALYSES
 from metabkit.core.options import Options
+from metabkit.pls import problems
 from metabkit.project.opening import Project
 from metabkit.project.settings import settings_class
 from metabkit.widgets import density, editors
@@ -224,6 +225,13 @@ def test_a_response_time_that_the_study_lacks_can_be_unticked(demo):
     assert 'no sample was taken at "5"' in message(panel)
     editor(panel, "response_times").boxes[5].value = False
     assert (message(panel), panel.settings.response_times) == ("", [4])
+
+
+def test_the_response_times_in_use_are_ticked(demo):
+    panel = mk.widgets.panel(demo, "pls", response_times=None)
+    ticked = [time for time, tick in editor(panel, "response_times").boxes.items() if tick.value]
+    first = problems.plan_comparisons(demo.study, panel.settings)[0][0]
+    assert ticked == list(np.array(first.times)[first.responds])
 
 
 def test_wrong_arguments_are_explained(demo):

@@ -39,9 +39,8 @@ def test_fit_shows_the_findings_and_every_page(demo, analysis):
     outcome = panel._outcome
     for title in outcome.switch.options:
         outcome.switch.value = title
-        assert charts(outcome.canvas) or "<table" in outcome.canvas.table.value, text(
-            outcome.canvas
-        )
+        figure = outcome.canvas.figure
+        assert figure.charts or figure.page or len(figure.table), text(outcome.canvas)
 
 
 def test_results_that_no_longer_match_are_marked_and_withheld(demo, started):
@@ -53,6 +52,10 @@ def test_results_that_no_longer_match_are_marked_and_withheld(demo, started):
     editor(panel, "model").boxes[1].value = False
     assert "do not match the controls" not in text(panel)
     assert panel.fit() is first
+    editor(panel, "q_threshold").slider.value = 0.2
+    assert panel.result is not first
+    editor(panel, "q_threshold").slider.value = 0.05
+    assert panel.result is first
     assert len(started) == 1
 
 
@@ -155,7 +158,8 @@ def test_names_stay_text_and_features_can_be_browsed(tmp_path):
         Project.open(study, {"columns": {"other": ["<i>order"]}}), "normalize", alpha=0.999
     )
     press(panel, "Fit")
-    assert all(word in text(panel) for word in (name, "<i>order", "<u>drug"))
+    assert all(word in text(panel) for word in (name, "<u>drug"))
+    assert any("<i>order" in label for label, _ in editor(panel, "fixed").menu.options)
     outcome = panel._outcome
     outcome.switch.value = "Browse features"
     (menu,) = outcome.menus.values()

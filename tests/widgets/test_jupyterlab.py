@@ -1,14 +1,19 @@
 import json
+import shutil
 
 import nbformat
+import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
 import metabkit as mk
+from metabkit import bundled
 from metabkit.project.opening import Project
 from metabkit.report import workspace
 from tests.widgets import lab
 from tests.widgets.driving import QUICK
+
+expect.set_options(timeout=lab.PATIENCE)
 
 pytestmark = pytest.mark.xdist_group("jupyterlab")
 
@@ -100,7 +105,7 @@ def test_the_other_panels_draw_and_no_text_is_clipped(browser, server, folder):
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=kernel), folder / "all.ipynb")
     notebook = lab.Notebook(browser, server, "all.ipynb", width=1100, height=2600)
     notebook.run()
-    panels = notebook.panel
+    panels = notebook.page.locator(".mk-panel")
     for position, words in enumerate(["What each component holds", "looks for", "a straight line"]):
         notebook.panel = panels.nth(position)
         notebook.panel.get_by_text(words).wait_for()
@@ -127,7 +132,7 @@ def test_what_is_shown_and_saved_is_one_fit_or_is_marked(notebook, folder):
     marks = notebook.page.locator(".mk-out-of-date")
     assert (marks.count(), problems(notebook)) == (0, [])
     set_number(notebook, "permutations", 99)
-    expect(marks).to_have_count(4, timeout=lab.PATIENCE)
+    expect(marks).to_have_count(4)
 
     notebook.button("Fit").click()
     notebook.panel.get_by_text("The results below match the controls.").wait_for()
@@ -149,16 +154,47 @@ def test_what_is_shown_and_saved_is_one_fit_or_is_marked(notebook, folder):
     assert mk.pls.load(folder / "unsaved").study.title == "Another study"
 
 
-def test_stop_ends_a_fit_that_a_cell_started(notebook):
-    set_number(notebook, "permutations", 100_000)
-    notebook.go_to("run.fit()")
-    notebook.start("notebook:run-cell")
+def test_marks_follow_the_controls_after_a_reload_and_go_when_they_are_put_back(notebook):
+    marks = notebook.page.locator(".mk-out-of-date:visible")
+    notebook.run("docmanager:save")
+    notebook.page.reload()
+    notebook.wait_for_kernel()
+    limit = notebook.panel.locator(".mk-setting-q_threshold input[type=text]")
+    for value, marked in (("0.001", 4), ("0.05", 0)):
+        limit.fill(value)
+        limit.press("Enter")
+        expect(marks).to_have_count(marked)
+    expect(notebook.page.locator(".mk-was-out-of-date:visible")).to_have_count(0)
+
+
+@pytest.fixture
+def rewrite(folder):
+    study = folder / "study.yml"
+    before = study.read_text(encoding="utf-8")
+    yield lambda old, new: study.write_text(before.replace(old, new), encoding="utf-8")
+    study.write_text(before, encoding="utf-8")
+
+
+def test_a_study_file_changed_on_disk_marks_the_cells_and_is_fitted(notebook, rewrite):
+    rewrite("control: placebo", "control: treated")
+    notebook.panel.get_by_text("changed on disk (control)").wait_for()
+    expect(notebook.page.locator(".mk-out-of-date:visible")).to_have_count(4)
+    notebook.button("Fit").click()
+    notebook.panel.get_by_text("The results below match the controls.").wait_for()
+    assert notebook.evaluate("run.fit().study.control") == "'treated'"
+
+
+def test_stop_ends_a_fit_during_run_all(opened, rewrite):
+    notebook = opened
+    rewrite('"permutations": 199', '"permutations": 100000')
+    notebook.start("notebook:run-all-cells")
     notebook.panel.locator(".mk-interrupt button").wait_for()
     expect(notebook.panel.get_by_text("The notebook is running a cell.")).to_be_visible()
     expect(notebook.panel.locator(".jupyter-widget-tab")).to_have_css("opacity", "0.4")
 
     notebook.button("Stop").click()
     notebook.page.get_by_text("Run this cell again to fit.").wait_for()
+    assert notebook.page.locator(".jp-Dialog").count() == 0
     notebook.panel.get_by_text("The fit was stopped.").wait_for()
     expect(notebook.button("Fit")).to_be_enabled()
     expect(notebook.panel.locator(".jupyter-widget-tab")).to_have_css("opacity", "1")
@@ -171,9 +207,81 @@ def test_no_file_is_cited_unless_written_and_a_reopened_notebook_says_what_to_do
     assert ".csv" not in notebook.shown("fit.validation")
     expect(page.locator(".mk-asleep")).to_be_hidden()
 
+    set_number(notebook, "permutations", 99)
+    notebook.button("Fit").click()
+    notebook.panel.get_by_text("The results below match the controls.").wait_for()
+    notebook.settle()
     notebook.run("docmanager:save")
     page.evaluate("jupyterapp.shell.currentWidget.sessionContext.session.kernel.restart()")
     page.reload()
     page.get_by_text("The controls are asleep").wait_for()
     assert page.locator(".mk-asleep li").count() > 0
-    expect(page.get_by_text("model not found")).to_be_hidden()
+    expect(page.locator(".mk-was-out-of-date:visible")).to_have_count(4)
+    expect(page.get_by_text("model not found").locator("visible=true")).to_have_count(0)
+    shown = page.locator(".jp-Notebook").inner_text()
+    assert "Run All Cells" in shown
+    assert not any(advice in shown for advice in ("Press Fit", "All Below"))
+
+
+def test_from_the_raw_sepsis_table_to_its_adjusted_list_by_menus(browser, server, folder, shared):
+    here = folder / "sepsis"
+    here.mkdir()
+    shutil.copyfile(shared / "data" / "sepsis" / "RACE_combined.csv", here / "race.csv")
+    shutil.copyfile(bundled.folder("templates") / "start.ipynb", here / "start.ipynb")
+    notebook = lab.Notebook(browser, server, "sepsis/start.ipynb")
+    page = notebook.panel
+    notebook.run()
+    notebook.choose(".mk-heading", "race.csv")
+    expect(page.locator("th.mk-is-design", has_text="Timepoint")).to_be_visible()
+    for name in ("CohortDemStatus", "ACstatus"):
+        notebook.choose(".mk-key-other", name)
+        expect(page.locator("th.mk-is-note", has_text=name)).to_be_attached()
+
+    notebook.tab("2 Design")
+    covariates = ["Age", "Sex", "Calculated.T0.SOFA.Value"]
+    choices = [("subject", "studyid"), ("group", "X28DaySurvival"), ("dose", "none")]
+    choices += [("pathways", "none"), ("zeros", "not measured"), ("keep", "dose: 0")]
+    choices += [("keep", f"Timepoint: {time}") for time in ("T0", "T24", "T48")]
+    choices += [("covariates", f"{name} (") for name in covariates]
+    for key, entry in choices:
+        notebook.choose(f".mk-key-{key}", entry)
+    page.locator("svg.marks", has_text="Expired").wait_for()
+
+    notebook.tab("3 Cautions")
+    page.locator(".mk-advice", has_text="may be annotation").wait_for()
+    page.locator(".mk-advice", has_text="may be annotation").get_by_role("button").click()
+    page.get_by_text("51 features").wait_for()
+
+    notebook.tab("5 What changed")
+    notebook.tab("Your questions")
+    notebook.choose(".mk-contrast-group", "Expired")
+    notebook.choose(".mk-contrast-reference", "Alive")
+    notebook.button("Add this question").click()
+    notebook.tab("More settings")
+    notebook.choose(".mk-setting-moderate", "no")
+    notebook.button("Fit").click()
+    page.locator(".mk-results td", has_text="Lactate").wait_for()
+    notebook.button("List").click()
+    page.locator(".mk-results .mk-rows td").first.wait_for()
+    notebook.button("Save all tables").click()
+    page.get_by_text("Saved as results/changes.").wait_for()
+
+    notebook.tab("6 Reports")
+    page.get_by_label("A first look at the samples").uncheck()
+    notebook.settle()
+    notebook.button("Save and run the reports").click()
+    with notebook.page.expect_popup() as opened:
+        page.get_by_role("link", name="Overview").click()
+    opened.value.get_by_text("Lactate").first.wait_for(state="attached")
+    opened.value.close()
+    assert problems(notebook) == []
+    notebook.close()
+
+    assert Project.open(here / "race.yml").settings.changes.covariates == covariates
+    for table in ("listed.csv", "tests.csv", "contrasts.csv"):
+        in_panel = (here / "results" / "changes" / table).read_bytes()
+        assert in_panel == (here / "race-reports" / "changes" / table).read_bytes()
+    ours = pd.read_csv(here / "results" / "changes" / "contrasts.csv", index_col="feature")
+    lmer = pd.read_csv(shared / "reference" / "changes" / "sepsis_lmer.csv", index_col="feature")
+    lmer = lmer[lmer["contrast"] == lmer["contrast"].iloc[0]]
+    pd.testing.assert_series_equal(ours["estimate"][lmer.index], lmer["estimate"], atol=1e-3)

@@ -9,7 +9,17 @@ import metabkit as mk
 from metabkit import bundled
 from metabkit.core.analysis import ANALYSES
 from metabkit.project.opening import Project
-from tests.widgets.driving import QUICK, copy_demo, editor, message, open_prior, press
+from tests.widgets.driving import (
+    QUICK,
+    copy_demo,
+    drop,
+    editor,
+    message,
+    open_prior,
+    pick,
+    press,
+    text,
+)
 
 
 @pytest.fixture
@@ -27,14 +37,10 @@ def rewrite(path, old, new):
     path.write_text(read(path).replace(old, new), encoding="utf-8")
 
 
-def assign(panel, column, role):
-    editor(panel, "fixed").menus[column.casefold()].value = role
-
-
 def explore(panel, analysis):
     if analysis == "normalize":
-        assign(panel, "run_order", "remove: fixed")
-        assign(panel, "internal_standard", "leave in")
+        pick(editor(panel, "fixed"), "run_order")
+        drop(editor(panel, "fixed"), "internal_standard")
     elif analysis == "icarh":
         editor(panel, "tau").slider.value = 5
         open_prior(panel, "noise_prior").parts["shape"].slider.value = 2
@@ -45,7 +51,7 @@ def explore(panel, analysis):
         editor(panel, "outlier_sds").slider.value = 2
     elif analysis == "pls":
         editor(panel, "model").boxes[1].value = True
-        editor(panel, "response_times").boxes[10].value = False
+        editor(panel, "response_times").boxes[8].value = False
     press(panel, "Fit")
     if "q_threshold" in panel._recipe.live:
         editor(panel, "q_threshold").slider.value = 0.2
@@ -228,8 +234,7 @@ def test_a_bare_data_file_gets_a_study_file_beside_it(bare):
     bare.with_suffix(".yml").write_text("someone else's", encoding="utf-8")
     panel = mk.widgets.panel(bare, "normalize")
     assert "Wet" in panel.project.study.values
-    editor(panel, "fixed").finder.value = "wet"
-    assign(panel, "Wet", "remove: fixed")
+    pick(editor(panel, "fixed"), "Wet")
     assert list(panel.fit().study.values) == ["Alanine", "Serine"]
     press(panel, "Save as a new study file")
     saved = bare.with_name("my data-2.yml")
@@ -243,7 +248,7 @@ def test_a_column_that_is_no_longer_removed_does_not_become_a_feature(bare):
     study = bare.with_name("study.yml")
     study.write_text("data: my data.csv\nnormalize: {fixed: [wet]}\n", encoding="utf-8")
     panel = mk.widgets.panel(study, "normalize")
-    assign(panel, "wet", "leave in")
+    drop(editor(panel, "fixed"), "wet")
     assert list(panel.fit().study.values) == ["Alanine", "Serine"]
     press(panel, "Save")
     assert list(mk.read(study).values) == ["Alanine", "Serine"]
@@ -260,21 +265,54 @@ def test_a_misspelt_column_can_be_mended_and_saved(bare):
     assert read(study) == "data: my data.csv\nnormalize: {fixed: [Wet]}\n"
 
 
-def test_a_run_day_that_was_taken_for_a_time_becomes_a_random_term(bare):
-    head, *rows = read(bare).splitlines()
-    rows = [f"{row},{i // 4 + 1}" for i, row in enumerate(rows)]
-    pooled = [f"q{i},QC,12,105,60,{i + 1}" for i in range(4)]
-    bare.write_text("\n".join([f"{head},Day", *rows, *pooled]), encoding="utf-8")
-    panel = mk.widgets.panel(bare, "normalize", alpha=0.1)
-    assert panel._guesses.menus["time"].value == "Day"
-    panel._guesses.menus["time"].widget.label = "none"
-    panel._guesses.menus["control"].widget.label = "B"
-    assign(panel, "Day", "remove: random")
-    study = panel.fit().study
-    assert (study.times, study.groups, study.is_qc.sum()) == ([], ["B", "A"], 4)
-    assert list(study.values) == ["Wet", "Alanine", "Serine"]
+def test_contrasts_are_built_from_menus_saved_briefly_and_removed(study):
+    panel = mk.widgets.panel(study, "changes")
+    builder = editor(panel, "contrasts")
+    press(panel, "Add this question")
+    assert "Choose a group" in text(builder.widget)
+    for key, choice in (("group", "treated"), ("reference", "placebo"), ("time", "4")):
+        pick(builder.parts[key], choice)
+    press(panel, "Add this question")
+    pick(builder.parts["since"], "baseline")
+    builder.name.value = "drift"
+    press(panel, "Add this question")
+    assert '"treated" against "placebo" at' in text(panel._form.preview)
     press(panel, "Save")
-    saved = Project.open(bare.with_suffix(".yml"))
-    assert saved.settings.normalize.chosen() == {"random": ["Day"], "q_threshold": 0.1}
-    assert saved.fit("normalize").contrasts.equals(panel.result.contrasts)
-    assert not panel._guesses.menus
+    assert "drift: {since: [baseline]}" in read(study)
+    assert Project.open(study).settings.changes == panel.settings
+    press(panel, "drift")
+    press(panel, "Save")
+    (left,) = Project.open(study).settings.changes.contrasts.values()
+    assert (left.group, left.reference, left.time) == (["treated"], ["placebo"], [4])
+
+
+def test_a_file_changed_on_disk_is_followed_and_unsaved_choices_are_kept(study):
+    panel = mk.widgets.panel(study, "pls", **QUICK["pls"])
+    first = panel.fit()
+    rewrite(study, "icarh: {}", "icarh: {tau: 2}")
+    assert panel.result is first
+    rewrite(study, "model: 3", "model: 1")
+    press(panel, "Fit")
+    assert (panel.result.settings.model, panel.result.settings.permutations) == (1, 199)
+
+    whole = read(study)
+    study.write_text("data: [", encoding="utf-8")
+    assert panel.result is None
+    with pytest.raises(mk.InputError, match="line 1"):
+        panel.fit()
+    study.write_text(whole, encoding="utf-8")
+    assert (panel.result.settings.model, message(panel)) == (1, "")
+
+    rewrite(study.with_name("samples.csv"), "treated", "drug")
+    assert panel.result is None
+    assert "samples.csv" in message(panel)
+    assert panel.fit().study.groups == ["placebo", "drug"]
+
+
+def test_tables_and_figures_are_saved_and_replace_nothing(study, tmp_path):
+    panel = mk.widgets.panel(study, "quality")
+    fit = panel.fit()
+    for name in ("Save all tables", "Save this figure", "Save this figure"):
+        press(panel, name)
+    assert mk.quality.load(tmp_path / "results" / "quality").findings == fit.findings
+    assert "<svg" in read(tmp_path / "results" / "features-2.svg")

@@ -23,3 +23,14 @@ def test_the_search_box_finds_any_feature_by_id_or_name():
     menu.search.value = ""
     menu.buttons[1].click()
     assert box.feature == "F0"
+
+
+def test_the_search_box_knows_other_spellings():
+    names = ["Isoleucine", "L-Leucine", "Butyrate", "Kynurenine"]
+    frame = pd.DataFrame(np.random.default_rng(0).lognormal(size=(6, 4)), columns=names)
+    box = mk.widgets.feature_search(mk.Study.from_frame(frame))
+    for typed, found in (("leucine", "L-Leucine"), ("butyric acid", "Butyrate")):
+        box._menu.search.value = typed
+        assert box.feature == found
+    box._menu.search.value = "kinurenin"
+    assert 'Did you mean "Kynurenine"?' in text(box)

@@ -57,13 +57,13 @@ class Icarh(Recipe):
         "omic_step_prior": "Missing omic values",
     }
 
-    def editors(self, project: Project, settings: Settings) -> dict[tuple[str, ...], Editor]:
+    def editors(self, project: Project, settings: Settings) -> dict[str, Editor]:
         study = project.study
         start = settings.treatment_start
         times = sorted({*(study.visits or study.times), *([] if start is None else [start])})
         labels: dict[float | None, str] = {None: "at all times"}
         labels.update({time: f"from time {study.time_label(time)}" for time in times})
-        return {("treatment_start",): Choice(labels)}
+        return {"treatment_start": Choice(labels)}
 
     def preview(self, project: Project, settings: Settings) -> Figure:
         tau = shrinkage.resolved_tau(settings)

@@ -5,18 +5,13 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from metabkit.core.columns import by_source, column_key
-from metabkit.core.errors import InputError
-from metabkit.core.study import DESIGN
-from metabkit.core.wording import count, number
 from metabkit.normalize import terms
 from metabkit.normalize.result import Result
 from metabkit.normalize.settings import SCREEN_FIELDS, Settings
 from metabkit.project.opening import Project
-from metabkit.widgets import roles
-from metabkit.widgets.editors import Editor
+from metabkit.widgets.editors import Editor, Several
 from metabkit.widgets.elements import Figure
-from metabkit.widgets.recipe import Page, Recipe, chart_page
+from metabkit.widgets.recipe import Page, Recipe, chart_page, column_labels
 
 
 class Normalize(Recipe):
@@ -25,7 +20,9 @@ class Normalize(Recipe):
     live = SCREEN_FIELDS
     live_title = "Which differences to list. These need no new fit."
     labels: ClassVar = {
-        "fixed": "Unwanted effects",
+        "fixed": "Remove amounts or kinds",
+        "random": "Remove batches",
+        "categorical": "Numbers that are labels",
         "screen": "Screen by",
         "q_threshold": "Limit for p or q",
         "fold_change": "Fold change",
@@ -43,25 +40,9 @@ class Normalize(Recipe):
         "test": {"mixed": "mixed model", "tukey": "Tukey, as in MetabR"},
     }
 
-    def editors(self, project: Project, settings: Settings) -> dict[tuple[str, ...], Editor]:
-        try:
-            study = project.raw
-        except InputError:
-            return {}  # as text, a misspelt column can still be mended
-        named = set(map(column_key, settings.sample_columns()))
-        found = {
-            name: column[~study.is_qc]
-            for table, _ in by_source(study)
-            for name, column in table.items()
-            if name not in (*DESIGN, "qc")
-        }
-        # A column that is the same throughout has no effect to remove.
-        columns = {
-            name: _holds(found[name])
-            for name in sorted(found, key=lambda name: column_key(name) not in named)
-            if column_key(name) in named or found[name].nunique() > 1
-        }
-        return {roles.FIELDS: roles.Roles(columns, list(study.values.columns))}
+    def editors(self, project: Project, settings: Settings) -> dict[str, Editor]:
+        columns = column_labels(project.raw)
+        return {name: Several(columns) for name in ("fixed", "random", "categorical")}
 
     def preview(self, project: Project, settings: Settings) -> Figure:
         study = project.study
@@ -120,15 +101,6 @@ def _listed(result: Result) -> Figure:
     }
     table = table[list(names)].rename(columns=names).dropna(axis=1, how="all")
     return Figure(result.screen_text, table=table)
-
-
-def _holds(column: pd.Series) -> str:
-    values = column.dropna()
-    if values.dtype.kind in "iuf" and values.nunique() > 3:
-        return f"{number(values.min())} to {number(values.max())}"
-    levels = [f"{v:g}" if isinstance(v, float) else v for v in values.unique()]
-    text = ", ".join(map(str, levels))
-    return text if len(text) <= 24 else count(len(levels), "label")
 
 
 RECIPE = Normalize()

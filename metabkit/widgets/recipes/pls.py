@@ -44,7 +44,7 @@ class Pls(Recipe):
     }
     choices: ClassVar = {"model": _MODELS}
 
-    def editors(self, project: Project, settings: Settings) -> dict[tuple[str, ...], Editor]:
+    def editors(self, project: Project, settings: Settings) -> dict[str, Editor]:
         study = project.study
         labels: dict[Any, str] = {
             time: study.time_label(time) for time in study.visits or study.times
@@ -59,9 +59,11 @@ class Pls(Recipe):
         strata = {None: "all subjects together"} | {
             name: name for name in [*columns, settings.permute_within] if name is not None
         }
+        times = list(study.visits or study.times)
+        automatic = times[1:-1] or times[1:]
         return {
-            ("response_times",): Checkboxes(labels, lambda ticked: ticked or None),
-            ("permute_within",): Choice(strata),
+            "response_times": Checkboxes(labels, lambda ticked: ticked or None, automatic),
+            "permute_within": Choice(strata),
         }
 
     def preview(self, project: Project, settings: Settings) -> Figure:

@@ -22,10 +22,10 @@ class Quality(Recipe):
         "swap_ratio": "How clear a swap is",
     }
 
-    def editors(self, project: Project, settings: Settings) -> dict[tuple[str, ...], Editor]:
+    def editors(self, project: Project, settings: Settings) -> dict[str, Editor]:
         numbers = project.study.samples.select_dtypes("number")
         names = [name for name in [*numbers, settings.run_order] if name not in (None, "time")]
-        return {("run_order",): Choice({None: "by its name"} | {name: name for name in names})}
+        return {"run_order": Choice({None: "by its name"} | {name: name for name in names})}
 
     def preview(self, project: Project, settings: Settings) -> Figure:
         samples = flags.flag_samples(project.study, settings).samples
