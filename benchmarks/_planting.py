@@ -239,7 +239,9 @@ def listed(study: mk.Study) -> pd.DataFrame:
     engine = FeatureTests.of(design, *log2_values(study, design))
     asked = comparisons(LevelContrasts(design))
     questions = np.array([comparison.question for comparison in asked])
-    q = q_values(np.array([engine.answer(comparison.hypothesis).p for comparison in asked]), asked)
+    q = q_values(
+        np.array([engine.answer(comparison.hypothesis).p for comparison in asked]), asked, design
+    )
     rows = pd.MultiIndex.from_product([questions, study.values], names=["question", "feature"])
     return pd.DataFrame({"q": q.ravel()}, rows).reset_index()
 

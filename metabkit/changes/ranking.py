@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from metabkit.core.study import Study
-from metabkit.inference.fdr import benjamini_hochberg, simes
+from metabkit.inference.fdr import simes, two_stage
 
 if TYPE_CHECKING:
     from metabkit.changes.comparisons import Comparison
+    from metabkit.inference.design import Design
 
 KINDS = ("response", "constant gap", "difference", "interaction", "dose", "time only", "none")
 SIZE = ("time", "estimate", "lower", "upper")
@@ -24,20 +25,29 @@ LISTED = (
 _CONSTANT = 0.5  # a gap is constant if it is shown to change by less than this share of itself
 
 
-def q_values(p: np.ndarray, asked: "Sequence[Comparison]") -> np.ndarray:
+def q_values(p: np.ndarray, asked: "Sequence[Comparison]", design: "Design") -> np.ndarray:
     """For comparisons × features. Each question is a family of its own.
 
     Readers count the rows of one comparison, and the features that a question finds in any. So a
-    row's q is the larger of its Benjamini-Hochberg q in its comparison, and its feature's. That
-    rests on Simes's p over the comparisons, in which the pooled ones have half of the say.
+    row's q is the larger of that in its comparison, and its feature's. That rests on Simes's p
+    over the comparisons, in which the pooled ones have half of the say.
+
+    Responses and differences are read as one list, in which their false findings would add up. So
+    a response must also pass among both, unless randomisation makes it the one question.
     """
-    q = np.array([benjamini_hochberg(row) for row in p])
+    q = np.array([two_stage(row) for row in p])
     questions = np.array([comparison.question for comparison in asked])
     pooled = np.array([comparison.pooled for comparison in asked])
+    of_features = {}
     for question in np.unique(questions):
         rows = questions == question
         halves = [simes(p[rows & half].T) for half in (pooled, ~pooled)]
-        q[rows] = np.maximum(q[rows], benjamini_hochberg(simes(np.transpose(halves))))
+        of_features[question] = simes(np.transpose(halves))
+        q[rows] = np.maximum(q[rows], two_stage(of_features[question]))
+    if "response" in of_features and not design.randomised:
+        either = simes(np.transpose([of_features["difference"], of_features["response"]]))
+        rows = questions == "response"
+        q[rows] = np.maximum(q[rows], two_stage(either))
     return q
 
 

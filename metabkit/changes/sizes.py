@@ -11,7 +11,8 @@ from metabkit.inference.fdr import simes
 from metabkit.inference.mixed import NO_RESIDUAL, NOT_CONVERGED, MixedFit, TTest, fit_mixed
 
 _SLOPES_DIFFER = 0.01  # the p below which a dose's slope is given at one time, not on average
-_NEARLY_AS_CLEAR = 0.5  # in t: so much less evidence is no reason for a shorter span of times
+_NEARLY_AS_CLEAR = 0.75  # in t: so much less evidence is no reason for a shorter span of times
+_SPANS = 3  # spans overlap, so that choosing one is about like choosing among so many
 
 Columns = dict[str, np.ndarray]
 
@@ -79,7 +80,7 @@ def mean_effects(comparison: Comparison, fit: MixedFit, peaks: Columns) -> Colum
     """By feature: the mean effect over the span of times, around its peak, in which it shows.
 
     The span is the longest whose t is nearly the largest. The peak alone would be too large, since
-    it is picked for being so.
+    it is picked for being so. The interval is widened for the choice of the span.
     """
     if not peaks:
         return {}
@@ -108,7 +109,8 @@ def mean_effects(comparison: Comparison, fit: MixedFit, peaks: Columns) -> Colum
 
     weights = spans[best] / spans[best].sum(axis=1, keepdims=True)
     test = fit.t_test((weights @ contrasts)[:, None])
-    means = [x[:, 0] * unit for x in (test.estimate, *test.interval())]
+    level = 1 - 0.05 / min(count, _SPANS)
+    means = [x[:, 0] * unit for x in (test.estimate, *test.interval(level))]
     found = [*means, times[first[best]], times[last[best]]]
     known = clear.any(axis=1) & ~np.isnan(means[0])
     instead = (peaks[name] for name in ("estimate", "lower", "upper", "time", "time"))

@@ -94,13 +94,13 @@ def run_tests(
     supported = np.array([_supported(c, design, values, limits) for c in asked]) | appears
     p = np.where(supported & (notes == ""), [answer.p for answer in tested], np.nan)
     parts = [block.sizes[number] for number in range(len(asked)) for block in blocks]
-    tests = _with_error_rates(pd.concat(parts, ignore_index=True), p, asked)
+    tests = _with_error_rates(pd.concat(parts, ignore_index=True), p, asked, design)
     untested = tests["p"].isna().to_numpy().reshape(p.shape).all(axis=0)
     notes[untested & (notes == "")] = "too few subjects have a value"
     return Tables(
         tests=tests.assign(appears=appears.ravel())[_COLUMNS],
         estimates=pd.concat([block.estimates for block in blocks], ignore_index=True),
-        pathways=_pathways(asked, sets, tested, blocks),
+        pathways=_pathways(design, asked, sets, tested, blocks),
         questions=_questions(design, asked, tested),
         notes=notes,
     )
@@ -144,7 +144,7 @@ def _sizes(
 
 
 def _with_error_rates(
-    table: pd.DataFrame, p: np.ndarray, asked: Sequence[Comparison]
+    table: pd.DataFrame, p: np.ndarray, asked: Sequence[Comparison], design: Design
 ) -> pd.DataFrame:
     """A change must be shown to exist and to pass any threshold, so the larger p stands."""
     beyond = table["p_beyond"].fillna(1).to_numpy().reshape(p.shape)
@@ -153,7 +153,7 @@ def _with_error_rates(
     ordinary[np.isnan(p).all(axis=1)] = np.nan  # where the design has no answer, no model has one
     return table.assign(
         p=p.ravel(),
-        q=ranking.q_values(p, asked).ravel(),
+        q=ranking.q_values(p, asked, design).ravel(),
         p_model=ordinary.ravel(),
         q_model=np.concatenate([benjamini_hochberg(row) for row in ordinary]),
         extrapolated=p.ravel() < CHECKED_P,
@@ -170,6 +170,7 @@ def _t_values(comparison: Comparison, fit: MixedFit) -> np.ndarray:
 
 
 def _pathways(
+    design: Design,
     asked: Sequence[Comparison],
     sets: pathway_tests.Membership,
     tested: list[_Tested],
@@ -178,7 +179,7 @@ def _pathways(
     if sets.names.empty:
         return pd.DataFrame(columns=pathway_tests.COLUMNS)
     p = np.array([answer.of_sets for answer in tested])
-    q = ranking.q_values(p, asked)
+    q = ranking.q_values(p, asked, design)
     named = pd.DataFrame({"pathway": sets.names, "members": sets.matrix.sum(axis=0).astype(int)})
     parts = []
     for number, comparison in enumerate(asked):

@@ -13,7 +13,7 @@ MANY_TIMES = 2  # tuned: if they are also so many times the combined test's
 FIRST_LOOK = 0.05  # literature: the usual limit for q. It picks the features that count as found
 
 # The variances
-MOST_PRIOR_DF = 15  # tuned: correlated features agree by chance, which passes for a sharp prior
+MOST_PRIOR_DF = 12  # tuned: correlated features agree by chance, which passes for a sharp prior
 LEAST_OWN_VARIANCE = 0.5  # tuned: moderation at most halves a variance, which outliers may raise
 FEWEST_FOR_PRIOR = 10  # numerical: features from which a prior's level, slope and spread are learnt
 SMALL_PANEL_DF = 8  # tuned: the most that a feature's other contrasts add in a smaller panel
@@ -25,8 +25,9 @@ FEATURES_PER_FACTOR = 15  # tuned
 CONTRASTS_PER_FACTOR = 4  # tuned
 EDGE_MARGIN = 1.1  # numerical: the largest component of pure noise strays a little past its limit
 MOST_FACTORS = 20  # numerical: bounds the work in cohorts
-FACTOR_HANDICAP = 2.0  # tuned: holding the factors equal at most doubles a p
+FACTOR_HANDICAP = 1.5  # tuned: holding the factors equal raises a p at most so many times
 
 # The p-values
-LARGEST_P = 0.99  # numerical: Cauchy's combination would let a p of 1 cancel any evidence
+LARGEST_P = 0.95  # numerical: Cauchy's combination would let a p near 1 cancel any evidence
+LEAST_NULL_SHARE = 0.5  # numerical: a floor, since correlated features pass together
 CHECKED_P = 1e-4  # the smallest p whose rate is checked. Smaller ones rest on normal tails

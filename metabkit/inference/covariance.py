@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from metabkit.core.columns import orthonormal_basis
+from metabkit.inference import constants
 
 
 def membership(codes: np.ndarray) -> sparse.csr_array:
@@ -93,13 +94,16 @@ def typical_covariance(
     """`plain` with the typical feature's ρ and D, from least-squares residuals beside `terms`."""
     span = orthonormal_basis(plain(terms))
     residuals = residualize(plain(values), span)
+    ratio = _typical_ratio(residuals, span, plain)
+    if values.shape[1] < constants.FEWEST_FOR_PRIOR:  # a feature must not set its own weights
+        return replace(plain, ratio=ratio)
     groups = membership(group)
     df = groups @ (1 - (span**2).sum(axis=1) - plain.leverage)
     squares = groups @ residuals**2
     shares = (squares / np.maximum(squares.sum(axis=0), 1e-12)).mean(axis=1)
     variance = (shares * df.sum() + 1e-3) / (np.maximum(df, 0) + 1e-3)
     spread = groups.T @ np.sqrt(variance.clip(1e-2, 1e2))
-    return replace(plain, ratio=_typical_ratio(residuals, span, plain), spread=spread[:, None])
+    return replace(plain, ratio=ratio, spread=spread[:, None])
 
 
 def _typical_ratio(residuals: np.ndarray, span: np.ndarray, plain: Whitening) -> float:

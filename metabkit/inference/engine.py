@@ -15,9 +15,9 @@ For a feature y, with replicates averaged, held terms H and tested columns C:
    s₀² is predicted from the feature's variance in other directions (see `moderation`).
 5. The shapes' p-values are combined by Cauchy's rule, cot(πp) = Σ wₛ cot(πpₛ), which holds under
    correlation (Liu and Xie 2020). The weights start even, and then lean toward the shapes of the
-   features that were found with even weights.
+   other features that were found with even weights.
 6. Between groups, 2 to 5 are repeated with latent factors among the held terms, which gives p'.
-   The result is min(√(pp'), 2p).
+   The result is min(√(pp'), 1.5p).
 7. If the first shape alone, a constant gap or else a lasting change, finds at least five features
    and twice as many, then many weak effects share it, and the smaller of the two p-values stands.
    In a randomised trial, where that shape is the analysis of covariance, as many are enough.
@@ -247,9 +247,10 @@ def _over_shapes(p: np.ndarray, learn: bool) -> np.ndarray:
     even = cauchy(p)
     if not learn or len(p) == 1:
         return even
-    evidence = 1 / np.maximum(p[:, _found(even)], 1e-300)
-    votes = (evidence / evidence.sum(axis=0)).sum(axis=1)
-    return cauchy(p, constants.SHAPE_PRIOR / len(p) + votes)
+    votes = 1 / np.maximum(p, 1e-300)
+    votes *= _found(even) / votes.sum(axis=0)
+    of_others = votes.sum(axis=1, keepdims=True) - votes
+    return cauchy(p, constants.SHAPE_PRIOR / len(p) + of_others)
 
 
 def _latent_factors(model: LinearModel, quiet: np.ndarray) -> np.ndarray:

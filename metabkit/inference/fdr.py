@@ -23,6 +23,16 @@ def benjamini_hochberg(p: ArrayLike) -> np.ndarray:
     return q
 
 
+def two_stage(p: np.ndarray) -> np.ndarray:
+    """q-values that allow for the share of real effects (Benjamini, Krieger and Yekutieli 2006).
+
+    A first look at the usual limit estimates that share. If it finds nothing, nothing is gained.
+    """
+    q = benjamini_hochberg(p) * (1 + constants.FIRST_LOOK)
+    found = (q < constants.FIRST_LOOK).sum() / max((~np.isnan(q)).sum(), 1)
+    return np.clip(q * max(1 - found, constants.LEAST_NULL_SHARE), p, 1)
+
+
 def simes(p: ArrayLike) -> np.ndarray:
     """Along the last axis, the p that all of several hypotheses are true. NaN does not count."""
     values = np.sort(np.asarray(p, dtype=float), axis=-1)

@@ -220,7 +220,7 @@ class Questions:
             inside=inside,
             held=np.hstack([self._outside(inside), shared * inside[:, None]]),
             columns=interaction_columns(codes, design.basis),
-            shapes=np.kron(contrasts, time_shapes(design)),
+            shapes=np.kron(contrasts, time_shapes(design, fading=True)),
             levels=self._crossover(inside),
             latent=True,
         )
@@ -273,10 +273,11 @@ class Questions:
 Question = Callable[[Questions], Hypothesis]
 
 
-def time_shapes(design: Design) -> np.ndarray:
+def time_shapes(design: Design, *, fading: bool = False) -> np.ndarray:
     """Times × shapes: a constant first, then steps, peaks of two widths and ramps.
 
-    All but the constant are zero up to the end of the baseline.
+    All but the constant are zero up to the end of the baseline. `fading` adds gaps that were there
+    from the start, and end.
     """
     times = np.array(design.times)
     start = times[0] if design.smooth else max(design.start)
@@ -289,6 +290,8 @@ def time_shapes(design: Design) -> np.ndarray:
         bumps = np.exp(-(((place - at[:-1]) / width) ** 2) / 2) * (place > 0)
         elapsed = np.maximum(times[:, None] - start, 0)
         shapes += [bumps, place / last, elapsed / elapsed.max()]
+    if fading:
+        shapes.append(place < at)
     return np.hstack(shapes, dtype=float)
 
 

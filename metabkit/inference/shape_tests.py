@@ -99,12 +99,18 @@ class LinearModel:
         spread = diagonal @ (diagonal - 2 * (overlap**2).sum(axis=1))
         df = total**2 / (spread + ((overlap.T @ overlap) ** 2).sum())
 
-        # Gaps take their share from the estimate's variance, and more than that from the residuals.
-        missing = direction**2 @ self._gaps
-        kept = np.maximum(1 - missing * total / free.sum(), 0.05)
+        # A gap takes its share of the estimate's variance, and more than that of the residuals.
+        # Each share is the sample's weight over what the other terms leave of that sample.
+        parts = direction**2
+        room = np.maximum(1 - self.whiten.leverage, 0.05)
+        kept = np.maximum(1 - (enlargement @ self._subjects * parts / room) @ self._gaps, 0.05)
+        room = np.maximum(room - (self.null_span**2).sum(axis=1), 0.05)
+        missing = np.clip(parts @ self._gaps, 1e-12, 0.95)
+        share = np.maximum((1 - missing) ** ((parts / room) @ self._gaps / missing), 0.05)
+
         predictor = self._predictor(direction, weight, free, squares)
         variance, df = moderate(variance / kept, df * kept, self.data.unit, predictor)
-        se = np.sqrt(np.maximum(variance * np.maximum(1 - missing, 0.05), 1e-12))
+        se = np.sqrt(np.maximum(variance * share, 1e-12))
         return ShapeTest(direction @ self.data.under_null, se, df)
 
     def _predictor(

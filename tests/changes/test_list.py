@@ -76,9 +76,8 @@ def test_each_kind_is_told_from_the_others_with_its_size(fit):
     assert fit.warnings == []
 
 
-def test_a_response_is_not_called_the_clearest_when_stronger_ones_follow(fit):
-    assert "The clearest: " in fit.findings[0]
-    assert "later in the list" not in fit.findings[0]
+def test_a_response_that_differed_at_the_start_follows_the_others(fit):
+    assert "already differed" not in fit.findings[0]
     study = planted()
     values, samples = study.values.copy(), study.samples
     treated, late = samples["group"] == "1", samples["time"] >= 2
@@ -88,11 +87,9 @@ def test_a_response_is_not_called_the_clearest_when_stronger_ones_follow(fit):
     responses = other.ranked().query("kind == 'response'")
     assert responses.query("differed_at_start")["feature"].tolist() == ["M06"]
     first, sentence = responses["feature"].iloc[0], other.findings[0]
-    assert f"The clearest of those that did not already differ at the start: {first} " in sentence
-    assert sentence.endswith(
-        "1 feature has stronger evidence of a response but comes later in the list, because the "
-        'groups already differed at the start: "M06".'
-    )
+    assert responses["feature"].iloc[-1] == "M06"
+    assert f"First is {first}. " in sentence
+    assert sentence.endswith("In 1 of them, the groups already differed at the start.")
 
 
 def test_the_tables_agree(fit):
@@ -119,12 +116,13 @@ def test_sizes_are_log2_whatever_the_base(fit):
 
 
 def test_each_question_is_a_family_of_its_own():
-    asked = comparisons(LevelContrasts(Design.of(planted())))
+    design = Design.of(planted())
+    asked = comparisons(LevelContrasts(design))
     assert [c.question for c in asked] == ["difference", "response", "time", "time", "time"]
-    p = np.full((5, 2), 0.9)
-    p[:, 0] = [0.024, 0.001, 0.006, 0.9, 0.9]
-    # Two features; and for time, half of the say is shared by two groups.
-    np.testing.assert_allclose(q_values(p, asked)[:3, 0], [0.048, 0.002, 0.048])
+    p = np.full((5, 100), 0.9)
+    p[:, 0] = [0.002, 0.004, 0.001, 0.9, 0.9]
+    # 100 features, at 1.05 as nothing is found. For time, two groups share half of the say.
+    np.testing.assert_allclose(q_values(p, asked, design)[:3, 0], [0.21, 0.42, 0.42])
 
 
 def test_a_large_effect_in_three_subjects_is_found():

@@ -14,6 +14,7 @@ from metabkit.charts import PALETTE
 from metabkit.core.errors import InputError
 from metabkit.pathways.collection import Pathway, Pathways
 
+IN_B = " in b, little change in a"
 SHAPES = {
     "early peak": [0, 1, 0.3, 0, 0],
     "late fall": [0, 0, 0, -0.2, -1],
@@ -114,16 +115,17 @@ def test_pathways_without_reactions_are_tested_and_icarh_stands_beside_them(shap
 
 def test_planted_shapes_are_recovered_and_named(shaped):
     pattern = shaped.features.set_index("feature")["pattern"][named(0, 30)]
+    pattern = pattern.str.removesuffix(IN_B)
     assert (pattern == np.repeat(list(SHAPES), [12, 10, 8])).mean() > 0.9
-    assert set(shaped.patterns["pattern"]) == set(SHAPES)
+    assert set(shaped.patterns["pattern"]) == {name + IN_B for name in SHAPES}
     assert shaped.patterns["stability"].min() > 0.8
-    peak = shaped.patterns[shaped.patterns["pattern"] == "early peak"]
+    peak = shaped.patterns[shaped.patterns["pattern"] == "early peak" + IN_B]
     np.testing.assert_allclose(peak["mean"], 6 * np.array(SHAPES["early peak"]), atol=0.6)
 
 
 def test_one_shape_at_many_sizes_is_one_pattern():
     fit = mk.changes.fit(simulate(np.outer(np.linspace(2, 9, 40), SHAPES["late fall"])))
-    assert set(fit.patterns["pattern"]) == {"late fall"}
+    assert set(fit.patterns["pattern"]) == {"late fall" + IN_B}
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.stats.multitest import fdrcorrection_twostage
 
 from metabkit.core.timecourse import simulated_study
 from metabkit.inference.covariance import Whitening, fill_gaps
 from metabkit.inference.design import Design
 from metabkit.inference.engine import FeatureTests
-from metabkit.inference.fdr import benjamini_hochberg, cauchy, simes
+from metabkit.inference.fdr import benjamini_hochberg, cauchy, simes, two_stage
 from metabkit.inference.moderation import variance_prior
 from metabkit.inference.permutation import relabel
 
@@ -191,6 +192,13 @@ def test_labels_move_within_strata():
     drawn = relabel(np.arange(8), np.tile([0, 1], 4), 100, rng, strata=np.arange(8) // 4)
     assert len(drawn.labels) == 36
     assert (drawn.labels[:, :4].sum(axis=1) == 2).all()
+
+
+def test_two_stages_find_what_statsmodels_finds():
+    p = np.random.default_rng(0).random(400) ** np.repeat([1, 12], [300, 100])
+    expected = fdrcorrection_twostage(p, 0.05, method="bky")[0]
+    np.testing.assert_array_equal(two_stage(p) < 0.05, expected)
+    assert expected.sum() > (benjamini_hochberg(p) < 0.05).sum()
 
 
 def test_simes():
