@@ -117,6 +117,14 @@ def test_another_name_for_the_groups_is_no_confounder():
     assert not study(frame).doubts
 
 
+def test_numbered_subjects_are_found_and_a_common_trait_is_no_cage():
+    frame = table(subjects=12).drop(columns="group")
+    numbers = pd.factorize(frame.pop("subject"))[0]
+    frame = frame.assign(studyid=numbers + 9000, Origin=np.array(list("abcd"))[numbers.clip(0, 3)])
+    found = study(frame, other=["studyid"])
+    assert [doubt.fix for doubt in found.doubts] == [{"columns": {"subject": "studyid"}}]
+
+
 def test_a_column_can_be_left_unchecked(folder):
     text = simulated(1, "batch is the group").to_csv()
     assert not folder.read(text, columns={"unchecked": "Batch"}).doubts

@@ -25,7 +25,7 @@ _UNEVEN_PERIODS = 0.1  # an imbalance: two thirds of the subjects had the same o
 _LARGE_SHARE = 0.2  # of the variation, as a tissue has
 _COPY_SHARE = 0.4  # of the variation, which repeated injections have in common
 
-_MAY_BE_SUBJECT = words.Words(*words.SUBJECT.patterns, r"(class|group)\d|id|name")
+_MAY_BE_SUBJECT = words.Words(*words.SUBJECT.patterns, r"(class|group)\d|\w*id|name")
 _COVARIATE = words.Words(r"age\w*|bmi", *words.SEX.patterns)
 _PERIOD = words.Words(r"(study|treatment)?(period|session|occasion)(id|no|nr|number)?")
 _BATCH_LABEL = r"(?i)((?:batch|plate)[-_ ]?\d+)"
@@ -60,7 +60,8 @@ class _Column:
         self.technical = self.name in words.TECHNICAL or self.name in _PERIOD
         if not self.housing and self.values.dtype.kind == "O":
             self.technical |= bool(re.fullmatch(_BATCH_LABEL, str(self.values.iloc[0])))
-        is_label = self.name in words.DESIGN and self.name not in _COVARIATE
+        self.person = self.name in _MAY_BE_SUBJECT and not (self.technical or self.housing)
+        is_label = self.person or (self.name in words.DESIGN and self.name not in _COVARIATE)
         most = len(self.values) * 0.6 if is_label else 2
         self.numeric = self.values.dtype.kind == "f" and levels(self.codes) > most
         self.title = f'"{self.name}"' if isinstance(self.spec, str) else "a part of the id"
@@ -308,9 +309,9 @@ def _true_unit(columns: Sequence[_Column], design: Variation) -> _Column | None:
     confirmed = "subject" in study.design and study.units.tolist() == list(study.design.index)
     options = []
     for column in columns:
-        person = alone and column.name in _MAY_BE_SUBJECT
-        counted = column.housing or person or (alone and column.name in words.REPLICATE)
+        counted = column.housing or (alone and (column.person or column.name in words.REPLICATE))
         unknown = column.name not in words.DESIGN and not (column.pooled or column.technical)
+        unknown &= np.bincount(column.codes).max() < len(column.codes) / 3  # a trait, not a cage
         unusable = column.used or column.caution or column.numeric or column.values.isna().any()
         if (counted or unknown) and not unusable and (column.housing or not confirmed):
             labels = codes_of(design.group, column.codes) if counted else column.codes
@@ -323,7 +324,7 @@ def _true_unit(columns: Sequence[_Column], design: Variation) -> _Column | None:
             continue
         # Numbers that recur across the groups name different cages only if they act differently.
         restarts = levels(labels) > levels(column.codes)
-        crosses = restarts and column.name in _MAY_BE_SUBJECT
+        crosses = restarts and column.person
         held = [column.codes] if restarts and not crosses else []
         found = design.measure(labels, units, *held, *_widest_block(columns, units))
         if found.p >= (_CAGES_ALIKE if column.housing else _ALIKE):
