@@ -102,7 +102,8 @@ def init(
     print(
         f"\nNext, read {workspace.STUDY_FILE} and correct it where needed. Then:\n"
         f"  metabkit check {_quoted(folder / workspace.STUDY_FILE)}\n"
-        f"  metabkit lab {_quoted(folder)}"
+        f"  metabkit lab {_quoted(folder)}\n"
+        "The second command also lets you make those corrections from menus."
     )
 
 

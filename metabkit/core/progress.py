@@ -35,12 +35,13 @@ def task(label: str, total: int) -> Iterator[Callable[[int], None]]:
     from tqdm import tqdm
 
     listener = _listener.get() or _fallback
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    # A notebook keeps a pink box for whatever went to stderr, even once the bar is cleared.
+    in_notebook = type(sys.stdout).__module__.startswith("ipykernel")
+    stream = sys.stdout if in_notebook else sys.stderr
+    hidden = bool(listener) or not (in_notebook or stream.isatty())
     lock = threading.Lock()
     done = 0
-    with tqdm(
-        desc=label, total=total, delay=2, leave=False, disable=bool(listener) or not watched
-    ) as bar:
+    with tqdm(desc=label, total=total, delay=2, leave=False, disable=hidden, file=stream) as bar:
 
         def advance(steps: int) -> None:
             nonlocal done

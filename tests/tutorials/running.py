@@ -15,7 +15,7 @@ _OFFLINE = """
 import sys as _sys
 
 def _offline(event, arguments):
-    if event == "socket.getaddrinfo":
+    if event == "socket.getaddrinfo" and arguments[0] != "127.0.0.1":
         raise RuntimeError(f"A tutorial looked up {arguments[0]}.")
 
 _sys.addaudithook(_offline)

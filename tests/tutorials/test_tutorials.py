@@ -13,8 +13,9 @@ import pytest
 
 import metabkit as mk
 from metabkit import bundled
-from metabkit.datasets import demo
+from metabkit.datasets import demo, registry
 from scripts import tutorials
+from tests.pathways.helpers import serve
 from tests.tutorials import pitfalls, running
 
 TRUTH = pd.read_csv(bundled.folder("data") / "truth" / "features.csv", index_col="feature")
@@ -258,11 +259,64 @@ def test_the_pitfall_is_no_fluke_of_one_seed(name, seed, tmp_path):
     getattr(pitfalls, name)(SimpleNamespace(**variables))
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("name", [name for name in tutorials.FILES if name != "infants"])
-def test_the_switch_to_real_data(name, shared, tmp_path):
+@pytest.fixture
+def stand_in(shared):
+    """A server on loopback that answers as GitHub and KEGG do, from the public files."""
+    data = shared / "data"
+    replies = {
+        f"/{origin.address}/{file}": (data / origin.folder / file).read_bytes()
+        for dataset in registry.DATASETS.values()
+        for origin in dataset.origins
+        for file in origin.files
+    }
+    lines = (data / "pathways" / "kegg_human.gmt").read_text(encoding="utf-8").splitlines()
+    sets = [line.split("\t") for line in lines]
+    members = [(code, compound) for code, _, *compounds in sets for compound in compounds]
+    tables = {
+        "list/pathway/hsa": [(code, f"{title} - Homo sapiens (human)") for code, title, *_ in sets],
+        "link/compound/pathway": [(f"path:map{code[3:]}", f"cpd:{c}") for code, c in members],
+        "list/compound": [(compound, compound) for _, compound in members],
+    }
+    for request, rows in tables.items():
+        replies[f"/{request}"] = "".join(f"{key}\t{value}\n" for key, value in rows).encode()
+    for file in (data / "pathways" / "kgml").iterdir():
+        replies[f"/get/{file.stem}/kgml"] = file.read_bytes()
+    with serve(replies) as server:
+        yield server
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name == "first_steps" else [pytest.mark.validation])
+        for name in tutorials.FILES
+        if name != "infants"
+    ],
+)
+def test_the_switch_to_real_data(name, stand_in, tmp_path):
+    redirect = [
+        "import metabkit as mk, metabkit.datasets.download as _files, metabkit.pathways.kegg as _kegg",
+        f"_files.HOST = _kegg.ADDRESS = {stand_in.address!r}",
+        "_kegg.INTERVAL = 0",
+    ]
+    if name == "reports":  # its command is another process, which takes KEGG's from the cache
+        redirect.append("mk.load_pathways(mk.datasets.fetch('infants'));")
     setting_up = running.code(name)[: 3 if name == "reports" else 1]
-    sources = setting_up + running.snippets(name, running.REAL_DATA)
-    shown = running.execute(sources, tmp_path, METABKIT_DATA=shared / "data").text(sources[-1])
-    print(shown)
-    assert re.search(r"Chicken|Infant|Elephant seal|Open .*index\.html", shown)
+    sources = ["\n".join(redirect), *setting_up, *running.snippets(name, running.REAL_DATA)]
+    only_loopback = {"https_proxy": stand_in.address, "no_proxy": "127.0.0.1"}
+    run = running.execute(sources, tmp_path, METABKIT_DATA="", **only_loopback)
+    assert re.search(r"Chicken|Infant|Elephant seal|Open .*index\.html", run.text(sources[-1]))
+    assert stand_in.asked
+
+
+def test_progress_in_a_notebook_leaves_no_error_output(tmp_path):
+    source = """
+import time
+from metabkit.core import progress
+progress.listen_always(None)
+with progress.task("Sampling", 2) as advance:
+    time.sleep(2.1)  # a bar appears only after two seconds
+    advance(1)
+"""
+    outputs = running.execute([source], tmp_path).outputs()
+    assert [output["name"] for output in outputs] == ["stdout"]
