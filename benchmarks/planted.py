@@ -2,7 +2,7 @@
 
 The subjects of a public study are split at random, and some features get a response in one half.
 
-    python -m benchmarks.planted [regimes | parts | designs | analyses] [data sets] [null data sets]
+    python -m benchmarks.planted [regimes | noise | parts | designs | analyses] [data sets] [null data sets]
 """
 
 import multiprocessing
@@ -163,11 +163,13 @@ def main(parts: list[str], planted: int = 20, null: int = 40) -> None:
     held_out = [source for source in SOURCES if source not in DEVELOPED_ON]
     if "regimes" in parts:
         labels = [
-            lambda s: f"{s.regime}, {'held out' if s.source in held_out else 'new seeds'}",
-            lambda s: f"{s.regime}, {'3+3' if s.sizes[0] == 3 else 'larger'}",
-            lambda s: f"{s.regime}, {s.source}",
+            lambda s: s.regime,
+            lambda s: f"{s.regime}, {'3+3' if 3 in s.sizes else 'larger'}",
         ]
-        table(regimes(list(SOURCES)), labels, methods=ours, **counts)
+        table(regimes(held_out), labels, methods=ours, **counts)
+    if "noise" in parts:
+        scenarios = [s for s in regimes(list(DEVELOPED_ON)) if s.regime in ("sparse", "together")]
+        table(scenarios, [lambda s: s.source], methods=ours, **counts)
     if "parts" in parts:
         methods = ours | {f"no {part}": partial(without, part=part) for part in PARTS}
         scenarios = [s for s in regimes(held_out) if s.regime != "dense"]
@@ -182,4 +184,7 @@ def main(parts: list[str], planted: int = 20, null: int = 40) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:2] or ["regimes", "parts", "designs", "analyses"], *map(int, sys.argv[2:]))
+    main(
+        sys.argv[1:2] or ["regimes", "noise", "parts", "designs", "analyses"],
+        *map(int, sys.argv[2:]),
+    )

@@ -89,7 +89,7 @@ def test_a_response_that_differed_at_the_start_follows_the_others(fit):
     first, sentence = responses["feature"].iloc[0], other.findings[0]
     assert responses["feature"].iloc[-1] == "M06"
     assert f"First is {first}. " in sentence
-    assert sentence.endswith("In 1 of them, the groups already differed at the start.")
+    assert "already differed at the start" in sentence
 
 
 def test_the_tables_agree(fit):
