@@ -21,7 +21,7 @@ from metabkit.io.assembly.design_check import confounded_clause
 if TYPE_CHECKING:
     from metabkit.changes.result import Result
 
-REFERENCES = [*engine.REFERENCES, fdr.REFERENCE, asca.REFERENCE]
+REFERENCES = [*engine.REFERENCES, fdr.REFERENCE, fdr.TWO_STAGE_REFERENCE, asca.REFERENCE]
 
 _NAMED = 3
 _MUCH = 5  # features on which two lists disagree, if those are also half of all
@@ -353,7 +353,7 @@ def methods(result: "Result", design: Design) -> str:
     if result.questions.get("latent_factors", pd.Series()).any():
         sentences.append(
             "Where features shared latent factors, p was averaged geometrically with that after "
-            "holding them equal, and at most doubled."
+            "holding them equal, and raised by at most a half."
         )
     sentences += methods_sentence(study, "Tests and estimates")
     if design.baseline:
@@ -368,8 +368,9 @@ def methods(result: "Result", design: Design) -> str:
         course = f"a natural cubic spline in time with {len(design.times)} knots for each group"
     level = ", and a random level for each subject" if design.random else ""
     sentences += [
-        "q-values are Benjamini and Hochberg's, within each comparison and over the features of "
-        f"each question, and features with q < {settings.q_threshold:g} were listed.",
+        "q-values are two-stage (Benjamini, Krieger and Yekutieli 2006), within each comparison "
+        "and over the features of each question, and features with "
+        f"q < {settings.q_threshold:g} were listed.",
         f"Sizes and 95% intervals come from a linear model with {course}{level}.",
         *contrast_findings.methods(study, design, settings),
     ]

@@ -9,6 +9,10 @@ REFERENCE = (
     "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
     "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57:289–300."
 )
+TWO_STAGE_REFERENCE = (
+    "Benjamini Y, Krieger AM, Yekutieli D (2006). Adaptive linear step-up procedures that control "
+    "the false discovery rate. Biometrika 93:491–507."
+)
 
 
 def benjamini_hochberg(p: ArrayLike) -> np.ndarray:
