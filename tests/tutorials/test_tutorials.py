@@ -275,6 +275,7 @@ def stand_in(shared):
     tables = {
         "list/pathway/hsa": [(code, f"{title} - Homo sapiens (human)") for code, title, *_ in sets],
         "link/compound/pathway": [(f"path:map{code[3:]}", f"cpd:{c}") for code, c in members],
+        "conv/chebi/compound": [("cpd:C00022", "chebi:32816")],
         "list/compound": [(compound, compound) for _, compound in members],
     }
     for request, rows in tables.items():
@@ -295,7 +296,8 @@ def stand_in(shared):
 )
 def test_the_switch_to_real_data(name, stand_in, tmp_path):
     redirect = [
-        "import metabkit as mk, metabkit.datasets.download as _files, metabkit.pathways.kegg as _kegg",
+        "import metabkit as mk",
+        "import metabkit.datasets.download as _files, metabkit.pathways.kegg as _kegg",
         f"_files.HOST = _kegg.ADDRESS = {stand_in.address!r}",
         "_kegg.INTERVAL = 0",
     ]
