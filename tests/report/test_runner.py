@@ -47,7 +47,7 @@ def test_the_kernel_is_this_interpreter_and_its_progress_is_shown(
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "jupyter"))
     monkeypatch.setattr("metabkit.report.terminal.LOG_INTERVAL", 0)
     cell = (
-        "import sys\nfrom metabkit import progress\n"
+        "import sys\nfrom metabkit.core import progress\n"
         "with progress.task('Counting', 4) as advance:\n    advance(1)\nprint(sys.prefix)"
     )
     ended = metabkit("run", study, "--out", out, "--template", write_template(tmp_path / "t", cell))
