@@ -31,11 +31,15 @@ def refresh_traces(data: Data, graph: Graph, state: State, work: Work) -> None:
         members = graph.member[graph.member_starts[p] : graph.member_starts[p + 1]]
         form = work.forms[p]
         clear(form)
+        clear(partial)
         for a in range(1, len(members)):
             weights = graph.weight[graph.pair_starts[p] + a * len(members) :]
             of_member = innovation[members[a]]
-            clear(partial)
-            add_rows(partial, weights, innovation, members[:a], np.int64(0))
+            if graph.clique[members[a]] >= 0:
+                add(partial, weights[0], innovation[members[a - 1]])
+            else:
+                clear(partial)
+                add_rows(partial, weights, innovation, members[:a], np.int64(0))
             for k in range(len(form)):
                 form[k] += 2 * of_member[k] * partial[k]
         for g in range(len(state.phi)):

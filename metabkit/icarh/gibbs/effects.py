@@ -46,8 +46,7 @@ def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work)
             for k in range(len(column)):
                 follows = k + 1 < len(column) and later[k + 1] > 0
                 if kind == 1:
-                    lagged[k] = column[k - 1] if later[k] > 0 else 0.0
-                    lagged[k] += column[k + 1] if follows else 0.0
+                    lagged[k] = later[k] * column[k - 1] + (column[k + 1] if follows else 0.0)
                 else:
                     lagged[k] = column[k] if kind == 0 or follows else 0.0
             by_series = work.series_sums[kind, c]
@@ -74,17 +73,38 @@ def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work)
 
 
 @kernel
-def neighbour_offset(m: int, data: Data, graph: Graph, state: State, offset: np.ndarray) -> None:
-    """Σ_j C_mj ε_j: the mean of feature m's innovations given the others'."""
+def sum_cliques(rows: np.ndarray, graph: Graph, work: Work) -> None:
+    """Sum the features' `rows` over each clique, such as a pathway that is only a list of names."""
+    sums = work.sums
+    for p in range(len(sums)):
+        clear(sums[p])
+    for m, p in enumerate(graph.clique):
+        if p >= 0:
+            add(sums[p], 1.0, rows[m])
+
+
+@kernel
+def neighbour_offset(
+    m: int, rows: np.ndarray, data: Data, graph: Graph, state: State, work: Work
+) -> None:
+    """Σ_j C_mj rows_j: for ε, the mean of feature m's innovations given the others'.
+
+    In a clique this needs `sum_cliques` first, and then its size does not add to the cost.
+    """
+    offset = work.visits[OFFSET]
     clear(offset)
     begin = graph.edge_starts[m]
     end = graph.edge_starts[m + 1]
+    p = graph.clique[m]
     for g in range(len(state.coupling) if end > begin else 0):
         first = data.group_starts[g] * data.n_times
-        last = data.group_starts[g + 1] * data.n_times
-        neighbours = graph.neighbour[begin:end]
+        part = offset[first : data.group_starts[g + 1] * data.n_times]
         coupling = state.coupling[g, begin:end]
-        add_rows(offset[first:last], coupling, state.innovation, neighbours, first)
+        if p < 0:
+            add_rows(part, coupling, rows, graph.neighbour[begin:end], first)
+        else:
+            add(part, coupling[0], work.sums[p, first:])
+            add(part, -coupling[0], rows[m, first:])
 
 
 @kernel
@@ -96,6 +116,12 @@ def innovate(out: np.ndarray, r: np.ndarray, later: np.ndarray, theta: float, si
     follows = later[1:]
     for k in range(len(rest)):
         rest[k] = (now[k] - theta * follows[k] * r[k]) / sigma
+
+
+@kernel
+def refresh_innovation(m: int, data: Data, state: State) -> None:
+    """Feature m's ε, from its r, θ and σ."""
+    innovate(state.innovation[m], state.residual[m], data.later, state.theta[m], state.sigma[m])
 
 
 @kernel
@@ -340,4 +366,4 @@ def draw_effects(
         add(state.subject_effect[m], w[m], subjects[STEP])
         add(state.arm_effect[m], w[m], series[STEP])
         add(state.residual[m], -w[m], change)
-        innovate(state.innovation[m], state.residual[m], data.later, state.theta[m], state.sigma[m])
+        refresh_innovation(m, data, state)

@@ -21,7 +21,7 @@ from metabkit.icarh.gibbs.horseshoe import update_shrinkage
 from metabkit.icarh.gibbs.missing import update_gaps, update_missing_values, update_sparse_series
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import ARM, NOISE, SUBJECT, THETA, Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import clear, dot, slice_sampler
+from metabkit.icarh.gibbs.tools import add, clear, dot, slice_sampler
 from metabkit.sampling.compiled import kernel
 
 
@@ -143,8 +143,8 @@ def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generat
     priors = (data.temporal_prior, data.subject_prior, data.subject_prior, data.noise_prior)
     narrow = 10 / math.sqrt(len(z))
     widths = (narrow, 5.0, 5.0, 1.4 * narrow)
-    # θ and the variances of subjects explain the same persistence, so all take two turns.
-    for turn in range(8):
+    # θ and the variances of subjects explain the same persistence, so they take two turns.
+    for turn in range(7):
         which = turn % 4
         if not data.free[which]:
             continue
@@ -168,7 +168,10 @@ def update_feature(
     offset = work.visits[OFFSET]
     gradient = work.visits[GRADIENT]
     surprise = work.visits[SPARE]
-    neighbour_offset(m, data, graph, state, offset)
+    neighbour_offset(m, state.innovation, data, graph, state, work)
+    clique = graph.clique[m]
+    if clique >= 0:
+        add(work.sums[clique], -1.0, state.innovation[m])
     if not data.complete[m]:
         update_missing_values(m, data, state, work, rng)
         update_gaps(m, data, moves, state, work, rng)
@@ -182,10 +185,11 @@ def update_feature(
     innovate(surprise, state.residual[m], data.later, theta, sigma)
     for k in range(len(surprise)):
         surprise[k] = (surprise[k] - offset[k]) / sigma
-        gradient[k] = surprise[k]
-    later = data.later
-    for k in range(1, len(later)):
-        gradient[k - 1] -= theta * later[k] * surprise[k]
+    gradient[-1] = surprise[-1]
+    ahead = surprise[1:]
+    later = data.later[1:]
+    for k in range(len(ahead)):
+        gradient[k] = surprise[k] - theta * later[k] * ahead[k]
     for g in range(len(work.strength)):
         work.strength[g, 0] = 1 / sigma**2
         work.strength[g, 1] = theta / sigma**2
@@ -197,3 +201,5 @@ def update_feature(
     if len(data.omic_observed):
         update_shrinkage(m, data, state, work, rng)
     draw_effects(members, w, data, state, work, rng)
+    if clique >= 0:
+        add(work.sums[clique], 1.0, state.innovation[m])

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from metabkit.icarh.gibbs.dependence import fill_precision, lone_half_log_determinant
-from metabkit.icarh.gibbs.effects import OFFSET, neighbour_offset
+from metabkit.icarh.gibbs.effects import OFFSET, neighbour_offset, sum_cliques
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import add, clear, half_log_determinant
 from metabkit.sampling.compiled import kernel
@@ -68,20 +68,18 @@ def visit_likelihood(data: Data, graph: Graph, state: State, work: Work) -> None
     out = work.likelihood
     offset = work.visits[OFFSET]
     clear(out)
+    sum_cliques(state.innovation, graph, work)
     for m in range(len(state.sigma)):
         sigma = state.sigma[m]
         innovation = state.innovation[m]
         observed = data.observed[m]
         constant = math.log(sigma) + _HALF_LOG_TWO_PI
         mapped = graph.edge_starts[m + 1] > graph.edge_starts[m]
-        if data.complete[m]:  # the same, in a form that runs on vector instructions
-            for k in range(len(out)):
-                out[k] -= innovation[k] * innovation[k] / 2 + constant
-            continue
         for k in range(len(out)):
-            out[k] -= innovation[k] ** 2 / 2 * (observed[k] | mapped) + constant * observed[k]
+            square = innovation[k] * innovation[k] / 2
+            out[k] -= square + constant if observed[k] else square * mapped
         if not math.isnan(data.usual_limit[m]):
-            neighbour_offset(m, data, graph, state, offset)
+            neighbour_offset(m, state.innovation, data, graph, state, work)
             limit = data.limit[m]
             x = state.values[m]
             for k in range(len(out)):

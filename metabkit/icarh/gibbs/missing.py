@@ -3,7 +3,15 @@
 import numpy as np
 from numpy.random import Generator
 
-from metabkit.icarh.gibbs.effects import CHANGE, GRADIENT, OFFSET, SPARE, innovate, project
+from metabkit.icarh.gibbs.effects import (
+    CHANGE,
+    GRADIENT,
+    OFFSET,
+    SPARE,
+    innovate,
+    project,
+    refresh_innovation,
+)
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import (
@@ -33,7 +41,7 @@ def update_missing_values(m: int, data: Data, state: State, work: Work, rng: Gen
         if observed[k]:
             continue
         precision = 1.0
-        linear = theta * later[k] * r[max(k - 1, 0)] + sigma * offset[k]
+        linear = theta * later[k] * r[k - 1] + sigma * offset[k]
         if k + 1 < len(r) and later[k + 1] > 0:
             precision += theta**2
             linear += theta * (r[k + 1] - sigma * offset[k + 1])
@@ -154,8 +162,10 @@ def shift_holes(
         g += k == data.group_starts[g + 1] * data.n_times
         after = k + 1 if k + 1 < len(later) and later[k + 1] > 0 else k
         for hole in range(data.hole_starts[k], data.hole_starts[k + 1]):
+            if data.hole_component[hole] != c:
+                continue
             unseen = data.unseen[data.unseen_starts[hole] : data.unseen_starts[hole + 1]]
-            if data.hole_component[hole] != c or len(unseen) < 2:
+            if len(unseen) < 2:
                 continue
             for m in unseen:
                 u[m] = mode[m]
@@ -196,7 +206,7 @@ def _shift_visit(
     curvature = work.strength[g, 0] + work.strength[g, 2] * follows
     step = draw_normal(precision + curvature, linear + gradient[k], rng)
     gradient[k] -= curvature * step
-    gradient[max(k - 1, 0)] += work.strength[g, 1] * step * data.later[k]
+    gradient[k - 1] += work.strength[g, 1] * step * data.later[k]
     if follows:
         gradient[k + 1] += work.strength[g, 1] * step
     work.visits[CHANGE, k] = step
@@ -259,4 +269,4 @@ def update_missing_omic(
                     state.values[m, k] += state.coefficient[m, c] * step
     for m in range(len(state.theta)):
         add(state.residual[m], -state.coefficient[m, c], change)
-        innovate(state.innovation[m], state.residual[m], data.later, state.theta[m], state.sigma[m])
+        refresh_innovation(m, data, state)

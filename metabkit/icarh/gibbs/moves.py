@@ -13,6 +13,7 @@ from metabkit.icarh.specification import Specification
 
 # A direction is slow if its precision is under this share of what single updates see.
 SLOW = 0.4
+_SLOWEST = 0.03  # about the variance of θ between features
 # A move along a ridge factorizes its component, so large components get fewer.
 _RIDGE_BUDGET = 3e6
 
@@ -22,7 +23,9 @@ class Moves(NamedTuple):
 
     mode: np.ndarray  # move × feature: features that rise and fall together
     mode_component: np.ndarray
-    collinear: np.ndarray  # move × feature: true for features that are nearly copies of each other
+    mode_turns: np.ndarray
+    collinear: np.ndarray  # sets of features that are nearly copies of each other
+    collinear_starts: np.ndarray
     ridge: np.ndarray  # move × pathway: overlapping pathways that trade their φ, one sd long
     ridge_owner: np.ndarray  # move × (group, component)
     gap: np.ndarray  # move × column: coefficients that rest on missing values
@@ -36,23 +39,24 @@ def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> 
     visits = np.bincount(spec.groups) * spec.visited.shape[1]
     modes = []
     mode_components = []
+    turns = []
     ridges = []
     owners = []
-    collinear: dict[bytes, np.ndarray] = {}
+    collinear: dict[tuple[int, bytes], np.ndarray] = {}
     for c, component in enumerate(network.components):
         linked = component.pathways
         precisions = np.array([component.precision(row[linked]) for row in phi])
         for vector in np.linalg.eigh(precisions.mean(axis=0))[1].T:
-            if (precisions @ vector @ vector).min() < SLOW:
+            if (least := (precisions @ vector @ vector).min()) < SLOW:
                 modes.append(np.zeros(n_features))
                 modes[-1][component.members] = vector
                 mode_components.append(c)
+                turns.append(2 if least < _SLOWEST else 1)
         for eigenvalues, vectors in zip(*np.linalg.eigh(precisions), strict=True):
             # The variance that one direction gives a feature, against the 1 that its update sees.
             tied = (SLOW * vectors**2 > eigenvalues).T
             for members in tied[tied.sum(axis=1) > 1]:
-                inside = np.isin(np.arange(n_features), component.members[members])
-                collinear[inside.tobytes()] = inside
+                collinear[c, members.tobytes()] = component.members[members]
         if len(linked) == 1:
             continue
         # The arcsine prior has variance width² / 8.
@@ -70,7 +74,9 @@ def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> 
     return Moves(
         mode=flat(modes, float).reshape(len(modes), n_features),
         mode_component=np.array(mode_components, dtype=np.int64),
-        collinear=np.array(list(collinear.values()), dtype=bool).reshape(-1, n_features),
+        mode_turns=np.array(turns, dtype=np.int64),
+        collinear=flat(list(collinear.values())),
+        collinear_starts=starts([len(members) for members in collinear.values()]),
         ridge=flat(ridges, float).reshape(len(ridges), phi.shape[1]),
         ridge_owner=np.array(owners, dtype=np.int64).reshape(-1, 2),
         gap=np.concatenate(gaps).copy(order="C"),

@@ -58,6 +58,7 @@ class Graph(NamedTuple):
 
     edge_starts: np.ndarray  # per feature
     neighbour: np.ndarray  # per edge
+    clique: np.ndarray  # per feature: its pathway, if that stands alone with equal weights, or −1
     member_starts: np.ndarray  # per pathway
     member: np.ndarray
     place: np.ndarray  # per member: its position in its component
@@ -114,6 +115,8 @@ class Work(NamedTuple):
     equations: np.ndarray  # (column + 1)²
     flat_equations: np.ndarray  # a view of the same
     moments: np.ndarray  # kind of level × 5², lower triangles: see `features._collapsed_density`
+    sums: np.ndarray  # pathway × visit: see `effects.sum_cliques`
+    deltas: np.ndarray  # feature × visit, zero between moves
     forms: np.ndarray  # pathway × visit: ε'W_p ε
     trace: np.ndarray  # group × pathway: their sums
     likelihood: np.ndarray  # per visit
@@ -204,13 +207,19 @@ def build_graph(network: Network, n_features: int) -> Graph:
     edges = np.unique(pairs[~diagonal])
     places = [np.empty(0)] * len(blocks)
     needed = np.zeros(len(blocks), dtype=np.int64)
+    clique = np.full(n_features, -1, dtype=np.int64)
     for component in components:
+        weights = component.weights[0]
+        between = weights[np.triu_indices_from(weights, 1)]
+        if len(component.pathways) == 1 and not np.ptp(between):
+            clique[component.members] = component.pathways[0]
         for order, p in enumerate(component.pathways):
             places[p] = component.places[order]
             needed[p] = flat(component.places[order + 1 :]).max(initial=-1) + 1
     return Graph(
         edge_starts=starts(np.bincount(edges // n_features, minlength=n_features)),
         neighbour=edges % n_features,
+        clique=clique,
         member_starts=starts([len(b.members) for b in blocks]),
         member=flat([b.members for b in blocks]),
         place=flat(places),
@@ -306,6 +315,8 @@ def build_work(graph: Graph, state: State) -> Work:
         equations=equations,
         flat_equations=equations.reshape(-1),
         moments=np.zeros((n_groups + 1, 25)),
+        sums=np.zeros((n_pathways, n_visits)),
+        deltas=np.zeros((n_features, n_visits)),
         forms=np.zeros((n_pathways, n_visits)),
         trace=np.zeros((n_groups, n_pathways)),
         likelihood=np.zeros(n_visits),

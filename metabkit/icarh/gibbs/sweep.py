@@ -12,7 +12,13 @@ from metabkit.icarh.gibbs.dependence import (
     update_component,
     update_ridge,
 )
-from metabkit.icarh.gibbs.effects import draw_effects, normal_equations, project, refresh_columns
+from metabkit.icarh.gibbs.effects import (
+    draw_effects,
+    normal_equations,
+    project,
+    refresh_columns,
+    sum_cliques,
+)
 from metabkit.icarh.gibbs.features import update_feature
 from metabkit.icarh.gibbs.likelihood import visit_likelihood
 from metabkit.icarh.gibbs.missing import shift_holes, shift_missed_visits, update_missing_omic
@@ -27,19 +33,24 @@ from metabkit.sampling.reference import reference
 def _update_mode(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
-    """Move the missing values and the effects of strongly correlated features together."""
+    """Move the missing values and the effects of strongly correlated features together.
+
+    A shift that lasts reaches ε times 1 − θ. Where the correlation is so strong that unequal θ
+    would stop it, a second turn makes up for that.
+    """
     shift_holes(move, data, graph, moves, state, work, rng)
     c = moves.mode_component[move]
     members = graph.feature[graph.feature_starts[c] : graph.feature_starts[c + 1]]
     v = work.features[0]
     w = work.features[1]
-    for m in members:
-        v[m] = moves.mode[move, m]
-        w[m] = moves.mode[move, m] * state.sigma[m]
-    project(members, data, graph, state, work)
-    shift_missed_visits(members, w, data, state, work, rng)
-    normal_equations(members, w, data, state, work, rng)
-    draw_effects(members, w, data, state, work, rng)
+    for turn in range(moves.mode_turns[move]):
+        for m in members:
+            v[m] = moves.mode[move, m] / (1 - turn * state.theta[m])
+            w[m] = v[m] * state.sigma[m]
+        project(members, data, graph, state, work)
+        shift_missed_visits(members, w, data, state, work, rng)
+        normal_equations(members, w, data, state, work, rng)
+        draw_effects(members, w, data, state, work, rng)
 
 
 @kernel
@@ -71,11 +82,12 @@ def _sweep(
         refresh_columns(np.int64(0), data, state, work)
     elif len(data.incomplete_omics):
         refresh_columns(data.n_fixed + data.incomplete_omics[0], data, state, work)
+    sum_cliques(state.innovation, graph, work)
     for m in range(len(state.theta)):
         update_feature(m, data, graph, moves, state, work, rng)
     for move in range(len(moves.mode)):
         _update_mode(move, data, graph, moves, state, work, rng)
-    for move in range(len(moves.collinear)):
+    for move in range(len(moves.collinear_starts) - 1):
         update_collinear(move, data, graph, moves, state, work, rng)
     refresh_traces(data, graph, state, work)
     for g in range(len(state.phi)):
