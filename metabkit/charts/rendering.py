@@ -65,7 +65,7 @@ def enable(**options: Any) -> None:
     """Draw charts this way from now on, unless the user has chosen another renderer."""
     alt.renderers.register("metabkit", render)
     # Colab has no Vega of its own, and is always online.
-    if alt.renderers.active == "default" and "google.colab" not in sys.modules:
+    if alt.renderers.active in ("default", "metabkit") and "google.colab" not in sys.modules:
         alt.renderers.enable("metabkit", **alt.renderers.options | options)
 
 

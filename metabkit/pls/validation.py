@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
 
 from metabkit.core.errors import InputError
 from metabkit.core.parallel import Tick
@@ -97,7 +97,7 @@ def auc(positive: np.ndarray, scores: np.ndarray) -> float:
     others = int((~positive).sum())
     if not hits or not others:
         return float("nan")
-    return float((rankdata(scores)[positive].mean() - (hits + 1) / 2) / others)
+    return float((pd.Series(scores).rank()[positive].mean() - (hits + 1) / 2) / others)
 
 
 def folds(units: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:

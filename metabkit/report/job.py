@@ -119,7 +119,8 @@ def _write_report(
 ) -> None:
     study = plan.project.raw
     manifest = folders.read_json(staged / MANIFEST)
-    folders.write_text(staged / folders.NOTEBOOK, nbformat.writes(notebook))
+    # nbformat.writes would indent the charts' data, which takes several times as long.
+    folders.write_text(staged / folders.NOTEBOOK, json.dumps(notebook, ensure_ascii=False))
     html = export.report_html(
         notebook,
         analysis=analysis,

@@ -47,10 +47,11 @@ def skip_slow_imports() -> None:
     """Hide two optional libraries that take longer to import than most reports take to draw.
 
     jsonschema builds a grammar of IRIs, which no notebook or chart holds, and ipykernel loads a
-    debugger. Both do without them.
+    debugger. Both do without them. Garbage is collected less often from here on, too.
     """
     for name in ("rfc3987_syntax", "debugpy"):
         sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    gc.set_threshold(20_000)  # at the default, a tenth of the imports' time goes to collecting
 
 
 def preload(analysis: str | None) -> None:
@@ -60,6 +61,8 @@ def preload(analysis: str | None) -> None:
     from metabkit.charts import rendering
 
     gc.disable()
+    # xarray loads Dask's scheduler if it finds it, and no bundled template has a use for it.
+    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     disable_debug_mode()  # a chart is validated once when it is shown, not part by part as well
     rendering.enable(compiled=False)
     importlib.import_module("metabkit.report.notebook")
@@ -119,7 +122,6 @@ def main() -> None:
     # ipykernel's own watch on its parent would end the process before `_follow` has tidied up.
     os.environ.pop("JPY_PARENT_PID", None)
     skip_slow_imports()
-    gc.set_threshold(20_000)  # at the default, a tenth of the imports' time goes to collecting
     from ipykernel.kernelapp import IPKernelApp
 
     IPKernelApp.launch_instance(sys.argv[3:])

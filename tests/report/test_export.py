@@ -162,3 +162,12 @@ def test_a_chart_needs_no_setup_call():
     code = "from metabkit import charts; print(*charts.message('a', 'b')._repr_mimebundle_()[0])"
     shown = subprocess.check_output([sys.executable, "-c", code], encoding="utf-8")
     assert shown.split() == [rendering.MIME_TYPE, "text/plain"]
+
+
+def test_the_runners_kernels_leave_compiling_to_the_browser():
+    code = (
+        "from metabkit import charts; from metabkit.report import kernel; kernel.preload(None);"
+        "print(*charts.message('a', 'b')._repr_mimebundle_()[0])"
+    )
+    shown = subprocess.check_output([sys.executable, "-c", code], encoding="utf-8")
+    assert shown.split() == [rendering.LITE_MIME_TYPE, "text/plain"]
