@@ -99,7 +99,7 @@ class Specification:
         parts = [self.baseline, self.treatment.departures, self.treatment.columns]
         return np.concatenate(parts, axis=2)
 
-    @property
+    @cached_property
     def crossover(self) -> bool:
         """Whether a subject has several series."""
         return bool(self.subjects.max() + 1 < len(self.subjects))

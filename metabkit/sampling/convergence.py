@@ -19,7 +19,7 @@ SHARE_NEEDED = 0.99
 # Among thousands of parameters a few miss the limits by chance, but none by this much.
 R_HAT_WORST = 1.1
 _BLOCK = 32  # parameters at a time, which then stay in the processor's cache
-_MOST_BY_ARVIZ = 150  # parameters of a fit, which take half a second
+_MOST_BY_ARVIZ = 40  # parameters of a fit
 
 
 def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

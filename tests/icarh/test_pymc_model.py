@@ -53,13 +53,27 @@ def as_pymc_names_it(chain):
     }
 
 
-def test_gibbs_draws_have_the_density_of_the_pymc_model(arguments):
+@pytest.fixture
+def near_copies():
+    """One pathway of equal weights, so tight that every move for correlated features is made."""
+    truth = mk.icarh.simulate(subjects=8, times=4, features=4, pathways=0)
+    values = truth.study.values
+    values = 0.1 * values + values[["M1"]].to_numpy() + 0.1 * values[["M2"]].to_numpy()
+    return truth.study.replace(values=values), Pathways.from_sets({"A": values.columns})
+
+
+@pytest.mark.parametrize("case", ["arguments", "near_copies"])
+def test_gibbs_draws_have_the_density_of_the_pymc_model(case, request):
     """With s the gradient of a log density, its own draws z have E[s] = 0 and E[s z] = −1."""
     import pytensor
 
+    arguments = request.getfixturevalue(case)
     model, draws = mk.icarh.pymc_model(*arguments), []
     chain = Chain(specify(*arguments, mk.icarh.Settings()), np.random.default_rng(0))
     chain.warm_up(100, lambda steps: None)
+    if case == "near_copies":
+        assert chain.moves.mode_turns.max() == 2
+        assert len(chain.moves.collinear)
     for _ in range(300):
         chain.advance(20)
         draws.append(as_pymc_names_it(chain))

@@ -78,6 +78,25 @@ def test_all_updates_keep_the_state_true_to_the_data():
     np.testing.assert_allclose(state.innovation.T.reshape(shape), e / state.sigma, atol=1e-9)
 
 
+def test_the_shortcut_for_equal_weights_gives_the_same_draws():
+    study = mk.icarh.simulate(features=12, pathways=0, missed_visits=0.1, times=4).study
+    values = study.values.assign(M02=study.values["M01"] + 0.1 * study.values["M02"])
+    study = censored(study.replace(values=values), values.quantile(0.1))
+    names = values.columns
+    sets = {"A": names[:2], "B": names[2:7], "C": names[7:10], "D": names[9:11]}
+    spec = specify(study, Pathways.from_sets(sets), mk.icarh.Settings())
+    quick, general = chain_of(spec), chain_of(spec)
+    assert (quick.graph.clique >= 0).sum() == 7
+    for chain in (quick, general):
+        chain.warm_up(50, lambda steps: None)
+    general.graph.clique[:] = -1
+    for chain in (quick, general):
+        chain.advance(3, likelihood=True)
+    assert len(quick.moves.collinear)
+    np.testing.assert_allclose(quick.state.innovation, general.state.innovation, atol=1e-8)
+    np.testing.assert_allclose(quick.work.likelihood, general.work.likelihood, atol=1e-8)
+
+
 @pytest.mark.parametrize("preset", ["published", "extended"])
 def test_a_visits_likelihood_is_the_normal_density_of_its_observed_values(preset):
     spec = calibration.template(preset=preset)

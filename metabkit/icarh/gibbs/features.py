@@ -141,8 +141,8 @@ def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generat
     point[ARM] = state.arm_variance[m]
     point[NOISE] = 1 / state.sigma[m]
     priors = (data.temporal_prior, data.subject_prior, data.subject_prior, data.noise_prior)
-    narrow = 10 / math.sqrt(len(z))
-    widths = (narrow, 5.0, 5.0, 1.4 * narrow)
+    # A slice that is cut short holds on to its start, and a wider one costs only the logarithm.
+    widths = (20 / math.sqrt(len(z)), 5.0, 5.0, 50 / math.sqrt(len(z)))
     # θ and the variances of subjects explain the same persistence, so they take two turns.
     for turn in range(7):
         which = turn % 4
