@@ -158,7 +158,7 @@ def _power_sentence(result: "Result", question: str) -> str:
     where = "in a tenth of the features"
     parts = [f"A {change} of {size(several)} {where} {would}{single}.", scope]
     # A round size that is plainly out of this study's reach.
-    sizes = np.log2(_ROUND_FOLDS) if result.study.log_base else []
+    sizes = np.log2(_ROUND_FOLDS if result.study.log_base else [])
     wanted = next((x for x in sizes if x < 0.8 * several), several / 2)
     numbers = range(2, _MOST_SUBJECTS + 1)
     curve: Any = curves[0]
