@@ -12,13 +12,16 @@ from scipy import optimize, special
 from metabkit.inference import constants
 
 _LIMMA_MOST_DF = 30
+_ROUNDING = 1e-10  # a smaller variance is that of ties, or of a fit that gaps made exact
+_NO_DF = 1e-3
+_LEAST_DF = 0.9  # with fewer, a feature has no say in the prior
 
 
 class Predictor(NamedTuple):
     """For each feature, a second estimate of the variance, from contrasts that are not tested."""
 
     variances: np.ndarray
-    df: float
+    df: np.ndarray
     same_subjects: bool  # or else it comes from those that have no part in the test
     trust: float  # the share of the tested contrast that is of its kind: within or between series
 
@@ -40,29 +43,43 @@ def moderate(
     log s₀² is a straight line in the log of the `predictor`, as in limma's trend, or else one
     number. Variances are those of features that were divided by `unit`.
     """
-    usable = (df > 0.9) & (variances > 1e-10)
+    df = np.where(variances > _ROUNDING, df, _NO_DF)
+    usable = df > _LEAST_DF
     offset = 2 * np.log(unit)
-    logs = _unbiased_logs(variances[usable], df[usable]) + offset[usable]
-    if predictor is not None and len(logs) < constants.FEWEST_FOR_PRIOR:
-        prior = predictor.variances
-        prior_df = min(predictor.df, constants.SMALL_PANEL_DF) * predictor.trust
-    elif len(logs) < 2:
+    logs = _unbiased_logs(np.maximum(variances, _ROUNDING), df) + offset
+    terms = np.ones((len(df), 1))
+    if predictor is not None:
+        predictor_df = np.where(predictor.variances > _ROUNDING, predictor.df, _NO_DF)
+        usable &= predictor_df > _LEAST_DF
+        prior = np.maximum(predictor.variances, _ROUNDING)
+        predicted = _unbiased_logs(prior, np.maximum(predictor_df, _LEAST_DF)) + offset
+        terms = np.column_stack([terms, predicted])
+
+    if predictor is not None and usable.sum() < constants.FEWEST_FOR_PRIOR:
+        prior_df = np.minimum(predictor_df, constants.SMALL_PANEL_DF) * predictor.trust
+    elif usable.sum() < 2:
         return variances, df
     else:
-        terms = np.ones((len(df), 1))
+        fitted = terms @ np.linalg.lstsq(terms[usable], logs[usable])[0]
+        left = usable.sum() - terms.shape[1]
+        spread = ((logs - fitted)[usable] ** 2).sum() / left
+        typical_df = _prior_df(spread, df[usable], min(constants.MOST_PRIOR_DF, left))
+        prior_df = np.full(len(df), typical_df)
         if predictor is not None:
-            predicted = _unbiased_logs(predictor.variances, predictor.df) + offset
-            terms = np.column_stack([terms, predicted])
-        fitted = terms @ np.linalg.lstsq(terms[usable], logs)[0]
-        left = len(logs) - terms.shape[1]
-        spread = ((logs - fitted[usable]) ** 2).sum() / left
-        prior_df = _prior_df(spread, df[usable], min(constants.MOST_PRIOR_DF, left))
+            # Gaps can leave a feature's predictor with less to go on than the others have.
+            lost = np.maximum(1 / predictor_df - 1 / np.median(predictor_df[usable]), 0)
+            prior_df = 1 / (1 / typical_df + lost)
         if predictor is not None and predictor.same_subjects:
             # Correlated features are quiet together by chance, so their level is no safe prior.
-            fitted += max((predicted[usable] - logs).mean(), 0)
-        prior = _scale(fitted - offset, prior_df)
-    moderated = (prior_df * prior + df * variances) / (prior_df + df)
-    return np.maximum(moderated, constants.LEAST_OWN_VARIANCE * variances), prior_df + df
+            fitted += max((predicted - logs)[usable].mean(), 0)
+        prior = _scale(fitted - offset, typical_df)
+    return (
+        np.maximum(
+            (prior_df * prior + df * variances) / (prior_df + df),
+            constants.LEAST_OWN_VARIANCE * variances,
+        ),
+        prior_df + df,
+    )
 
 
 def _unbiased_logs(variances: np.ndarray, df: np.ndarray | float) -> np.ndarray:

@@ -103,15 +103,19 @@ class LinearModel:
         # Each share is the sample's weight over what the other terms leave of that sample.
         parts = direction**2
         room = np.maximum(1 - self.whiten.leverage, 0.05)
-        kept = np.maximum(1 - (enlargement @ self._subjects * parts / room) @ self._gaps, 0.05)
+        kept = self._left_by_gaps(parts, enlargement @ self._subjects / room)
         room = np.maximum(room - (self.null_span**2).sum(axis=1), 0.05)
-        missing = np.clip(parts @ self._gaps, 1e-12, 0.95)
-        share = np.maximum((1 - missing) ** ((parts / room) @ self._gaps / missing), 0.05)
+        share = self._left_by_gaps(parts, 1 / room)
 
         predictor = self._predictor(direction, weight, free, squares)
         variance, df = moderate(variance / kept, df * kept, self.data.unit, predictor)
         se = np.sqrt(np.maximum(variance * share, 1e-12))
         return ShapeTest(direction @ self.data.under_null, se, df)
+
+    def _left_by_gaps(self, parts: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        """By feature, what is left of 1 if each gap takes its part times its cost, compounded."""
+        missing = np.clip(parts @ self._gaps, 1e-12, 0.95)
+        return np.maximum((1 - missing) ** ((parts * costs) @ self._gaps / missing), 0.05)
 
     def _predictor(
         self, direction: np.ndarray, weight: np.ndarray, free: np.ndarray, squares: np.ndarray
@@ -128,7 +132,9 @@ class LinearModel:
             predictor = Predictor(self._squares[bystanders].sum(axis=0) / df, df, False, 1)
         else:
             return None
-        return predictor._replace(variances=np.maximum(predictor.variances / self._kept, 1e-10))
+        return predictor._replace(
+            variances=predictor.variances / self._kept, df=predictor.df * self._kept
+        )
 
     @cached_property
     def _subjects(self) -> sparse.csr_array:

@@ -219,3 +219,12 @@ def test_spikes_that_happen_to_coincide_in_half_the_subjects_are_no_change_over_
     spiked = design.time == np.array([2, 2, 2, 0, 1, 4])[design.subject]
     values = noise(design, 10) + 6 * spiked[:, None]
     assert benjamini_hochberg(p_of(design, values, lambda ask: ask.time([0]))).min() > 0.05
+
+
+@pytest.mark.parametrize("question", NULLS)
+@pytest.mark.parametrize("subjects", [2, 3])
+def test_gaps_that_leave_no_residual_give_no_small_p(question, subjects):
+    design = layout((subjects, subjects))
+    values = noise(design, 14, 1000)
+    values[np.random.default_rng(0).random(values.shape) < 0.4] = np.nan
+    assert (p_of(design, values, NULLS[question]) < 0.005).sum() <= 12
