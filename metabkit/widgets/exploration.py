@@ -35,6 +35,10 @@ class Exploration:
         """Take these values. One that is back at a default which nobody wrote is unset again."""
         values = {**self._values, **changes}
         first = self.start.model_dump(mode="json")
+        for name, value in changes.items():  # taken out and put back, an item comes last
+            both_lists = isinstance(value, list) and isinstance(first[name], list)
+            if both_lists and sorted(value, key=str) == sorted(first[name], key=str):
+                values[name] = first[name]
         for name in changes.keys() - self.start.model_fields_set:
             if values[name] == first[name]:
                 del values[name]

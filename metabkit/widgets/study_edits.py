@@ -77,12 +77,9 @@ class StudyEdits:
     def reload(self) -> None:
         """Read the files again, and keep the edits."""
         if not self.is_new:
-            text = studyfile.read_source(self.path)
-            written = studyfile.parse_yaml(text, str(self.path))
-            if not isinstance(written, dict):
-                raise InputError(f"{self.path} holds no settings. Choose a study file or a table.")
-            self._text = text
-            self._written = written
+            studyfile.read_settings(self.path)  # its errors have the line
+            self._text = studyfile.read_source(self.path)
+            self._written = studyfile.parse_yaml(self._text, str(self.path))
         self._read_keys: Any = None
         self._read_with: Any = None
         self._hashes: dict[str, str] = {}
@@ -122,14 +119,15 @@ class StudyEdits:
         """The worksheet that was read, and the position of the row that names most of it."""
         sheets = self.sheets()
         table = self.table
-        names = (
-            {*table.features, *self.columns, *(table.ids.cells if table.ids else ())}
-            if table
-            else set()
-        )
-        wanted = self.keys.get("sheet")
+        names = set(self.columns)
+        if table is not None:
+            names.update(table.features, [table.named_by], (c.name for c in table.annotations))
+            names.update([table.ids.name, *table.ids.cells] if table.ids else [])
+            names.discard("")
+        read = [grid for grid in sheets.values() if table and table.name.startswith(grid.name)]
+        wanted = [grid for name, grid in sheets.items() if name == self.keys.get("sheet")]
         scores = {}
-        for grid in [sheets[wanted]] if wanted in sheets else sheets.values():
+        for grid in wanted or read or sheets.values():
             for i, number in enumerate(grid.numbers[:SEARCHED_ROWS]):
                 cells = set(grid.raw(i, 200)[:200])
                 named = number == self.keys.get("header_row")

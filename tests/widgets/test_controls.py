@@ -3,6 +3,7 @@ from typing import Literal
 import ipywidgets as widgets
 import numpy as np
 import pytest
+import vl_convert
 from pydantic import Field
 from scipy import stats
 
@@ -15,7 +16,18 @@ from metabkit.pls import problems
 from metabkit.project.opening import Project
 from metabkit.project.settings import settings_class
 from metabkit.widgets import density, editors
-from tests.widgets.driving import button, charts, editor, find, message, open_prior, text, walk
+from tests.widgets.driving import (
+    button,
+    charts,
+    drop,
+    editor,
+    find,
+    message,
+    open_prior,
+    pick,
+    text,
+    walk,
+)
 
 pytestmark = pytest.mark.xdist_group("widget-controls")
 
@@ -232,6 +244,22 @@ def test_the_response_times_in_use_are_ticked(demo):
     ticked = [time for time, tick in editor(panel, "response_times").boxes.items() if tick.value]
     first = problems.plan_comparisons(demo.study, panel.settings)[0][0]
     assert ticked == list(np.array(first.times)[first.responds])
+    for ticked in (False, True):
+        editor(panel, "response_times").boxes[4].value = ticked
+    assert panel.settings.response_times is None
+
+
+def test_a_column_taken_out_and_put_back_changes_nothing(demo):
+    panel = mk.widgets.panel(demo, "changes", covariates=["run_order", "batch"])
+    before = panel.settings
+    drop(editor(panel, "covariates"), "run_order")
+    pick(editor(panel, "covariates"), "run_order")
+    assert panel.settings == before
+
+
+def test_a_wide_prior_has_plain_numbers_on_its_axis():
+    chart = density.figure(priors.Normal(mean=0, sd=10), None, "").charts[0]
+    assert ">−30<" in vl_convert.vegalite_to_svg(chart.to_dict())
 
 
 def test_wrong_arguments_are_explained(demo):

@@ -1,5 +1,6 @@
 import html
 import re
+from pathlib import Path
 
 import ipywidgets as widgets
 import numpy as np
@@ -98,6 +99,12 @@ def test_the_first_rows_are_coloured_in_each_layout(mice):
     long = mice.melt(list(mice)[:4], ["m0", "m1"], var_name="metabolite", value_name="area")
     kinds = colours(opened(long))
     assert [kinds[name] for name in ("metabolite", "group", "area")] == ["id", "design", "value"]
+
+
+def test_a_program_export_is_coloured_by_the_values_that_were_read():
+    kinds = colours(mk.widgets.study_setup(Path(__file__).parents[1] / "io/exports/cd_both.csv"))
+    measured = [name for name, kind in kinds.items() if kind == "value"]
+    assert (kinds["Name"], kinds["Formula"], len(measured)) == ("id", "note", 6)
 
 
 def test_a_refused_table_is_shown_and_mended(mice):

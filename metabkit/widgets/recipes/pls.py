@@ -61,8 +61,13 @@ class Pls(Recipe):
         }
         times = list(study.visits or study.times)
         automatic = times[1:-1] or times[1:]
+
+        def pack(ticked: list[Any]) -> list[Any] | None:
+            as_before = settings.response_times is None and ticked == automatic
+            return None if as_before else ticked or None
+
         return {
-            "response_times": Checkboxes(labels, lambda ticked: ticked or None, automatic),
+            "response_times": Checkboxes(labels, pack, automatic),
             "permute_within": Choice(strata),
         }
 
