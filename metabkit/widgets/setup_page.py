@@ -174,8 +174,8 @@ class Setup(ControlBox):
     def _choose_analyses(self, chosen: list[str]) -> None:
         """An analysis that is unticked keeps its settings, and is only left out of the run."""
         self._skipped = set(ANALYSES).intersection(self._study.keys).difference(chosen)
-        if new := {(name,): {} for name in chosen if name not in self._study.keys}:
-            self._study.apply(new)
+        if new := [name for name in chosen if name not in self._study.keys]:
+            self._study.apply({(name,): {} for name in new})
 
     def _chosen_analyses(self) -> list[str]:
         return [name for name in ANALYSES if name in self._study.keys.keys() - self._skipped]
