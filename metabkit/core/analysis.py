@@ -110,7 +110,7 @@ _RECORDS = (
         },
         sheet_for_each={"contrasts": "contrast"},
         claims=(
-            Claim("changes", "listed", rows="kind != 'none'"),
+            Claim("changes", "listed"),
             Claim("changes (contrasts)", "contrasts"),
             Claim("changes (summaries)", "summaries"),
             Claim("changes (pathways)", "pathways", unit="pathway"),

@@ -165,7 +165,8 @@ def _discoveries(analysis: str, folder: Path) -> dict[str, Any]:
     by_claim: dict[str, set[str]] = {}
     for claim, names in folders.found(folder, analysis).items():
         by_table.setdefault(claim.table, set()).update(names)
-        by_claim.setdefault(f"{claim.label}: {claim.unit}s", set()).update(names)
+        label = claim.label if claim.unit in claim.label else f"{claim.label}: {claim.unit}s"
+        by_claim.setdefault(label, set()).update(names)
     criteria = folders.read_result_table(folder, "comparison")
     fitted = [] if criteria is None or "loo" not in criteria else criteria.to_dict("records")
     return {

@@ -69,13 +69,12 @@ def test_a_bound_is_one_in_the_page_the_tables_and_the_workbook(plan, visit):
     )
     bound = f"> {row['lower']:.3g}"
     assert bound.replace(">", "&gt;") in mk.report.table(fit.listed).html
-    sheet = pd.read_excel(plan.out / workbook.NAME, "changes listed", index_col="feature")
+    path = plan.out / workbook.NAME
+    sheet = pd.read_excel(path, "changes listed", index_col="feature", engine="openpyxl")
     assert sheet["estimate (note)"].dropna().to_dict() == {
         "Butyrate": f"only a bound is known: {bound}"
     }
-    assert "estimate (note)" in next(
-        openpyxl.load_workbook(plan.out / workbook.NAME)["changes tests"].values
-    )
+    assert "estimate (note)" in next(openpyxl.load_workbook(path)["changes tests"].values)
 
 
 def test_the_index_gives_the_limit_the_gaps_and_the_excluded_as_they_are(plan, visit):
@@ -264,7 +263,7 @@ def test_a_batch_shows_what_differs_at_each_runs_own_limit(tmp_path):
     text = batch_page(tmp_path / "batch", study, points, records)
     assert len(found[0]) > len(found[1])
     assert f"0.05{len(found[0])}1" in text  # the limit, then features, then one pathway
-    assert f"1e-200{len(found[1])}" in text
+    assert f"1e-200{len(found[1])}00" in text  # no pathway, and no caution
     for name in found[0]:
         assert (f" {name}changes: features" in text) == (name not in set(found[1]))
 
