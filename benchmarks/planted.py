@@ -2,7 +2,7 @@
 
 The subjects of a public study are split at random, and some features get a response in one half.
 
-    python -m benchmarks.planted [regimes | noise | parts | designs | analyses] [data sets] [null data sets]
+    python -m benchmarks.planted [regimes | noise | parts | designs | analyses] [sets] [null sets]
 """
 
 import multiprocessing
@@ -24,7 +24,7 @@ from metabkit.dppca.trends import comparison_table
 from metabkit.inference import constants
 
 LEVEL = 0.05
-FIRST_SEED = 5000
+FIRST_SEED = 6000
 DEVELOPED_ON = ("HuMet ogtt", "seals", "infants", "onion")  # with seeds under 1,000
 SHORT = {"chains": 1, "draws": 60, "warmup": 60, "extensions": 0}
 SIZES = [((7, 7), 6), ((4, 4), 5), ((3, 3), 6), ((7, 7), 2), ((12, 12), 6)]

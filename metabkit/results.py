@@ -23,7 +23,7 @@ from metabkit.core.errors import InputError
 from metabkit.core.options import Options, add_keywords
 from metabkit.core.study import Study
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "run.json"
 DEFAULT_Q = 0.05
 _ALWAYS_USED = ("numpy", "scipy", "pandas")

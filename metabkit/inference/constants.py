@@ -21,10 +21,11 @@ BYSTANDER = 0.1  # numerical: a subject with less of the largest weight only inf
 GAP_RATIO = 1.0  # numerical: the variance between series over that within, for filling gaps
 
 # The latent factors
-FEATURES_PER_FACTOR = 15  # tuned
+FEATURES_PER_FACTOR = 8  # tuned
 CONTRASTS_PER_FACTOR = 4  # tuned
 EDGE_MARGIN = 1.1  # numerical: the largest component of pure noise strays a little past its limit
 MOST_FACTORS = 20  # numerical: bounds the work in cohorts
+FACTOR_SAY = 0.6  # tuned: the weight of the p with factors, in the geometric mean with that without
 FACTOR_HANDICAP = 1.5  # tuned: holding the factors equal raises a p at most so many times
 
 # The p-values

@@ -17,7 +17,7 @@ For a feature y, with replicates averaged, held terms H and tested columns C:
    correlation (Liu and Xie 2020). The weights start even, and then lean toward the shapes of the
    other features that were found with even weights.
 6. Between groups, 2 to 5 are repeated with latent factors among the held terms, which gives p'.
-   The result is min(√(pp'), 1.5p).
+   The result is min(p^0.4 p'^0.6, 1.5p).
 7. If the first shape alone, a constant gap or else a lasting change, finds at least five features
    and twice as many, then many weak effects share it, and the smaller of the two p-values stands.
    In a randomised trial, where that shape is the analysis of covariance, as many are enough.
@@ -143,7 +143,8 @@ class FeatureTests:
             # A factor that responds all the same would lend its response to features that only
             # share its noise, and take it from those that have it. So the plain test keeps a say.
             adjusted = _over_shapes(by_shape, learn_shapes)
-            p = np.minimum(np.sqrt(p) * np.sqrt(adjusted), constants.FACTOR_HANDICAP * p)
+            mean = p ** (1 - constants.FACTOR_SAY) * adjusted**constants.FACTOR_SAY
+            p = np.minimum(mean, constants.FACTOR_HANDICAP * p)
         times = 1 if hypothesis.adjusted else constants.MANY_TIMES
         if _found(lasting).sum() >= max(constants.MANY, times * _found(p).sum()):
             p = np.minimum(p, lasting)
