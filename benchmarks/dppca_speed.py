@@ -1,4 +1,9 @@
-"""DPPCA at the paper's size, and its fast sampler against its own NUTS engine."""
+"""DPPCA at the paper's size, and its fast sampler against its own NUTS engine.
+
+With ``--peer``, only the comparison with NUTS runs, on two chains in place of four.
+"""
+
+import sys
 
 import numpy as np
 import xarray as xr
@@ -38,9 +43,9 @@ def whole_analysis() -> None:
     show(rows)
 
 
-def engines() -> None:
+def engines(chains: int) -> None:
     """One fit of all groups. Times include drawing and rotating, but not compiling."""
-    settings, stored = mk.dppca.Settings(by_group=False), np.arange(1)
+    settings, stored = mk.dppca.Settings(by_group=False, chains=chains), np.arange(1)
     course, (panel,), _ = prepare_panels(mk.dppca.simulate().study, settings)
     seed = np.random.SeedSequence(1)
     built = model.build_model(panel, settings)
@@ -48,7 +53,7 @@ def engines() -> None:
     compiling, compiled = timed(lambda: compile_model(built))
 
     def with_nuts() -> list[tables.IdentifiedFit]:
-        posterior, _ = nuts(compiled, draws=settings.draws, warmup=500, chains=4, seed=1)
+        posterior, _ = nuts(compiled, draws=settings.draws, warmup=500, chains=chains, seed=1)
         draws = model.with_scores(panel, posterior, np.random.default_rng(1))
         at = {
             t: identify(panel, draws, t, settings, stored, *seed.spawn(1), int) for t in panel.used
@@ -73,5 +78,8 @@ def engines() -> None:
 
 if __name__ == "__main__":
     mk.dppca.fit(mk.dppca.simulate(features=10).study, draws=20)  # compiles, or loads the cache
-    whole_analysis()
-    engines()
+    if "--peer" in sys.argv:
+        engines(chains=2)
+    else:
+        whole_analysis()
+        engines(chains=4)

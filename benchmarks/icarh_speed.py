@@ -1,6 +1,10 @@
-"""iCARH's speed and memory at the size of the paper's case study, and at ten times the features."""
+"""iCARH's speed and memory at the size of the paper's case study, and at ten times the features.
+
+With ``--peer``, only the comparison with NUTS runs.
+"""
 
 import os
+import sys
 import tempfile
 from typing import Any
 
@@ -63,7 +67,7 @@ def engines() -> list[dict[str, Any]]:
     return rows
 
 
-if __name__ == "__main__":
+def sizes() -> None:
     with tempfile.TemporaryDirectory() as cache:
         os.environ["NUMBA_CACHE_DIR"] = cache
         cold, warm = (isolated(first_fit)[0] for _ in range(2))
@@ -74,4 +78,9 @@ if __name__ == "__main__":
             rows.append(row | {"peak MB": megabytes})
         rows[1]["times the first"] = rows[1]["seconds"] / rows[0]["seconds"]
         show(rows)
-        show(isolated(engines)[0])
+
+
+if __name__ == "__main__":
+    show(isolated(engines)[0])
+    if "--peer" not in sys.argv:
+        sizes()

@@ -1,4 +1,9 @@
-"""PLS selection: the bootstrap against scikit-learn, a whole analysis, and growth with features."""
+"""PLS selection: the bootstrap against scikit-learn, a whole analysis, and growth with features.
+
+With ``--peer``, only the comparison with scikit-learn runs.
+"""
+
+import sys
 
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
@@ -51,6 +56,8 @@ def main() -> None:
     study = mk.load(shared("studies/onion.yml"))
     print("Onion, 200 resamples of model 3:\n")
     show([bootstrap(study)])
+    if "--peer" in sys.argv:
+        return
     seconds, _ = timed(lambda: mk.pls.fit(study, model=MODELS), 3)
     show([{"onion, five models with validation, bootstrap and permutations (s)": seconds}])
     print("Simulated, 80 samples:\n")

@@ -14,6 +14,7 @@ from metabkit.icarh.gibbs.tools import (
     add,
     add_rows,
     clear,
+    group_visits,
     half_log_determinant,
     invert,
     slice_sampler,
@@ -43,9 +44,8 @@ def refresh_traces(data: Data, graph: Graph, state: State, work: Work) -> None:
             for k in range(len(form)):
                 form[k] += 2 * of_member[k] * partial[k]
         for g in range(len(state.phi)):
-            first = data.group_starts[g]
-            last = data.group_starts[g + 1]
-            work.trace[g, p] = total(form[first * data.n_times : last * data.n_times])
+            first, last = group_visits(g, data)
+            work.trace[g, p] = total(form[first:last])
 
 
 @kernel
@@ -161,7 +161,6 @@ def update_component(
     g: int, c: int, data: Data, graph: Graph, state: State, work: Work, rng: Generator
 ) -> None:
     """Draw each φ of one component in one group."""
-    visits = float((data.group_starts[g + 1] - data.group_starts[g]) * data.n_times)
     pathways = graph.pathway[graph.pathway_starts[c] : graph.pathway_starts[c + 1]]
     lone = len(pathways) == 1
     covariance = work.covariance
@@ -181,7 +180,7 @@ def update_component(
         lower = graph.bounds[0, p]
         width = graph.bounds[1, p] - graph.bounds[0, p]
         now = state.phi[g, p]
-        numbers = (lower, width, now, work.trace[g, p], visits)
+        numbers = (lower, width, now, work.trace[g, p], data.group_sizes[g])
         given = (
             numbers,
             data.beta_prior,
@@ -219,13 +218,12 @@ def update_ridge(
     """Move the φ of overlapping pathways together, along a line."""
     g = moves.ridge_owner[move, 0]
     c = moves.ridge_owner[move, 1]
-    visits = (data.group_starts[g + 1] - data.group_starts[g]) * data.n_times
     phi = state.phi[g]
     direction = moves.ridge[move]
     trial = work.features[0]
     given = (
         c,
-        visits,
+        data.group_sizes[g],
         data.beta_prior,
         phi,
         direction,

@@ -19,6 +19,7 @@ from metabkit.icarh.gibbs.tools import (
     clear,
     dot,
     eliminate,
+    group_visits,
     total,
 )
 from metabkit.sampling.compiled import kernel
@@ -56,8 +57,7 @@ def refresh_columns(start: int | np.int64, data: Data, state: State, work: Work)
                 by_series[i] = total(lagged[i * times : (i + 1) * times])
                 by_subject[data.subject[i]] += by_series[i]
             for g in range(len(work.strength)):
-                first = data.group_starts[g] * times
-                last = data.group_starts[g + 1] * times
+                first, last = group_visits(g, data)
                 row = work.products[3 * g + kind, c]
                 for d in range(c + 1):
                     row[d] = dot(lagged[first:last], columns[d, first:last])
@@ -97,8 +97,8 @@ def neighbour_offset(
     end = graph.edge_starts[m + 1]
     p = graph.clique[m]
     for g in range(len(state.coupling) if end > begin else 0):
-        first = data.group_starts[g] * data.n_times
-        part = offset[first : data.group_starts[g + 1] * data.n_times]
+        first, last = group_visits(g, data)
+        part = offset[first:last]
         coupling = state.coupling[g, begin:end]
         if p < 0:
             add_rows(part, coupling, rows, graph.neighbour[begin:end], first)
@@ -139,8 +139,7 @@ def project(members: np.ndarray, data: Data, graph: Graph, state: State, work: W
     clear(gradient)
     clear(ahead)
     for g in range(len(state.coupling)):
-        first = data.group_starts[g] * data.n_times
-        last = data.group_starts[g + 1] * data.n_times
+        first, last = group_visits(g, data)
         strength = work.strength[g]
         coupling = state.coupling[g]
         clear(strength)
@@ -293,9 +292,7 @@ def normal_equations(
     of_subject = work.subjects[STEP]
     of_arm = work.series[STEP]
     for g in range(len(work.strength)):
-        k0 = work.strength[g, 0]
-        k1 = work.strength[g, 1]
-        k2 = work.strength[g, 2]
+        k0, k1, k2 = work.strength[g]
         for i in range(data.group_starts[g], data.group_starts[g + 1]):
             level = of_subject[subject[i]] + of_arm[i]
             of_series = gradient[i * times :]
@@ -343,9 +340,7 @@ def draw_effects(
     add_rows(change, step, state.columns, work.counting[:size], np.int64(0))
 
     for g in range(len(work.strength)):
-        k0 = work.strength[g, 0]
-        k1 = work.strength[g, 1]
-        k2 = work.strength[g, 2]
+        k0, k1, k2 = work.strength[g]
         for i in range(data.group_starts[g], data.group_starts[g + 1]):
             of_series = change[i * times : (i + 1) * times]
             taken = (

@@ -7,7 +7,7 @@ import numpy as np
 from metabkit.icarh.gibbs.dependence import fill_precision, lone_half_log_determinant
 from metabkit.icarh.gibbs.effects import OFFSET, neighbour_offset, sum_cliques
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import add, clear, half_log_determinant
+from metabkit.icarh.gibbs.tools import add, clear, group_visits, half_log_determinant
 from metabkit.sampling.compiled import kernel
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
@@ -87,8 +87,7 @@ def visit_likelihood(data: Data, graph: Graph, state: State, work: Work) -> None
                     z = innovation[k] - offset[k] + (limit[k] - x[k]) / sigma
                     out[k] += math.log(max(math.erfc(-z / math.sqrt(2)) / 2, 1e-300))
     for g in range(len(state.phi)):
-        first = data.group_starts[g] * data.n_times
-        last = data.group_starts[g + 1] * data.n_times
+        first, last = group_visits(g, data)
         for p in range(len(work.forms)):
             add(out[first:last], state.phi[g, p] / 2, work.forms[p, first:last])
         half = _half_log_precision(g, graph, state, work)

@@ -22,6 +22,7 @@ from metabkit.icarh.gibbs.tools import (
     draw_between,
     draw_inverse_gamma,
     draw_normal,
+    group_visits,
 )
 from metabkit.sampling.compiled import kernel
 
@@ -159,7 +160,7 @@ def shift_holes(
         u[m] = 0.0
     g = 0
     for k in range(len(later)):
-        g += k == data.group_starts[g + 1] * data.n_times
+        g += k == group_visits(g, data)[1]
         after = k + 1 if k + 1 < len(later) and later[k + 1] > 0 else k
         for hole in range(data.hole_starts[k], data.hole_starts[k + 1]):
             if data.hole_component[hole] != c:
@@ -219,9 +220,7 @@ def shift_missed_visits(
 ) -> None:
     """After `project`: move the values of each missed visit together, along w."""
     for g in range(len(work.strength)):
-        for k in range(
-            data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
-        ):
+        for k in range(*group_visits(g, data)):
             if not data.visited[k]:
                 step = _shift_visit(k, g, 0.0, 0.0, data, work, rng)
                 for m in members:
@@ -250,9 +249,7 @@ def update_missing_omic(
     project(work.counting[: len(state.theta)], data, graph, state, work)
     clear(change)
     for g in range(len(work.strength)):
-        for k in range(
-            data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
-        ):
+        for k in range(*group_visits(g, data)):
             if data.omic_observed[v, k]:
                 continue
             precision = 1 / variance if data.later[k] > 0 else 1 / unit

@@ -23,7 +23,7 @@ class Moves(NamedTuple):
 
     mode: np.ndarray  # move × feature: features that rise and fall together
     mode_component: np.ndarray
-    mode_turns: np.ndarray
+    mode_turns: np.ndarray  # 2 for the slowest, see `sweep._update_mode`
     collinear: np.ndarray  # sets of features that are nearly copies of each other
     collinear_starts: np.ndarray
     ridge: np.ndarray  # move × pathway: overlapping pathways that trade their φ, one sd long

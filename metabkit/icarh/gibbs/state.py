@@ -33,6 +33,7 @@ class Data(NamedTuple):
     step_prior: tuple[float, float]
     column_prior: np.ndarray  # mean and precision × fixed column
     group_starts: np.ndarray  # in series
+    group_sizes: np.ndarray  # in visits
     subject: np.ndarray  # of each series
     arms: np.ndarray  # the number of series of each subject
     level_counts: np.ndarray  # of arm effects, then of subject effects with 1, 2, ... series
@@ -162,6 +163,7 @@ def build_data(spec: Specification) -> Data:
         step_prior=step,
         column_prior=np.array([mean, 1 / sd**2]),
         group_starts=starts(np.bincount(spec.groups)),
+        group_sizes=np.bincount(spec.groups) * n_times,
         subject=spec.subjects.astype(np.int64),
         arms=arms.astype(np.int64),
         level_counts=level_counts.astype(np.int64),

@@ -15,6 +15,12 @@ from metabkit.sampling.truncated import draw_truncated
 
 
 @kernel
+def group_visits(g: int, data: Any) -> tuple[int, int]:
+    """Where the visits of group g begin and end."""
+    return data.group_starts[g] * data.n_times, data.group_starts[g + 1] * data.n_times
+
+
+@kernel
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     """a·b over the length of `a`."""
     result = 0.0
