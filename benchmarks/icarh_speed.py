@@ -1,6 +1,6 @@
 """iCARH's speed and memory at the size of the paper's case study, and at ten times the features.
 
-With ``--peer``, only the comparison with NUTS runs.
+With ``--peer``, only the comparison with NUTS runs, on a smaller study so that it ends sooner.
 """
 
 import os
@@ -18,6 +18,7 @@ from metabkit.sampling import convergence
 CASE = {"subjects": 24, "times": 9, "features": 56, "omics": 6, "pathways": 11}
 # Pathways keep their size, about 14 members.
 TENFOLD = CASE | {"features": 560, "mapped": 200, "pathways": 40, "membership": 0.07}
+SMALL = {"subjects": 12, "times": 5, "features": 16, "omics": 2, "pathways": 3}
 JUDGED = ("alpha", "beta", "theta", "phi")
 
 
@@ -39,7 +40,7 @@ def default_fit(size: dict[str, Any]) -> dict[str, Any]:
     return {"features": size["features"], "seconds": seconds, "share converged": float(good.mean())}
 
 
-def engines() -> list[dict[str, Any]]:
+def engines(size: dict[str, Any]) -> list[dict[str, Any]]:
     """Median effective draws per second of sampling, without compilation.
 
     Both engines get the same two short chains, since NUTS is too slow for more.
@@ -48,7 +49,7 @@ def engines() -> list[dict[str, Any]]:
     from metabkit.sampling.nuts import compile_model
 
     first_fit()
-    truth, seed = mk.icarh.simulate(**CASE), np.random.SeedSequence(1)
+    truth, seed = mk.icarh.simulate(**size), np.random.SeedSequence(1)
     settings = mk.icarh.Settings(chains=2, draws=150, warmup=150, extensions=0)
     spec = specify(truth.study, truth.pathways, settings)
     compiling, compiled = timed(lambda: compile_model(model.build_model(spec)))
@@ -81,6 +82,8 @@ def sizes() -> None:
 
 
 if __name__ == "__main__":
-    show(isolated(engines)[0])
-    if "--peer" not in sys.argv:
+    if "--peer" in sys.argv:
+        show(isolated(engines, SMALL)[0])
+    else:
         sizes()
+        show(isolated(engines, CASE)[0])

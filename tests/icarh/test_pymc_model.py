@@ -72,7 +72,7 @@ def test_gibbs_draws_have_the_density_of_the_pymc_model(case, request):
     chain = Chain(specify(*arguments, mk.icarh.Settings()), np.random.default_rng(0))
     chain.warm_up(100, lambda steps: None)
     if case == "near_copies":
-        assert chain.moves.mode_turns.max() == 2
+        assert chain.moves.mode_owner[:, 1].max() == 2
         assert len(chain.moves.collinear)
     for _ in range(300):
         chain.advance(20)

@@ -5,7 +5,13 @@ import math
 import numpy as np
 from numpy.random import Generator
 
-from metabkit.icarh.gibbs.effects import OFFSET, neighbour_offset, refresh_innovation, sum_cliques
+from metabkit.icarh.gibbs.effects import (
+    OFFSET,
+    lag,
+    neighbour_offset,
+    refresh_innovation,
+    sum_cliques,
+)
 from metabkit.icarh.gibbs.moves import Moves
 from metabkit.icarh.gibbs.state import NOISE, THETA, Data, Graph, State, Work
 from metabkit.icarh.gibbs.tools import assign, clear, dot, draw_normal, slice_sampler
@@ -45,12 +51,10 @@ def update_collinear(
     a, b = data.temporal_prior
     for turn in range(0 if data.free[THETA] else 1, 2 if data.free[NOISE] else 1):
         for m in members:  # Δ is Lr / σ in the first turn, and ε in the second
-            delta = work.deltas[m]
-            assign(delta, 1.0, state.innovation[m])
             if turn == 0:
-                assign(delta[1:], 1 / state.sigma[m], state.residual[m])
-                for k in range(0, len(delta), data.n_times):
-                    delta[k] = 0.0
+                lag(work.deltas[m], 1 / state.sigma[m], state.residual[m], data.n_times)
+            else:
+                assign(work.deltas[m], 1.0, state.innovation[m])
         curvature = _product(members, work.deltas, data, graph, state, work)
         pull = _product(members, state.innovation, data, graph, state, work)
         step = 0.0

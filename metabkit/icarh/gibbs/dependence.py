@@ -216,8 +216,7 @@ def update_ridge(
     move: int, data: Data, graph: Graph, moves: Moves, state: State, work: Work, rng: Generator
 ) -> None:
     """Move the φ of overlapping pathways together, along a line."""
-    g = moves.ridge_owner[move, 0]
-    c = moves.ridge_owner[move, 1]
+    g, c = moves.ridge_owner[move]
     phi = state.phi[g]
     direction = moves.ridge[move]
     trial = work.features[0]

@@ -16,6 +16,7 @@ from metabkit.icarh.gibbs.tools import (
     add,
     add_crossproduct,
     add_rows,
+    assign,
     clear,
     dot,
     eliminate,
@@ -96,7 +97,7 @@ def neighbour_offset(
     begin = graph.edge_starts[m]
     end = graph.edge_starts[m + 1]
     p = graph.clique[m]
-    for g in range(len(state.coupling) if end > begin else 0):
+    for g in range(len(state.coupling)):
         first, last = group_visits(g, data)
         part = offset[first:last]
         coupling = state.coupling[g, begin:end]
@@ -105,6 +106,14 @@ def neighbour_offset(
         else:
             add(part, coupling[0], work.sums[p, first:])
             add(part, -coupling[0], rows[m, first:])
+
+
+@kernel
+def lag(out: np.ndarray, factor: float, r: np.ndarray, n_times: int) -> None:
+    """out = factor × L r."""
+    assign(out[1:], factor, r)
+    for k in range(0, len(out), n_times):
+        out[k] = 0.0
 
 
 @kernel

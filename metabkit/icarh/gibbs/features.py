@@ -14,6 +14,7 @@ from metabkit.icarh.gibbs.effects import (
     SPARE,
     draw_effects,
     innovate,
+    lag,
     neighbour_offset,
     normal_equations,
 )
@@ -128,11 +129,7 @@ def _update_variances(m: int, data: Data, state: State, work: Work, rng: Generat
     for j in range(len(of_subject)):
         sums = (pooled[0, j], pooled[1, j], pooled[2, j], pooled[3, j], pooled[4, j])
         _add_products(moments[data.arms[j]], sums)
-    lagged[0] = 0.0
-    shifted = lagged[1:]
-    later = data.later[1:]
-    for k in range(len(shifted)):
-        shifted[k] = later[k] * z[k]
+    lag(lagged, 1.0, z, times)
     squares = (dot(z, z), dot(z, lagged), dot(lagged, lagged), dot(z, offset), dot(lagged, offset))
 
     point = work.step[0]

@@ -7,7 +7,7 @@ import numpy as np
 from metabkit.icarh.gibbs.dependence import fill_precision, lone_half_log_determinant
 from metabkit.icarh.gibbs.effects import OFFSET, neighbour_offset, sum_cliques
 from metabkit.icarh.gibbs.state import Data, Graph, State, Work
-from metabkit.icarh.gibbs.tools import add, clear, group_visits, half_log_determinant
+from metabkit.icarh.gibbs.tools import add, clear, eliminate, group_visits, half_log_determinant
 from metabkit.sampling.compiled import kernel
 
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
@@ -50,12 +50,11 @@ def _missing_term(
             block[a, b] = entries[missing[b]]
         block[a, a] = 1.0
         block[size, a] = linear
-    total = half_log_determinant(block, size)
+    block[size, size] = 0.0
+    eliminate(block, np.int64(0), size, size + 1)
+    total = block[size, size] / 2
     for a in range(size):
-        for b in range(a):
-            block[size, a] -= block[a, b] * block[size, b]
-        block[size, a] /= block[a, a]
-        total -= block[size, a] ** 2 / 2
+        total += math.log(block[a, a])
     return total
 
 

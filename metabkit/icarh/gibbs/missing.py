@@ -149,7 +149,7 @@ def shift_holes(
 
     A step s adds s u to the visit's ε and −s θ u to the next, with u the mode on those features.
     """
-    c = moves.mode_component[move]
+    c = moves.mode_owner[move, 0]
     mode = moves.mode[move]
     u = work.features[0]
     theta = state.theta

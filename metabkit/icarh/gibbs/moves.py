@@ -22,8 +22,7 @@ class Moves(NamedTuple):
     """The extra moves of a sweep."""
 
     mode: np.ndarray  # move × feature: features that rise and fall together
-    mode_component: np.ndarray
-    mode_turns: np.ndarray  # 2 for the slowest, see `sweep._update_mode`
+    mode_owner: np.ndarray  # move × (component, turns): see `sweep._update_mode`
     collinear: np.ndarray  # sets of features that are nearly copies of each other
     collinear_starts: np.ndarray
     ridge: np.ndarray  # move × pathway: overlapping pathways that trade their φ, one sd long
@@ -38,8 +37,7 @@ def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> 
     n_features = len(spec.x.names)
     visits = np.bincount(spec.groups) * spec.visited.shape[1]
     modes = []
-    mode_components = []
-    turns = []
+    mode_owners = []
     ridges = []
     owners = []
     collinear: dict[tuple[int, bytes], np.ndarray] = {}
@@ -50,8 +48,7 @@ def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> 
             if (least := (precisions @ vector @ vector).min()) < SLOW:
                 modes.append(np.zeros(n_features))
                 modes[-1][component.members] = vector
-                mode_components.append(c)
-                turns.append(2 if least < _SLOWEST else 1)
+                mode_owners.append((c, 2 if least < _SLOWEST else 1))
         for eigenvalues, vectors in zip(*np.linalg.eigh(precisions), strict=True):
             # The variance that one direction gives a feature, against the 1 that its update sees.
             tied = (SLOW * vectors**2 > eigenvalues).T
@@ -73,8 +70,7 @@ def find_moves(spec: Specification, phi: np.ndarray, gaps: list[np.ndarray]) -> 
                 owners.append((g, c))
     return Moves(
         mode=flat(modes, float).reshape(len(modes), n_features),
-        mode_component=np.array(mode_components, dtype=np.int64),
-        mode_turns=np.array(turns, dtype=np.int64),
+        mode_owner=np.array(mode_owners, dtype=np.int64).reshape(-1, 2),
         collinear=flat(list(collinear.values())),
         collinear_starts=starts([len(members) for members in collinear.values()]),
         ridge=flat(ridges, float).reshape(len(ridges), phi.shape[1]),

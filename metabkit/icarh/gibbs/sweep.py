@@ -39,11 +39,11 @@ def _update_mode(
     would stop it, a second turn makes up for that.
     """
     shift_holes(move, data, graph, moves, state, work, rng)
-    c = moves.mode_component[move]
+    c, turns = moves.mode_owner[move]
     members = graph.feature[graph.feature_starts[c] : graph.feature_starts[c + 1]]
     v = work.features[0]
     w = work.features[1]
-    for turn in range(moves.mode_turns[move]):
+    for turn in range(turns):
         for m in members:
             v[m] = moves.mode[move, m] / (1 - turn * state.theta[m])
             w[m] = v[m] * state.sigma[m]
