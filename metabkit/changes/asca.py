@@ -23,7 +23,8 @@ REFERENCE = (
 )
 TERMS = ("time", "group", "group × time")
 
-_COMPONENTS, _RESAMPLES = 2, 200
+_COMPONENTS = 2
+_RESAMPLES = 200
 _COLUMNS = {
     "variation": ["term", "share", "chance"],
     "components": ["term", "component", "explained", "group", "time", "score", "lower", "upper"],
@@ -33,28 +34,35 @@ _COLUMNS = {
 
 def decompose(fitted: FittedLevels, features: pd.Index, seed: int) -> dict[str, pd.DataFrame]:
     """``variation``, ``components`` and ``loadings``, which are empty without any term."""
-    design, root = fitted.design, np.sqrt(_samples_at_points(fitted))[:, None]
+    design = fitted.design
+    root = np.sqrt(_samples_at_points(fitted))[:, None]
     effects = _effects(fitted, root)
     if not effects or not len(features):
         return {name: pd.DataFrame(columns=columns) for name, columns in _COLUMNS.items()}
     centred = fitted.levels - np.average(fitted.levels, axis=0, weights=root[:, 0] ** 2)
     squares = ((root * centred) ** 2).sum(axis=0) + (fitted.residuals**2).sum(axis=0)
     sd = np.sqrt(np.where(squares > 0, squares, np.inf) / (len(design.rows) - 1))
-    levels, left, total = root * centred / sd, fitted.residuals / sd, (squares / sd**2).sum()
+    levels = root * centred / sd
+    left = fitted.residuals / sd
+    total = (squares / sd**2).sum()
 
     # A rotation of the features changes no score, and leaves no more columns than there are rows.
     rotated = np.transpose(np.linalg.qr(np.vstack([levels, fitted.noise / sd]).T, mode="r"))
     shifts = root * fitted.shifts(rotated[len(levels) :], _RESAMPLES, seed)
     quantile = special.stdtrit(max(design.subject.max() + 1 - len(design.groups), 1), 0.975)
-    shares, components, loadings = [], [], []
+    shares = []
+    components = []
+    loadings = []
     for term, span in effects.items():
-        effect, noise = span.T @ rotated[: len(levels)], span.T @ shifts
+        effect = span.T @ rotated[: len(levels)]
+        noise = span.T @ shifts
         shares.append((term, (effect**2).sum() / total, (noise**2).sum() / len(noise) / total))
         scores = _scores(effect)
         weights = (span.T @ levels).T @ scores
         weights /= np.maximum(np.linalg.norm(weights, axis=0), 1e-300)
         signs = np.sign(weights[np.abs(weights).argmax(axis=0), np.arange(weights.shape[1])])
-        scores, weights = scores * signs, weights * signs
+        scores = scores * signs
+        weights = weights * signs
         resampled = _scores(effect + noise)
         u, _, vt = np.linalg.svd(resampled.mT @ scores)  # Procrustes: components may swap or turn
         margins = quantile * (span @ resampled @ u @ vt / root).std(axis=0, ddof=1)
@@ -83,7 +91,8 @@ def decompose(fitted: FittedLevels, features: pd.Index, seed: int) -> dict[str, 
 
 def _samples_at_points(fitted: FittedLevels) -> np.ndarray:
     """On a smooth curve, a group's samples are spread evenly over its points."""
-    design, group = fitted.design, fitted.group
+    design = fitted.design
+    group = fitted.group
     if design.smooth:
         return (np.bincount(design.group) / np.bincount(group))[group]
     time = design.basis_at(fitted.points["time"]).argmax(axis=1)
@@ -94,9 +103,10 @@ def _effects(fitted: FittedLevels, root: np.ndarray) -> dict[str, np.ndarray]:
     """For each term, an orthonormal basis of what it adds to those before it at weighted points."""
     time = np.nan_to_num(fitted.points["time"].to_numpy(dtype=float))
     columns = indicators(time), indicators(fitted.group), np.eye(len(root))
-    earlier, effects = orthonormal_basis(root), {}
-    for term, own in zip(TERMS, columns, strict=True):
-        span = orthonormal_basis(root * own - earlier @ (earlier.T @ (root * own)))
+    earlier = orthonormal_basis(root)
+    effects = {}
+    for term, added in zip(TERMS, columns, strict=True):
+        span = orthonormal_basis(root * added - earlier @ (earlier.T @ (root * added)))
         earlier = np.hstack([earlier, span])
         if span.size:
             effects[term] = span

@@ -52,7 +52,8 @@ def headed_panels(
 def effect_sizes(result: "Result", top: int) -> charts.Chart:
     """A block of intervals for each kind of finding."""
     charts.check_top(top)
-    title, blocks = "What changed, and by how much", []
+    title = "What changed, and by how much"
+    blocks = []
     listed = result.listed[result.listed["kind"] != "none"].dropna(subset="estimate")
     if listed.empty:
         return charts.message(title, "No feature was found to change.")
@@ -77,10 +78,9 @@ def effect_sizes(result: "Result", top: int) -> charts.Chart:
         legend = alt.Legend(orient="right", symbolOpacity=1, values=names)
         for layer in chart.layer[1:]:
             layer.encoding.color = colour.legend(legend if len(names) > 1 else None)
-        notes = [
-            *names * (len(names) == 1),
-            *[f"the first {top} of {len(rows):,}"] * (len(rows) > top),
-        ]
+        notes = list(names) if len(names) == 1 else []
+        if len(rows) > top:
+            notes.append(f"the first {top} of {len(rows):,}")
         heading = (
             _HEADINGS[kind] if len(result.study.times) > 1 or kind != "constant gap" else "Gaps"
         )
@@ -103,8 +103,8 @@ def effect_sizes(result: "Result", top: int) -> charts.Chart:
 def _by_group(result: "Result", rows: pd.DataFrame) -> list[str]:
     """The comparisons in an order that gives each its group's colour, unless that is taken."""
     first = rows.drop_duplicates("group").set_index("group")["comparison"]
-    own = [first.get(group, group) for group in result.study.groups]
-    return list(dict.fromkeys([*own, *rows["comparison"]]))
+    leading = [first.get(group, group) for group in result.study.groups]
+    return list(dict.fromkeys([*leading, *rows["comparison"]]))
 
 
 def volcano(result: "Result") -> charts.Chart:
@@ -141,7 +141,8 @@ def top_features(listed: pd.DataFrame, top: int) -> pd.Series:
 
 def curves(result: "Result", features: str | Sequence[str] | None, top: int) -> charts.Chart:
     """The model's levels with their intervals, over the samples."""
-    study, title = result.study, "Fitted levels"
+    study = result.study
+    title = "Fitted levels"
     chosen = features is None
     if features is None:
         charts.check_top(top)

@@ -11,7 +11,8 @@ import pandas as pd
 from metabkit.inference.design import Design, interaction_columns
 from metabkit.inference.hypotheses import Question, Questions, dose_parts, dose_terms
 
-BETWEEN, WITHIN = "between subjects", "within subjects"
+BETWEEN = "between subjects"
+WITHIN = "within subjects"
 ALL_GROUPS = "all groups"
 _CURVE_POINTS = 13
 
@@ -192,20 +193,19 @@ def _interactions(levels: LevelContrasts) -> Iterator[Comparison]:
     """The size is how much one factor's effect changes between two levels of the other."""
     factors = levels.design.factors
     for first, second in combinations(map(str, factors), 2):
-        contrasts, places = [], []
+        contrasts = []
+        places = []
         pairs = (combinations(factors[name].unique(), 2) for name in (first, second))
         for (a, b), (c, d) in product(*pairs):
             weights = _weights(factors, {first: (b, a), second: (d, c)})
             if weights.any():
-                own, times = levels.course(weights)
-                contrasts.append(own)
+                course, times = levels.course(weights)
+                contrasts.append(course)
                 effect = f"{second} {d} against {c} in"
                 places.append(times.assign(group=f"{effect} {b}", reference=f"{effect} {a}"))
         if contrasts:
-            name, ask = (
-                f"{first} × {second}",
-                partial(Questions.interaction, first=first, second=second),
-            )
+            name = f"{first} × {second}"
+            ask = partial(Questions.interaction, first=first, second=second)
             sizes = np.vstack(contrasts), pd.concat(places)
             yield Comparison("interaction", name, None, ask, levels.model, *sizes, factor=name)
 

@@ -103,7 +103,8 @@ class _Names:
         for key, weight in zip(contrast.weights, weights, strict=True):
             group, at, time = key.rpartition("@")
             if not at or key in self.design.groups:
-                group, time = key, ""
+                group = key
+                time = ""
             groups = self._groups([group.strip()] if group.strip() else [], [])
             times = self._times(time.strip()) if time else self._usual_times(groups, [], False)
             cells += weight * np.kron(groups, self._mean(times))

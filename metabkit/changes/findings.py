@@ -122,16 +122,17 @@ def _kinds(result: "Result", design: Design, of_all: str, limit: str) -> list[st
 
 def without_findings(result: "Result") -> list[str]:
     """The questions that were asked of features and found none, and then pathways if so."""
-    asked, limit = result.tests.dropna(subset="p"), result.settings.q_threshold
+    asked = result.tests.dropna(subset="p")
+    limit = result.settings.q_threshold
     found = set(asked.loc[asked["q"] < limit, "question"])
     if "response" in found:  # a response is a kind of difference
         found.add("difference")
     elif "difference" not in found:
         found.add("response")
     empty = [name for name in _NOTHING if name in set(asked["question"]) - found]
-    return empty + [power.PATHWAYS] * bool(
-        result.pathways["p"].count() and pathway_findings.leading(result).empty
-    )
+    if result.pathways["p"].count() and pathway_findings.leading(result).empty:
+        empty.append(power.PATHWAYS)
+    return empty
 
 
 def _power_sentence(result: "Result", question: str) -> str:

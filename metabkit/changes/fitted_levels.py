@@ -28,7 +28,8 @@ def ols_residuals(values: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, np
 
     That is the factor by which each sample's residual falls short of its noise.
     """
-    span, seen = orthonormal_basis(terms), ~np.isnan(values)
+    span = orthonormal_basis(terms)
+    seen = ~np.isnan(values)
     filled = np.where(seen, values, np.nansum(values, axis=0) / np.maximum(seen.sum(axis=0), 1))
     filled = impute_by_projection(filled, seen, span)
     left = np.maximum(1 - (span**2).sum(axis=1, keepdims=True), 0.05)

@@ -83,9 +83,11 @@ def fit(
     >>> fit.ranked()["kind"].iloc[0]
     'response'
     """
-    study, settings = ensure_preprocessed(study), Settings.resolve(settings, options)
+    study = ensure_preprocessed(study)
+    settings = Settings.resolve(settings, options)
     levels, asked = _plan(study, settings)
-    design, features = levels.design, study.values.columns.to_numpy(dtype=object)
+    design = levels.design
+    features = study.values.columns.to_numpy(dtype=object)
     values, limits = log2_values(study, design)
     members, reactions = pathway_tests.member_tables(pathways, study.values.columns)
     sets = pathway_tests.Membership.of(members, study.values.columns)

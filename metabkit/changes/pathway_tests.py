@@ -39,13 +39,13 @@ def member_tables(
     members: list[tuple[str, str]] = []
     reactions: list[tuple[str, str, str, int]] = []
     for pathway in (*pathways.items, *pathways.unlinked) if pathways else ():
-        own = np.flatnonzero(features.get_indexer(list(pathway.features)) >= 0)
-        if len(own) < 2:
+        measured = np.flatnonzero(features.get_indexer(list(pathway.features)) >= 0)
+        if len(measured) < 2:
             continue
-        names = [pathway.features[i] for i in own]
+        names = [pathway.features[i] for i in measured]
         members += [(pathway.name, name) for name in names]
-        steps = np.triu(np.nan_to_num(pathway.distances[np.ix_(own, own)], posinf=0), 1)
-        if (steps == 1).sum() < len(own) * (len(own) - 1) // 2:  # or it is a plain set
+        steps = np.triu(np.nan_to_num(pathway.distances[np.ix_(measured, measured)], posinf=0), 1)
+        if (steps == 1).sum() < len(measured) * (len(measured) - 1) // 2:  # or it is a plain set
             # Direct reactions, and as few longer paths as join the rest.
             drawn = np.argwhere((steps == 1) | (minimum_spanning_tree(steps).toarray() > 0))
             reactions += [(pathway.name, names[i], names[j], int(steps[i, j])) for i, j in drawn]

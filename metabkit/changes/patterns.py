@@ -33,7 +33,9 @@ _SAME_SHAPE = 0.9  # the correlation from which two shapes are one to the eye
 _FLAT = 0.2  # of the largest change in any group
 _AGREEING = 0.75  # the share of members that must move as their mean does for it to describe them
 _MOST_FITTED = 400  # features from which the shapes are learnt
-_STARTS, _ROUNDS, _RESAMPLES = 6, 20, 50
+_STARTS = 6
+_ROUNDS = 20
+_RESAMPLES = 50
 
 
 def features_to_cluster(listed: pd.DataFrame) -> tuple[str, pd.Index]:
@@ -64,16 +66,18 @@ def cluster(fitted: FittedLevels, kind: str, seed: int) -> tuple[pd.DataFrame, n
     again = signals[some] + shifts[:, some] @ whiten / sd[some]
     start, odds = (np.repeat(x[None], len(again), axis=0) for x in (shapes, weights))
     relabelled = _memberships(again, *_run_em(again, start, odds, rounds=5))[0].argmax(axis=-1)
-    tables, used = [], Counter[str]()
+    tables = []
+    used = Counter[str]()
     for label, size in Counter(labels[labels < len(shapes)]).most_common():
-        own, table = labels == label, points.assign(mean=changes[labels == label].mean(axis=0))
+        members = labels == label
+        table = points.assign(mean=changes[labels == label].mean(axis=0))
         name = _name(table)
         if kind == "response":
-            name = _response_name(table, fitted, own)
+            name = _response_name(table, fitted, members)
         used[name] += 1
-        names[own] = name = f"{name} ({used[name]})" if used[name] > 1 else name
+        names[members] = name = f"{name} ({used[name]})" if used[name] > 1 else name
         shared, either = (
-            f(relabelled == label, own[some]).sum(1) for f in (np.minimum, np.maximum)
+            f(relabelled == label, members[some]).sum(1) for f in (np.minimum, np.maximum)
         )
         stability = (shared / np.maximum(either, 1)).mean()  # Jaccard's index
         tables.append(table.assign(pattern=name, features=size, stability=stability)[COLUMNS])
@@ -82,7 +86,8 @@ def cluster(fitted: FittedLevels, kind: str, seed: int) -> tuple[pd.DataFrame, n
 
 def courses(fitted: FittedLevels, kind: str) -> tuple[pd.DataFrame, np.ndarray]:
     """Groups at times, and as contrasts of the levels their change or that of their gap."""
-    points, groups = fitted.points.assign(point=np.arange(len(fitted.points))), fitted.design.groups
+    points = fitted.points.assign(point=np.arange(len(fitted.points)))
+    groups = fitted.design.groups
     each = np.eye(len(points))
     if kind == "response":
         control = points[fitted.group == 0].drop(columns="group")
@@ -123,7 +128,8 @@ def _best_mixture(
     """Its score, shapes × axes, and their weights with a last one for no common shape."""
     count, axes = signals.shape
     unit = _unit(signals)
-    best, failures = (-np.inf, unit[:1], np.full(2, 0.5)), 0
+    best = (-np.inf, unit[:1], np.full(2, 0.5))
+    failures = 0
     for size in range(1, min(_MOST_PATTERNS, count) + 1):
         shapes = unit[rng.integers(count, size=(_STARTS, 1))]
         for _ in range(size - 1):  # as in k-means++
@@ -138,7 +144,8 @@ def _best_mixture(
         usable = ~alike & (fewest >= min(_FEWEST_MEMBERS, -(-count // 10))) | (size == 1)
         score = np.where(usable, likelihood - size * axes * np.log(count + 1) / 2, -np.inf)
         if score.max() > best[0]:
-            best, failures = (score.max(), shapes[score.argmax()], weights[score.argmax()]), 0
+            best = (score.max(), shapes[score.argmax()], weights[score.argmax()])
+            failures = 0
         elif (failures := failures + 1) == 2:
             break
     return best
@@ -179,7 +186,8 @@ def _memberships(
     signals: np.ndarray, shapes: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Features × shapes and then no shape: probabilities. Also the log-likelihood."""
-    kappa, half = _concentration(signals), signals.shape[-1] / 2
+    kappa = _concentration(signals)
+    half = signals.shape[-1] / 2
     density = kappa * (_unit(signals) @ shapes.mT) - np.log(special.hyp0f1(half, kappa**2 / 4))
     padding = [(0, 0)] * (density.ndim - 1) + [(0, 1)]  # no shape is the uniform distribution
     joint = np.exp(np.pad(density, padding)) * weights[..., None, :]
@@ -251,7 +259,8 @@ def shape_name(course: np.ndarray, times: np.ndarray) -> str:
     'early peak'
     """
     top = int(np.abs(course).argmax())
-    up, course = course[top] > 0, course / (course[top] or 1)
+    up = course[top] > 0
+    course = course / (course[top] or 1)
     move, back, turn = ("rise", "fall", "peak") if up else ("fall", "rise", "dip")
     later = len(course) - 1
     if later == 1 or not course.any():

@@ -62,10 +62,12 @@ def scope_sentence(result: "Result", question: str | None = None) -> str:
     study = result.study
     if study.limits is None:
         return ""
-    shown, what = _detected(*log2_values(study, Design.of(study))), "feature"
+    shown = _detected(*log2_values(study, Design.of(study)))
+    what = "feature"
     if question == PATHWAYS:
         sets = Membership.of(result.members, study.values.columns).matrix
-        shown, what = shown @ sets / sets.sum(axis=0), "pathway"
+        shown = shown @ sets / sets.sum(axis=0)
+        what = "pathway"
     usual = int((shown > _MOSTLY).sum())
     if usual in (0, np.count_nonzero(shown)):
         return ""
@@ -185,7 +187,8 @@ class PowerCurve:
     def __init__(self, planted: pd.DataFrame, q_threshold: float, share: float) -> None:
         planted = planted.sort_values("size")
         self.subjects, self._df, tests, family = planted[COLUMNS[4:]].iloc[0]
-        self._errors, self._sizes = planted["error"].to_numpy(), planted["size"].to_numpy()
+        self._errors = planted["error"].to_numpy()
+        self._sizes = planted["size"].to_numpy()
         # Benjamini and Hochberg's cut for p rises with the share of all tests that are found.
         found = np.linspace(1, max(share * tests, 1), _CUTS) / tests
         self._cuts = q_threshold / family * found
@@ -208,7 +211,8 @@ class PowerCurve:
                 for gain, curve in zip(gains, self._curves, strict=True)
             ]
         )
-        power, steps = at_cuts[-1], np.arange(_CUTS)[:, None]
+        power = at_cuts[-1]
+        steps = np.arange(_CUTS)[:, None]
         for _ in range(15):  # a feature is found beside that share of the others
             power = (np.maximum(1 - np.abs(power * (_CUTS - 1) - steps), 0) * at_cuts).sum(axis=0)
         return power
@@ -232,8 +236,8 @@ def curve_of(
 ) -> PowerCurve | None:
     """For a question, by default the main one. None if there was no noise to plant in."""
     planted = result.planted
-    own = planted[planted["question"] == (question or main_question(result.questions))]
-    return PowerCurve(own, result.settings.q_threshold, share) if len(own) else None
+    rows = planted[planted["question"] == (question or main_question(result.questions))]
+    return PowerCurve(rows, result.settings.q_threshold, share) if len(rows) else None
 
 
 def to_size(study: Study, fold_change: ArrayLike) -> np.ndarray:
@@ -250,7 +254,8 @@ def power_table(
     if fold_change is None:
         in_units = (curve.step() * np.array([2, 4, 6, 8, 12, 16, 24])).tolist()
         fold_change = in_units if study.log_base is None else _FOLD_CHANGES
-    numbers, folds = _numbers("subjects", subjects, 1), _numbers("fold_change", fold_change, 0)
+    numbers = _numbers("subjects", subjects, 1)
+    folds = _numbers("fold_change", fold_change, 0)
     if (numbers % 1).any():
         raise InputError(f"subjects is {subjects!r}. Give whole numbers of subjects a group.")
     return pd.DataFrame(

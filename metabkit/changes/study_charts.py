@@ -31,7 +31,9 @@ _TERMS = {
 
 def patterns(result: "Result") -> charts.Chart:
     """A panel per pattern: its mean, over its clearest members."""
-    title, study, means = "Patterns over time", result.study, result.patterns
+    title = "Patterns over time"
+    study = result.study
+    means = result.patterns
     if means.empty:
         reason = "No responses or changes over time were found that share a shape."
         return charts.message(title, reason if len(study.times) > 1 else "There is only one time.")
@@ -69,7 +71,8 @@ def patterns(result: "Result") -> charts.Chart:
 
 def variation(result: "Result") -> charts.Chart:
     """A bar per term, with a tick where noise alone would end it."""
-    title, table = "Where the variation comes from", result.variation
+    title = "Where the variation comes from"
+    table = result.variation
     if table.empty:
         return charts.message(title, _NO_TERMS)
     base = alt.Chart(
@@ -89,12 +92,15 @@ def variation(result: "Result") -> charts.Chart:
 
 def asca_components(result: "Result") -> charts.Chart:
     """A panel per term and component, headed by the features that follow it most."""
-    title, study, table = "The main movements (ASCA)", result.study, result.components
+    title = "The main movements (ASCA)"
+    study = result.study
+    table = result.components
     if table.empty:
         return charts.message(title, _NO_TERMS)
-    headings, shares = {}, result.variation.set_index("term")
+    headings = {}
+    shares = result.variation.set_index("term")
     for (term, number), rows in result.loadings.groupby(["term", "component"]):
-        own = table[(table["term"] == term) & (table["component"] == number)]
+        scores_of = table[(table["term"] == term) & (table["component"] == number)]
         ends = rows.loc[rows["loading"].abs().nlargest(2).index]
         faint = shares.at[term, "share"] < 1.25 * shares.at[term, "chance"]
         headings[term, number] = "\n".join(
@@ -103,7 +109,7 @@ def asca_components(result: "Result") -> charts.Chart:
                 + (
                     "hardly more than noise"
                     if faint
-                    else f"{own['explained'].iloc[0]:.0%} of this effect"
+                    else f"{scores_of['explained'].iloc[0]:.0%} of this effect"
                 ),
                 *(f"{'+' if row.loading > 0 else '−'} {row.feature}" for row in ends.itertuples()),
             ]
@@ -133,13 +139,17 @@ def asca_components(result: "Result") -> charts.Chart:
 
 def power(result: "Result") -> charts.Chart:
     """The sliders move a curve and a point, in the browser alone."""
-    title, study, curve = "How many subjects are needed", result.study, planting.curve_of(result)
+    title = "How many subjects are needed"
+    study = result.study
+    curve = planting.curve_of(result)
     if curve is None:
         return charts.message(title, "No feature varies within groups and times.")
-    logged, own = study.log_base is not None, max(round(curve.subjects), 2)
-    most, step = max(40, 2 * own), curve.step(fold=logged)
+    logged = study.log_base is not None
+    present = max(round(curve.subjects), 2)
+    most = max(40, 2 * present)
+    step = curve.step(fold=logged)
     stride = -(-most // 60)
-    numbers = np.arange(own - (own - 2) // stride * stride, most + 1, stride)
+    numbers = np.arange(present - (present - 2) // stride * stride, most + 1, stride)
     sizes = logged + step * np.arange(1, 51)
     table = planting.power_table(curve, study, numbers, sizes).round({"power": 3})
     enough = table[table["power"] >= planting.USUAL].groupby("fold_change")["subjects"].min()
@@ -174,7 +184,7 @@ def power(result: "Result") -> charts.Chart:
     ]
     chart = alt.layer(*layers, data=table, width=charts.WIDTH, height=220).add_params(
         slider("size", "Fold change" if logged else "Difference", sizes, start),
-        slider("subjects", "Subjects in each group", numbers, own),
+        slider("subjects", "Subjects in each group", numbers, present),
     )
     planted = {"dose": "a slope per SD of the dose", "time": "a lasting change from the first time"}
     gap = "a lasting gap from the second time on" if len(study.times) > 1 else "a gap"
@@ -182,7 +192,7 @@ def power(result: "Result") -> charts.Chart:
     notes = [
         f"For {what}, in a tenth of the features.",
         *filter(None, [planting.scope_sentence(result)]),
-        f"From this study's noise and its {own} subjects a group: rougher far from that number.",
+        f"From this study's noise and its {present} subjects a group: rougher far from that number.",
     ]
     return charts.finish(chart, title, notes)
 

@@ -65,7 +65,7 @@ def _autoregressive(rng: np.random.RandomState, size: int, persistence: float) -
 
 def _fluctuations(rng: np.random.RandomState, treated: np.ndarray) -> np.ndarray:
     """Day-to-day variation, correlated within pathways. Its variance is 1 in both groups."""
-    own = _autoregressive(rng, len(METABOLITES), 0.3)
+    separate = _autoregressive(rng, len(METABOLITES), 0.3)
     common = _autoregressive(rng, len(CORRELATIONS), 0.3)
     shares = np.array(
         [
@@ -77,7 +77,7 @@ def _fluctuations(rng: np.random.RandomState, treated: np.ndarray) -> np.ndarray
         ]
     )[..., treated]  # pathway × feature × subject
     shared = np.einsum("stp,pfs->stf", common, np.sqrt(shares))
-    return shared + np.sqrt(1 - shares.sum(axis=0)).T[:, None] * own
+    return shared + np.sqrt(1 - shares.sum(axis=0)).T[:, None] * separate
 
 
 def _biology(rng: np.random.RandomState) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:

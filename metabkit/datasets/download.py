@@ -84,7 +84,8 @@ def checksums() -> dict[str, str]:
 
 
 def _prepare(name: str, target: Path) -> Path:
-    dataset, digests = DATASETS[name], checksums()
+    dataset = DATASETS[name]
+    digests = checksums()
     named = os.environ.get("METABKIT_DATA")
     local = Path(named).expanduser() if named else None
     stand_in = local / dataset.local_pathways if local and dataset.local_pathways else None
@@ -96,7 +97,8 @@ def _prepare(name: str, target: Path) -> Path:
     files = [(origin, file) for origin in dataset.origins for file in origin.files]
     with progress.task(f"Fetching {name}", len(files)) as advance:
         for origin, file in files:
-            digest, there = digests[f"{origin.folder}/{file}"], target / file
+            digest = digests[f"{origin.folder}/{file}"]
+            there = target / file
             if there.exists():
                 _verify(there, digest, "Move or delete it, and it will be fetched again.")
             elif local:

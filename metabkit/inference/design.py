@@ -46,7 +46,8 @@ class Design:
         table = study.design
         present = [c for c in ("subject", "group", "time") if c in table and table[c].count()]
         require(study, present, analysis)
-        groups, times = study.groups or [ONLY_GROUP], study.times or [np.nan]
+        groups = study.groups or [ONLY_GROUP]
+        times = study.times or [np.nan]
         group = np.zeros(len(table), dtype=int)
         if study.groups:
             group += pd.Index(groups).get_indexer(table["group"])
@@ -153,7 +154,8 @@ class Design:
 
     def basis_at(self, times: ArrayLike) -> np.ndarray:
         """Times × `times`: the weights that give a group's level then from its cells."""
-        at, identity = np.atleast_1d(np.asarray(times, dtype=float)), np.eye(len(self.times))
+        at = np.atleast_1d(np.asarray(times, dtype=float))
+        identity = np.eye(len(self.times))
         if self.smooth:
             return CubicSpline(self.times, identity, bc_type="natural")(at)
         return identity[np.nan_to_num(np.abs(at[:, None] - self.times)).argmin(axis=1)]
@@ -187,7 +189,8 @@ class Design:
     @cached_property
     def random(self) -> dict[str, np.ndarray]:
         """Subject; its series in a crossover; its visit if replicated. Each if it adds anything."""
-        terms, coarser = {}, 1
+        terms = {}
+        coarser = 1
         for name in ("subject", "series", "visit"):
             codes = getattr(self, name)
             if coarser < codes.max() + 1 < len(codes):
@@ -203,7 +206,8 @@ class Design:
     @cached_property
     def comparisons(self) -> tuple[np.ndarray, np.ndarray]:
         """The cells of group and of reference, for each pair of groups at each time they share."""
-        sampled, times = set(self.cell), len(self.times)
+        sampled = set(self.cell)
+        times = len(self.times)
         pairs = [
             (group * times + time, reference * times + time)
             for group, reference in self.pairs

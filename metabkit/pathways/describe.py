@@ -24,7 +24,8 @@ def describe(path: Path) -> dict[str, Any] | None:
         return None
     paths = list_files(str(path), Path()).values()
     catalogue = Catalogue.join([read_file(item, every_species=True) for item in paths])
-    pathways, compounds = len(catalogue.definitions), len(catalogue.compounds)
+    pathways = len(catalogue.definitions)
+    compounds = len(catalogue.compounds)
     return {
         "file": str(path),
         "kind": f"pathways ({catalogue.kind})",

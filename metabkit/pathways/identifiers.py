@@ -89,7 +89,8 @@ def identify_compounds(
     ids: Mapping[str, Sequence[str]], catalogue: Catalogue
 ) -> dict[str, frozenset[str]]:
     """The compounds that each feature stands for. Names are tried only where no id matches."""
-    by_id, by_name = defaultdict(set), defaultdict(set)
+    by_id = defaultdict(set)
+    by_name = defaultdict(set)
     compounds = catalogue.compounds
     for compound in compounds:
         for other in (compound, *catalogue.ids.get(compound, ())):

@@ -74,7 +74,9 @@ def read(
     listed = client.table(f"list/pathway/{organism}")
     if not listed:
         raise _unknown(organism)
-    members, names, other_ids = defaultdict(set), {}, defaultdict(list)
+    members = defaultdict(set)
+    names = {}
+    other_ids = defaultdict(list)
     for pathway, compound in _required(client, "link/compound/pathway"):
         members[pathway[-5:]].add(_bare(compound))  # map00010 and hsa00010 share their number
     for compound, synonyms in _required(client, "list/compound"):

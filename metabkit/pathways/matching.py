@@ -26,7 +26,8 @@ def match_pathways(catalogue: Catalogue, matches: Matches, settings: Settings) -
 
     alike: dict[tuple[str, ...], list[Pathway]] = {}
     unlinked: dict[tuple[str, ...], list[Pathway]] = {}
-    dropped, sizes = {}, {}
+    dropped = {}
+    sizes = {}
     for name, definition in definitions.items():
         found = {pair for item in definition.compounds for pair in features_of.get(item, ())}
         members = {feature: matches[feature] & definition.compounds for _, feature in sorted(found)}

@@ -96,7 +96,8 @@ def _groups(root: Element) -> list[tuple[str, str, list[Element]]]:
     by_key.pop(None, None)
 
     def members(group: Element) -> Iterator[Element]:
-        seen, waiting = {group}, [group]
+        seen = {group}
+        waiting = [group]
         while waiting:
             for member in map(_attributes, waiting.pop().iterfind(".//{*}member")):
                 item = by_key.get(member.get("idRef") or member.get("metaIdRef"))
@@ -110,9 +111,9 @@ def _groups(root: Element) -> list[tuple[str, str, list[Element]]]:
 
     found = []
     for number, group in enumerate(groups, 1):
-        own = _attributes(group)
-        code = own.get("id", f"group {number}")
-        found.append((code, own.get("name", "").strip() or code, list(members(group))))
+        attributes = _attributes(group)
+        code = attributes.get("id", f"group {number}")
+        found.append((code, attributes.get("name", "").strip() or code, list(members(group))))
     return found
 
 
@@ -134,9 +135,10 @@ def _readable(key: str) -> str:
 
 def _ids(species: Element) -> list[str]:
     """The id without its compartment, and the database ids of the annotation."""
-    own, compartment = _readable(species.get("id", "")), species.get("compartment", "")
+    short_name = _readable(species.get("id", ""))
+    compartment = species.get("compartment", "")
     # BiGG writes pyr_c, and Human-GEM MAM02819c.
-    ids = [re.sub(rf"(_|(?<=\d{{4}})){re.escape(compartment)}$", "", own)]
+    ids = [re.sub(rf"(_|(?<=\d{{4}})){re.escape(compartment)}$", "", short_name)]
     for relation in ("is", "isVersionOf", "hasVersion"):
         for item in species.iterfind(f".//{{*}}{relation}//{{*}}li"):
             address = unquote(_attributes(item).get("resource", ""))

@@ -113,7 +113,8 @@ def parse_table(rows: Rows, place: str, measured: Collection[str]) -> Catalogue:
     pathway, member = headed_columns(rows[0][1]) if rows else (None, None)
     if width == 2 and pathway is not None and member is None:
         # "Kynurenine pathway" is a name, not a heading, if it recurs or stands beside a feature.
-        name, other = rows[0][1][pathway], rows[0][1][1 - pathway]
+        name = rows[0][1][pathway]
+        other = rows[0][1][1 - pathway]
         known = name_key(standard_id(other)) in {name_key(standard_id(text)) for text in measured}
         if known or database_id(other) or any(cells[pathway] == name for _, cells in rows[1:]):
             member = 1 - pathway
