@@ -84,9 +84,10 @@ def plant(result: "Result", design: Design, wanted: list[str]) -> list[pd.DataFr
     # Of a shift, a feature shows only the part that lies above its limit of detection.
     detected = _detected(values, limits)
     open_questions = result.questions.dropna(subset="unanswered")
-    unanswered = set(open_questions[KEYS].fillna("").itertuples(index=False, name=None))
+    keys = open_questions[KEYS].astype(object)
+    unanswered = set(keys.where(keys.notna(), None).itertuples(index=False, name=None))
     asked = comparisons(LevelContrasts(engine.ask.design))
-    asked = [c for c in asked if (c.question, c.group, c.reference or "") not in unanswered]
+    asked = [c for c in asked if (c.question, c.group, c.reference) not in unanswered]
     tables = []
     for question in wanted:
         comparison = next(c for c in asked if question in (c.question, PATHWAYS))

@@ -192,7 +192,7 @@ def power(result: "Result") -> charts.Chart:
     notes = [
         f"For {what}, in a tenth of the features.",
         *filter(None, [planting.scope_sentence(result)]),
-        f"From this study's noise and its {present} subjects a group: rougher far from that number.",
+        f"From this study's noise and its {present} subjects a group. Rougher far from that.",
     ]
     return charts.finish(chart, title, notes)
 
