@@ -50,5 +50,8 @@ def in_words(row: Any, *, logged: bool) -> str:
         size = f"{number(2 ** abs(change))}-fold" if logged else f"{number(abs(change))} units"
         if getattr(row, f"{side}_change_is") == "at least":
             size = f"more than {size}"
+        if size in ("1-fold", "0 units"):
+            clauses.append(f"barely changes {where}")
+            continue
         clauses.append(f"{'rises' if change > 0 else 'falls'} {size} {where}")
     return " and ".join(clauses)

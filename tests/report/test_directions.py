@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import metabkit as mk
+from metabkit.changes.own_changes import in_words
 from tests.report.support import cut_on_paper, publish, write_study
 
 pytestmark = pytest.mark.xdist_group("directions")
@@ -36,6 +37,14 @@ class Truth:
         expected = self.mean(feature, group, times, column)
         assert stated == pytest.approx(expected, abs=0.01), (feature, group)
 
+    def check_line(self, feature, times, line):
+        """A group's own change, as a caption or the list gives it."""
+        still = re.fullmatch("barely changes in (.+)", line)
+        moved = re.fullmatch(rf"([▲▼]) {SIZE} in (.+)", line)
+        parts = ("▲", None, "1", still[1]) if still else moved.groups()
+        assert still or parts[1] or parts[2] != "1"
+        self.check_change(feature, times, *parts)
+
     def check_gap(self, feature, times, column, bound, size, way, group, reference):
         stated = UP[way] * np.log2(float(size.replace(",", "")))
         first, second = (self.mean(feature, name, times, column) for name in (group, reference))
@@ -48,6 +57,13 @@ class Truth:
 
 def times_in(text):
     return [float(number) for number in re.findall(r"-?\d[\d.]*", text)]
+
+
+def test_a_change_that_rounds_to_nothing_has_no_direction():
+    row = pd.Series({"group": "A", "group_change": 1, "reference": "B", "reference_change": 0.003})
+    row["group_change_is"] = row["reference_change_is"] = None
+    assert in_words(row, logged=True) == 'rises 2-fold in "A" and barely changes in "B"'
+    assert in_words(row, logged=False).endswith('rises 0.003 units in "B"')
 
 
 def both_rise(folder):
@@ -91,8 +107,7 @@ def test_every_caption_and_the_opening_agree_with_the_estimates(request, visit, 
     assert len(cards) >= 4
     for feature, when, *changes in (card[:4] for card in cards):
         for change in changes:
-            parts = re.fullmatch(rf"([▲▼]) {SIZE} in (.+)", change)
-            truth.check_change(feature, times_in(when), *parts.groups())
+            truth.check_line(feature, times_in(when), change)
 
     assert cut_on_paper(seen.page) == []
     rows = seen.page.locator(".mk-paper tbody tr:visible").evaluate_all(
@@ -110,8 +125,7 @@ def test_every_caption_and_the_opening_agree_with_the_estimates(request, visit, 
             lines = row["Each group's own change"][0].splitlines()
             for line in lines:
                 if not line.startswith("not measurable"):
-                    change = re.fullmatch(rf"([▲▼]) {SIZE} in (.+)", line)
-                    truth.check_change(feature, times, *change.groups())
+                    truth.check_line(feature, times, line)
             pair = [line.split(" in ", 1)[1] for line in lines]
             gap = re.fullmatch(rf"{SIZE} (higher|lower)", size)
             truth.check_gap(feature, times, "change", *gap.groups(), *pair)

@@ -95,7 +95,9 @@ function ownChanges({ kind, test, changes }) {
   if (kind !== "response") return [];
   return [test.group, test.reference].map((name, i) => {
     const [change, bound] = changes.slice(2 * i);
-    return `${change === null ? "not measurable" : movement(change, bound)} in ${name}`;
+    if (change === null) return `not measurable in ${name}`;
+    const still = !bound && size(Math.abs(change)) === size(0);
+    return `${still ? "barely changes" : movement(change, bound)} in ${name}`;
   });
 }
 function interval(test) {
