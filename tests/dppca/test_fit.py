@@ -72,8 +72,10 @@ def test_demo_converges_and_finds_what_was_planted(demo):
     assert real[trends["influential"]].mean() > 0.8
     assert (trends.loc[placebo & (trends["trend"] != 0), "degree"] == 1).mean() > 0.7
     compared = demo.comparisons.merge(truth, on="feature")
-    assert (compared.loc[compared["treatment"] != 0, "q"] < 0.05).mean() > 0.5
-    assert (compared.loc[compared["treatment"] == 0, "q"] < 0.05).sum() <= 1
+    planted = compared["treatment"] != 0
+    assert compared.loc[planted, "q"].max() < 0.01 < compared.loc[~planted, "q"].min()
+    # These two differ by chance in the demo's data: an ordinary ANOVA gives p = 0.02 and 0.002.
+    assert set(compared[~planted].query("q < 0.05")["feature"]) <= {"Creatinine", "Hippurate"}
 
 
 def test_scores_and_loadings_rebuild_the_data(demo):
@@ -284,8 +286,8 @@ def test_ranked_holds_both_tables_and_follows_the_threshold(reloaded):
     assert table["question"].value_counts().to_dict() == {"time": 14, "response": 7}
     assert table["q"].is_monotonic_increasing
     assert set(fit.ranked(group="all")["question"]) == {"time"}
-    loose = dataclasses.replace(fit, settings=mk.dppca.Settings(q_threshold=0.5)).ranked()
-    assert loose["found"].sum() == (table["q"] < 0.5).sum() > table["found"].sum()
+    strict = dataclasses.replace(fit, settings=mk.dppca.Settings(q_threshold=0.01)).ranked()
+    assert 0 < strict["found"].sum() == (table["q"] < 0.01).sum() < table["found"].sum()
 
 
 def test_each_time_may_have_its_own_subjects():

@@ -26,7 +26,9 @@ def test_the_demo_gives_what_was_planted():
     assert fit.converged
     found = fit.treatment.query("q < 0.05").set_index("feature")["mean"]
     planted = features.query("treatment != 0").set_index("feature")["treatment"]
-    assert (found[planted.index] / planted).between(0.6, 1.3).all()
+    # The effect is a mean over all days, and the planted size is that of the peak.
+    share = pd.read_csv(bundled.folder("data") / "truth" / "response.csv")["share"].mean()
+    assert (found[planted.index] / (share * planted)).between(0.75, 1.25).all()
     assert len(found) <= len(planted) + 1
     found = fit.associations.query("q < 0.05").set_index(["feature", "omic"])["mean"]
     planted = associations.query("slope != 0").set_index(["feature", "omic"])["slope"]

@@ -148,7 +148,6 @@ def test_a_code_page_that_cannot_be_told_names_its_setting(folder):
     [
         (CLEAN.replace("s03", "s01"), 'row 4, column "sample"', 'duplicate sample id "s01"'),
         (CLEAN.replace("s03", ""), 'row 4, column "sample"', "empty"),
-        (CLEAN.replace("Alanine µM", "Glucose"), "row 1, column 6", "duplicate feature name"),
         (CLEAN.replace("Alanine µM", ""), "row 1, column 6", "feature name is empty"),
         (CLEAN.replace("0.75", "0.7x"), 'row 5, column "Alanine µM"', '"0.7x" is not a number'),
         (CLEAN.replace("0.75", "1_0"), 'row 5, column "Alanine µM"', "not a number"),
@@ -179,6 +178,13 @@ def test_a_broken_table_is_refused_with_its_place(folder, content, place, cause)
     message = folder.refusal(content)
     assert f"data.csv, {place}:" in message
     assert cause in message
+
+
+def test_a_repeated_feature_name_keeps_both_columns_and_says_so(folder):
+    study = folder.read(CLEAN.replace("Alanine µM", "Glucose"))
+    assert list(study.values)[:2] == ["Glucose", "Glucose (2)"]
+    assert rows(study) == rows(folder.read(CLEAN))
+    assert 'kept apart: "Glucose (2)"' in notes(study)
 
 
 def test_a_cut_at_any_byte_never_changes_an_earlier_row(folder):

@@ -158,7 +158,7 @@ def test_charts_draw_after_loading(loaded, plot):
     )
     expected = {
         "vip": NAMES,
-        "profiles": list(loaded.ranked()["feature"][:9]),
+        "profiles": [[name] for name in loaded.ranked()["feature"][:9]],  # headings, as lines
         "overlap": [f"Model 3, q < 0.05 ({loaded.ranked()['found'].sum()})"],
         "predictions": ["intervention", "24"],
     }
