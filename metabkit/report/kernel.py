@@ -61,8 +61,6 @@ def preload(analysis: str | None) -> None:
     from metabkit.charts import rendering
 
     gc.disable()
-    # xarray loads Dask's scheduler if it finds it, and no bundled template has a use for it.
-    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     disable_debug_mode()  # a chart is validated once when it is shown, not part by part as well
     rendering.enable(compiled=False)
     importlib.import_module("metabkit.report.notebook")
