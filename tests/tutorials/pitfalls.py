@@ -12,7 +12,7 @@ def first_steps(v):
     )
     assert "Food" in hasty.index
     assert list(hasty.loc["Palmitate", ["reference", "direction"]]) == ["High fat", "down"]
-    assert (v.study.values.shape, v.study.control) == ((24, 5), "Standard")
+    assert (v.study.values.shape, v.study.control) == ((24, 5), "Starch")
     assert mended["direction"].to_dict() == {"Palmitate": "up", "Glucose": "up"}
 
 

@@ -20,6 +20,7 @@ from tests.tutorials import pitfalls, running
 
 TRUTH = pd.read_csv(bundled.folder("data") / "truth" / "features.csv", index_col="feature")
 PLANTED, DRIFTING = (set(TRUTH.index[TRUTH[name] != 0]) for name in ("treatment", "trend"))
+BY_CHANCE = {"Creatinine", "Hippurate"}  # the false discoveries that the prose names
 QUICK = ("first_steps", "what_changed")
 
 
@@ -92,13 +93,19 @@ def test_the_prose_of_what_changed(executed):
     v = executed("what_changed").values
     assert v.look.flagged["sample"].tolist() == ["S12_d04"]
     assert v.second_look.flagged.empty
-    assert set(v.listed["feature"][:8]) == PLANTED
-    assert v.listed["estimate"][8:][v.listed["kind"] == "response"].abs().le(0.5).all()
+    assert set(v.listed["feature"][:11]) == PLANTED
+    false = v.listed[11:].query("kind == 'response'")
+    assert set(false["feature"]) == BY_CHANCE
+    assert false["estimate"].abs().le(0.5).all()
     kinds = v.listed.set_index("feature")["kind"]
     assert list(kinds[["Hypoxanthine", "Betaine"]]) == ["time only", "none"]
-    assert set(v.pathways["kind"]) == {"time only"}
+    pathways = v.pathways.set_index("pathway")
+    assert pathways.index[0] == "Fatty acid oxidation"
+    assert list(pathways.iloc[0][["kind", "direction", "found_alone"]]) == ["response", "up", 5]
+    assert pathways[1:].query("kind == 'response'")["found_alone"].le(1).all()
+    assert set(pathways.loc[["Urea cycle", "Glycerophospholipids"], "kind"]) == {"time only"}
     assert set(v.hypoxanthine.query("q < 0.05")["question"]) == {"time"}
-    assert set(v.strict.ranked().query("kind == 'response'")["feature"]) >= PLANTED
+    assert set(v.strict.ranked().query("kind == 'response'")["feature"]) == PLANTED
     assert v.plan["power"].max() >= 0.8
 
 
@@ -118,7 +125,7 @@ def test_the_prose_of_own_question(executed):
 @runs("normalization")
 def test_the_prose_of_normalization(executed):
     v = executed("normalization").values
-    assert set(v.fit.screened["feature"]) >= PLANTED
+    assert set(v.fit.screened["feature"]) >= {*PLANTED, "Creatinine"}
     assert set(v.fit.screened.query("feature == 'Lactate'")["time"]) == {2, 4, 6, 8, 10}
     assert v.fit.qc["cv_after"].median() < v.fit.qc["cv_before"].median() / 2
     assert v.batch_only.qc["cv_after"].median() > v.fit.qc["cv_after"].median()
@@ -165,10 +172,12 @@ def test_the_prose_of_dppca(executed):
     leaders = v.fit.influential.query("fit == 'all' and rank == 1").set_index("time")["feature"]
     assert {leaders[0], leaders[10]} <= DRIFTING
     assert leaders[4] in PLANTED
-    assert set(v.different["feature"]) >= PLANTED
+    assert set(v.different["feature"][:11]) == PLANTED
+    assert set(v.different["feature"][11:]) == BY_CHANCE
     assert "Hypoxanthine" not in set(v.different["feature"])
     assert v.false_trends == 0
-    assert set(v.on_placebo.index) == DRIFTING
+    assert set(v.on_placebo.index[:-2]) == DRIFTING
+    assert (v.on_placebo["treatment"] == 0).all()
 
     centred = v.centred.scores.pivot_table("mean", ["time", "component"], "group")
     np.testing.assert_allclose(centred["placebo"], -centred["treated"], atol=0.1)
@@ -214,7 +223,7 @@ def test_the_prose_of_infants(executed):
     v = executed("infants").values
     assert v.look.flagged.empty
     assert v.look.swap_power < 0.2
-    assert v.listed.loc["3' fucosyl lactose", "kind"] == "constant gap"
+    assert v.listed.loc["3' fucosyl lactose", "kind"] == "difference"
     assert (v.responses["direction"] == "down").mean() > 0.5
     assert v.responses["differed_at_start"].mean() > 0.25
     drawn = ["Lactate", "4-Hydroxyphenyllactate"]
@@ -227,7 +236,7 @@ def test_the_prose_of_infants(executed):
     assert "<svg" in (v.folder / "figure_1.svg").read_text(encoding="utf-8")
     methods = (v.folder / "methods.txt").read_text(encoding="utf-8")
     assert all(part in methods for part in ("He et al.", "limit of detection", v.fit.methods))
-    between = ["response", "constant gap"]
+    between = ["response", "constant gap", "difference"]
     assert v.trial.ranked()["kind"].isin(between).sum() < v.listed["kind"].isin(between).sum() / 3
     assert 0.4 < v.plan["power"].iloc[0] < 0.6
     assert v.plan["power"].iloc[-1] > 0.9
