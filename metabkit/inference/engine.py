@@ -20,7 +20,7 @@ For a feature y, with replicates averaged, held terms H and tested columns C:
    The result is min(p^0.4 p'^0.6, 1.5p).
 7. If the first shape alone, a constant gap or else a lasting change, finds at least five features
    and twice as many, then many weak effects share it, and the smaller of the two p-values stands.
-   In a randomised trial, where that shape is the analysis of covariance, as many are enough.
+   In a randomised trial, where that shape is the analysis of covariance, it also has half of the say.
 
 The numbers in these steps are in `constants`.
 """
@@ -145,8 +145,9 @@ class FeatureTests:
             adjusted = _over_shapes(by_shape, learn_shapes)
             mean = p ** (1 - constants.FACTOR_SAY) * adjusted**constants.FACTOR_SAY
             p = np.minimum(mean, constants.FACTOR_HANDICAP * p)
-        times = 1 if hypothesis.adjusted else constants.MANY_TIMES
-        if _found(lasting).sum() >= max(constants.MANY, times * _found(p).sum()):
+        if hypothesis.adjusted and len(by_shape) > 1:
+            p = cauchy(np.array([p, lasting]))
+        if _found(lasting).sum() >= max(constants.MANY, constants.MANY_TIMES * _found(p).sum()):
             p = np.minimum(p, lasting)
         answer[tested] = p
         return Answer(answer, "", Evidence(filled, hypothesis, tested, model, factors.shape[1]))
