@@ -20,7 +20,7 @@ For a feature y, with replicates averaged, held terms H and tested columns C:
    The result is min(p^0.4 p'^0.6, 1.5p).
 7. If the first shape alone, a constant gap or else a lasting change, finds at least five features
    and twice as many, then many weak effects share it, and the smaller of the two p-values stands.
-   In a randomised trial, where that shape is the analysis of covariance, it also has half of the say.
+   In a randomised trial, where that shape is the analysis of covariance, it has half the say.
 
 The numbers in these steps are in `constants`.
 """
