@@ -229,7 +229,9 @@ def _check_widths(body: Body, width: int, ragged: bool) -> None:
     for i in body.rows:
         size = grid.widths[i]
         if size < needed and not ragged:
-            remedy = "A cell may be lost; complete the row, or set header_row to the real header."
+            remedy = "Complete the row, or set header_row if this is not the table's header."
+            if size > needed / 2:  # a much shorter row is more likely a heading
+                remedy = f"A cell may be lost. {remedy}"
             if i == len(grid) - 1:
                 remedy = "The file may be truncated; complete the row or export the file again."
             raise InputError(
